@@ -1,0 +1,220 @@
+"""Replicates of a rule, and their error bound."""
+
+import math
+import numbers
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+from scipy.special import stdtrit
+
+from . import _bias, _blocks, _bound, _checks, _jumps
+from ._integrand import Integrand, trace
+from ._measures import MeasureLike
+from ._mesh import check_mesh, spread
+from ._result import Result, Status, warn_if_failed
+from ._rule import Rule, check_rule
+from ._stream import Means, centred_mean, check_budget, scrambled_means
+
+MAX_REPLICATES = 2**20
+
+
+class Work(NamedTuple):
+    """The static sizes of one call."""
+
+    replicates: int
+    anchors: int  # of the lines that measure the node bias
+    plain: bool  # whether the bias is also measured against replicates without nodes
+    jumps: bool  # whether f is searched for jumps
+    evaluations: int
+
+
+def integrate(
+    f: Callable[..., Any],
+    rule: Rule,
+    *,
+    key: Array,
+    args: tuple[Any, ...] = (),
+    measure: MeasureLike | None = None,
+    replicates: int = 32,
+    confidence: float = 0.95,
+    mesh: Mesh | None = None,
+    block_size: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> Result:
+    """Integrate ``f`` with independent scramblings of a rule, and bound the error.
+
+    A pure function: ``jit``, ``vmap``, ``grad``, ``jvp`` and ``hessian`` apply, through ``args``, the
+    measure and whatever ``f`` closes over. Memory does not grow with the number of points.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, *args)`` at one point of shape (dim,), returning any pytree of arrays.
+    rule : Rule
+        Its net may have up to ``2**40`` points.
+    key : JAX random key
+        Replicate r uses ``jax.random.split(key, replicates)[r]``.
+    args : tuple
+        Further arguments of ``f``. New numbers of the same shape need no new compilation.
+    measure : Box, Normal, Brownian or another Measure, optional
+        By default the unit cube.
+    replicates : int
+        With one there is a value but no finite bound.
+    confidence : float
+        Level of ``Result.error``.
+    mesh : jax.sharding.Mesh, optional
+        Devices to deal the replicates over. The result is the same to rounding.
+    block_size : int, optional
+        Points of each replicate held at once, rounded down to a power of two. By default it suits the backend.
+    dtype : float32 or float64, optional
+        Of the points; by default JAX's.
+
+    Warns
+    -----
+    IntegrationWarning
+        Outside ``jit``, when the status is not `Status.OK`.
+
+    Examples
+    --------
+    >>> rule = cn.Rule(cn.sobol(3, 12), cn.kuperberg_nodes(4))
+    >>> res = cn.integrate(lambda x: jnp.exp(x.sum() / 8), rule, key=jax.random.key(0))
+    >>> bool(abs(res.value - (8 * np.expm1(1 / 8)) ** 3) <= res.error < 1e-14)
+    True
+    """
+    rule, key, mesh = check_rule(rule), _checks.prng_key(key), check_mesh(mesh)
+    check_budget(rule.net.m)
+    replicates = _checks.integer("replicates", replicates, 1, MAX_REPLICATES)
+    confidence = check_confidence(confidence)
+    integrand = trace(f, rule.net.dim, _checks.float_dtype(dtype), args, measure)
+    return warn_if_failed(run(integrand, rule, key, replicates, confidence, mesh, block_size)[0])
+
+
+def check_confidence(confidence: Any) -> float:
+    """Return ``confidence`` if it is a probability."""
+    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
+        raise ValueError(f"confidence must be a float between 0 and 1, got {confidence!r}. For 95% pass 0.95.")
+    return float(confidence)
+
+
+def count_work(integrand: Integrand, m: int, p: int | None, replicates: int) -> Work:
+    """Decide what the bound needs beyond the replicates, for ``2**m`` points and ``2**p`` nodes."""
+    main = replicates << m
+    anchors, plain, evaluations = 0, False, main
+    if p is not None and replicates > 1:
+        anchors = _bias.count_anchors(integrand, p, main)
+        # Lines are noisy across kinks and jumps, where the plain net is as accurate as the nodes anyway.
+        plain = anchors == 0 or not integrand.program.smooth
+        evaluations += anchors * integrand.dim * _bias.line_points(p) + plain * main
+    jumps = integrand.program.may_jump and replicates > 1
+    return Work(replicates, anchors, plain, jumps, evaluations + jumps * _jumps.jump_evaluations(integrand.dtype))
+
+
+def run(
+    integrand: Integrand,
+    rule: Rule,
+    key: Array,
+    replicates: int,
+    confidence: float,
+    mesh: Mesh | None = None,
+    block_size: int | None = None,
+) -> tuple[Result, list[Array]]:
+    """`integrate` on checked arguments, without warning. Also returns the rounding part of each bound."""
+    work = count_work(integrand, rule.net.m, rule.nodes.p if rule.nodes else None, replicates)
+    factors = _bound.Factors(
+        replicates=float(stdtrit(max(replicates - 1, 1), (1 + confidence) / 2)),
+        anchors=float(stdtrit(max(work.anchors - 1, 1), (1 + confidence) / 2)),
+        unseen=-math.log1p(-confidence) / replicates,
+        # A measure's weight is typically a product of dim rounded factors, the same at every point.
+        rounding=2 + integrand.program.weighted * math.sqrt(integrand.dim) / 2,
+    )
+    plan = _blocks.plan(integrand, rule.net.m, replicates, block_size, mesh)
+    fields, code, rounding = _run(integrand, rule, key, factors, work, plan, mesh)
+    trees = {name: integrand.unflatten(leaves) for name, leaves in fields.items()}
+    return Result._build(**trees, _code=code, rule=None, evaluations=work.evaluations, confidence=confidence), rounding
+
+
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _run(
+    integrand: Integrand,
+    rule: Rule,
+    key: Array,
+    factors: _bound.Factors,
+    work: Work,
+    plan: _blocks.Plan,
+    mesh: Mesh | None,
+) -> tuple[dict[str, list[Array]], Array, list[Array]]:
+    keys = jax.random.split(key, work.replicates + 1)
+
+    def replicate(integrand: Integrand, rule: Rule) -> Means:
+        def means(shared: tuple[Integrand, Rule], keys: Array) -> Means:
+            return scrambled_means(shared[0], shared[1].net, shared[1].nodes, keys, shared[1].scramble, plan)
+
+        return spread(means, (integrand, rule), keys[:-1], mesh)
+
+    means = replicate(integrand, rule)
+    integrand, rule, fixed = lax.stop_gradient((integrand, rule, means))
+    plain = replicate(integrand, Rule(rule.net)).value if work.plain else None
+    lines = jumps = None
+    if work.anchors or work.jumps:
+        anchors = uniform(keys[-1], (max(work.anchors, _jumps.SEGMENTS), integrand.dim), integrand.dtype)
+        if rule.nodes and work.anchors:
+            lines = _bias.line_bias(integrand, rule.nodes.values, anchors[: work.anchors], plan.cpu, mesh)
+        if work.jumps:
+            jumps = _jumps.largest_jumps(integrand, anchors[: _jumps.SEGMENTS], plan.cpu)
+
+    fields, code, rounding = _bounds(integrand, rule, fixed, plain, lines, jumps, factors)
+    return fields | {"value": list(map(centred_mean, means.value)), "estimates": means.value}, code, rounding
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Random points strictly inside the cube."""
+    return jax.random.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
+
+
+def _bounds(
+    integrand: Integrand,
+    rule: Rule,
+    means: Means,
+    plain: list[Array] | None,
+    lines: _bias.Lines | None,
+    jumps: list[Array] | None,
+    factors: _bound.Factors,
+) -> tuple[dict[str, list[Array]], Array, list[Array]]:
+    """The fields ``error``, ``stderr`` and ``bias``, the status, and the rounding errors."""
+    program = integrand.program
+    fields: dict[str, list[Array]] = {"error": [], "stderr": [], "bias": []}
+    roundings, finite, biased = [], jnp.array(True), jnp.array(False)
+    all_zero = jnp.array([not program.smooth, *((size == 0).all() for size in means.magnitude)]).all()
+    for i, estimates in enumerate(means.value):
+        value, magnitude = centred_mean(estimates), means.magnitude[i].mean(0)
+        stderr = _bound.standard_error(estimates)
+        height = jnp.maximum(jumps[i] if jumps else 0, (all_zero | program.discrete[i]).astype(stderr.dtype))
+        missed = factors.unseen * 2.0**-rule.net.m * height
+        sampling = jnp.hypot(factors.replicates * stderr, missed)
+
+        bias = _bound.Bias(jnp.zeros_like(value), jnp.zeros_like(stderr))
+        if lines and rule.nodes:
+            bias = _bound.bias_from_lines(lines.bias[i], lines.magnitude[i], magnitude, factors)
+            # Between them the fine rules place a jump to within this, even if they all agree.
+            bias = bias._replace(error=bias.error + height / (len(lines.bias[i]) * _bias.fine_steps(rule.nodes.p)))
+        if plain:
+            compared = _bound.bias_from_plain(value, plain[i], factors)
+            compared = compared._replace(error=jnp.hypot(compared.error, missed))
+            bias = _bound.tighter(bias, compared, sampling) if lines else compared
+
+        rounding = _bound.rounding_error(magnitude, program.eps[i], factors)
+        sound = jnp.isfinite(value) & jnp.isfinite(bias.value) & jnp.isfinite(magnitude)
+        fields["error"].append(jnp.where(sound, _bound.total_error(sampling, bias, rounding), jnp.inf))
+        fields["stderr"].append(stderr)
+        fields["bias"].append(bias.value)
+        roundings.append(rounding)
+        finite &= sound.all()
+        biased |= _bound.bias_dominates(sampling, bias, rounding).any()
+    code = jnp.where(biased, int(Status.BIAS_DOMINATES), jnp.where(all_zero, int(Status.ALL_ZERO), int(Status.OK)))
+    return fields, jnp.where(finite, code, int(Status.NONFINITE)).astype(jnp.int32), roundings

@@ -1,0 +1,38 @@
+"""Spreading independent pieces of work over a device mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+
+def check_mesh(mesh: Any) -> Mesh | None:
+    """Return ``mesh`` if it is a mesh of devices or ``None``."""
+    if mesh is not None and (not isinstance(mesh, Mesh) or mesh.empty):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}. "
+            'Pass mesh=jax.make_mesh((jax.device_count(),), ("replicates",)).'
+        )
+    return mesh
+
+
+def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: Mesh | None) -> Any:
+    """``function(shared, items)``, with the leading axis of ``items`` and of the result dealt over all devices.
+
+    Every device ends with the whole result. A count that does not divide evenly is padded with repeats.
+    """
+    if mesh is None:
+        return function(shared, items)
+    count = len(jax.tree.leaves(items)[0])
+    local = -(-count // mesh.size)
+
+    def on_device(shared: Any, items: Any) -> Any:
+        mine = (lax.axis_index(mesh.axis_names) * local + jnp.arange(local, dtype=jnp.int32)) % count
+        results = function(shared, jax.tree.map(lambda leaf: leaf[mine], items))
+        return jax.tree.map(lambda leaf: lax.all_gather(leaf, mesh.axis_names, tiled=True)[:count], results)
+
+    whole = PartitionSpec()
+    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(shared, items)

@@ -1,0 +1,94 @@
+"""The points of a net, as an array."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from . import _bits, _checks
+from ._decode import decode, to_words
+from ._net import DigitalNet, check_net
+from ._nodes import Nodes, check_nodes
+
+MAX_ENTRIES = 2**30
+
+
+def points(
+    net: DigitalNet,
+    nodes: Nodes | None = None,
+    *,
+    order: str = "natural",
+    start: int | Array = 0,
+    count: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """The points of a net, shape (count, dim).
+
+    Parameters
+    ----------
+    net : DigitalNet
+    nodes : Nodes, optional
+        Replace each coordinate by the node that its leading p digits label.
+    order : {"natural", "gray"}
+        ``"gray"`` is SciPy's row order.
+    start, count : int
+        The window of rows; by default all ``2**m``. ``count * dim`` is at most ``2**30``. ``start`` may be
+        traced if ``count`` is given, and a window that then leaves the net is filled with NaN.
+    dtype : float32 or float64, optional
+        By default JAX's. Coordinates carry up to 24 or 53 digits.
+
+    Examples
+    --------
+    >>> cn.points(cn.sobol(2, 10), start=2, count=2, order="gray").tolist()
+    [[0.75, 0.25], [0.25, 0.75]]
+    """
+    net, nodes, dtype = check_net(net), check_nodes(nodes), _checks.float_dtype(dtype)
+    gray = _checks.choice("order", order, ("natural", "gray")) == "gray"
+    size, hint = 2**net.m, f"The net has 2**{net.m} points; build it with a larger m for more."
+    if isinstance(start, jax.core.Tracer):
+        if start.shape != () or not jnp.issubdtype(start.dtype, jnp.integer) or count is None:
+            raise TypeError("A traced start must be an integer scalar, and needs count=.")
+        count = _checks.integer("count", count, 0, size, hint)
+        inside = (start >= 0) & (start <= min(size - count, jnp.iinfo(start.dtype).max))
+        words = jnp.stack([(start >> 16 >> 16).astype(jnp.uint32), start.astype(jnp.uint32)])
+        return jnp.where(inside, _window(net, nodes, words, _fitting(count, net), gray, False, dtype), jnp.nan)
+    start = _checks.integer("start", start, 0, min(size, 2**64 - 1), hint)
+    count = size - start if count is None else _checks.integer("count", count, 0, size - start, hint)
+    aligned = start % 2 ** _low_bits(count) == 0
+    return _window(net, nodes, _bits.split(start), _fitting(count, net), gray, aligned, dtype)
+
+
+def _fitting(count: int, net: DigitalNet) -> int:
+    if count * net.dim > MAX_ENTRIES:
+        raise ValueError(
+            f"count={count} points of dimension {net.dim} are too large to hold: the limit is 2**30 entries. "
+            "Take windows with start= and count=, or let integrate or average stream them."
+        )
+    return count
+
+
+def _low_bits(count: int) -> int:
+    """Both tables get about sqrt(count) rows, but the low one stays small enough for the cache."""
+    return min(count.bit_length() // 2, 8)
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _window(
+    net: DigitalNet, nodes: Nodes | None, start: Array, count: int, gray: bool, aligned: bool, dtype: np.dtype
+) -> Array:
+    """Each point is a row of a low-index table XOR a row of a high-index table. ``start`` is two words."""
+    columns, shift = to_words(net, nodes, dtype)
+    if gray:  # C (n ^ n >> 1) is n times the matrix whose column k is C's columns k and k - 1 added
+        columns ^= jnp.pad(columns, ((0, 0), (1, 0)))[:, :-1]
+    bits = _low_bits(count)
+    inner = start[1] & (2**bits - 1)
+    low_word = start[1] - inner + (jnp.arange(-(-count // 2**bits) + (not aligned), dtype=jnp.uint32) << bits)
+    high = shift[:, None] ^ _bits.combine(columns[:, :32], low_word)
+    if net.m > 32:
+        high ^= _bits.combine(columns[:, 32:], start[0] + (low_word < start[1] - inner).astype(jnp.uint32))
+    low, high = lax.optimization_barrier((_bits.span(columns[:, :bits]).T, high.T))
+    x = jax.vmap(lambda row: decode((low ^ row[None]).T, net, nodes, dtype).T)(high).reshape(-1, net.dim)
+    return x[:count] if aligned else lax.dynamic_slice_in_dim(x, inner.astype(jnp.int32), count)

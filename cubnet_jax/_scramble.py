@@ -1,0 +1,76 @@
+"""Randomisations that keep a net's box counts and make each point uniform."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import _bits, _checks
+from ._bits import RANDOM_DIGITS
+from ._net import DigitalNet, check_net
+
+METHODS = ("lms", "shift", "owen")
+
+
+def scramble(net: DigitalNet, key: Array, method: str = "lms") -> DigitalNet:
+    """Randomise a net. Works under ``jit`` and ``vmap``.
+
+    Each point of the result is uniform on the centres of a grid of ``2**52`` cells a side (``2**23`` in
+    float32), so no coordinate is 0 or 1. An earlier shift or nested scramble is replaced. The digit
+    streams of an interlaced net are scrambled separately, which keeps its order.
+
+    Parameters
+    ----------
+    net : DigitalNet
+    key : JAX random key
+    method : {"lms", "shift", "owen"}
+        ``"lms"`` multiplies each matrix by a random unit lower triangular one and adds a random digital
+        shift. ``"shift"`` adds the shift alone: use it for `design_net`, whose design the others undo.
+        ``"owen"`` is nested uniform scrambling with hashed, pseudo-random flips.
+
+    References
+    ----------
+    J. Matousek, On the L2-discrepancy for anchored boxes, J. Complexity 14 (1998).
+
+    A. B. Owen, Randomly permuted (t,m,s)-nets and (t,s)-sequences (1995).
+
+    Examples
+    --------
+    >>> x = cn.points(cn.scramble(cn.sobol(1, 2), jax.random.key(0)))
+    >>> sorted(int(4 * v) for v in x.ravel())
+    [0, 1, 2, 3]
+    """
+    return randomize(check_net(net), _checks.prng_key(key), _checks.choice("method", method, METHODS))
+
+
+@partial(jax.jit, static_argnames=("method", "digits"))
+def randomize(net: DigitalNet, key: Array, method: str, digits: int = RANDOM_DIGITS) -> DigitalNet:
+    """`scramble` for a caller who reads only the leading ``digits``: later rows are dropped first.
+
+    The random words are laid out with the shift first and then row by row, so that fewer digits use the
+    leading part of the same stream.
+    """
+    rows = min(net.rows, digits)
+    kept, centre = _bits.mask(range(digits)), _bits.mask([RANDOM_DIGITS])[None]
+    columns = net._columns & kept[None, None]
+    count = {"lms": 1 + rows, "shift": 1, "owen": net.interlacing}[method]
+    words = jax.random.bits(key, (count, net.dim, 2), jnp.uint32)
+    if method == "owen":
+        shift = jnp.broadcast_to(centre, (net.dim, 2))
+        return net._replace(_columns=columns, _shift=shift, _seeds=words.swapaxes(0, 1), rows=rows)
+    if method == "lms":
+        below = np.stack([_bits.mask(range(k + net.interlacing, digits, net.interlacing)) for k in range(rows)])
+        columns, rows = columns ^ _multiply(words[1:] & below[:, None], columns), digits
+    return net._replace(_columns=columns, _shift=words[0] & kept[None] | centre, _seeds=None, rows=rows)
+
+
+def _multiply(lower: Array, columns: Array) -> Array:
+    """L C over GF(2), from the columns of L, (rows, dim, 2), and those of C, (dim, m, 2)."""
+    product = jnp.zeros_like(columns)
+    for word, start in enumerate(range(0, len(lower), 32)):
+        part = lower[start : start + 32].transpose(1, 2, 0)[..., ::-1]
+        index = columns[..., word] >> (32 - part.shape[-1])
+        product ^= jax.vmap(_bits.combine)(part, index).swapaxes(1, 2)
+    return product

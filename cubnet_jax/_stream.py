@@ -1,0 +1,119 @@
+"""Means of an integrand over nets, streamed in blocks.
+
+A block is a table of the points with the lowest indices, XORed with one offset for each coordinate.
+The offsets come from nested loops of at most 128 steps. Nesting makes every sum a tree, so rounding does
+not grow with N, for gradients too; no index passes 128, so none overflows; and a reverse pass keeps only
+the loop counters.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import _bits, _checks
+from ._blocks import Plan
+from ._decode import decode, take, to_words
+from ._integrand import Integrand
+from ._net import DigitalNet
+from ._nodes import Nodes
+from ._scramble import randomize
+from ._vectorize import evaluate
+
+MAX_M = 40
+_LOOP_BITS = 7
+# The shared-label path needs enough replicates to fill vector registers, and a table that stays in cache.
+_TABLE_REPLICATES = 8
+_TABLE_ENTRIES = 2**20
+
+
+class Means(NamedTuple):
+    """For each output leaf, the means of f and of |f|, with a leading axis over the nets."""
+
+    value: list[Array]
+    magnitude: list[Array]
+
+
+def check_budget(m: int) -> None:
+    """Refuse a sum that would never end."""
+    _checks.integer("the net's m", m, 0, MAX_M, "A net has 2**m points; build or read it with a smaller m.")
+
+
+def centred_mean(values: Array, axis: int = 0) -> Array:
+    """The mean, summed about the first value: exact for a constant, and a large offset costs no digits."""
+    first = lax.stop_gradient(lax.slice_in_dim(values, 0, 1, axis=axis % values.ndim))
+    first = jnp.where(jnp.isfinite(first), first, 0)
+    return first.squeeze(axis) + (values - first).sum(axis) / values.shape[axis]
+
+
+def net_means(integrand: Integrand, nets: DigitalNet, nodes: Nodes | None, plan: Plan) -> Means:
+    """Q_{N,p}(f) for each of a stack of nets."""
+    dtype = integrand.dtype
+    columns, shift = jax.vmap(lambda net: to_words(net, nodes, dtype), out_axes=1)(nets)
+    low = _bits.span(columns[..., : plan.bits])
+    coordinates = partial(decode, nodes=nodes, dtype=dtype, exact=not plan.cpu)
+
+    def block(offset: Array) -> Means:
+        x = jax.vmap(coordinates, (1, 0), 1)(low ^ offset[..., None], nets)
+        return _block_means(evaluate(integrand, x, plan.cpu), -1)
+
+    return _over_blocks(block, columns[..., plan.bits :], shift)
+
+
+def scrambled_means(
+    integrand: Integrand, net: DigitalNet, nodes: Nodes | None, keys: Array, method: str, plan: Plan
+) -> Means:
+    """Q_{N,p}(f) for ``scramble(net, key, method)``, for each key."""
+    if nodes is None:
+        return net_means(integrand, jax.vmap(lambda key: randomize(net, key, method))(keys), None, plan)
+    scrambled = jax.vmap(partial(randomize, method=method, digits=nodes.p), (None, 0))
+    count = len(keys)
+    if not plan.cpu or count < _TABLE_REPLICATES or count * net.dim * 2**nodes.p > _TABLE_ENTRIES:
+        return net_means(integrand, scrambled(net, keys), nodes, plan)
+
+    # A scramble only permutes the labels of each coordinate. So all replicates share the unscrambled
+    # labels, and one lookup fetches a row with the node of every replicate.
+    identity = np.stack([_bits.mask([digit]) for digit in reversed(range(nodes.p))])
+    alphabet = net._replace(_columns=jnp.broadcast_to(identity, (net.dim, nodes.p, 2)), rows=nodes.p)
+
+    def permuted_nodes(labels: DigitalNet) -> Array:
+        columns, shift = to_words(labels, nodes, integrand.dtype)
+        return decode(_bits.span(columns) ^ shift[:, None], labels, nodes, integrand.dtype).ravel()
+
+    table = jax.vmap(permuted_nodes, out_axes=1)(scrambled(alphabet, keys))
+    columns = (net._columns[..., 0] >> (32 - nodes.p)).astype(jnp.int32)
+    low = _bits.span(columns[:, : plan.bits])
+
+    def block(offset: Array) -> Means:
+        x = take(table, lax.optimization_barrier(low ^ offset[:, None]))
+        return _block_means(evaluate(integrand, x, plan.cpu), -2)
+
+    return _over_blocks(block, columns[:, plan.bits :], jnp.arange(net.dim, dtype=jnp.int32) << nodes.p)
+
+
+def _block_means(values: list[Array], axis: int) -> Means:
+    return Means(
+        [jnp.moveaxis(centred_mean(y, axis), -1, 0) for y in values],
+        [jnp.moveaxis(jnp.abs(lax.stop_gradient(y)).mean(axis), -1, 0) for y in values],
+    )
+
+
+def _over_blocks(block: Callable[[Array], Any], columns: Array, offset: Array) -> Any:
+    """The mean of ``block`` over ``offset`` XOR every combination of ``columns``."""
+    count = columns.shape[-1]
+    if count == 0:
+        return block(lax.optimization_barrier(offset))
+    inner = count - count // -(-count // _LOOP_BITS)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(index: Array) -> Any:
+        moved = offset
+        for bit in range(count - inner):
+            moved ^= jnp.where((index >> bit) & 1 == 1, columns[..., inner + bit], 0)
+        return _over_blocks(block, columns[..., :inner], moved)
+
+    return jax.tree.map(centred_mean, lax.map(step, jnp.arange(2 ** (count - inner), dtype=jnp.int32)))

@@ -1,0 +1,122 @@
+"""Evaluating an integrand on a block of points.
+
+A block has shape (dim, a, b) and the outputs (..., a, b): the point axes come last, so that vector
+instructions run along points.
+
+On a CPU, XLA hands ``x @ a``, ``jnp.sum`` and ``jnp.prod`` to library kernels, so the block is first
+written to memory, and that write costs more than the arithmetic. Here such a reduction is cut into short
+ones, which XLA fuses with the generation of the points, unrolls and vectorises.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from ._integrand import Integrand
+
+# Terms in one short reduction. With more, LLVM stops unrolling or runs out of registers.
+_FOLD_SIZES = range(12, 5, -1)
+
+
+def evaluate(integrand: Integrand, x: Array, fused: bool) -> list[Array]:
+    """The output leaves at every point of the block ``x``; ``fused`` selects the CPU's way."""
+    if not fused:
+        return _over_points(integrand, [True], True)(x)
+    return _run(integrand.program.jaxpr, [*integrand.inputs, x], [False] * len(integrand.inputs) + [True], x.shape[1:])
+
+
+def _over_points(function: Callable[..., Any], inputs: Sequence[bool], outputs: Any) -> Callable[..., Any]:
+    """vmap twice, over the last two axes of the inputs and outputs that are marked."""
+    in_axes, out_axes = jax.tree.map(lambda marked: -1 if marked else None, (tuple(inputs), outputs))
+    return jax.vmap(jax.vmap(function, in_axes, out_axes), in_axes, out_axes)
+
+
+def _run(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: tuple[int, ...]) -> list[Array]:
+    """Evaluate a jaxpr whose marked inputs have point axes. All outputs get them."""
+    names = [*jaxpr.constvars, *jaxpr.invars]
+    values = dict(zip(names, inputs, strict=True))
+    varying = set(itertools.compress(names, marks))
+    for eqn in jaxpr.eqns:
+        if varying.intersection(_variables(eqn.invars)):
+            varying.update(eqn.outvars)
+    last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in _variables(eqn.invars)}
+    last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
+
+    def varies(var: Any) -> bool:
+        return isinstance(var, core.Var) and var in varying
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, core.Literal) else values[var]
+
+    def spread(var: Any) -> Array:
+        value = jnp.asarray(read(var), var.aval.dtype)
+        return value if varies(var) else jnp.broadcast_to(value[..., None, None], value.shape + block)
+
+    def is_special(item: tuple[int, core.JaxprEqn]) -> bool:
+        return any(map(varies, item[1].invars)) and _holds_reduction(item[1])
+
+    for special, group in itertools.groupby(enumerate(jaxpr.eqns), is_special):
+        positions, eqns = zip(*group, strict=True)
+        if not special:
+            made = dict.fromkeys(var for eqn in eqns for var in eqn.outvars)
+            needs = [var for var in dict.fromkeys(v for e in eqns for v in _variables(e.invars)) if var not in made]
+            gives = [var for var in made if last_use.get(var, -1) > positions[-1]]
+            part = core.Jaxpr([], needs, gives, eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
+            function: Callable[..., Any] = partial(jax.core.eval_jaxpr, part, [])
+            if any(map(varies, needs)):
+                function = _over_points(function, list(map(varies, needs)), list(map(varies, gives)))
+            values.update(zip(gives, function(*map(read, needs)), strict=True))
+            continue
+        for eqn in eqns:
+            if eqn.primitive.name == "jit":
+                inner = eqn.params["jaxpr"]
+                marked = [False] * len(inner.consts) + list(map(varies, eqn.invars))
+                results = _run(inner.jaxpr, [*inner.consts, *map(read, eqn.invars)], marked, block)
+            else:
+                terms = spread(eqn.invars[0])
+                if eqn.primitive.name == "dot_general":
+                    terms = terms * spread(eqn.invars[1])
+                results = [_fold(terms, eqn.primitive.name == "reduce_prod")]
+            values.update(zip(eqn.outvars, results, strict=True))
+    return [spread(var) for var in jaxpr.outvars]
+
+
+def _variables(atoms: Sequence[Any]) -> list[core.Var]:
+    return [atom for atom in atoms if isinstance(atom, core.Var)]
+
+
+def _holds_reduction(eqn: Any) -> bool:
+    """Whether an equation reduces real vectors to a scalar, or is a jitted call around one that does."""
+    if eqn.primitive.name == "jit":
+        return any(map(_holds_reduction, eqn.params["jaxpr"].jaxpr.eqns))
+    if eqn.primitive.name not in ("reduce_sum", "reduce_prod", "dot_general"):
+        return False
+    result = eqn.outvars[0].aval
+    vectors = all(v.aval.ndim == 1 and v.aval.size > 1 and v.aval.dtype == result.dtype for v in eqn.invars)
+    return vectors and result.shape == () and result.dtype in (np.float32, np.float64)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _fold(terms: Array, product: bool) -> Array:
+    """The sum or product over axis 0, as a tree of short reductions."""
+    unit = np.array(product, terms.dtype)
+    # Spelt as a subtraction, the sum is not recognised as one that a library kernel could take.
+    operation = (lambda a, b: a * b) if product else (lambda a, b: a - (-b))
+    while len(terms) > _FOLD_SIZES[0]:
+        size = min(_FOLD_SIZES, key=lambda size: -len(terms) % size)
+        terms = lax.pad(terms, unit, [(0, -len(terms) % size, 0), (0, 0, 0), (0, 0, 0)])
+        terms = lax.optimization_barrier(lax.reduce(terms.reshape(-1, size, *terms.shape[1:]), unit, operation, (1,)))
+    return lax.reduce(terms, unit, operation, (0,))
+
+
+@_fold.defjvp
+def _fold_jvp(product: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    plain = partial(jnp.prod if product else jnp.sum, axis=0)
+    return _fold(primals[0], product), jax.jvp(plain, primals, tangents)[1]
