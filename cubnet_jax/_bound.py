@@ -29,15 +29,14 @@ class Bias(NamedTuple):
     error: Array
 
 
-def standard_error(samples: Array) -> Array:
-    """Of the mean over axis 0. Scaled first, since squares of small float32 values underflow."""
+def standard_error(samples: Array, magnitude: Array) -> Array:
+    """Of the mean over axis 0, in units of the mean of |f| while squared, lest small values underflow."""
     count = len(samples)
     if count == 1:
-        return jnp.full(samples.shape[1:], jnp.inf, samples.real.dtype)
-    deviation = jnp.abs(samples - centred_mean(samples)[None])
-    largest = deviation.max(0)
-    scaled = deviation / jnp.where(largest > 0, largest, 1)[None]
-    return largest * jnp.sqrt((scaled**2).sum(0) / (count * (count - 1)))
+        return jnp.full_like(magnitude, jnp.inf)
+    unit = jnp.where(magnitude > 0, magnitude, 1)
+    deviation = jnp.abs(samples - centred_mean(samples)[None]) / unit[None]
+    return unit * jnp.sqrt((deviation**2).sum(0) / (count * (count - 1)))
 
 
 def bias_from_lines(samples: Array, seen: Array, magnitude: Array, factors: Factors) -> Bias:
@@ -45,13 +44,13 @@ def bias_from_lines(samples: Array, seen: Array, magnitude: Array, factors: Fact
     share = seen.mean(0) / jnp.where(magnitude > 0, magnitude, 1)
     blind = (share < _BLIND_SHARE) & (magnitude > 0)
     gain = 1 / jnp.clip(share, _BLIND_SHARE, 1)
-    error = factors.anchors * gain * standard_error(samples)
-    return Bias(samples.mean(0) * gain.astype(samples.dtype), jnp.where(blind, jnp.maximum(error, magnitude), error))
+    error = factors.anchors * gain * standard_error(samples, magnitude)
+    return Bias(centred_mean(samples) * gain.astype(samples.dtype), jnp.where(blind, jnp.maximum(error, magnitude), error))
 
 
-def bias_from_plain(value: Array, plain: Array, factors: Factors) -> Bias:
+def bias_from_plain(value: Array, plain: Array, magnitude: Array, factors: Factors) -> Bias:
     """From replicates of the same net without nodes, which have no bias."""
-    return Bias(value - centred_mean(plain), factors.replicates * standard_error(plain))
+    return Bias(value - centred_mean(plain), factors.replicates * standard_error(plain, magnitude))
 
 
 def tighter(lines: Bias, plain: Bias, sampling: Array) -> Bias:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from scipy.special import stdtrit
 
-from . import _bias, _blocks, _bound, _checks, _jumps
+from . import _bias, _blocks, _bound, _checks, _jumps, _random
 from ._integrand import Integrand, trace
 from ._measures import MeasureLike
 from ._mesh import check_mesh, spread
@@ -59,7 +59,7 @@ def integrate(
     rule : Rule
         Its net may have up to ``2**40`` points.
     key : JAX random key
-        Replicate r uses ``jax.random.split(key, replicates)[r]``.
+        Typed or legacy. With more replicates the earlier ones stay the same.
     args : tuple
         Further arguments of ``f``. New numbers of the same shape need no new compilation.
     measure : Box, Normal, Brownian or another Measure, optional
@@ -149,7 +149,7 @@ def _run(
     plan: _blocks.Plan,
     mesh: Mesh | None,
 ) -> tuple[dict[str, list[Array]], Array, list[Array]]:
-    keys = jax.random.split(key, work.replicates + 1)
+    keys = _random.split(key, work.replicates + 1)
 
     def replicate(integrand: Integrand, rule: Rule) -> Means:
         def means(shared: tuple[Integrand, Rule], keys: Array) -> Means:
@@ -162,7 +162,7 @@ def _run(
     plain = replicate(integrand, Rule(rule.net)).value if work.plain else None
     lines = jumps = None
     if work.anchors or work.jumps:
-        anchors = uniform(keys[-1], (max(work.anchors, _jumps.SEGMENTS), integrand.dim), integrand.dtype)
+        anchors = _random.uniform(keys[-1], (max(work.anchors, _jumps.SEGMENTS), integrand.dim), integrand.dtype)
         if rule.nodes and work.anchors:
             lines = _bias.line_bias(integrand, rule.nodes.values, anchors[: work.anchors], plan.cpu, mesh)
         if work.jumps:
@@ -170,11 +170,6 @@ def _run(
 
     fields, code, rounding = _bounds(integrand, rule, fixed, plain, lines, jumps, factors)
     return fields | {"value": list(map(centred_mean, means.value)), "estimates": means.value}, code, rounding
-
-
-def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Random points strictly inside the cube."""
-    return jax.random.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
 
 
 def _bounds(
@@ -193,10 +188,10 @@ def _bounds(
     all_zero = jnp.array([not program.smooth, *((size == 0).all() for size in means.magnitude)]).all()
     for i, estimates in enumerate(means.value):
         value, magnitude = centred_mean(estimates), means.magnitude[i].mean(0)
-        stderr = _bound.standard_error(estimates)
+        stderr = _bound.standard_error(estimates, magnitude)
         height = jnp.maximum(jumps[i] if jumps else 0, (all_zero | program.discrete[i]).astype(stderr.dtype))
         missed = factors.unseen * 2.0**-rule.net.m * height
-        sampling = jnp.hypot(factors.replicates * stderr, missed)
+        sampling = factors.replicates * stderr + missed
 
         bias = _bound.Bias(jnp.zeros_like(value), jnp.zeros_like(stderr))
         if lines and rule.nodes:
@@ -204,8 +199,8 @@ def _bounds(
             # Between them the fine rules place a jump to within this, even if they all agree.
             bias = bias._replace(error=bias.error + height / (len(lines.bias[i]) * _bias.fine_steps(rule.nodes.p)))
         if plain:
-            compared = _bound.bias_from_plain(value, plain[i], factors)
-            compared = compared._replace(error=jnp.hypot(compared.error, missed))
+            compared = _bound.bias_from_plain(value, plain[i], magnitude, factors)
+            compared = compared._replace(error=compared.error + missed)
             bias = _bound.tighter(bias, compared, sampling) if lines else compared
 
         rounding = _bound.rounding_error(magnitude, program.eps[i], factors)

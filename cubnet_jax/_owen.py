@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._random import GOLDEN, mix
+
 # The 31 nodes of a subtree five digits deep take their flips from one 32-bit hash.
 _DEPTH = 5
 
@@ -32,23 +34,16 @@ def nested_flips(words: Array, seeds: Array, rows: int, digits: int) -> Array:
         state, salt = seeds[:, stream, :1], seeds[:, stream, 1:]
         varying = range(stream, min(rows, digits), streams)
         for start in range(0, len(varying), _DEPTH):
-            subtree = _mix(state ^ salt)
+            subtree = mix(state ^ salt)
             node = jnp.ones(words.shape, jnp.uint32)
             for digit in varying[start : start + _DEPTH]:
                 flips |= ((subtree >> node) & 1).astype(words.dtype) << (top - digit)
                 node = node << 1 | ((words >> (top - digit)) & 1).astype(jnp.uint32)
-            state = _mix(state + node * np.uint32(0x9E3779B9))
+            state = mix(state + node * GOLDEN)
         # Below the last row a prefix has one descendant, whose remaining flips are one uniform draw.
-        tail = _mix(state ^ salt).astype(words.dtype)
+        tail = mix(state ^ salt).astype(words.dtype)
         if top == 63:
-            tail = tail << 32 | _mix(state + ~salt).astype(words.dtype)
+            tail = tail << 32 | mix(state + ~salt).astype(words.dtype)
         rest = range(stream, digits, streams)[len(varying) :]
         flips |= tail & np.array(sum(1 << (top - digit) for digit in rest), words.dtype)
     return flips
-
-
-def _mix(x: Array) -> Array:
-    """A bijective 32-bit hash, with the constants of C. Wellons's ``lowbias32``."""
-    x = (x ^ x >> 16) * np.uint32(0x7FEB352D)
-    x = (x ^ x >> 15) * np.uint32(0x846CA68B)
-    return x ^ x >> 16

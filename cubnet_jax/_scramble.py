@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _bits, _checks
+from . import _bits, _checks, _random
 from ._bits import RANDOM_DIGITS
 from ._net import DigitalNet, check_net
 
@@ -56,7 +56,7 @@ def randomize(net: DigitalNet, key: Array, method: str, digits: int = RANDOM_DIG
     kept, centre = _bits.mask(range(digits)), _bits.mask([RANDOM_DIGITS])[None]
     columns = net._columns & kept[None, None]
     count = {"lms": 1 + rows, "shift": 1, "owen": net.interlacing}[method]
-    words = jax.random.bits(key, (count, net.dim, 2), jnp.uint32)
+    words = _random.words(key, (count, net.dim, 2))
     if method == "owen":
         shift = jnp.broadcast_to(centre, (net.dim, 2))
         return net._replace(_columns=columns, _shift=shift, _seeds=words.swapaxes(0, 1), rows=rows)

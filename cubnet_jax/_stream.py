@@ -111,9 +111,7 @@ def _over_blocks(block: Callable[[Array], Any], columns: Array, offset: Array) -
 
     @partial(jax.checkpoint, prevent_cse=False)
     def step(index: Array) -> Any:
-        moved = offset
-        for bit in range(count - inner):
-            moved ^= jnp.where((index >> bit) & 1 == 1, columns[..., inner + bit], 0)
+        moved = offset ^ _bits.combine(columns[..., inner:], index[None])[..., 0]
         return _over_blocks(block, columns[..., :inner], moved)
 
-    return jax.tree.map(centred_mean, lax.map(step, jnp.arange(2 ** (count - inner), dtype=jnp.int32)))
+    return jax.tree.map(centred_mean, lax.map(step, jnp.arange(2 ** (count - inner), dtype=jnp.uint32)))

@@ -8,6 +8,7 @@ written to memory, and that write costs more than the arithmetic. Here such a re
 ones, which XLA fuses with the generation of the points, unrolls and vectorises.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -109,11 +110,23 @@ def _fold(terms: Array, product: bool) -> Array:
     unit = np.array(product, terms.dtype)
     # Spelt as a subtraction, the sum is not recognised as one that a library kernel could take.
     operation = (lambda a, b: a * b) if product else (lambda a, b: a - (-b))
+
+    def reduce(terms: Array, axis: int) -> Array:
+        return lax.reduce(terms, unit, operation, (axis,))
+
     while len(terms) > _FOLD_SIZES[0]:
-        size = min(_FOLD_SIZES, key=lambda size: -len(terms) % size)
-        terms = lax.pad(terms, unit, [(0, -len(terms) % size, 0), (0, 0, 0), (0, 0, 0)])
-        terms = lax.optimization_barrier(lax.reduce(terms.reshape(-1, size, *terms.shape[1:]), unit, operation, (1,)))
-    return lax.reduce(terms, unit, operation, (0,))
+        rows = reduce(_grouped(terms, unit), 1)
+        # XLA would fuse a second reduction into the first, into loops too deep to vectorise. Slices of
+        # the first keep the two apart, which an optimisation barrier does not in JAX 0.10.
+        rows = rows[None] if len(rows) <= _FOLD_SIZES[0] else _grouped(rows, unit)
+        terms = functools.reduce(operation, jnp.unstack(lax.optimization_barrier(rows), axis=1))
+    return terms[0] if len(terms) == 1 else reduce(terms, 0)
+
+
+def _grouped(terms: Array, unit: np.ndarray) -> Array:
+    """Axis 0 cut into groups, of the size that needs the least padding."""
+    size = min(_FOLD_SIZES, key=lambda size: -len(terms) % size)
+    return lax.pad(terms, unit, [(0, -len(terms) % size, 0), (0, 0, 0), (0, 0, 0)]).reshape(-1, size, *terms.shape[1:])
 
 
 @_fold.defjvp

@@ -1,0 +1,44 @@
+"""Random words from a JAX key.
+
+The words are a keyed hash of a counter. On a CPU every draw or split in ``jax.random`` compiles to a loop of
+ten kernels, which together would double the first call of `integrate`. The hash fuses into its consumer,
+and fewer words are a prefix of more.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+GOLDEN = np.uint32(0x9E3779B9)
+
+
+def mix(x: Array) -> Array:
+    """A bijective 32-bit hash, with the constants of C. Wellons's ``lowbias32``."""
+    x = (x ^ x >> 16) * np.uint32(0x7FEB352D)
+    x = (x ^ x >> 15) * np.uint32(0x846CA68B)
+    return x ^ x >> 16
+
+
+def words(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform uint32 words."""
+    data = jax.random.key_data(key)
+    x = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    for i in range(max(len(data), 4)):
+        x = mix(x + GOLDEN + data[i % len(data)])
+    return x
+
+
+def split(key: Array, count: int) -> Array:
+    """Independent keys of 64 bits. They share nothing with those of ``jax.random.split`` or ``fold_in``."""
+    return jax.random.wrap_key_data(words(key, (count, 2)), impl="threefry2x32")
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Points strictly inside (0, 1), on the grid that scrambled nets have in ``dtype``."""
+    if dtype == np.float32:
+        return ((words(key, shape) >> 9).astype(dtype) + 0.5) * 2.0**-23
+    high, low = (words(key, (2, *shape)) >> 6).astype(jnp.int32).astype(dtype)
+    return (high * 2.0**26 + low + 0.5) * 2.0**-52
