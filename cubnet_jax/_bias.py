@@ -7,15 +7,18 @@ approximation: its expectation is the whole bias.
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 from scipy.special import ndtr
 
+from ._bits import expand
 from ._blocks import CPU_MOST_ENTRIES
 from ._decode import take
 from ._integrand import Integrand
@@ -24,7 +27,7 @@ from ._vectorize import evaluate
 
 # The lines get this share of the main run's evaluations, within these numbers of anchors.
 _SHARE = 1 / 32
-_LEAST_ANCHORS, _USUAL_ANCHORS, _MOST_ANCHORS = 8, 32, 256
+LEAST_ANCHORS, _USUAL_ANCHORS, _MOST_ANCHORS = 8, 32, 256
 # So few evaluations cost less than compiling the call, whatever the size of the main run.
 _FREE_EVALUATIONS = 2**16
 # The fine rule's ends taper over this many steps, which leaves less than rounding on analytic integrands.
@@ -32,7 +35,7 @@ _TAPER_WIDTH, _TAPER_STEPS = 2.5, 20
 
 
 class Lines(NamedTuple):
-    """For each output leaf, with a leading axis over the anchors: the bias, and the mean of |f|."""
+    """For each output leaf: the bias, (anchors, ..., sets of nodes), and the mean of |f|, (anchors, ...)."""
 
     bias: list[Array]
     magnitude: list[Array]
@@ -53,7 +56,7 @@ def count_anchors(integrand: Integrand, p: int, evaluations: int) -> int:
     cost = integrand.dim * line_points(p)
     most = min(max(evaluations, _FREE_EVALUATIONS) // cost, CPU_MOST_ENTRIES // (integrand.program.width * line_points(p)))
     wanted = np.clip(int(_SHARE * evaluations) // cost, _USUAL_ANCHORS, _MOST_ANCHORS)
-    return int(min(most, wanted)) if most >= _LEAST_ANCHORS else 0
+    return int(min(most, wanted)) if most >= LEAST_ANCHORS else 0
 
 
 @lru_cache(maxsize=16)
@@ -79,30 +82,37 @@ def fine_rules(p: int, count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndar
 
 
 def line_bias(
-    integrand: Integrand, values: Array, anchors: Array, cpu: bool, mesh: jax.sharding.Mesh | None = None
+    integrand: Integrand, node_sets: Sequence[Array], anchors: Array, cpu: bool, mesh: Mesh | None = None
 ) -> Lines:
-    """Estimates of the bias of the nodes ``values``, one from each of ``anchors``, shape (count, dim)."""
-    rules = fine_rules(len(values).bit_length() - 1, len(anchors), integrand.dtype)
+    """Estimates of the bias of each set of nodes, one from each of ``anchors``, shape (count, dim).
+
+    The sets share the lines, whose anchors and fine rule are those of the last and largest.
+    """
+    rules = fine_rules(len(node_sets[-1]).bit_length() - 1, len(anchors), integrand.dtype)
     items = (anchors, *(jnp.asarray(part, integrand.dtype) for part in rules))
-    shared = (integrand, jnp.asarray(values, integrand.dtype))
-    return spread(lambda shared, items: _along_axes(*shared, *items, cpu), shared, items, mesh)
+    shared = (integrand, [jnp.asarray(values, integrand.dtype) for values in node_sets])
+    return spread(partial(_along_axes, cpu=cpu), shared, items, mesh)
 
 
-def _along_axes(integrand: Integrand, values: Array, anchors: Array, fine: Array, weights: Array, cpu: bool) -> Lines:
-    count, size = len(anchors), len(values)
+def _along_axes(shared: tuple[Integrand, list[Array]], items: tuple[Array, Array, Array], cpu: bool) -> Lines:
+    (integrand, node_sets), (anchors, fine, weights) = shared, items
+    count, sizes = len(anchors), [len(values) for values in node_sets]
     uniform = anchors.T
-    on_nodes = take(values, (uniform * size).astype(jnp.int32))
-    abscissae = jnp.concatenate([jnp.broadcast_to(values[None], (count, size)), fine], axis=1)
-    signed = jnp.concatenate([jnp.full((count, size), 1 / size, weights.dtype), -weights], axis=1)
+    on_nodes = take(node_sets[-1], (uniform * sizes[-1]).astype(jnp.int32))
+    abscissae = jnp.concatenate([*(jnp.broadcast_to(v[None], (count, len(v))) for v in node_sets), fine], axis=1)
+    means = np.repeat(np.diag(1 / np.array(sizes, integrand.dtype)), sizes, axis=1)
+    signed = jnp.concatenate(  # (sets, anchors, points on a line)
+        [jnp.broadcast_to(part, (len(sizes), count, part.shape[-1])) for part in (means[:, None], -weights[None])], axis=2
+    )
     axes = jnp.arange(integrand.dim, dtype=jnp.int32)[:, None]
 
     def add_axis(j: Array, total: Lines) -> Lines:
         base = jnp.where(axes < j, on_nodes, uniform)
         lines = evaluate(integrand, jnp.where(axes[..., None] == j, abscissae[None], base[..., None]), cpu)
         # The weights sum to zero, so a value may be subtracted, which keeps their rounding out of the sum.
-        errors = [((y - y[..., :1]) * jnp.broadcast_to(signed, y.shape).astype(y.dtype)).sum(-1) for y in lines]
-        sizes = [jnp.abs(y[..., :size]).mean(-1) / integrand.dim for y in lines]
-        return jax.tree.map(lambda a, b: a + jnp.moveaxis(b, -1, 0), total, Lines(errors, sizes))
+        errors = [((y - y[..., :1])[..., None, :, :] * expand(signed, y.ndim + 1).astype(y.dtype)).sum(-1) for y in lines]
+        seen = [jnp.abs(y[..., : sum(sizes)]).mean(-1) / integrand.dim for y in lines]
+        return jax.tree.map(lambda a, b: a + jnp.moveaxis(b, -1, 0), total, Lines(errors, seen))
 
-    zeros = [jnp.zeros((count, *out.shape), out.dtype) for out in integrand.outputs]
-    return lax.fori_loop(np.int32(0), np.int32(integrand.dim), add_axis, Lines(zeros, [z.real for z in zeros]))
+    zeros = [jnp.zeros((count, *out.shape, len(sizes)), out.dtype) for out in integrand.outputs]
+    return lax.fori_loop(np.int32(0), np.int32(integrand.dim), add_axis, Lines(zeros, [z[..., 0].real for z in zeros]))

@@ -14,6 +14,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def outside_jit(name: str, *inputs: Any) -> None:
+    """Refuse to run a function whose control flow depends on values under a transformation."""
+    # Inside jit even an operation on constants gives a tracer.
+    if is_traced((inputs, jax.device_put(np.int32(0)))):
+        raise TypeError(
+            f"{name} looks at values as it goes, so it cannot run under jit, grad or vmap. Call rule = tune(...) "
+            "once outside, then integrate(f, rule, ...) inside."
+        )
+
+
 def integer(name: str, value: Any, low: int, high: int | None = None, hint: str = "") -> int:
     """Return ``value`` as a Python integer in ``[low, high]``."""
     if isinstance(value, jax.core.Tracer):
@@ -33,7 +43,7 @@ def integer(name: str, value: Any, low: int, high: int | None = None, hint: str 
 def exponent(m: Any, high: int, reason: str = "") -> int:
     """Return the budget exponent ``m``, catching a number of points given in its place."""
     m = integer("m", m, 0, hint="A net has 2**m points.")
-    if m > 64 or (m > high and m & (m - 1) == 0 and not reason):
+    if m >= 64 or (m > high and m & (m - 1) == 0):
         reason = f"m is the exponent of the number of points N = 2**m: for N = {m} pass m={(m - 1).bit_length()}."
     return integer("m", m, 0, high, reason or "A net has 2**m points.")
 

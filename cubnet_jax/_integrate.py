@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,6 +33,13 @@ class Work(NamedTuple):
     plain: bool  # whether the bias is also measured against replicates without nodes
     jumps: bool  # whether f is searched for jumps
     evaluations: int
+
+
+class Scales(NamedTuple):
+    """For each output leaf: the mean of |f|, and the part of the bound that is rounding."""
+
+    magnitude: list[Array]
+    rounding: list[Array]
 
 
 def integrate(
@@ -123,8 +131,8 @@ def run(
     confidence: float,
     mesh: Mesh | None = None,
     block_size: int | None = None,
-) -> tuple[Result, list[Array]]:
-    """`integrate` on checked arguments, without warning. Also returns the rounding part of each bound."""
+) -> tuple[Result, Scales]:
+    """`integrate` on checked arguments, without warning."""
     work = count_work(integrand, rule.net.m, rule.nodes.p if rule.nodes else None, replicates)
     factors = _bound.Factors(
         replicates=float(stdtrit(max(replicates - 1, 1), (1 + confidence) / 2)),
@@ -134,9 +142,10 @@ def run(
         rounding=2 + integrand.program.weighted * math.sqrt(integrand.dim) / 2,
     )
     plan = _blocks.plan(integrand, rule.net.m, replicates, block_size, mesh)
-    fields, code, rounding = _run(integrand, rule, key, factors, work, plan, mesh)
+    fields, code = _run(integrand, rule, key, factors, work, plan, mesh)
+    scales = Scales(fields.pop("magnitude"), fields.pop("rounding"))
     trees = {name: integrand.unflatten(leaves) for name, leaves in fields.items()}
-    return Result._build(**trees, _code=code, rule=None, evaluations=work.evaluations, confidence=confidence), rounding
+    return Result._build(**trees, _code=code, rule=None, evaluations=work.evaluations, confidence=confidence), scales
 
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
@@ -148,7 +157,7 @@ def _run(
     work: Work,
     plan: _blocks.Plan,
     mesh: Mesh | None,
-) -> tuple[dict[str, list[Array]], Array, list[Array]]:
+) -> tuple[dict[str, list[Array]], Array]:
     keys = _random.split(key, work.replicates + 1)
 
     def replicate(integrand: Integrand, rule: Rule) -> Means:
@@ -164,12 +173,12 @@ def _run(
     if work.anchors or work.jumps:
         anchors = _random.uniform(keys[-1], (max(work.anchors, _jumps.SEGMENTS), integrand.dim), integrand.dtype)
         if rule.nodes and work.anchors:
-            lines = _bias.line_bias(integrand, rule.nodes.values, anchors[: work.anchors], plan.cpu, mesh)
+            lines = _bias.line_bias(integrand, [rule.nodes.values], anchors[: work.anchors], plan.cpu, mesh)
         if work.jumps:
             jumps = _jumps.largest_jumps(integrand, anchors[: _jumps.SEGMENTS], plan.cpu)
 
-    fields, code, rounding = _bounds(integrand, rule, fixed, plain, lines, jumps, factors)
-    return fields | {"value": list(map(centred_mean, means.value)), "estimates": means.value}, code, rounding
+    fields, code = _bounds(integrand, rule, fixed, plain, lines, jumps, factors)
+    return fields | {"value": list(map(centred_mean, means.value)), "estimates": means.value}, code
 
 
 def _bounds(
@@ -180,11 +189,11 @@ def _bounds(
     lines: _bias.Lines | None,
     jumps: list[Array] | None,
     factors: _bound.Factors,
-) -> tuple[dict[str, list[Array]], Array, list[Array]]:
-    """The fields ``error``, ``stderr`` and ``bias``, the status, and the rounding errors."""
+) -> tuple[dict[str, list[Array]], Array]:
+    """The fields ``error``, ``stderr`` and ``bias``, those of `Scales`, and the status."""
     program = integrand.program
-    fields: dict[str, list[Array]] = {"error": [], "stderr": [], "bias": []}
-    roundings, finite, biased = [], jnp.array(True), jnp.array(False)
+    fields: dict[str, list[Array]] = defaultdict(list)
+    finite, biased = jnp.array(True), jnp.array(False)
     all_zero = jnp.array([not program.smooth, *((size == 0).all() for size in means.magnitude)]).all()
     for i, estimates in enumerate(means.value):
         value, magnitude = centred_mean(estimates), means.magnitude[i].mean(0)
@@ -195,7 +204,7 @@ def _bounds(
 
         bias = _bound.Bias(jnp.zeros_like(value), jnp.zeros_like(stderr))
         if lines and rule.nodes:
-            bias = _bound.bias_from_lines(lines.bias[i], lines.magnitude[i], magnitude, factors)
+            bias = _bound.bias_from_lines(lines.bias[i][..., 0], lines.magnitude[i], magnitude, factors)
             # Between them the fine rules place a jump to within this, even if they all agree.
             bias = bias._replace(error=bias.error + height / (len(lines.bias[i]) * _bias.fine_steps(rule.nodes.p)))
         if plain:
@@ -208,8 +217,9 @@ def _bounds(
         fields["error"].append(jnp.where(sound, _bound.total_error(sampling, bias, rounding), jnp.inf))
         fields["stderr"].append(stderr)
         fields["bias"].append(bias.value)
-        roundings.append(rounding)
+        fields["magnitude"].append(magnitude)
+        fields["rounding"].append(rounding)
         finite &= sound.all()
         biased |= _bound.bias_dominates(sampling, bias, rounding).any()
     code = jnp.where(biased, int(Status.BIAS_DOMINATES), jnp.where(all_zero, int(Status.ALL_ZERO), int(Status.OK)))
-    return fields, jnp.where(finite, code, int(Status.NONFINITE)).astype(jnp.int32), roundings
+    return dict(fields), jnp.where(finite, code, int(Status.NONFINITE)).astype(jnp.int32)

@@ -24,11 +24,21 @@ def mix(x: Array) -> Array:
 
 def words(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform uint32 words."""
+    return _hash(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+
+
+def _hash(key: Array, x: Array) -> Array:
     data = jax.random.key_data(key)
-    x = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     for i in range(max(len(data), 4)):
         x = mix(x + GOLDEN + data[i % len(data)])
     return x
+
+
+@jax.jit
+def child(key: Array, number: int) -> Array:
+    """A key for each number below 2**30, from the counters that `words` and `split` never reach."""
+    counter = ~(2 * jnp.asarray(number).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32))
+    return jax.random.wrap_key_data(_hash(key, counter), impl="threefry2x32")
 
 
 def split(key: Array, count: int) -> Array:

@@ -8,6 +8,7 @@ from ._net import DigitalNet, check_net
 from ._nodes import Nodes, check_nodes
 from ._pytree import Pytree
 from ._scramble import METHODS
+from ._tuning import Tuning
 
 
 class Rule(Pytree):
@@ -38,7 +39,7 @@ class Rule(Pytree):
     net: DigitalNet
     nodes: Nodes | None
     scramble: str
-    tuning: Any = None
+    tuning: Tuning | None = None
 
     def __init__(self, net: DigitalNet, nodes: Nodes | None = None, scramble: str = "lms") -> None:
         self._set(net=check_net(net), nodes=check_nodes(nodes), scramble=_checks.choice("scramble", scramble, METHODS))

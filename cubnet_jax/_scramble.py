@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from . import _bits, _checks, _random
 from ._bits import RANDOM_DIGITS
 from ._net import DigitalNet, check_net
 
 METHODS = ("lms", "shift", "owen")
+_CENTRE = _bits.mask([RANDOM_DIGITS])[None]
 
 
 def scramble(net: DigitalNet, key: Array, method: str = "lms") -> DigitalNet:
@@ -53,17 +55,29 @@ def randomize(net: DigitalNet, key: Array, method: str, digits: int = RANDOM_DIG
     leading part of the same stream.
     """
     rows = min(net.rows, digits)
-    kept, centre = _bits.mask(range(digits)), _bits.mask([RANDOM_DIGITS])[None]
-    columns = net._columns & kept[None, None]
-    count = {"lms": 1 + rows, "shift": 1, "owen": net.interlacing}[method]
-    words = _random.words(key, (count, net.dim, 2))
-    if method == "owen":
-        shift = jnp.broadcast_to(centre, (net.dim, 2))
-        return net._replace(_columns=columns, _shift=shift, _seeds=words.swapaxes(0, 1), rows=rows)
     if method == "lms":
-        below = np.stack([_bits.mask(range(k + net.interlacing, digits, net.interlacing)) for k in range(rows)])
-        columns, rows = columns ^ _multiply(words[1:] & below[:, None], columns), digits
-    return net._replace(_columns=columns, _shift=words[0] & kept[None] | centre, _seeds=None, rows=rows)
+        scrambled = affine_scramble(net, key, lower_masks(rows, net.interlacing, digits), digits)
+        return scrambled._replace(rows=digits)
+    shifted = affine_scramble(net, key, lower_masks(0, 1, digits), digits)._replace(rows=rows)
+    if method == "shift":
+        return shifted
+    seeds = _random.words(key, (net.interlacing, net.dim, 2)).swapaxes(0, 1)
+    return shifted._replace(_shift=jnp.broadcast_to(_CENTRE, (net.dim, 2)), _seeds=seeds)
+
+
+def lower_masks(rows: int, interlacing: int, digits: int = RANDOM_DIGITS) -> np.ndarray:
+    """For each of the first ``rows`` digits, the later digits of its stream: shape (rows, 2)."""
+    masks = [_bits.mask(range(row + interlacing, digits, interlacing)) for row in range(rows)]
+    return np.array(masks, np.uint32).reshape(rows, 2)
+
+
+def affine_scramble(net: DigitalNet, key: Array, masks: ArrayLike, digits: int = RANDOM_DIGITS) -> DigitalNet:
+    """L C and a new shift, where L has a unit diagonal and random entries within ``masks``."""
+    masks, kept = jnp.asarray(masks), _bits.mask(range(digits))[None]
+    words = _random.words(key, (1 + len(masks), net.dim, 2))
+    columns = net._columns & kept[None]
+    columns ^= _multiply(words[1:] & masks[:, None], columns)
+    return net._replace(_columns=columns, _shift=words[0] & kept | _CENTRE, _seeds=None)
 
 
 def _multiply(lower: Array, columns: Array) -> Array:

@@ -1,0 +1,90 @@
+"""Choosing the best rule from few replicates, without falling behind scrambled Sobol' by bad luck."""
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from ._pilot import Entrant, Pilot, for_each_entry
+
+# The variance of a linear scramble comes from rare large errors, which a short pilot does not meet.
+_LMS_HANDICAP = 1.5
+# Sobol' gives way only to a rule that looks this much better, and that is no worse with this confidence.
+_MARGIN, _CONFIDENCE = 1.25, 0.95
+# Fewer replicates of a step function can agree exactly by chance.
+_LEAST_REPLICATES = 4
+# The bias must stay below this share of the RMSE of one replicate: the mean of 32 has 0.18 of it.
+BIAS_SHARE = 0.15
+
+
+class Race:
+    """Entrants compared with the first, which is scrambled Sobol'."""
+
+    def __init__(self, pilot: Pilot, baseline: Entrant, budget: int) -> None:
+        self.pilot, self.baseline, self.budget = pilot, baseline, budget
+        self.entrants: list[Entrant] = []
+        self.enter(baseline)
+
+    def batches_left(self) -> int:
+        return (self.budget - self.pilot.evaluations) // (self.pilot.batch << self.pilot.m)
+
+    def enter(self, entrant: Entrant) -> Entrant:
+        self.entrants.append(entrant)
+        self.pilot.run(entrant)
+        return entrant
+
+    def rounding(self) -> np.ndarray:
+        """For each entry, the RMSE below which rules cannot be told apart."""
+        eps = for_each_entry(self.pilot.integrand, self.pilot.integrand.program.eps)
+        return np.maximum(eps * self.pilot.magnitude / 2, np.finfo(np.float64).tiny)
+
+    def rmse(self, entrant: Entrant) -> np.ndarray:
+        """Of one replicate, for each entry; infinite if f was not finite."""
+        estimates = np.array(entrant.estimates)
+        if not np.isfinite(estimates).all():
+            return np.full(estimates.shape[1], np.inf)
+        unit = self.rounding()
+        return unit * np.hypot(np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1)
+
+    def ratio(self, entrant: Entrant) -> float:
+        """The RMSE over the baseline's. Among many outputs those that gain least count most."""
+        return float(np.sqrt(np.mean(np.minimum(self.rmse(entrant) / self.rmse(self.baseline), 1e100) ** 2)))
+
+    def at_rounding(self, entrant: Entrant) -> bool:
+        return bool(np.all(self.rmse(entrant) <= 2 * self.rounding()))
+
+    def biased(self, entrant: Entrant) -> bool:
+        return not np.all(entrant.bias <= np.maximum(BIAS_SHARE * self.rmse(entrant), 2 * self.rounding()))
+
+    def finish(self) -> Entrant:
+        """Spend what is left on the entrants that may still be the best, and return the winner."""
+        while True:
+            rivals = [entrant for entrant in self.entrants[1:] if not self.biased(entrant)]
+            if not rivals:
+                return self.baseline
+            leader = min(rivals, key=lambda entrant: self._quantile(entrant, 0.75))
+            hopeful = min(rivals, key=lambda entrant: self._quantile(entrant, 0.1))
+            clear = self._beats_baseline(leader)
+            settled = all(self._quantile(e, 0.1) > self._quantile(leader, 0.75) for e in rivals if e is not leader)
+            hopeless = self._quantile(hopeful, 0.1) > 2
+            if self.batches_left() < 1 or hopeless or (clear and (settled or self.at_rounding(leader))):
+                proven = filter(self._beats_baseline, rivals)
+                return min(proven, key=lambda entrant: self._quantile(entrant, 0.75), default=self.baseline)
+            if len(leader.estimates) < _LEAST_REPLICATES:
+                self.pilot.run(leader)
+                continue
+            if hopeful is leader and len(rivals) > 1:
+                second = min((e for e in rivals if e is not leader), key=lambda entrant: self._quantile(entrant, 0.1))
+                hopeful = min(leader, second, key=lambda entrant: len(entrant.estimates))
+            contest = (hopeful,) if clear else (self.baseline, hopeful)
+            self.pilot.run(min(contest, key=lambda entrant: len(entrant.estimates)))
+
+    def _quantile(self, entrant: Entrant, level: float) -> float:
+        """A confidence limit for the entrant's true ratio."""
+        freedom = len(entrant.estimates) - 1
+        handicap = _LMS_HANDICAP if entrant.rule.scramble == "lms" else 1
+        return handicap * self.ratio(entrant) * (freedom / chdtri(freedom, level)) ** 0.5
+
+    def _beats_baseline(self, entrant: Entrant) -> bool:
+        if len(entrant.estimates) < _LEAST_REPLICATES:
+            return False
+        luck = fdtri(len(self.baseline.estimates) - 1, len(entrant.estimates) - 1, _CONFIDENCE) ** 0.5
+        return self.ratio(entrant) * max(_MARGIN, luck) < 1

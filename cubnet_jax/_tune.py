@@ -1,0 +1,194 @@
+"""A net and nodes made for the integrand."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from . import _candidates, _checks, _design, _random, _sensitivity
+from ._integrand import Integrand, trace
+from ._integrate import count_work
+from ._measures import MeasureLike
+from ._nodes import kuperberg_nodes
+from ._pilot import MAX_P, Entrant, Pilot, bias_evaluations
+from ._race import BIAS_SHARE, Race
+from ._rule import Rule
+from ._sobol import sobol
+from ._stream import MAX_M
+from ._tuning import Trial, Tuning
+
+REPLICATES = 32
+# The pilot draws from this child of the key, and so is independent of a final run with the same key.
+_PILOT_STREAM = 2**29
+# Share of the batches that may go to first looks at candidates; the rest tells the best apart.
+_FIRST_LOOKS = 0.6
+
+
+class Search(NamedTuple):
+    """A tuned rule, and the pilot's RMSE of one replicate for each entry."""
+
+    rule: Rule
+    rmse: np.ndarray
+    tuning: Tuning
+
+
+def tune(
+    f: Callable[..., Any],
+    dim: int,
+    m: int,
+    *,
+    key: Array,
+    args: tuple[Any, ...] = (),
+    measure: MeasureLike | None = None,
+    dtype: DTypeLike | None = None,
+) -> Rule:
+    """Choose a rule of ``2**m`` points for ``f``. Runs outside ``jit``.
+
+    It learns coordinate weights by automatic differentiation (by differences if that fails), designs nets
+    for them, takes the fewest nodes whose measured bias is negligible, and compares these with scrambled
+    Sobol', Sobol' with nodes and an interlaced net on a pilot run. Sobol' is kept unless clearly beaten.
+
+    From m = 17 up it spends no more evaluations than 32 replicates of the result; below, up to five times
+    that. The pilot is independent of any later run, even one with the same key. The arguments are those of
+    `integrate`.
+
+    Returns
+    -------
+    Rule
+        ``print(rule.tuning)`` shows what was tried, and why this rule was chosen.
+
+    Examples
+    --------
+    >>> f = lambda x: 1 / (1 + x @ (1 / jnp.arange(1.0, 9.0) ** 2))
+    >>> rule = cn.tune(f, 8, 12, key=jax.random.key(0))
+    >>> rule.tuning.choice.startswith("designed")
+    True
+    """
+    dim, m, key = _checks.integer("dim", dim, 1), _checks.exponent(m, MAX_M), _checks.prng_key(key)
+    integrand = trace(f, sobol(dim, 0).dim, _checks.float_dtype(dtype), args, measure)
+    _checks.outside_jit("tune", integrand, key)
+    return search(integrand, m, key, max(pilot_budget(m), 2 * _sensitivity.most_evaluations(dim))).rule
+
+
+def pilot_budget(m: int) -> int:
+    """Evaluations for a pilot. A small one is cheap beside its compilation, so it gets more replicates."""
+    return max(REPLICATES << m, min(5 * REPLICATES << m, 2**22))
+
+
+def search(integrand: Integrand, m: int, key: Array, budget: int, run_limit: float = np.inf) -> Search:
+    """`tune` within ``budget`` evaluations, for a rule whose own run takes at most ``run_limit``."""
+    start = time.perf_counter()
+    pilot = Pilot(integrand, m, 4 if budget >> m >= 96 else 2, _random.child(key, _PILOT_STREAM))
+    race = Race(pilot, Entrant("Sobol'", Rule(sobol(integrand.dim, m))), budget)
+    winner, rates = race.baseline, None
+    if not np.isfinite(race.rmse(winner)).all():
+        reason = "f gave NaN or infinity, so nothing could be compared"
+    elif race.at_rounding(winner):
+        reason = "its replicates already agree to rounding"
+    elif pilot.evaluations + _sensitivity.most_evaluations(integrand.dim) > budget:
+        reason = "the budget is too small for a comparison"
+    else:
+        rates, spent = _sensitivity.measure(integrand, _scales(race), _random.child(pilot.key, _PILOT_STREAM))
+        pilot.evaluations += spent
+        # Sizes too small to use up the budget would otherwise race for thousands of batches.
+        race.budget = min(budget, pilot.evaluations + pilot_budget(m))
+        if rates is None:
+            reason = "neither derivatives nor differences of f gave coordinate weights"
+        else:
+            looks = int(_FIRST_LOOKS * race.batches_left())
+            for entrant in itertools.islice(_entrants(race, rates, run_limit), looks):
+                if race.batches_left() > 0:
+                    race.enter(entrant)
+            winner = race.finish()
+            reason = "no other candidate was clearly better on the pilot run"
+            if winner is not race.baseline:
+                reason = f"on the pilot run its RMSE was {1 / race.ratio(winner):.3g} times below that of Sobol'"
+            reason += f", with weights from {rates.source}"
+    tuning = Tuning(
+        choice=winner.name,
+        reason=f"Chose {winner.name}: {reason}.",
+        trials=tuple(_trial(race, entrant, winner) for entrant in race.entrants),
+        weights=None if rates is None else rates.slope,
+        evaluations=pilot.evaluations,
+        seconds=time.perf_counter() - start,
+    )
+    return Search(winner.rule._replace(tuning=tuning), race.rmse(winner), tuning)
+
+
+def _trial(race: Race, entrant: Entrant, winner: Entrant) -> Trial:
+    if entrant is race.baseline:
+        return Trial(entrant.name, len(entrant.estimates), 1.0, "chosen" * (entrant is winner))
+    note = "chosen" if entrant is winner else "node bias too large" * race.biased(entrant)
+    return Trial(entrant.name, len(entrant.estimates), 1 / race.ratio(entrant), note)
+
+
+def _scales(race: Race) -> list[np.ndarray]:
+    """Sobol's error in each output, so that the weights serve all outputs, whatever their units."""
+    outputs = race.pilot.integrand.outputs
+    parts = np.split(race.rmse(race.baseline), np.cumsum([out.size for out in outputs])[:-1])
+    limits = [np.finfo(out.dtype) for out in outputs]
+    return [
+        np.where(part > limit.tiny, part, 1).reshape(out.shape).astype(limit.dtype)
+        for part, out, limit in zip(parts, outputs, limits, strict=True)
+    ]
+
+
+def _entrants(race: Race, rates: _sensitivity.Sensitivity, run_limit: float) -> Iterator[Entrant]:
+    """Candidates by falling promise. Each is run before the next is made, so p can follow the results."""
+    m = race.pilot.m
+    models = list(_candidates.models(rates)) if m <= _design.MAX_M else []
+    sorted_net = _candidates.sorted_sobol(rates.slope, m)
+
+    def designed(model: _candidates.Model, p: int | None) -> Entrant:
+        if p is None:
+            return Entrant(f"designed ({model.name})", _candidates.designed_rule(model, m, None))
+        rule = _candidates.designed_rule(model, m, kuperberg_nodes(p))
+        return Entrant(f"designed ({model.name}), p={p}", rule, bias[p])
+
+    def fewest_nodes() -> int | None:
+        """The least p whose bias would be negligible even if the nodes halved the best error so far."""
+        best = np.min([race.rmse(entrant) for entrant in race.entrants if not race.biased(entrant)], axis=0)
+        allowed = np.maximum(BIAS_SHARE * best / 2, 2 * race.rounding())
+        return next((p for p in bias if np.all(bias[p] <= allowed)), None)
+
+    def with_nodes(model: _candidates.Model) -> Iterator[Entrant]:
+        p = fewest_nodes()
+        yield designed(model, p)
+        while p is not None and p + 1 in bias and race.biased(race.entrants[-1]):
+            p += 1
+            yield designed(model, p)
+
+    if models:
+        yield designed(models[0], None)
+    bias = _node_bias(race, run_limit)
+    if models and fewest_nodes():
+        yield from with_nodes(models[0])
+    for model in models[1:3]:
+        yield from with_nodes(model)
+    if p := fewest_nodes():
+        yield Entrant(f"sorted Sobol', p={p}", Rule(sorted_net, kuperberg_nodes(p)), bias[p])
+    if interlaced := _candidates.interlaced_sobol(rates.slope, m):
+        yield Entrant("interlaced Sobol'", Rule(interlaced))
+    if np.any(np.diff(rates.slope) > 0):
+        yield Entrant("sorted Sobol'", Rule(sorted_net))
+    for model in models[3:]:
+        yield from with_nodes(model)
+    if fewest_nodes():
+        yield from (designed(model, None) for model in models[1:])
+
+
+def _node_bias(race: Race, run_limit: float) -> dict[int, np.ndarray]:
+    """The bias for each p whose bias both the pilot and the final run can afford to measure on lines."""
+    pilot = race.pilot
+
+    def affordable(p: int) -> bool:
+        work = count_work(pilot.integrand, pilot.m, p, REPLICATES)
+        cheap = bias_evaluations(pilot.integrand.dim, p) <= (race.budget - pilot.evaluations) // 12
+        return cheap and work.anchors > 0 and work.evaluations <= run_limit
+
+    top = max(itertools.takewhile(affordable, range(2, MAX_P + 1)), default=0)
+    return pilot.node_bias(top) if top else {}

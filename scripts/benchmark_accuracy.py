@@ -1,0 +1,126 @@
+"""Accuracy of tuned rules: `python scripts/benchmark_accuracy.py [paper] [suite] [coverage] [tolerance]`.
+
+Prints Markdown tables. With no argument it runs all four parts.
+"""
+
+import sys
+import warnings
+
+import jax
+import numpy as np
+from integrands import Problem, suite
+
+import cubnet_jax as cn
+from cubnet_jax import _paper
+
+M, REPLICATES, SEEDS = 14, 256, 3
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def reference(problem: Problem) -> float:
+    """The exact integral, or else a tuned rule with 32 times the points."""
+    if problem.exact is not None:
+        return problem.exact
+    key = jax.random.key(1000)
+    return float(cn.integrate(problem.f, cn.tune(problem.f, problem.dim, M + 5, key=key), key=key).value)
+
+
+def rmse(estimates: jax.Array | np.ndarray, exact: float) -> float:
+    """Not below rounding, so that a rule that happens to be exact has a finite gain."""
+    return max(float(np.sqrt(np.mean((np.asarray(estimates) - exact) ** 2))), 2.0**-52 * abs(exact))
+
+
+def qmcpy_estimates(problem: Problem, order: int) -> np.ndarray:
+    import qmcpy
+
+    f, estimates = jax.jit(jax.vmap(problem.f)), []
+    for seed in range(REPLICATES // 32):
+        net = qmcpy.DigitalNetB2(problem.dim, replications=32, seed=seed, alpha=order, order="GRAY")
+        estimates += [np.mean(f(x)) for x in net(2**M)]
+    return np.array(estimates)
+
+
+def paper() -> None:
+    """Median error at the paper's size, with `tune` given only the function."""
+    header("integrand", "paper's best", "tuned, worst of 5 keys", "gain", "evaluations / run's", "first tune, s")
+    errors = _paper.errors_at(17)
+    for name in ("h_3", "f_1", "f_2", "f_3"):
+        f, exact = _paper.INTEGRANDS[name], _paper.EXACT[name]
+        best = min(float(np.median(errors[name, method])) for method in ("p=3", "p=4"))
+        medians, tunings = [], []
+        for key in map(jax.random.key, range(5)):
+            rule = cn.tune(f, _paper.DIM, 17, key=key)
+            medians.append(max(float(np.median(abs(cn.integrate(f, rule, key=key).estimates - exact))), 2.0**-52 * exact))
+            tunings.append(rule.tuning)
+        share = max(tuning.evaluations for tuning in tunings) / 2**22
+        row(name, best, max(medians), best / max(medians), share, tunings[0].seconds)
+
+
+def broad_suite() -> None:
+    """RMSE of one replicate. A gain is the RMSE of scrambled Sobol' over that of the other rule."""
+    header("integrand", "kind", "dim", "Sobol' RMSE", "QMCPy order 1", "QMCPy order 2", "tuned", "worst key", "first choice")
+    smooth, worst = {}, np.inf
+    for problem in suite():
+        exact, key = reference(problem), jax.random.key(99)
+        rules = [cn.Rule(cn.sobol(problem.dim, M))]
+        rules += [cn.tune(problem.f, problem.dim, M, key=jax.random.key(seed)) for seed in range(SEEDS)]
+        base, *tuned = (rmse(cn.integrate(problem.f, r, key=key, replicates=REPLICATES).estimates, exact) for r in rules)
+        peers = [base / rmse(qmcpy_estimates(problem, order), exact) for order in (1, 2)]
+        gain, worst = base / float(np.median(tuned)), min(worst, base / max(tuned))
+        row(problem.name, problem.kind, problem.dim, base, *peers, gain, base / max(tuned), rules[1].tuning.choice)
+        if problem.kind == "smooth":
+            smooth[problem.name, problem.dim] = (*peers, gain)
+        jax.clear_caches()
+    gains = np.array(list(smooth.values()))
+    modest = gains[gains[:, 2] < 1e4]
+    print(f"\nLeast gain over all keys: {worst:.3g}. Geometric means (QMCPy order 1, order 2, tuned):")
+    for label, chosen in ((f"all {len(gains)} smooth", gains), (f"the {len(modest)} with a gain below 1e4", modest)):
+        print(f"{label}: " + ", ".join(f"{mean:.3g}" for mean in np.exp(np.log(chosen).mean(0))))
+
+
+def coverage() -> None:
+    """How often the 95% bound of a tuned rule covers, over 200 keys, at m = 12."""
+    header("integrand", "dim", "coverage", "median bound / RMSE")
+    for problem in suite():
+        if problem.exact is not None:
+            rule = cn.tune(problem.f, problem.dim, 12, key=jax.random.key(0))
+            results = [cn.integrate(problem.f, rule, key=jax.random.key(seed)) for seed in range(200)]
+            values, bounds = np.array([(result.value, result.error) for result in results]).T
+            covered = float(np.mean(abs(values - problem.exact) <= bounds))
+            row(problem.name, problem.dim, covered, float(np.median(bounds)) / rmse(values, problem.exact))
+            jax.clear_caches()
+
+
+def tolerance() -> None:
+    """How often `quad` is within its tolerance when it says so, over 20 keys."""
+    header("integrand", "dim", "rtol", "claimed", "within tolerance")
+    claims = []
+    for problem in suite():
+        if problem.exact is not None:
+            rtol = 1e-7 if problem.kind == "smooth" else 2e-4
+            keys = map(jax.random.key, range(20))
+            results = [cn.quad(problem.f, problem.dim, key=key, rtol=rtol, max_evaluations=2**24) for key in keys]
+            met = [abs(r.value - problem.exact) <= rtol * abs(problem.exact) for r in results if r.success]
+            row(problem.name, problem.dim, rtol, len(met), int(sum(met)))
+            claims += met
+            jax.clear_caches()
+    print(f"\nWithin tolerance in {int(sum(claims))} of {len(claims)} claims.")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # statuses are counted, and QMCPy warns of its own defaults
+    parts = {"paper": paper, "suite": broad_suite, "coverage": coverage, "tolerance": tolerance}
+    if set(sys.argv[1:]) - set(parts):
+        sys.exit(__doc__)
+    for part in sys.argv[1:] or parts:
+        parts[part]()
