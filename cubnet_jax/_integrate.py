@@ -35,10 +35,12 @@ class Work(NamedTuple):
     evaluations: int
 
 
-class Scales(NamedTuple):
-    """For each output leaf: the mean of |f|, and the part of the bound that is rounding."""
+class Parts(NamedTuple):
+    """For each output leaf: the mean of |f|, and the parts of the bound."""
 
     magnitude: list[Array]
+    sampling: list[Array]
+    bias_error: list[Array]
     rounding: list[Array]
 
 
@@ -131,7 +133,7 @@ def run(
     confidence: float,
     mesh: Mesh | None = None,
     block_size: int | None = None,
-) -> tuple[Result, Scales]:
+) -> tuple[Result, Parts]:
     """`integrate` on checked arguments, without warning."""
     work = count_work(integrand, rule.net.m, rule.nodes.p if rule.nodes else None, replicates)
     factors = _bound.Factors(
@@ -143,9 +145,9 @@ def run(
     )
     plan = _blocks.plan(integrand, rule.net.m, replicates, block_size, mesh)
     fields, code = _run(integrand, rule, key, factors, work, plan, mesh)
-    scales = Scales(fields.pop("magnitude"), fields.pop("rounding"))
+    parts = Parts(*map(fields.pop, Parts._fields))
     trees = {name: integrand.unflatten(leaves) for name, leaves in fields.items()}
-    return Result._build(**trees, _code=code, rule=None, evaluations=work.evaluations, confidence=confidence), scales
+    return Result._build(**trees, _code=code, rule=None, evaluations=work.evaluations, confidence=confidence), parts
 
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
@@ -190,7 +192,7 @@ def _bounds(
     jumps: list[Array] | None,
     factors: _bound.Factors,
 ) -> tuple[dict[str, list[Array]], Array]:
-    """The fields ``error``, ``stderr`` and ``bias``, those of `Scales`, and the status."""
+    """The fields ``error``, ``stderr`` and ``bias``, those of `Parts`, and the status."""
     program = integrand.program
     fields: dict[str, list[Array]] = defaultdict(list)
     finite, biased = jnp.array(True), jnp.array(False)
@@ -214,11 +216,10 @@ def _bounds(
 
         rounding = _bound.rounding_error(magnitude, program.eps[i], factors)
         sound = jnp.isfinite(value) & jnp.isfinite(bias.value) & jnp.isfinite(magnitude)
-        fields["error"].append(jnp.where(sound, _bound.total_error(sampling, bias, rounding), jnp.inf))
-        fields["stderr"].append(stderr)
-        fields["bias"].append(bias.value)
-        fields["magnitude"].append(magnitude)
-        fields["rounding"].append(rounding)
+        error = jnp.where(sound, _bound.total_error(sampling, bias, rounding), jnp.inf)
+        names = ("error", "stderr", "bias", *Parts._fields)
+        for name, leaf in zip(names, (error, stderr, bias.value, magnitude, sampling, bias.error, rounding), strict=True):
+            fields[name].append(leaf)
         finite &= sound.all()
         biased |= _bound.bias_dominates(sampling, bias, rounding).any()
     code = jnp.where(biased, int(Status.BIAS_DOMINATES), jnp.where(all_zero, int(Status.ALL_ZERO), int(Status.OK)))

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from . import _checks, _random
 from ._integrand import Integrand, trace
-from ._integrate import Scales, check_confidence, count_work, run
+from ._integrate import Parts, check_confidence, count_work, run
 from ._measures import MeasureLike
 from ._mesh import check_mesh
 from ._pilot import flatten
@@ -100,8 +100,8 @@ def quad(
     budget = _checks.integer("max_evaluations", max_evaluations, _plain_cost(integrand, 0), hint="One run takes that.")
 
     def attempt(rule: Rule) -> _Stage:
-        result, scales = run(integrand, rule, _random.child(key, rule.net.m), REPLICATES, confidence, mesh)
-        return _judge(result._replace(rule=rule), scales, tolerance)
+        result, parts = run(integrand, rule, _random.child(key, rule.net.m), REPLICATES, confidence, mesh)
+        return _judge(result._replace(rule=rule), parts, tolerance)
 
     with progress_bar(progress, budget) as report:
         stage, spent = _grow(integrand, attempt, key, budget, confidence, report)
@@ -125,9 +125,9 @@ def _plain_cost(integrand: Integrand, m: int) -> int:
     return count_work(integrand, m, None, REPLICATES).evaluations
 
 
-def _judge(result: Result, scales: Scales, tolerance: _Tolerance) -> _Stage:
+def _judge(result: Result, parts: Parts, tolerance: _Tolerance) -> _Stage:
     value, error = (flatten(jax.tree.leaves(field)) for field in (result.value, result.error))
-    magnitude, rounding = map(flatten, scales)
+    magnitude, rounding = flatten(parts.magnitude), flatten(parts.rounding)
     if result.status == Status.NONFINITE:
         return _Stage(result, error, 0.0, False, False)
     floor = np.maximum(tolerance.atol, tolerance.of_magnitude * magnitude)

@@ -95,12 +95,13 @@ def direction_columns(polynomials: np.ndarray, initial: np.ndarray, m: int) -> n
 
 def _joe_kuo_columns(dim: int, m: int) -> np.ndarray:
     dim = _checks.integer("dim", dim, 1, MAX_DIM, "Joe and Kuo's table has no other dimensions.")
-    polynomials, initial = _table()
+    polynomials, initial = joe_kuo_table()
     return direction_columns(polynomials[:dim], initial[:dim], m)
 
 
 @cache
-def _table() -> tuple[np.ndarray, np.ndarray]:
+def joe_kuo_table() -> tuple[np.ndarray, np.ndarray]:
+    """The shipped polynomials and initial numbers, as `direction_columns` takes them."""
     with (files(__package__) / "data" / "joe_kuo.npz").open("rb") as stream:
         table = np.load(stream)
         return table["polynomials"], table["initial"]

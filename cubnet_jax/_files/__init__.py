@@ -1,0 +1,1 @@
+"""Generating-matrix files. docs/file-formats.md describes the formats."""

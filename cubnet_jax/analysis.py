@@ -1,0 +1,230 @@
+"""The structure of the error: product cubature, bias and residual, and the residual's Walsh terms.
+
+In the paper's symbols, Q_{N,p}(f) - I(f) = [Q_p^prod(f) - I(f)] + [Q_{N,p}(f) - Q_p^prod(f)]: the
+product-cubature bias plus the net's residual.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import _bits, _checks
+from ._average import average
+from ._integrand import trace
+from ._integrate import check_confidence, run
+from ._net import DigitalNet, check_net
+from ._nodes import Nodes, check_nodes
+from ._result import Status
+from ._rule import Rule
+from ._scramble import scramble
+from ._sobol import sobol
+
+__all__ = ["Decomposition", "WalshResidual", "WalshTerm", "decompose", "product_cubature", "walsh_residual"]
+
+# Grids have at most 2**_HELD_BITS points where all values are held, and 2**_STREAMED_BITS otherwise.
+_HELD_BITS, _STREAMED_BITS = 24, 32
+
+
+class Decomposition(NamedTuple):
+    """``average - I(f) = bias + residual``, each with the structure of f's output.
+
+    The two uncertainties are half-widths of confidence intervals, and zero for a term that was computed.
+    """
+
+    average: Any
+    bias: Any
+    residual: Any
+    bias_uncertainty: Any
+    residual_uncertainty: Any
+
+
+class WalshTerm(NamedTuple):
+    """One dual vector: the coordinates that it uses, its h_j there, and what it adds to the residual."""
+
+    coords: tuple[int, ...]
+    frequencies: tuple[int, ...]
+    value: complex
+
+
+class WalshResidual(NamedTuple):
+    """The sum over the nonzero retained dual, its largest terms, and its largest parts by coordinates."""
+
+    residual: complex
+    terms: list[WalshTerm]
+    interactions: dict[tuple[int, ...], complex]
+
+
+def product_cubature(
+    f: Callable[..., Any], dim: int, nodes: Nodes, *, coords: Sequence[int] | None = None, args: tuple[Any, ...] = ()
+) -> Any:
+    """Q_{p,u}^prod(f): the mean over all combinations of nodes in u = ``coords``, by default all coordinates.
+
+    Other coordinates are held at one node. The grid is streamed and may have up to ``2**32`` points.
+
+    Examples
+    --------
+    >>> value = cn.analysis.product_cubature(lambda x: (x[0] * x[1]) ** 3, 2, cn.kuperberg_nodes(1))
+    >>> round(float(value), 12)
+    0.0625
+    """
+    dim, p = _checks.integer("dim", dim, 1), _required(nodes).p
+    chosen = _checks.coordinates(coords, dim)
+    _check_grid(p, len(chosen), _STREAMED_BITS)
+    columns = np.zeros((dim, p * len(chosen), 2), np.uint32)
+    for k, coordinate in enumerate(chosen):
+        columns[coordinate, k * p : (k + 1) * p] = [_bits.mask([digit]) for digit in range(p)]
+    middle = np.broadcast_to(_bits.mask([0]), (dim, 2))
+    return average(f, DigitalNet._of(columns, p, middle), nodes, args=args)
+
+
+def decompose(
+    f: Callable[..., Any],
+    net: DigitalNet,
+    nodes: Nodes,
+    *,
+    integral: Any = None,
+    key: Array | None = None,
+    args: tuple[Any, ...] = (),
+    confidence: float = 0.95,
+) -> Decomposition:
+    """Split the error of ``average(f, net, nodes)`` into product-cubature bias and net residual.
+
+    The residual is exact if the product grid has at most ``2**24`` points, and the bias too if ``integral``,
+    the true I(f), is given. Anything else is estimated as in `integrate`, which needs ``key``.
+
+    Examples
+    --------
+    >>> f = lambda x: x[0] ** 4 * x[1]
+    >>> parts = cn.analysis.decompose(f, cn.sobol(2, 2), cn.kuperberg_nodes(1), integral=0.1)
+    >>> round(float(parts.bias), 6), abs(float(parts.residual)) < 1e-15
+    (-0.002778, True)
+    """
+    fits, confidence = check_net(net).dim * _required(nodes).p <= _HELD_BITS, check_confidence(confidence)
+    if key is None and not (fits and integral is not None):
+        cause = "integral= is not given" if fits else f"the product grid has 2**{net.dim * nodes.p} points"
+        raise TypeError(f"key is needed: {cause}, so a term must be estimated. Pass key=jax.random.key(0).")
+    mean = average(f, net, nodes, args=args)
+    means, tree = jax.tree.flatten(mean)
+    exact = None if integral is None else [jnp.asarray(a, q.dtype) for a, q in zip(tree.flatten_up_to(integral), means, strict=True)]
+    if exact and [a.shape for a in exact] != [q.shape for q in means]:
+        raise ValueError(f"integral must have the shapes of f's output, {[q.shape for q in means]}.")
+    zeros = [jnp.zeros_like(q.real) for q in means]
+    # Each is a list of leaves with a list of their uncertainties.
+    product = (jax.tree.leaves(product_cubature(f, net.dim, nodes, args=args)), zeros) if fits else None
+    if product and exact:
+        bias = [q - a for q, a in zip(product[0], exact, strict=True)], zeros
+    else:
+        integrand = trace(f, net.dim, _checks.float_dtype(None), args, None)
+        rule = Rule(sobol(net.dim, max(net.m, 12)), nodes)
+        result, parts = run(integrand, rule, _checks.prng_key(key), 32, confidence)
+        if result.status == Status.NONFINITE:
+            raise ValueError(result.message)
+        bias = jax.tree.leaves(result.bias), [a + b for a, b in zip(parts.bias_error, parts.rounding, strict=True)]
+        product = product or (jax.tree.leaves(result.value), [a + b for a, b in zip(parts.sampling, parts.rounding, strict=True)])
+        if exact:  # Q^prod = I + bias, so the sharper estimate serves for both
+            for i, a in enumerate(exact):
+                sharper = bias[1][i] < product[1][i]
+                bias[0][i] = jnp.where(sharper, bias[0][i], product[0][i] - a)
+                product[0][i] = a + bias[0][i]
+                bias[1][i] = product[1][i] = jnp.minimum(bias[1][i], product[1][i])
+    residual = [q - prod for q, prod in zip(means, product[0], strict=True)]
+    return Decomposition(mean, *map(tree.unflatten, (bias[0], residual, bias[1], product[1])))
+
+
+def walsh_residual(
+    f: Callable[..., Any],
+    net: DigitalNet,
+    nodes: Nodes,
+    *,
+    coords: Sequence[int] | None = None,
+    args: tuple[Any, ...] = (),
+    top: int = 10,
+) -> WalshResidual:
+    """The residual of a scalar ``f`` as a sum over the retained dual, by a fast Walsh transform.
+
+    The term of h is wal_h(shift) times the Walsh coefficient of f on the product grid, which gathers all
+    frequencies whose retained digits are h. The grid may have ``2**24`` points. In more dimensions, choose
+    ``coords``: the result is then the part of the residual from interactions within them, with f averaged
+    over the other coordinates on up to 256 points, and so an approximation.
+
+    Examples
+    --------
+    >>> f = lambda x: x[0] * x[1] + x[2]
+    >>> list(cn.analysis.walsh_residual(f, cn.sobol(3, 2), cn.kuperberg_nodes(2), top=1).interactions)
+    [(0, 1)]
+    """
+    chosen, p = _checks.coordinates(coords, check_net(net).dim), _required(nodes).p
+    top = _checks.integer("top", top, 1)
+    _check_grid(p, len(chosen), _HELD_BITS)
+    if net._seeds is not None:
+        raise ValueError("net has a nested scramble, and so no dual. Scramble it with 'lms' or 'shift'.")
+    coefficients = _walsh_transform(_on_grid(f, net.dim, nodes, chosen, args))
+
+    # Bit k of a grid index, and so of a frequency, is this digit of this coordinate.
+    digits = [(j, p - 1 - bit) for j in chosen for bit in range(p)]
+    columns, shift = _bits.join(net._columns).tolist(), _bits.join(net._shift).tolist()
+    syndromes, signs = np.zeros(1, np.uint64), np.ones(1, np.int8)
+    for j, digit in digits:
+        row = sum((column >> (63 - digit) & 1) << c for c, column in enumerate(columns[j]))
+        syndromes = np.concatenate([syndromes, syndromes ^ np.uint64(row)])
+        signs = np.concatenate([signs, -signs if shift[j] >> (63 - digit) & 1 else signs])
+    dual = np.flatnonzero(syndromes == 0)[1:]
+    values = signs[dual] * coefficients[dual]
+
+    def used(index: int) -> dict[int, int]:
+        labels = {j: index >> (k * p) & (2**p - 1) for k, j in enumerate(chosen)}
+        return {j: int(f"{label:0{p}b}"[::-1], 2) for j, label in labels.items() if label}
+
+    support = sum(((dual >> (k * p) & (2**p - 1) > 0) << k for k in range(len(chosen))), np.zeros_like(dual))
+    _, first, group = np.unique(support, return_index=True, return_inverse=True)
+    sums = np.zeros(len(first), values.dtype)
+    np.add.at(sums, group, values)
+    terms = [(used(int(dual[i])), values[i].item()) for i in np.argsort(-abs(values))[:top]]
+    return WalshResidual(
+        values.sum().item(),
+        [WalshTerm(tuple(h), tuple(h.values()), value) for h, value in terms],
+        {tuple(used(int(dual[first[i]]))): sums[i].item() for i in np.argsort(-abs(sums))[:top]},
+    )
+
+
+def _required(nodes: Any) -> Nodes:
+    if check_nodes(nodes) is None:
+        raise TypeError("nodes is needed: without nodes there is no product grid. Pass kuperberg_nodes(p).")
+    return nodes
+
+
+def _check_grid(p: int, count: int, bits: int) -> None:
+    if p * count > bits:
+        raise ValueError(
+            f"The product grid on {count} coordinates has 2**{p * count} points, and the limit is 2**{bits}. "
+            f"Choose at most {bits // p} with coords=."
+        )
+
+
+def _on_grid(f: Callable[..., Any], dim: int, nodes: Nodes, chosen: tuple[int, ...], args: Any) -> np.ndarray:
+    """f on the product grid, the first chosen coordinate's label in the lowest bits of the index."""
+    integrand = trace(f, dim, _checks.float_dtype(None), args, None)
+    if [out.shape for out in integrand.outputs] != [()]:
+        raise ValueError("f must return one scalar here. Select an output, as in lambda x: f(x)[0].")
+    bits = nodes.p * len(chosen)
+    rest = scramble(sobol(dim, 0 if len(chosen) == dim else min(_HELD_BITS - bits, 8)), jax.random.key(0))
+    values, places = jnp.asarray(nodes.values, integrand.dtype), nodes.p * np.arange(len(chosen), dtype=np.int32)
+
+    def at(index: Array) -> Array:
+        y = values[index >> places & (2**nodes.p - 1)]
+        return average(lambda x: integrand(x.at[np.array(chosen)].set(y))[0], rest, nodes)
+
+    batch = min(2**bits, 2 ** max(12 - rest.m, 0))
+    grid = np.asarray(jax.jit(lambda: jax.lax.map(at, jnp.arange(2**bits, dtype=jnp.int32), batch_size=batch))())
+    return grid.astype(np.result_type(grid, np.float64))
+
+
+def _walsh_transform(values: np.ndarray) -> np.ndarray:
+    """The means of ``values[a] * (-1) ** popcount(a & h)``, for every h."""
+    for _ in range(len(values).bit_length() - 1):
+        values = np.concatenate([values[::2] + values[1::2], values[::2] - values[1::2]]) / 2
+    return values

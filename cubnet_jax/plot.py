@@ -1,0 +1,98 @@
+"""Figures. Each function draws on the axes it is given, or on new ones, and returns them. Needs matplotlib."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _checks, diagnostics
+from ._net import DigitalNet, check_net
+from ._nodes import Nodes, check_nodes
+from ._points import points
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "pair_heatmap", "projection"]
+
+_MAX_DRAWN_M = 20
+
+
+def convergence(budgets: Sequence[int], errors: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The median absolute error against N, with the band between the quartiles.
+
+    Parameters
+    ----------
+    budgets : sequence of int
+        The exponents m.
+    errors : array, shape (len(budgets), replicates)
+        For example ``result.estimates - exact`` at each m. Errors of exactly zero are drawn at the least
+        nonzero one.
+    """
+    errors = np.abs(np.asarray(errors))
+    if errors.ndim != 2 or len(errors) != len(budgets):
+        raise ValueError(f"errors must have shape ({len(budgets)}, replicates), one row for each budget, got {errors.shape}.")
+    sizes = [2.0 ** _checks.exponent(m, 63) for m in budgets]
+    floor = errors[errors > 0].min() if (errors > 0).any() else np.finfo(float).eps
+    low, median, high = np.quantile(np.maximum(errors, floor), (0.25, 0.5, 0.75), axis=1)
+    ax = _axes(ax)
+    (line,) = ax.plot(sizes, median, marker="o", markersize=3, label=label)
+    ax.fill_between(sizes, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_xscale("log", base=2)
+    ax.set(yscale="log", xlabel="points $N$", ylabel="absolute error")
+    if label is not None:
+        ax.legend()
+    return ax
+
+
+def projection(
+    net: DigitalNet, nodes: Nodes | None = None, coords: Sequence[int] = (0, 1), *, ax: "Axes | None" = None
+) -> "Axes":
+    """Two coordinates of the points, over the grid of nodes if there is one. Empty crossings are unrecovered."""
+    pair = _checks.coordinates(coords, check_net(net).dim)
+    if len(pair) != 2:
+        raise ValueError(f"coords must name two coordinates, got {pair}.")
+    _checks.integer("the net's m", net.m, 0, _MAX_DRAWN_M, "More points cannot be told apart; draw a smaller net.")
+    nodes, chosen = check_nodes(nodes), np.array(pair)
+    seeds = None if net._seeds is None else net._seeds[chosen]
+    plane = net._replace(_columns=net._columns[chosen], _shift=net._shift[chosen], _seeds=seeds)
+    x = np.unique(np.asarray(points(plane, nodes)), axis=0)
+    ax = _axes(ax)
+    if nodes is not None:
+        for lines in (ax.hlines, ax.vlines):
+            lines(np.asarray(nodes.values), 0, 1, color="0.85", linewidth=0.6, zorder=0)
+        ax.set_title(f"{len(x):,} of {4**nodes.p:,} node pairs")
+    ax.scatter(x[:, 0], x[:, 1], s=float(np.clip(4000 / len(x), 0.5, 16)), linewidths=0)
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel=f"coordinate {pair[0]}", ylabel=f"coordinate {pair[1]}")
+    return ax
+
+
+def pair_heatmap(net: DigitalNet, p: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The rank of every pair at ``p`` digits or, without ``p``, its t-value. Darker is worse in both."""
+    table = diagnostics.pair_t_values(net) if p is None else diagnostics.pair_ranks(net, p)
+    shown = np.ma.array(table, mask=np.eye(net.dim, dtype=bool) & (net.dim > 1))
+    low, high = (0, int(shown.max())) if p is None else (int(shown.min()), 2 * p)
+    ax = _axes(ax)
+    from matplotlib import colormaps, ticker
+
+    colours = colormaps["viridis_r" if p is None else "viridis"].resampled(max(high - low + 1, 2))
+    limits = (low - 0.5, high + 0.5) if high > low else (-0.5, 1.5) if p is None else (high - 1.5, high + 0.5)
+    image = ax.imshow(shown, cmap=colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
+    label = "t-value" if p is None else f"rank at p={p} (full: {2 * p})"
+    ax.figure.colorbar(image, ax=ax, label=label, ticks=ticker.MaxNLocator(integer=True))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.set(xlabel="coordinate", ylabel="coordinate")
+    return ax
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Figures need matplotlib, the 'plot' extra. Run: pip install matplotlib") from error
+    return pyplot
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
