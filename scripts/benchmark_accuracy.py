@@ -9,21 +9,12 @@ import warnings
 import jax
 import numpy as np
 from integrands import Problem, suite
+from timing import header, row
 
 import cubnet_jax as cn
 from cubnet_jax import _paper
 
 M, REPLICATES, SEEDS = 14, 256, 3
-
-
-def row(*cells: object) -> None:
-    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
-
-
-def header(*names: str) -> None:
-    print()
-    row(*names)
-    row(*["---"] * len(names))
 
 
 def reference(problem: Problem) -> float:

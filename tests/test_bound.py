@@ -1,0 +1,67 @@
+"""The error bound is true, and not idle, on integrands with exact integrals."""
+
+import integrands
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from integrands import Problem
+from support import keys
+
+import cubnet_jax as cn
+from cubnet_jax import _paper
+
+RUNS = 200
+TABLE = [
+    *(Problem(name, "smooth", _paper.DIM, f, _paper.EXACT[name]) for name, f in _paper.INTEGRANDS.items()),
+    *integrands.genz(5, seed=2),
+    integrands.lognormal(4),
+]
+
+
+def coverage(problem, rule, runs=RUNS, **options):
+    """The share of runs covered, and the median bound over the RMSE."""
+    results = jax.lax.map(lambda key: cn.integrate(problem.f, rule, key=key, **options), keys(runs, seed=1))
+    errors, bounds = np.abs(np.asarray(results.value, float) - problem.exact), np.asarray(results.error, float)
+    return np.mean(errors <= bounds), np.median(bounds) / np.sqrt(np.mean(errors**2))
+
+
+@pytest.mark.parametrize("nodes", [None, cn.yoshiki_nodes(3)], ids=["plain", "nodes"])
+def test_the_table(nodes):
+    found = {problem.name: coverage(problem, cn.Rule(cn.sobol(problem.dim, 10), nodes)) for problem in TABLE}
+    covered, looseness = np.array(list(found.values())).T
+    assert covered.mean() >= 0.93, found
+    assert covered.min() >= 0.85, found
+    assert looseness.max() <= 10, found
+
+
+HARD = {
+    "shared bias": (TABLE[4], 14, cn.yoshiki_nodes(3)),
+    "jump, many points": (integrands.genz(2)[5], 13, cn.yoshiki_nodes(4)),
+    "jump across all axes": (Problem("", "jump", 12, lambda x: x.sum() < 6, 0.5), 10, cn.yoshiki_nodes(4)),
+    "jump that replicates agree on": (Problem("", "jump", 1, lambda x: jnp.where(x[0] < 0.50002, 1 + x[0], 0), 0.50002 + 0.50002**2 / 2), 10, None),
+    "branch without a jump": (Problem("", "kink", 2, lambda x: jnp.where(x[0] < 0.3, 0.3, x[0]) * x[1], 0.2725), 10, None),
+    "bias of second order only": (Problem("", "smooth", 2, lambda x: jnp.prod((x - 0.5) ** 4 - 1 / 144), 1 / 180**2), 13, cn.kuperberg_nodes(1)),
+    "too many axes for lines": (Problem("", "smooth", 300, lambda x: jnp.mean(jnp.sqrt(x)), 2 / 3), 6, cn.yoshiki_nodes(3)),
+    "end-point singularity": (Problem("", "smooth", 2, lambda x: x[0] ** -0.25 * x[1], 2 / 3), 10, cn.yoshiki_nodes(4)),
+}
+
+
+@pytest.mark.parametrize("case", HARD)
+def test_hard_cases(case):
+    problem, m, nodes = HARD[case]
+    covered, looseness = coverage(problem, cn.Rule(cn.sobol(problem.dim, m), nodes), runs=100)
+    assert covered >= 0.85
+    assert looseness <= 10
+
+
+@pytest.mark.parametrize("nodes", [None, cn.yoshiki_nodes(4)], ids=["plain", "nodes"])
+def test_rounding_is_covered_in_float32(nodes, x32):
+    covered, looseness = coverage(TABLE[4], cn.Rule(cn.sobol(50, 13), nodes), runs=40)
+    assert covered >= 0.93
+    assert looseness <= 10
+
+
+def test_a_lower_confidence_covers_less():
+    covered, _ = coverage(TABLE[2], cn.Rule(cn.sobol(50, 6)), runs=400, confidence=0.5)
+    assert 0.42 < covered < 0.58

@@ -1,0 +1,48 @@
+"""Every example in the docstrings, the README and docs/ runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from support import ROOT
+
+import cubnet_jax as cn
+
+MODULES = [importlib.import_module(found.name) for found in pkgutil.walk_packages(cn.__path__, "cubnet_jax.")]
+DOCTESTS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)
+def test_docstring(test):
+    test.globs = {"cn": cn, "jax": jax, "jnp": jnp, "np": np}
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    text, namespace = page.read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    names = [name for module in (cn, cn.diagnostics, cn.analysis, cn.plot) for name in module.__all__]
+    assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
