@@ -14,10 +14,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_eager(*inputs: Any) -> bool:
+    """Whether results from ``inputs`` will have values. Inside ``jit`` even those from constants do not."""
+    return not is_traced((inputs, jax.device_put(np.int32(0))))
+
+
 def outside_jit(name: str, *inputs: Any) -> None:
     """Refuse to run a function whose control flow depends on values under a transformation."""
-    # Inside jit even an operation on constants gives a tracer.
-    if is_traced((inputs, jax.device_put(np.int32(0)))):
+    if not is_eager(*inputs):
         raise TypeError(
             f"{name} looks at values as it goes, so it cannot run under jit, grad or vmap. Call rule = tune(...) "
             "once outside, then integrate(f, rule, ...) inside."

@@ -20,8 +20,8 @@ _MAX_LINEAR_P = 4
 class Words(NamedTuple):
     """A net with one machine word for each digit string, the highest bit the leading digit."""
 
-    columns: Array  # (dim, m)
-    shift: Array  # (dim,)
+    columns: Array  # (..., m)
+    shift: Array  # (...)
 
 
 def to_words(net: DigitalNet, nodes: Nodes | None, dtype: np.dtype) -> Words:
@@ -39,11 +39,11 @@ def to_words(net: DigitalNet, nodes: Nodes | None, dtype: np.dtype) -> Words:
     # does after `scramble`, the last digit is held at 1, which is the centre of the cell before it.
     last = np.uint32(1 << (32 - _FLOAT32_DIGITS))
     centre = jnp.where((shift & (last - 1)) | net._shift[..., 1] != 0, last, np.uint32(0))
-    return Words(columns & ~centre[:, None], shift | centre)
+    return Words(columns & ~centre[..., None], shift | centre)
 
 
 def decode(words: Array, net: DigitalNet, nodes: Nodes | None, dtype: np.dtype, exact: bool = True) -> Array:
-    """Coordinates from XOR combinations of `to_words`, shape (dim, n).
+    """Coordinates from XOR combinations of `to_words`, shape (..., n) with the leading axes of the net's shift.
 
     With ``exact=False`` a node may be off by a unit or two in the last place, if that is faster.
     """
@@ -61,7 +61,7 @@ def decode(words: Array, net: DigitalNet, nodes: Nodes | None, dtype: np.dtype, 
     # Most CPUs cannot convert vectors of 64-bit integers. Write 52 digits into the mantissa of 1 + x
     # instead; the 53rd comes from the shift alone, and goes into the constant that is subtracted.
     one_plus_x = lax.bitcast_convert_type(words >> 12 | np.float64(1).view(np.uint64), dtype)
-    return one_plus_x - (1 - ((net._shift[:, 1:] >> 11) & 1).astype(dtype) * 2.0**-53)
+    return one_plus_x - (1 - ((net._shift[..., 1:] >> 11) & 1).astype(dtype) * 2.0**-53)
 
 
 def take(table: Array, index: Array) -> Array:

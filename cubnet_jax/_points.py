@@ -1,5 +1,6 @@
 """The points of a net, as an array."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -14,6 +15,8 @@ from ._net import DigitalNet, check_net
 from ._nodes import Nodes, check_nodes
 
 MAX_ENTRIES = 2**30
+# From this size the C allocator maps fresh memory for every array; windows well below it reuse theirs.
+_FRESH_BYTES, _WINDOW_BYTES = 2**25, 2**22
 
 
 def points(
@@ -57,8 +60,34 @@ def points(
         return jnp.where(inside, _window(net, nodes, words, _fitting(count, net), gray, False, dtype), jnp.nan)
     start = _checks.integer("start", start, 0, min(size, 2**64 - 1), hint)
     count = size - start if count is None else _checks.integer("count", count, 0, size - start, hint)
-    aligned = start % 2 ** _low_bits(count) == 0
-    return _window(net, nodes, _bits.split(start), _fitting(count, net), gray, aligned, dtype)
+
+    def window(offset: int, size: int) -> Array:
+        aligned = (start + offset) % 2 ** _low_bits(size) == 0
+        return _window(net, nodes, _bits.split(start + offset), size, gray, aligned, dtype)
+
+    large = _fitting(count, net) * net.dim * dtype.itemsize >= _FRESH_BYTES
+    if large and jax.default_backend() == "cpu" and _checks.is_eager(net, nodes):
+        return _assemble(window, count, net.dim, dtype)
+    return window(0, count)
+
+
+def _assemble(window: Callable[[int, int], Array], count: int, dim: int, dtype: np.dtype) -> Array:
+    """Gather a large array in memory from NumPy, which asks the kernel for huge pages.
+
+    XLA does not, and first touching that much memory in small pages takes several times as long as
+    generating the points. JAX adopts an aligned array without a copy.
+    """
+    raw = np.empty(count * dim * dtype.itemsize + 64, np.uint8)
+    whole = raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(dtype).reshape(count, dim)
+    size = 2 ** max((_WINDOW_BYTES // whole[0].nbytes).bit_length() - 1, 0)
+    offsets = [*range(0, count - size, size), count - size]
+    following = window(0, size)
+    for offset, after in zip(offsets, [*offsets[1:], None], strict=True):
+        current = following
+        if after is not None:  # runs while the current one is copied
+            following = window(after, size)
+        whole[offset : offset + size] = current
+    return jax.device_put(whole)
 
 
 def _fitting(count: int, net: DigitalNet) -> int:
@@ -90,5 +119,6 @@ def _window(
     if net.m > 32:
         high ^= _bits.combine(columns[:, 32:], start[0] + (low_word < start[1] - inner).astype(jnp.uint32))
     low, high = lax.optimization_barrier((_bits.span(columns[:, :bits]).T, high.T))
-    x = jax.vmap(lambda row: decode((low ^ row[None]).T, net, nodes, dtype).T)(high).reshape(-1, net.dim)
+    per_point = jax.tree.map(lambda leaf: leaf[None, None], net)
+    x = decode((high[:, None] ^ low[None])[..., None], per_point, nodes, dtype).reshape(-1, net.dim)
     return x[:count] if aligned else lax.dynamic_slice_in_dim(x, inner.astype(jnp.int32), count)

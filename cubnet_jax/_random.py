@@ -1,7 +1,7 @@
 """Random words from a JAX key.
 
 The words are a keyed hash of a counter. On a CPU every draw or split in ``jax.random`` compiles to a loop of
-ten kernels, which together would double the first call of `integrate`. The hash fuses into its consumer,
+ten kernels, which together would double the first call of `integrate`. The hash takes three,
 and fewer words are a prefix of more.
 """
 
@@ -10,7 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 GOLDEN = np.uint32(0x9E3779B9)
 
@@ -24,26 +24,28 @@ def mix(x: Array) -> Array:
 
 def words(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform uint32 words."""
-    return _hash(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    # A loop, as XLA would fuse a chain of hashes into its consumers, and can take exponential time to emit one.
+    hashed, _ = lax.scan(lambda x, word: (mix(x + word), None), counter, jnp.tile(jax.random.key_data(key), 2) + GOLDEN)
+    return hashed.reshape(shape)
 
 
-def _hash(key: Array, x: Array) -> Array:
-    data = jax.random.key_data(key)
-    for i in range(max(len(data), 4)):
-        x = mix(x + GOLDEN + data[i % len(data)])
-    return x
+def split(key: Array, count: int) -> Array:
+    """Independent keys. They share nothing with those of ``jax.random.split`` or ``fold_in``."""
+    return _derive(key, jnp.arange(2 * count, dtype=jnp.uint32).reshape(count, 2))
 
 
 @jax.jit
 def child(key: Array, number: int) -> Array:
-    """A key for each number below 2**30, from the counters that `words` and `split` never reach."""
-    counter = ~(2 * jnp.asarray(number).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32))
-    return jax.random.wrap_key_data(_hash(key, counter), impl="threefry2x32")
+    """A key for each number below 2**30, from the counters that `split` never reaches."""
+    return _derive(key, ~(2 * jnp.asarray(number).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32)))
 
 
-def split(key: Array, count: int) -> Array:
-    """Independent keys of 64 bits. They share nothing with those of ``jax.random.split`` or ``fold_in``."""
-    return jax.random.wrap_key_data(words(key, (count, 2)), impl="threefry2x32")
+def _derive(key: Array, x: Array) -> Array:
+    data = jax.random.key_data(key)
+    for word in (*data, data[0]):
+        x = mix((x ^ word) + GOLDEN)
+    return jax.random.wrap_key_data(x, impl="threefry2x32")
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:

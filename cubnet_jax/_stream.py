@@ -53,12 +53,12 @@ def centred_mean(values: Array, axis: int = 0) -> Array:
 def net_means(integrand: Integrand, nets: DigitalNet, nodes: Nodes | None, plan: Plan) -> Means:
     """Q_{N,p}(f) for each of a stack of nets."""
     dtype = integrand.dtype
-    columns, shift = jax.vmap(lambda net: to_words(net, nodes, dtype), out_axes=1)(nets)
+    nets = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), nets)  # so that words are (dim, nets, points)
+    columns, shift = to_words(nets, nodes, dtype)
     low = _bits.span(columns[..., : plan.bits])
-    coordinates = partial(decode, nodes=nodes, dtype=dtype, exact=not plan.cpu)
 
     def block(offset: Array) -> Means:
-        x = jax.vmap(coordinates, (1, 0), 1)(low ^ offset[..., None], nets)
+        x = decode(low ^ offset[..., None], nets, nodes, dtype, exact=not plan.cpu)
         return _block_means(evaluate(integrand, x, plan.cpu), -1)
 
     return _over_blocks(block, columns[..., plan.bits :], shift)

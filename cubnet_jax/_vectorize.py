@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from ._factors import matmul
 from ._integrand import Integrand
 
 # Terms in one short reduction. With more, LLVM stops unrolling or runs out of registers.
@@ -47,8 +48,14 @@ def _run(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: tuple[
     for eqn in jaxpr.eqns:
         if varying.intersection(_variables(eqn.invars)):
             varying.update(eqn.outvars)
+    products = {
+        eqn.outvars[0]: eqn.invars
+        for eqn in jaxpr.eqns
+        if eqn.primitive.name == "mul" and all(v.aval.ndim == 1 and v.aval == eqn.outvars[0].aval for v in eqn.invars)
+    }
     last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in _variables(eqn.invars)}
-    last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
+    kept = [*jaxpr.outvars, *itertools.chain.from_iterable(products.values())]
+    last_use |= dict.fromkeys(_variables(kept), len(jaxpr.eqns))
 
     def varies(var: Any) -> bool:
         return isinstance(var, core.Var) and var in varying
@@ -81,10 +88,15 @@ def _run(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: tuple[
                 marked = [False] * len(inner.consts) + list(map(varies, eqn.invars))
                 results = _run(inner.jaxpr, [*inner.consts, *map(read, eqn.invars)], marked, block)
             else:
-                terms = spread(eqn.invars[0])
-                if eqn.primitive.name == "dot_general":
-                    terms = terms * spread(eqn.invars[1])
-                results = [_fold(terms, eqn.primitive.name == "reduce_prod")]
+                factors = eqn.invars
+                if eqn.primitive.name == "reduce_sum" and factors[0] in products:  # jnp.sum(x * a) is x @ a
+                    factors = products[factors[0]]
+                factors = sorted(factors, key=varies)
+                if len(factors) == 2 and not varies(factors[0]):
+                    results = [_dot(*map(read, factors))]
+                else:
+                    terms = functools.reduce(lax.mul, map(spread, factors))
+                    results = [_fold(terms, eqn.primitive.name == "reduce_prod")]
             values.update(zip(eqn.outvars, results, strict=True))
     return [spread(var) for var in jaxpr.outvars]
 
@@ -133,3 +145,18 @@ def _grouped(terms: Array, unit: np.ndarray) -> Array:
 def _fold_jvp(product: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     plain = partial(jnp.prod if product else jnp.sum, axis=0)
     return _fold(primals[0], product), jax.jvp(plain, primals, tangents)[1]
+
+
+@jax.custom_jvp
+def _dot(a: Array, x: Array) -> Array:
+    """``a @ x`` over axis 0, for a vector ``a`` that is the same at all points."""
+    return _fold(a[:, None, None] * x, False)
+
+
+@_dot.defjvp
+def _dot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # A reverse pass reads the block twice, so it is written to memory anyway, and library kernels are best.
+    def plain(a: Array, x: Array) -> Array:
+        return matmul(a, x.reshape(len(a), -1)).reshape(x.shape[1:])
+
+    return jax.jvp(plain, primals, tangents)
