@@ -32,7 +32,11 @@ def platform(mesh: jax.sharding.Mesh | None) -> str:
 
 
 def plan(
-    integrand: Integrand, m: int, replicates: int, block_size: int | None = None, mesh: jax.sharding.Mesh | None = None
+    integrand: Integrand,
+    m: int,
+    replicates: int,
+    block_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
 ) -> Plan:
     """Choose the block for ``replicates`` nets of ``2**m`` points."""
     cpu = platform(mesh) == "cpu"

@@ -44,8 +44,9 @@ def bias_from_lines(samples: Array, seen: Array, magnitude: Array, factors: Fact
     share = seen.mean(0) / jnp.where(magnitude > 0, magnitude, 1)
     blind = (share < _BLIND_SHARE) & (magnitude > 0)
     gain = 1 / jnp.clip(share, _BLIND_SHARE, 1)
-    error = factors.anchors * gain * standard_error(samples, magnitude)
-    return Bias(centred_mean(samples) * gain.astype(samples.dtype), jnp.where(blind, jnp.maximum(error, magnitude), error))
+    bias = centred_mean(samples)
+    error = factors.anchors * gain * standard_error(samples, magnitude) + (gain - 1) * jnp.abs(bias)
+    return Bias(bias, jnp.where(blind, jnp.maximum(error, magnitude), error))
 
 
 def bias_from_plain(value: Array, plain: Array, magnitude: Array, factors: Factors) -> Bias:

@@ -79,7 +79,9 @@ class Integrand(Pytree):
         return jax.tree.unflatten(self.program.tree, leaves)
 
 
-def trace(f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: MeasureLike | None) -> Integrand:
+def trace(
+    f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: MeasureLike | None
+) -> Integrand:
     """Trace ``f`` at one point of the cube."""
     if not callable(f):
         raise TypeError(f"f must be a function of one point, f(x, *args), got {type(f).__name__}.")
@@ -136,7 +138,9 @@ def _trace(
         key=(fingerprint(jaxpr), _derivative_key(closed, inputs)),
         tree=jax.tree.structure(shapes),
         jaxpr=jaxpr,
-        width=max(_size(var) for var in [*varying, *jaxpr.outvars, *(v for e in equations for v in e.outvars)]),
+        width=max(
+            _size(var) for var in [*varying, *jaxpr.outvars, *(v for e in equations for v in e.outvars)]
+        ),
         weighted=mapping is not None,
         may_jump=may_jump,
         smooth=not may_jump and not any(eqn.primitive.name in _KINKS for eqn in equations),
@@ -174,14 +178,18 @@ def _may_jump(eqn: Any) -> bool:
     """Whether an equation can step as a real input varies. Comparing indices cannot."""
     name = eqn.primitive.name
     truncates = name == "convert_element_type" and not jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact)
-    return (truncates or name in _JUMPS) and any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars)
+    return (truncates or name in _JUMPS) and any(
+        jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars
+    )
 
 
 def _derivative_key(closed: core.ClosedJaxpr, inputs: list[Any]) -> Hashable:
     """Tell apart functions that differ only in a custom derivative rule, if they may be differentiated."""
     jaxpr = closed.jaxpr
     names = {inner.primitive.name for eqn in jaxpr.eqns for inner in nested_equations(eqn)}
-    active = [i for i, v in enumerate(inputs) if _checks.is_traced(v) and jnp.issubdtype(v.dtype, jnp.inexact)]
+    active = [
+        i for i, v in enumerate(inputs) if _checks.is_traced(v) and jnp.issubdtype(v.dtype, jnp.inexact)
+    ]
     if not active or names.isdisjoint(CUSTOM_RULES):
         return None
 

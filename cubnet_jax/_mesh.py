@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 
 def check_mesh(mesh: Any) -> Mesh | None:
@@ -16,7 +16,10 @@ def check_mesh(mesh: Any) -> Mesh | None:
             f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}. "
             'Pass mesh=jax.make_mesh((jax.device_count(),), ("replicates",)).'
         )
-    return mesh
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return mesh
+    # Explicit axes would enter the types of the results, which then could not be used outside jax.set_mesh.
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * mesh.devices.ndim)
 
 
 def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: Mesh | None) -> Any:
@@ -35,4 +38,6 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: M
         return jax.tree.map(lambda leaf: lax.all_gather(leaf, mesh.axis_names, tiled=True)[:count], results)
 
     whole = PartitionSpec()
-    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(shared, items)
+    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
+        shared, items
+    )

@@ -55,7 +55,9 @@ class Nodes(Pytree):
         traced = _checks.is_traced(values)
         array: Any = jnp.asarray(values) if traced else np.array(values)
         if array.ndim != 1 or array.dtype.kind not in "fiu":
-            raise ValueError(f"values must be a vector of real nodes, got shape {array.shape} of {array.dtype}.")
+            raise ValueError(
+                f"values must be a vector of real nodes, got shape {array.shape} of {array.dtype}."
+            )
         if len(array) < 2 or len(array) & (len(array) - 1) or len(array) > 2**MAX_P:
             raise ValueError(
                 f"values has {len(array)} nodes, and p digits label 2**p. "
@@ -87,7 +89,10 @@ class Nodes(Pytree):
         previous, legendre, degree = np.ones_like(y), y, 0
         while abs(legendre.mean()) <= 32 * eps * (degree + 1) and degree < 2 * len(y) - 1:
             degree += 1
-            previous, legendre = legendre, ((2 * degree + 1) * y * legendre - degree * previous) / (degree + 1)
+            previous, legendre = (
+                legendre,
+                ((2 * degree + 1) * y * legendre - degree * previous) / (degree + 1),
+            )
         return degree
 
     def __repr__(self) -> str:

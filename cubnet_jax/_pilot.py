@@ -23,7 +23,12 @@ MAX_P = 10
 
 def flatten(leaves: list[Array], leading: int = 0) -> np.ndarray:
     """All entries of all leaves along a last axis, on the host and in double precision."""
-    rows = [np.reshape(np.asarray(leaf), (*np.shape(leaf)[:leading], np.prod(np.shape(leaf)[leading:], dtype=int))) for leaf in leaves]
+    rows = [
+        np.reshape(
+            np.asarray(leaf), (*np.shape(leaf)[:leading], np.prod(np.shape(leaf)[leading:], dtype=int))
+        )
+        for leaf in leaves
+    ]
     joined = np.concatenate(rows, axis=-1)
     return joined.astype(np.result_type(joined, np.float64))
 
@@ -64,12 +69,15 @@ class Pilot:
         if nodes is not None:
             table = np.repeat(nodes.values, 2 ** (MAX_P - nodes.p)).astype(integrand.dtype)
             integrand = integrand._replace(inputs=[*integrand.inputs[:-2], table, True])
-        masks = lower_masks(min(2 * self.m, RANDOM_DIGITS), net.interlacing) * (entrant.rule.scramble == "lms")
+        masks = lower_masks(min(2 * self.m, RANDOM_DIGITS), net.interlacing) * (
+            entrant.rule.scramble == "lms"
+        )
         self._batches += 1
         uniform_net = net._replace(rows=RANDOM_DIGITS, interlacing=1)
         means = _batch(integrand, uniform_net, masks, self.key, self._batches, self.batch, self._plan)
         entrant.estimates.extend(flatten(means.value, 1))
-        self.magnitude = np.maximum(self.magnitude, flatten(means.magnitude, 1).mean(0))
+        seen = flatten(means.magnitude, 1).mean(0)
+        self.magnitude = np.maximum(self.magnitude, np.where(np.isfinite(seen), seen, 0))
         self.evaluations += self.batch << self.m
 
     def node_bias(self, top: int) -> dict[int, np.ndarray]:
@@ -94,7 +102,13 @@ def _switchable(x: Array, integrand: Integrand, table: Array, use_nodes: Array) 
 
 @partial(jax.jit, static_argnums=(5, 6))
 def _batch(
-    integrand: Integrand, net: DigitalNet, masks: Array, key: Array, number: int, count: int, plan: _blocks.Plan
+    integrand: Integrand,
+    net: DigitalNet,
+    masks: Array,
+    key: Array,
+    number: int,
+    count: int,
+    plan: _blocks.Plan,
 ) -> Means:
     keys = _random.split(_random.child(key, number), count)
     return net_means(integrand, jax.vmap(affine_scramble, (None, 0, None))(net, keys, masks), None, plan)

@@ -28,6 +28,10 @@ from ._tune import REPLICATES, pilot_budget, search
 _FIRST_M = 10
 # Each size costs compilations, so sizes are skipped, but by no more than this.
 _LARGEST_STEP = 4
+# Growth aims this far below the tolerance, since falling just short costs a further size.
+_SAFETY = 2
+# Tuning costs five runs, so it is not begun while Sobol', at its usual rate, is this few doublings short.
+_SOBOL_RATE, _UNTUNED_STEP = 1.1, 5
 # Tuning starts at the first size, and is given up if it chooses Sobol' at the second or above.
 _TUNE_FROM, _GIVE_UP_FROM = 12, 14
 
@@ -97,7 +101,9 @@ def quad(
     tolerance = _Tolerance(_check_tolerance("rtol", rtol), _check_tolerance("atol", atol), default)
     if isinstance(max_evaluations, float) and max_evaluations.is_integer():
         max_evaluations = int(max_evaluations)
-    budget = _checks.integer("max_evaluations", max_evaluations, _plain_cost(integrand, 0), hint="One run takes that.")
+    budget = _checks.integer(
+        "max_evaluations", max_evaluations, _plain_cost(integrand, 0), hint="One run takes that."
+    )
 
     def attempt(rule: Rule) -> _Stage:
         result, parts = run(integrand, rule, _random.child(key, rule.net.m), REPLICATES, confidence, mesh)
@@ -144,7 +150,12 @@ def _excess(error: np.ndarray, goal: np.ndarray) -> float:
 
 
 def _grow(
-    integrand: Integrand, attempt: Callable[[Rule], _Stage], key: Array, budget: int, confidence: float, report: Report
+    integrand: Integrand,
+    attempt: Callable[[Rule], _Stage],
+    key: Array,
+    budget: int,
+    confidence: float,
+    report: Report,
 ) -> tuple[_Stage, int]:
     """Run ever larger rules. Returns the best stage, and the evaluations of all."""
     error_per_rmse = float(stdtrit(REPLICATES - 1, (1 + confidence) / 2)) / math.sqrt(REPLICATES)
@@ -160,8 +171,11 @@ def _grow(
     rate = 2.0  # binary digits gained for each doubling; a hope until it has been seen
     while best.excess > 1:
         report(spent, f"m={m}, error {excess:.2g} times the tolerance")
-        wanted = m + min(math.ceil(math.log2(1.5 * max(excess, 1)) / rate), _LARGEST_STEP)
+        digits = math.log2(_SAFETY * excess)
+        wanted = m + min(math.ceil(digits / rate), _LARGEST_STEP)
         tuned = tuning and min(wanted, largest(spent, True)) >= _TUNE_FROM
+        if m <= _FIRST_M and digits <= _SOBOL_RATE * _UNTUNED_STEP:
+            wanted, tuned = m + math.ceil(digits / _SOBOL_RATE), False
         previous_m, previous_excess = m, excess
         m = min(wanted, largest(spent, tuned))
         if m <= previous_m:
@@ -170,7 +184,9 @@ def _grow(
         if tuned:
             # Keep back the most that a run can cost, if the pilot is still left its least.
             limit = min(3 * _plain_cost(integrand, m) + 2**16, budget - spent - (REPLICATES << m))
-            found = search(integrand, m, _random.child(key, m), min(pilot_budget(m), budget - spent - limit), limit)
+            found = search(
+                integrand, m, _random.child(key, m), min(pilot_budget(m), budget - spent - limit), limit
+            )
             rule, spent = found.rule, spent + found.tuning.evaluations
             tuning = found.tuning.choice != "Sobol'" or m < _GIVE_UP_FROM
             excess = _excess(error_per_rmse * found.rmse, best.goal)
@@ -181,6 +197,6 @@ def _grow(
             spent, excess = spent + stage.result.evaluations, stage.excess
             if excess <= 1 or _excess(flatten(jax.tree.leaves(best.result.error)), stage.goal) >= excess:
                 best = stage
-        rate = min(max(math.log2(previous_excess / max(excess, 1)) / (m - previous_m), 0.5), 1.75)
+        rate = min(max(math.log2(previous_excess / excess) / (m - previous_m), 0.5), 1.75)
     report(spent, f"m={m}")
     return best, spent

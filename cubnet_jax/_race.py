@@ -21,15 +21,25 @@ class Race:
     def __init__(self, pilot: Pilot, baseline: Entrant, budget: int) -> None:
         self.pilot, self.baseline, self.budget = pilot, baseline, budget
         self.entrants: list[Entrant] = []
+        self._rmse: dict[Entrant, np.ndarray] = {}
         self.enter(baseline)
 
     def batches_left(self) -> int:
         return (self.budget - self.pilot.evaluations) // (self.pilot.batch << self.pilot.m)
 
-    def enter(self, entrant: Entrant) -> Entrant:
+    def enter(self, entrant: Entrant) -> None:
         self.entrants.append(entrant)
+        self._run(entrant)
+
+    def _run(self, entrant: Entrant) -> None:
         self.pilot.run(entrant)
-        return entrant
+        estimates, unit = np.array(entrant.estimates), self.rounding()
+        if np.isfinite(estimates).all():
+            self._rmse[entrant] = unit * np.hypot(
+                np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1
+            )
+        else:
+            self._rmse[entrant] = np.full(estimates.shape[1], np.inf)
 
     def rounding(self) -> np.ndarray:
         """For each entry, the RMSE below which rules cannot be told apart."""
@@ -38,15 +48,13 @@ class Race:
 
     def rmse(self, entrant: Entrant) -> np.ndarray:
         """Of one replicate, for each entry; infinite if f was not finite."""
-        estimates = np.array(entrant.estimates)
-        if not np.isfinite(estimates).all():
-            return np.full(estimates.shape[1], np.inf)
-        unit = self.rounding()
-        return unit * np.hypot(np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1)
+        return self._rmse[entrant]
 
     def ratio(self, entrant: Entrant) -> float:
         """The RMSE over the baseline's. Among many outputs those that gain least count most."""
-        return float(np.sqrt(np.mean(np.minimum(self.rmse(entrant) / self.rmse(self.baseline), 1e100) ** 2)))
+        with np.errstate(over="ignore", invalid="ignore"):  # either may have met an infinity by now
+            ratios = np.fmin(self.rmse(entrant) / self.rmse(self.baseline), 1e100)
+        return max(float(np.sqrt(np.mean(ratios**2))), 1e-100)
 
     def at_rounding(self, entrant: Entrant) -> bool:
         return bool(np.all(self.rmse(entrant) <= 2 * self.rounding()))
@@ -63,19 +71,23 @@ class Race:
             leader = min(rivals, key=lambda entrant: self._quantile(entrant, 0.75))
             hopeful = min(rivals, key=lambda entrant: self._quantile(entrant, 0.1))
             clear = self._beats_baseline(leader)
-            settled = all(self._quantile(e, 0.1) > self._quantile(leader, 0.75) for e in rivals if e is not leader)
+            settled = all(
+                self._quantile(e, 0.1) > self._quantile(leader, 0.75) for e in rivals if e is not leader
+            )
             hopeless = self._quantile(hopeful, 0.1) > 2
             if self.batches_left() < 1 or hopeless or (clear and (settled or self.at_rounding(leader))):
                 proven = filter(self._beats_baseline, rivals)
                 return min(proven, key=lambda entrant: self._quantile(entrant, 0.75), default=self.baseline)
             if len(leader.estimates) < _LEAST_REPLICATES:
-                self.pilot.run(leader)
+                self._run(leader)
                 continue
             if hopeful is leader and len(rivals) > 1:
-                second = min((e for e in rivals if e is not leader), key=lambda entrant: self._quantile(entrant, 0.1))
+                second = min(
+                    (e for e in rivals if e is not leader), key=lambda entrant: self._quantile(entrant, 0.1)
+                )
                 hopeful = min(leader, second, key=lambda entrant: len(entrant.estimates))
             contest = (hopeful,) if clear else (self.baseline, hopeful)
-            self.pilot.run(min(contest, key=lambda entrant: len(entrant.estimates)))
+            self._run(min(contest, key=lambda entrant: len(entrant.estimates)))
 
     def _quantile(self, entrant: Entrant, level: float) -> float:
         """A confidence limit for the entrant's true ratio."""

@@ -42,7 +42,11 @@ class Rule(Pytree):
     tuning: Tuning | None = None
 
     def __init__(self, net: DigitalNet, nodes: Nodes | None = None, scramble: str = "lms") -> None:
-        self._set(net=check_net(net), nodes=check_nodes(nodes), scramble=_checks.choice("scramble", scramble, METHODS))
+        self._set(
+            net=check_net(net),
+            nodes=check_nodes(nodes),
+            scramble=_checks.choice("scramble", scramble, METHODS),
+        )
 
     def __repr__(self) -> str:
         return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r})"
@@ -55,7 +59,9 @@ class Rule(Pytree):
 def check_rule(rule: Any) -> Rule:
     """Return ``rule`` if it is a single rule."""
     if not isinstance(rule, Rule):
-        raise TypeError(f"rule must be a Rule, got {type(rule).__name__}. Pass Rule(net) or Rule(net, nodes).")
+        raise TypeError(
+            f"rule must be a Rule, got {type(rule).__name__}. Pass Rule(net) or Rule(net, nodes)."
+        )
     check_net(rule.net)
     check_nodes(rule.nodes)
     return rule

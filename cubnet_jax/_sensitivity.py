@@ -106,7 +106,10 @@ def _derivatives(integrand: Integrand, scales: list[Array], key: Array) -> tuple
 
     def at_point(key: Array) -> tuple[Array, Array, Array]:
         keys = _random.split(key, 3)
-        x, directions = _random.uniform(keys[0], (dim,), dtype), jnp.where(member, _signs(keys[1], (1, dim), dtype), 0)
+        x, directions = (
+            _random.uniform(keys[0], (dim,), dtype),
+            jnp.where(member, _signs(keys[1], (1, dim), dtype), 0),
+        )
         gradient = jax.grad(lambda x: _projection(integrand, scales, keys[2], x))
         g, products = jax.vmap(lambda v: jax.jvp(gradient, (x,), (v,)), out_axes=(None, 0))(directions)
         return g, jnp.where(member, products, 0).sum(0), jnp.sqrt(jnp.where(member, 0, products**2).sum(0))

@@ -59,7 +59,12 @@ class WalshResidual(NamedTuple):
 
 
 def product_cubature(
-    f: Callable[..., Any], dim: int, nodes: Nodes, *, coords: Sequence[int] | None = None, args: tuple[Any, ...] = ()
+    f: Callable[..., Any],
+    dim: int,
+    nodes: Nodes,
+    *,
+    coords: Sequence[int] | None = None,
+    args: tuple[Any, ...] = (),
 ) -> Any:
     """Q_{p,u}^prod(f): the mean over all combinations of nodes in u = ``coords``, by default all coordinates.
 
@@ -109,7 +114,11 @@ def decompose(
         raise TypeError(f"key is needed: {cause}, so a term must be estimated. Pass key=jax.random.key(0).")
     mean = average(f, net, nodes, args=args)
     means, tree = jax.tree.flatten(mean)
-    exact = None if integral is None else [jnp.asarray(a, q.dtype) for a, q in zip(tree.flatten_up_to(integral), means, strict=True)]
+    exact = (
+        None
+        if integral is None
+        else [jnp.asarray(a, q.dtype) for a, q in zip(tree.flatten_up_to(integral), means, strict=True)]
+    )
     if exact and [a.shape for a in exact] != [q.shape for q in means]:
         raise ValueError(f"integral must have the shapes of f's output, {[q.shape for q in means]}.")
     zeros = [jnp.zeros_like(q.real) for q in means]
@@ -123,8 +132,14 @@ def decompose(
         result, parts = run(integrand, rule, _checks.prng_key(key), 32, confidence)
         if result.status == Status.NONFINITE:
             raise ValueError(result.message)
-        bias = jax.tree.leaves(result.bias), [a + b for a, b in zip(parts.bias_error, parts.rounding, strict=True)]
-        product = product or (jax.tree.leaves(result.value), [a + b for a, b in zip(parts.sampling, parts.rounding, strict=True)])
+        bias = (
+            jax.tree.leaves(result.bias),
+            [a + b for a, b in zip(parts.bias_error, parts.rounding, strict=True)],
+        )
+        product = product or (
+            jax.tree.leaves(result.value),
+            [a + b for a, b in zip(parts.sampling, parts.rounding, strict=True)],
+        )
         if exact:  # Q^prod = I + bias, so the sharper estimate serves for both
             for i, a in enumerate(exact):
                 sharper = bias[1][i] < product[1][i]
@@ -212,14 +227,19 @@ def _on_grid(f: Callable[..., Any], dim: int, nodes: Nodes, chosen: tuple[int, .
         raise ValueError("f must return one scalar here. Select an output, as in lambda x: f(x)[0].")
     bits = nodes.p * len(chosen)
     rest = scramble(sobol(dim, 0 if len(chosen) == dim else min(_HELD_BITS - bits, 8)), jax.random.key(0))
-    values, places = jnp.asarray(nodes.values, integrand.dtype), nodes.p * np.arange(len(chosen), dtype=np.int32)
+    values, places = (
+        jnp.asarray(nodes.values, integrand.dtype),
+        nodes.p * np.arange(len(chosen), dtype=np.int32),
+    )
 
     def at(index: Array) -> Array:
         y = values[index >> places & (2**nodes.p - 1)]
         return average(lambda x: integrand(x.at[np.array(chosen)].set(y))[0], rest, nodes)
 
     batch = min(2**bits, 2 ** max(12 - rest.m, 0))
-    grid = np.asarray(jax.jit(lambda: jax.lax.map(at, jnp.arange(2**bits, dtype=jnp.int32), batch_size=batch))())
+    grid = np.asarray(
+        jax.jit(lambda: jax.lax.map(at, jnp.arange(2**bits, dtype=jnp.int32), batch_size=batch))()
+    )
     return grid.astype(np.result_type(grid, np.float64))
 
 

@@ -18,7 +18,9 @@ __all__ = ["convergence", "pair_heatmap", "projection"]
 _MAX_DRAWN_M = 20
 
 
-def convergence(budgets: Sequence[int], errors: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
+def convergence(
+    budgets: Sequence[int], errors: Any, *, label: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """The median absolute error against N, with the band between the quartiles.
 
     Parameters
@@ -31,7 +33,9 @@ def convergence(budgets: Sequence[int], errors: Any, *, label: str | None = None
     """
     errors = np.abs(np.asarray(errors))
     if errors.ndim != 2 or len(errors) != len(budgets):
-        raise ValueError(f"errors must have shape ({len(budgets)}, replicates), one row for each budget, got {errors.shape}.")
+        raise ValueError(
+            f"errors must have shape ({len(budgets)}, replicates), one row for each budget, got {errors.shape}."
+        )
     sizes = [2.0 ** _checks.exponent(m, 63) for m in budgets]
     floor = errors[errors > 0].min() if (errors > 0).any() else np.finfo(float).eps
     low, median, high = np.quantile(np.maximum(errors, floor), (0.25, 0.5, 0.75), axis=1)
@@ -52,7 +56,9 @@ def projection(
     pair = _checks.coordinates(coords, check_net(net).dim)
     if len(pair) != 2:
         raise ValueError(f"coords must name two coordinates, got {pair}.")
-    _checks.integer("the net's m", net.m, 0, _MAX_DRAWN_M, "More points cannot be told apart; draw a smaller net.")
+    _checks.integer(
+        "the net's m", net.m, 0, _MAX_DRAWN_M, "More points cannot be told apart; draw a smaller net."
+    )
     nodes, chosen = check_nodes(nodes), np.array(pair)
     seeds = None if net._seeds is None else net._seeds[chosen]
     plane = net._replace(_columns=net._columns[chosen], _shift=net._shift[chosen], _seeds=seeds)
@@ -63,7 +69,13 @@ def projection(
             lines(np.asarray(nodes.values), 0, 1, color="0.85", linewidth=0.6, zorder=0)
         ax.set_title(f"{len(x):,} of {4**nodes.p:,} node pairs")
     ax.scatter(x[:, 0], x[:, 1], s=float(np.clip(4000 / len(x), 0.5, 16)), linewidths=0)
-    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel=f"coordinate {pair[0]}", ylabel=f"coordinate {pair[1]}")
+    ax.set(
+        xlim=(0, 1),
+        ylim=(0, 1),
+        aspect="equal",
+        xlabel=f"coordinate {pair[0]}",
+        ylabel=f"coordinate {pair[1]}",
+    )
     return ax
 
 

@@ -42,7 +42,9 @@ def qmcpy_estimates(problem: Problem, order: int) -> np.ndarray:
 
 def paper() -> None:
     """Median error at the paper's size, with `tune` given only the function."""
-    header("integrand", "paper's best", "tuned, worst of 5 keys", "gain", "evaluations / run's", "first tune, s")
+    header(
+        "integrand", "paper's best", "tuned, worst of 5 keys", "gain", "evaluations / run's", "first tune, s"
+    )
     errors = _paper.errors_at(17)
     for name in ("h_3", "f_1", "f_2", "f_3"):
         f, exact = _paper.INTEGRANDS[name], _paper.EXACT[name]
@@ -50,7 +52,9 @@ def paper() -> None:
         medians, tunings = [], []
         for key in map(jax.random.key, range(5)):
             rule = cn.tune(f, _paper.DIM, 17, key=key)
-            medians.append(max(float(np.median(abs(cn.integrate(f, rule, key=key).estimates - exact))), 2.0**-52 * exact))
+            medians.append(
+                max(float(np.median(abs(cn.integrate(f, rule, key=key).estimates - exact))), 2.0**-52 * exact)
+            )
             tunings.append(rule.tuning)
         share = max(tuning.evaluations for tuning in tunings) / 2**22
         row(name, best, max(medians), best / max(medians), share, tunings[0].seconds)
@@ -58,23 +62,47 @@ def paper() -> None:
 
 def broad_suite() -> None:
     """RMSE of one replicate. A gain is the RMSE of scrambled Sobol' over that of the other rule."""
-    header("integrand", "kind", "dim", "Sobol' RMSE", "QMCPy order 1", "QMCPy order 2", "tuned", "worst key", "first choice")
+    header(
+        "integrand",
+        "kind",
+        "dim",
+        "Sobol' RMSE",
+        "QMCPy order 1",
+        "QMCPy order 2",
+        "tuned",
+        "worst key",
+        "first choice",
+    )
     smooth, worst = {}, np.inf
     for problem in suite():
         exact, key = reference(problem), jax.random.key(99)
         rules = [cn.Rule(cn.sobol(problem.dim, M))]
         rules += [cn.tune(problem.f, problem.dim, M, key=jax.random.key(seed)) for seed in range(SEEDS)]
-        base, *tuned = (rmse(cn.integrate(problem.f, r, key=key, replicates=REPLICATES).estimates, exact) for r in rules)
+        base, *tuned = (
+            rmse(cn.integrate(problem.f, r, key=key, replicates=REPLICATES).estimates, exact) for r in rules
+        )
         peers = [base / rmse(qmcpy_estimates(problem, order), exact) for order in (1, 2)]
         gain, worst = base / float(np.median(tuned)), min(worst, base / max(tuned))
-        row(problem.name, problem.kind, problem.dim, base, *peers, gain, base / max(tuned), rules[1].tuning.choice)
+        row(
+            problem.name,
+            problem.kind,
+            problem.dim,
+            base,
+            *peers,
+            gain,
+            base / max(tuned),
+            rules[1].tuning.choice,
+        )
         if problem.kind == "smooth":
             smooth[problem.name, problem.dim] = (*peers, gain)
         jax.clear_caches()
     gains = np.array(list(smooth.values()))
     modest = gains[gains[:, 2] < 1e4]
     print(f"\nLeast gain over all keys: {worst:.3g}. Geometric means (QMCPy order 1, order 2, tuned):")
-    for label, chosen in ((f"all {len(gains)} smooth", gains), (f"the {len(modest)} with a gain below 1e4", modest)):
+    for label, chosen in (
+        (f"all {len(gains)} smooth", gains),
+        (f"the {len(modest)} with a gain below 1e4", modest),
+    ):
         print(f"{label}: " + ", ".join(f"{mean:.3g}" for mean in np.exp(np.log(chosen).mean(0))))
 
 
@@ -99,7 +127,9 @@ def tolerance() -> None:
         if problem.exact is not None:
             rtol = 1e-7 if problem.kind == "smooth" else 2e-4
             keys = map(jax.random.key, range(20))
-            results = [cn.quad(problem.f, problem.dim, key=key, rtol=rtol, max_evaluations=2**24) for key in keys]
+            results = [
+                cn.quad(problem.f, problem.dim, key=key, rtol=rtol, max_evaluations=2**24) for key in keys
+            ]
             met = [abs(r.value - problem.exact) <= rtol * abs(problem.exact) for r in results if r.success]
             row(problem.name, problem.dim, rtol, len(met), int(sum(met)))
             claims += met

@@ -56,7 +56,10 @@ def genz(dim: int, seed: int = 0, decay: float = 1.0) -> list[Problem]:
             lambda x: jnp.exp(-jnp.abs(x - w) @ g),
             np.prod((2 - np.exp(-g * w) - np.exp(-g * (1 - w))) / g),
         ),
-        "discontinuous": (lambda x: jnp.where((x <= edge).all(), jnp.exp(x @ h), 0), np.prod(np.expm1(h * edge) / h)),
+        "discontinuous": (
+            lambda x: jnp.where((x <= edge).all(), jnp.exp(x @ h), 0),
+            np.prod(np.expm1(h * edge) / h),
+        ),
     }
     kinds = ["smooth"] * 4 + ["kink", "jump"]
     return [
@@ -71,7 +74,9 @@ def _on_ranges(model: Callable[..., Array], *ranges: tuple[float, float]) -> Pro
     return Problem(name, "smooth", len(ranges), lambda x: model(*(lower + (upper - lower) * x)))
 
 
-def borehole(rw: Array, r: Array, tu: Array, hu: Array, tl: Array, hl: Array, length: Array, kw: Array) -> Array:
+def borehole(
+    rw: Array, r: Array, tu: Array, hu: Array, tl: Array, hl: Array, length: Array, kw: Array
+) -> Array:
     log = jnp.log(r / rw)
     return 2 * math.pi * tu * (hu - hl) / (log * (1 + 2 * length * tu / (log * rw**2 * kw) + tu / tl))
 
@@ -91,7 +96,9 @@ def wing_weight(*inputs: Array) -> Array:
     area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = inputs
     cos = jnp.cos(jnp.radians(sweep))
     shape = (aspect / cos**2) ** 0.6 * taper**0.04 * (100 * thickness / cos) ** -0.3
-    return 0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
+    return (
+        0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
+    )
 
 
 def ishigami(a: Array, b: Array, c: Array) -> Array:

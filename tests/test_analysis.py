@@ -29,7 +29,9 @@ def test_recovered_projections_are_product_cubature():
         a = np.isin(range(4), u) * 1.5
         product = analysis.product_cubature(lambda x, a: jnp.exp(x @ a), 4, NODES, coords=u, args=(a,))
         assert product == pytest.approx(grid_mean(a), rel=1e-14)
-        assert (abs(cn.average(lambda x, a: jnp.exp(x @ a), net, NODES, args=(a,)) - product) < 1e-14) == (u not in failing)
+        assert (abs(cn.average(lambda x, a: jnp.exp(x @ a), net, NODES, args=(a,)) - product) < 1e-14) == (
+            u not in failing
+        )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -56,14 +58,18 @@ def test_the_costly_interaction_is_found_in_fifty_dimensions():
     i, j = cn.diagnostics.recovery(net, 3).failing[0]
     found = analysis.walsh_residual(lambda x: x[i] * x[j] + x.sum(), net, NODES, coords=(0, i, j))
     assert next(iter(found.interactions)) == (i, j)
-    assert found.residual == pytest.approx(float(cn.average(lambda x: x[i] * x[j], net, NODES)) - 0.25, abs=1e-13)
+    assert found.residual == pytest.approx(
+        float(cn.average(lambda x: x[i] * x[j], net, NODES)) - 0.25, abs=1e-13
+    )
 
 
 @pytest.mark.parametrize("known", [False, True])
 def test_estimated_terms_come_with_true_uncertainties(known, key):
     a = 3 / np.arange(1, 13) ** 3
     net, integral = cn.scramble(cn.sobol(12, 8), key), np.prod(np.expm1(a) / a)
-    parts = analysis.decompose(lambda x: jnp.exp(x @ a), net, NODES, integral=integral if known else None, key=key, confidence=0.999)
+    parts = analysis.decompose(
+        lambda x: jnp.exp(x @ a), net, NODES, integral=integral if known else None, key=key, confidence=0.999
+    )
     bias, residual = grid_mean(a) - integral, parts.average - grid_mean(a)
     assert abs(parts.bias - bias) < parts.bias_uncertainty < abs(bias) / 2
     assert abs(parts.residual - residual) < parts.residual_uncertainty < abs(residual) / 2

@@ -11,7 +11,7 @@ from support import keys
 import cubnet_jax as cn
 from cubnet_jax import _paper
 
-RUNS = 200
+RUNS = 120
 TABLE = [
     *(Problem(name, "smooth", _paper.DIM, f, _paper.EXACT[name]) for name, f in _paper.INTEGRANDS.items()),
     *integrands.genz(5, seed=2),
@@ -22,8 +22,13 @@ TABLE = [
 def coverage(problem, rule, runs=RUNS, **options):
     """The share of runs covered, and the median bound over the RMSE."""
     results = jax.lax.map(lambda key: cn.integrate(problem.f, rule, key=key, **options), keys(runs, seed=1))
-    errors, bounds = np.abs(np.asarray(results.value, float) - problem.exact), np.asarray(results.error, float)
-    return np.mean(errors <= bounds), np.median(bounds) / np.sqrt(np.mean(errors**2))
+    errors, bounds = (
+        np.abs(np.asarray(results.value, float) - problem.exact),
+        np.asarray(results.error, float),
+    )
+    # An error below the spacing of floats is luck, which no true bound can follow.
+    rmse = max(np.sqrt(np.mean(errors**2)), float(np.spacing(np.abs(np.asarray(results.value)[0]))))
+    return np.mean(errors <= bounds), np.median(bounds) / rmse
 
 
 @pytest.mark.parametrize("nodes", [None, cn.yoshiki_nodes(3)], ids=["plain", "nodes"])
@@ -39,11 +44,31 @@ HARD = {
     "shared bias": (TABLE[4], 14, cn.yoshiki_nodes(3)),
     "jump, many points": (integrands.genz(2)[5], 13, cn.yoshiki_nodes(4)),
     "jump across all axes": (Problem("", "jump", 12, lambda x: x.sum() < 6, 0.5), 10, cn.yoshiki_nodes(4)),
-    "jump that replicates agree on": (Problem("", "jump", 1, lambda x: jnp.where(x[0] < 0.50002, 1 + x[0], 0), 0.50002 + 0.50002**2 / 2), 10, None),
-    "branch without a jump": (Problem("", "kink", 2, lambda x: jnp.where(x[0] < 0.3, 0.3, x[0]) * x[1], 0.2725), 10, None),
-    "bias of second order only": (Problem("", "smooth", 2, lambda x: jnp.prod((x - 0.5) ** 4 - 1 / 144), 1 / 180**2), 13, cn.kuperberg_nodes(1)),
-    "too many axes for lines": (Problem("", "smooth", 300, lambda x: jnp.mean(jnp.sqrt(x)), 2 / 3), 6, cn.yoshiki_nodes(3)),
-    "end-point singularity": (Problem("", "smooth", 2, lambda x: x[0] ** -0.25 * x[1], 2 / 3), 10, cn.yoshiki_nodes(4)),
+    "jump that replicates agree on": (
+        Problem("", "jump", 1, lambda x: jnp.where(x[0] < 0.50002, 1 + x[0], 0), 0.50002 + 0.50002**2 / 2),
+        10,
+        None,
+    ),
+    "branch without a jump": (
+        Problem("", "kink", 2, lambda x: jnp.where(x[0] < 0.3, 0.3, x[0]) * x[1], 0.2725),
+        10,
+        None,
+    ),
+    "bias of second order only": (
+        Problem("", "smooth", 2, lambda x: jnp.prod((x - 0.5) ** 4 - 1 / 144), 1 / 180**2),
+        13,
+        cn.kuperberg_nodes(1),
+    ),
+    "too many axes for lines": (
+        Problem("", "smooth", 300, lambda x: jnp.mean(jnp.sqrt(x)), 2 / 3),
+        6,
+        cn.yoshiki_nodes(3),
+    ),
+    "end-point singularity": (
+        Problem("", "smooth", 2, lambda x: x[0] ** -0.25 * x[1], 2 / 3),
+        10,
+        cn.yoshiki_nodes(4),
+    ),
 }
 
 

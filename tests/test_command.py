@@ -16,7 +16,12 @@ def test_the_papers_errors(tmp_path):
     with table.open() as stream:
         rows = list(csv.DictReader(stream))
     median = {(row["integrand"], row["method"], int(row["m"])): float(row["median"]) for row in rows}
-    paper = {"h_3": (4.83e-7, 3.89e-7), "f_1": (4.42e-6, 3.86e-6), "f_2": (2.73e-9, 4.86e-10), "f_3": (4.57e-11, 7.01e-13)}
+    paper = {
+        "h_3": (4.83e-7, 3.89e-7),
+        "f_1": (4.42e-6, 3.86e-6),
+        "f_2": (2.73e-9, 4.86e-10),
+        "f_3": (4.57e-11, 7.01e-13),
+    }
     for name, expected in paper.items():
         found = median[name, "Sobol'", 17], min(median[name, "p=3", 17], median[name, "p=4", 17])
         np.testing.assert_allclose(found, expected, rtol=0.01)
@@ -45,7 +50,9 @@ def test_the_interaction_functions_against_their_definitions():
         assert h(x) == pytest.approx(np.prod(list(itertools.combinations(g, order)), axis=1).mean())
 
 
-@pytest.mark.parametrize("options", [["-m", "1024"], ["--csv", "no/such/folder.csv"], ["--figure", "errors.doc"]])
+@pytest.mark.parametrize(
+    "options", [["-m", "1024"], ["--csv", "no/such/folder.csv"], ["--figure", "errors.doc"]]
+)
 def test_bad_options_stop_it_before_the_run(options, capsys):
     with pytest.raises(SystemExit):
         main(options)

@@ -17,7 +17,9 @@ A = np.array([0.9, -0.4, 0.3])
 
 def outcome(rule, replicates, **options):
     def call(a):
-        result = cn.integrate(lambda x: jnp.exp(x @ a), rule, key=jax.random.key(3), replicates=replicates, **options)
+        result = cn.integrate(
+            lambda x: jnp.exp(x @ a), rule, key=jax.random.key(3), replicates=replicates, **options
+        )
         return result.value, (result.estimates, result.error, result.bias)
 
     return np.hstack(jax.tree.leaves(jax.value_and_grad(call, has_aux=True)(A)))
@@ -33,7 +35,9 @@ def outcome(rule, replicates, **options):
 )
 def test_any_mesh_and_block_size_give_the_same_result(nodes, replicates, mesh):
     rule = cn.Rule(cn.sobol(3, 7), nodes)
-    np.testing.assert_allclose(outcome(rule, replicates, mesh=mesh(), block_size=8), outcome(rule, replicates), atol=1e-14)
+    np.testing.assert_allclose(
+        outcome(rule, replicates, mesh=mesh(), block_size=8), outcome(rule, replicates), atol=1e-14
+    )
 
 
 def test_a_mesh_divides_the_work_and_may_be_current(key):
@@ -51,7 +55,10 @@ def test_two_processes_agree_with_one():
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     command = [str(ROOT / "scripts" / "multi_host.py"), "--m", "8", "--replicates", "5"]
     group = [*command, "--coordinator", address, "--processes", "2", "--process-id"]
-    processes = [subprocess.Popen([sys.executable, *group, str(i)], stdout=subprocess.PIPE, text=True) for i in range(2)]
+    processes = [
+        subprocess.Popen([sys.executable, *group, str(i)], stdout=subprocess.PIPE, text=True)
+        for i in range(2)
+    ]
     try:
         outputs = [process.communicate(timeout=300)[0] for process in processes]
     finally:
@@ -69,7 +76,7 @@ def accelerator(monkeypatch):
     monkeypatch.setattr(_blocks, "platform", lambda mesh: "gpu")
 
 
-@pytest.mark.parametrize("nodes", [None, cn.yoshiki_nodes(3)])
+@pytest.mark.parametrize("nodes", [None, cn.kuperberg_nodes(4)])
 def test_the_accelerator_path_gives_the_same_result(nodes, request):
     rule = cn.Rule(cn.sobol(3, 9), nodes)
     expected = outcome(rule, 8)
@@ -79,7 +86,9 @@ def test_the_accelerator_path_gives_the_same_result(nodes, request):
 
 def test_accelerator_blocks_fill_the_memory_budget(accelerator, key):
     def gradient(a):
-        return jax.grad(lambda a: cn.integrate(lambda x: jnp.exp(x @ a), cn.Rule(cn.sobol(50, 22)), key=key).value)(a)
+        return jax.grad(
+            lambda a: cn.integrate(lambda x: jnp.exp(x @ a), cn.Rule(cn.sobol(50, 22)), key=key).value
+        )(a)
 
     used = jax.jit(gradient).lower(np.ones(50)).compile().memory_analysis().temp_size_in_bytes
     assert _blocks.ACCELERATOR_BYTES / 16 < used < _blocks.ACCELERATOR_BYTES
@@ -108,7 +117,11 @@ def test_export(platform, accelerator, x32, key):
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", text)
     # Shapes and other attributes are written with i64; values are what follows an operation's colon.
     operations = [line for line in text.splitlines() if "stablehlo." in line]
-    assert not [line for line in operations if re.search(r"[<x](f64|ui64|i64)>", re.sub(r"\{.*\}|array<[^>]*>", "", line))]
+    assert not [
+        line
+        for line in operations
+        if re.search(r"[<x](f64|ui64|i64)>", re.sub(r"\{.*\}|array<[^>]*>", "", line))
+    ]
     products = [line for line in operations if "dot_general" in line]
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
@@ -127,4 +140,6 @@ def test_export(platform, accelerator, x32, key):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize(("case", "gigabytes"), [("gradient", 1), ("widest", 2)])
 def test_peak_memory(case, gigabytes):
-    assert float(python(ROOT / "scripts" / "benchmark_scaling.py", case).stdout.split()[-1]) < 1000 * gigabytes
+    assert (
+        float(python(ROOT / "scripts" / "benchmark_scaling.py", case).stdout.split()[-1]) < 1000 * gigabytes
+    )

@@ -72,7 +72,11 @@ def test_interlaced_files_keep_their_order(read):
         assert same_net(net, woven)
         assert net.interlacing == 2
     dense = "2\n2\n4\n8\n" + lines(random_net(0, 2, 8, 4), 8)
-    assert [read(dense).interlacing, read(dense, "nx_alpha3.txt").interlacing, read(dense, interlacing=2).interlacing] == [1, 3, 2]
+    assert [
+        read(dense).interlacing,
+        read(dense, "nx_alpha3.txt").interlacing,
+        read(dense, interlacing=2).interlacing,
+    ] == [1, 3, 2]
 
 
 def test_values_past_64_bits_keep_their_top_rows(read):
@@ -123,7 +127,13 @@ def test_the_size_limit(tmp_path):
 
 def test_written_nets_read_back_whole(tmp_path, key):
     path = tmp_path / "net.txt"
-    for net in [SOBOL, cn.sobol(1, 1), random_net(1, 3, 64, 64), cn.scramble(cn.interlace(SOBOL, 2), key), cn.design_net([1, 0.5], 6)]:
+    for net in [
+        SOBOL,
+        cn.sobol(1, 1),
+        random_net(1, 3, 64, 64),
+        cn.scramble(cn.interlace(SOBOL, 2), key),
+        cn.design_net([1, 0.5], 6),
+    ]:
         cn.write_net(net, path)
         back = cn.read_net(path)
         assert same_net(back, net)

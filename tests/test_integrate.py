@@ -31,25 +31,44 @@ def test_average_is_the_mean_over_the_points(dim, key):
         inner = jax.jit(lambda x: jnp.sum(jnp.sin(x) * a))
         return jnp.stack([x @ a, jnp.prod(1 + a * x), inner(x - x.mean()), jnp.outer(x, a).sum(), jnp.sum(a)])
 
-    np.testing.assert_allclose(cn.average(f, net, block_size=16), jax.jit(jax.vmap(f))(brute_points(net)).mean(0), rtol=1e-13, atol=1e-14)
+    np.testing.assert_allclose(
+        cn.average(f, net, block_size=16),
+        jax.jit(jax.vmap(f))(brute_points(net)).mean(0),
+        rtol=1e-13,
+        atol=1e-14,
+    )
 
 
 @pytest.mark.parametrize(
     ("method", "nodes", "replicates"),
-    [("lms", None, 3), ("owen", None, 2), ("lms", cn.yoshiki_nodes(3), 8), ("owen", cn.kuperberg_nodes(6), 8), ("shift", cn.kuperberg_nodes(3), 2)],
+    [
+        ("lms", None, 3),
+        ("owen", None, 2),
+        ("lms", cn.yoshiki_nodes(3), 8),
+        ("owen", cn.kuperberg_nodes(6), 8),
+        ("shift", cn.kuperberg_nodes(3), 2),
+    ],
 )
 def test_replicates_are_averages_over_scrambled_nets(method, nodes, replicates, key):
     net = cn.interlace(cn.sobol(6, 5), 2)
     result = cn.integrate(exponential, cn.Rule(net, nodes, method), key=key, args=(A,), replicates=replicates)
-    clouds = [np.asarray(cn.points(cn.scramble(net, k, method), nodes)) for k in _random.split(key, replicates)]
+    clouds = [
+        np.asarray(cn.points(cn.scramble(net, k, method), nodes)) for k in _random.split(key, replicates)
+    ]
     expected = np.exp(clouds @ A).mean(1)
     np.testing.assert_allclose(result.estimates, expected, rtol=1e-14)
-    np.testing.assert_allclose([result.value, result.stderr], [expected.mean(), expected.std(ddof=1) / replicates**0.5], rtol=1e-9)
+    np.testing.assert_allclose(
+        [result.value, result.stderr], [expected.mean(), expected.std(ddof=1) / replicates**0.5], rtol=1e-9
+    )
 
 
 def test_replicates_and_keys_are_independent():
     rule = cn.Rule(cn.sobol(2, 0))
-    x = np.asarray(jax.vmap(lambda key: cn.integrate(lambda x: x, rule, key=key).estimates)(jax.vmap(jax.random.key)(jnp.arange(4000))))
+    x = np.asarray(
+        jax.vmap(lambda key: cn.integrate(lambda x: x, rule, key=key).estimates)(
+            jax.vmap(jax.random.key)(jnp.arange(4000))
+        )
+    )
     assert len(np.unique(x)) == x.size
     correlations = np.corrcoef(np.hstack([x[:-1].reshape(3999, -1), x[1:].reshape(3999, -1)]).T) - np.eye(128)
     assert np.abs(correlations).max() < 4.5 / 4000**0.5
@@ -68,7 +87,14 @@ def test_every_kind_of_output(nodes, precision, key):
         }
 
     result = cn.integrate(f, cn.Rule(cn.sobol(2, 10), nodes), key=key)
-    expected = {"list": [0.5, 1], "complex": (np.exp(1j) - 1) / 1j, "bool": 0.25, "int": np.full(2, 1.5), "half": 0.5, "empty": np.zeros(0)}
+    expected = {
+        "list": [0.5, 1],
+        "complex": (np.exp(1j) - 1) / 1j,
+        "bool": 0.25,
+        "int": np.full(2, 1.5),
+        "half": 0.5,
+        "empty": np.zeros(0),
+    }
     for value, error, true in zip(*map(jax.tree.leaves, (result.value, result.error, expected)), strict=True):
         assert value.shape == error.shape == np.shape(true)
         assert np.all(np.abs(np.asarray(value) - true) <= error)
@@ -92,7 +118,12 @@ class Unhashable:
 
 
 def test_every_kind_of_callable(key):
-    callables = [Unhashable(A), jax.tree_util.Partial(exponential, a=A), lambda x: exponential(x, A), jax.jit(lambda x: exponential(x, A))]
+    callables = [
+        Unhashable(A),
+        jax.tree_util.Partial(exponential, a=A),
+        lambda x: exponential(x, A),
+        jax.jit(lambda x: exponential(x, A)),
+    ]
     for f in callables:
         np.testing.assert_allclose(cn.integrate(f, PLAIN, key=key).value, exact(A), rtol=1e-4)
 
@@ -185,7 +216,9 @@ def test_the_bound_never_spoils_a_gradient(key):
 
 def test_sums_and_gradients_keep_float32_accuracy(x32, key):
     def value(a):
-        return cn.integrate(lambda x: a * (0.1 + x[0]), cn.Rule(cn.sobol(1, 24)), key=key, replicates=2, block_size=64).value
+        return cn.integrate(
+            lambda x: a * (0.1 + x[0]), cn.Rule(cn.sobol(1, 24)), key=key, replicates=2, block_size=64
+        ).value
 
     np.testing.assert_allclose(jax.value_and_grad(value)(1.0), [0.6, 0.6], rtol=5e-7)
 
@@ -212,7 +245,10 @@ def test_edge_sizes(f, dim, m, nodes, true, largest, key):
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_the_bound_scales_with_f(scale, x32, key):
-    errors = [float(cn.integrate(lambda x, s: s * x[0] * x[1], PLAIN, key=key, args=(s,)).error) for s in (1.0, scale)]
+    errors = [
+        float(cn.integrate(lambda x, s: s * x[0] * x[1], PLAIN, key=key, args=(s,)).error)
+        for s in (1.0, scale)
+    ]
     assert errors[1] / scale == pytest.approx(errors[0], rel=0.01)
 
 
@@ -261,7 +297,7 @@ def test_an_event_that_no_point_meets(key):
 
 def test_one_replicate_has_no_finite_bound(key):
     result = cn.integrate(exponential, NODES, key=key, args=(A,), replicates=1)
-    assert result.value == pytest.approx(exact(A), rel=1e-6)
+    assert result.value == pytest.approx(float(exact(A)), rel=1e-6)
     assert result.error == np.inf
 
 

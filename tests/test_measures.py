@@ -22,7 +22,9 @@ COVARIANCES = {
 def factor(measure, dim):
     """The matrix A of an affine map of Phi^-1(u)."""
     mapping = measure.cube_map(dim)
-    return np.asarray(jax.jit(jax.jacfwd(lambda u: mapping(u)[0]))(jnp.full(dim, 0.5))) / math.sqrt(2 * math.pi)
+    return np.asarray(jax.jit(jax.jacfwd(lambda u: mapping(u)[0]))(jnp.full(dim, 0.5))) / math.sqrt(
+        2 * math.pi
+    )
 
 
 def test_boxes_batch_flip_sign_and_pass_gradients_to_their_limits(key):
@@ -33,7 +35,9 @@ def test_boxes_batch_flip_sign_and_pass_gradients_to_their_limits(key):
     values, gradients = jax.vmap(jax.value_and_grad(value))(jax.vmap(lambda b: cn.Box(0, b))(upper))
     expected = np.expm1(upper).prod(1)
     np.testing.assert_allclose(values, expected, rtol=1e-5)
-    np.testing.assert_allclose(gradients.upper, expected[:, None] * np.exp(upper) / np.expm1(upper), rtol=1e-4)
+    np.testing.assert_allclose(
+        gradients.upper, expected[:, None] * np.exp(upper) / np.expm1(upper), rtol=1e-4
+    )
     np.testing.assert_allclose(gradients.lower, -(expected[:, None] / np.expm1(upper)).sum(1), rtol=1e-4)
 
 
@@ -103,9 +107,17 @@ def test_geometric_asian_price_delta_vega_and_maturity(method, key):
 
     def price(spot, sigma, maturity):
         def payoff(w):
-            return jnp.maximum(spot * jnp.exp(jnp.mean((rate - sigma**2 / 2) * maturity * grid + sigma * w)) - 100, 0)
+            return jnp.maximum(
+                spot * jnp.exp(jnp.mean((rate - sigma**2 / 2) * maturity * grid + sigma * w)) - 100, 0
+            )
 
-        result = cn.integrate(payoff, cn.Rule(cn.sobol(6, 13)), key=key, measure=cn.Brownian(maturity * grid, method=method), confidence=0.999)
+        result = cn.integrate(
+            payoff,
+            cn.Rule(cn.sobol(6, 13)),
+            key=key,
+            measure=cn.Brownian(maturity * grid, method=method),
+            confidence=0.999,
+        )
         return result.value, result.error
 
     def closed_form(spot, sigma, maturity):
@@ -122,7 +134,9 @@ def test_geometric_asian_price_delta_vega_and_maturity(method, key):
 def test_keisters_integral_and_the_bias_of_nodes_on_it(key):
     def call(nodes):
         rule = cn.Rule(cn.sobol(5, 12), nodes)
-        return cn.integrate(lambda t: math.pi**2.5 * jnp.cos(jnp.linalg.norm(t)), rule, key=key, measure=cn.Normal(0, 0.5))
+        return cn.integrate(
+            lambda t: math.pi**2.5 * jnp.cos(jnp.linalg.norm(t)), rule, key=key, measure=cn.Normal(0, 0.5)
+        )
 
     plain, exact = call(None), integrands.keister(5).exact
     assert abs(plain.value - exact) < plain.error < 2e-3
@@ -134,7 +148,10 @@ def test_keisters_integral_and_the_bias_of_nodes_on_it(key):
 def test_a_measure_of_ones_own(key):
     class Disc:
         def cube_map(self, dim):
-            return lambda u: (u[0] * jnp.stack([jnp.cos(2 * np.pi * u[1]), jnp.sin(2 * np.pi * u[1])]), 2 * np.pi * u[0])
+            return lambda u: (
+                u[0] * jnp.stack([jnp.cos(2 * np.pi * u[1]), jnp.sin(2 * np.pi * u[1])]),
+                2 * np.pi * u[0],
+            )
 
     result = cn.integrate(lambda x: x @ x, cn.Rule(cn.sobol(2, 12)), key=key, measure=Disc())
     assert abs(result.value - np.pi / 2) < result.error < 1e-4

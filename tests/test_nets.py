@@ -12,7 +12,9 @@ import cubnet_jax as cn
 
 @pytest.mark.parametrize(("dim", "m"), [(1, 0), (1, 5), (50, 10), (21201, 3)])
 def test_sobol_equals_scipy(dim, m):
-    assert np.array_equal(cn.points(cn.sobol(dim, m), order="gray"), qmc.Sobol(dim, scramble=False).random_base2(m))
+    assert np.array_equal(
+        cn.points(cn.sobol(dim, m), order="gray"), qmc.Sobol(dim, scramble=False).random_base2(m)
+    )
 
 
 def test_recurrence_past_the_initial_numbers_equals_scipy():
@@ -42,7 +44,9 @@ def test_matrices_round_trip_and_give_the_defined_points(rows):
 def test_windows_join_up_from_the_first_point(order):
     net = cn.sobol(3, 7)
     indices = np.arange(128) ^ (np.arange(128) >> 1) * (order == "gray")
-    windows = [cn.points(net, order=order, start=a, count=b - a) for a, b in [(0, 1), (1, 38), (38, 38), (38, 128)]]
+    windows = [
+        cn.points(net, order=order, start=a, count=b - a) for a, b in [(0, 1), (1, 38), (38, 38), (38, 128)]
+    ]
     assert np.array_equal(np.concatenate(windows), brute_points(net, indices.tolist()))
     assert not windows[0].any()
 
@@ -53,6 +57,13 @@ def test_indices_past_32_bits(start, precision):
     exact = brute_points(net, range(start, start + 4))
     expected = exact if precision == "float64" else np.floor(exact * 2**24) / 2**24
     assert np.array_equal(cn.points(net, start=start, count=4), expected)
+
+
+def test_a_large_array_equals_the_one_made_in_one_piece(key):
+    def call():
+        return cn.points(cn.scramble(cn.sobol(50, 17), key), order="gray", start=77, count=100_001)
+
+    assert np.array_equal(call(), jax.jit(call)())
 
 
 def test_traced_start():
@@ -70,7 +81,11 @@ def test_nodes_replace_the_leading_digits(key):
 def test_dtype_is_the_one_asked_for(precision):
     net = cn.sobol(2, 3)
     assert cn.points(net).dtype == precision
-    assert cn.points(net, dtype=jnp.float32).dtype == cn.points(net, cn.yoshiki_nodes(3), dtype="float32").dtype == "float32"
+    assert (
+        cn.points(net, dtype=jnp.float32).dtype
+        == cn.points(net, cn.yoshiki_nodes(3), dtype="float32").dtype
+        == "float32"
+    )
 
 
 def test_float64_needs_the_mode(x32):

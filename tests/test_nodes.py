@@ -31,7 +31,9 @@ def test_kuperberg_nodes(p):
 
 def test_kuperbergs_published_amplitudes():
     values = cn.kuperberg_nodes(4).values
-    np.testing.assert_allclose((values[[8, 4, 2, 1]] - values[0]) / 2, [0.24999975, 0.12504264, 0.06087428, 0.03862797], atol=6e-9)
+    np.testing.assert_allclose(
+        (values[[8, 4, 2, 1]] - values[0]) / 2, [0.24999975, 0.12504264, 0.06087428, 0.03862797], atol=6e-9
+    )
 
 
 def test_degree_of_other_rules():
@@ -41,7 +43,13 @@ def test_degree_of_other_rules():
 
 @pytest.mark.parametrize(
     ("values", "message"),
-    [([0.1, 0.5, 0.9], "power of two"), ([], "power of two"), ([-0.5, 0.5], r"\[0, 1\]"), ([0.5, np.nan], r"\[0, 1\]"), ([[0.1, 0.9]], "vector")],
+    [
+        ([0.1, 0.5, 0.9], "power of two"),
+        ([], "power of two"),
+        ([-0.5, 0.5], r"\[0, 1\]"),
+        ([0.5, np.nan], r"\[0, 1\]"),
+        ([[0.1, 0.9]], "vector"),
+    ],
 )
 def test_bad_nodes(values, message):
     with pytest.raises(ValueError, match=message):

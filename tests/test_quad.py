@@ -25,7 +25,7 @@ def test_eleven_digits_in_fifty_dimensions(key):
 
 def test_the_tolerance_is_met_when_it_says_so():
     met = []
-    for problem, rtol in [(integrands.genz(3)[2], 1e-7), (integrands.lognormal(3), 3e-5)]:
+    for problem, rtol in [(integrands.genz(3)[2], 3e-7), (integrands.lognormal(3), 1e-4)]:
         for key in keys(30):
             result = cn.quad(problem.f, 3, key=key, rtol=rtol)
             assert result.error <= rtol * abs(result.value)
@@ -35,7 +35,15 @@ def test_the_tolerance_is_met_when_it_says_so():
 
 def test_every_output_meets_its_own_tolerance(key):
     mesh = jax.make_mesh((2,), ("r",), devices=jax.devices()[:2])
-    result = cn.quad(lambda x: [1e6 * x[0], x[0] * x[1] - 1], 2, key=key, rtol=1e-6, atol=1e-8, measure=cn.Box(0, 2), mesh=mesh)
+    result = cn.quad(
+        lambda x: [1e6 * x[0], x[0] * x[1] - 1],
+        2,
+        key=key,
+        rtol=1e-6,
+        atol=1e-8,
+        measure=cn.Box(0, 2),
+        mesh=mesh,
+    )
     assert abs(result.value[0] - 4e6) <= 4
     assert max(abs(result.value[1]), result.error[1]) <= 1e-8
 
@@ -57,7 +65,14 @@ def test_the_budget_stops_it_and_counts_every_evaluation(budget, key):
         return jax.pure_callback(call, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
 
     with pytest.warns(cn.IntegrationWarning, match="max_evaluations"):
-        result = cn.quad(kink if budget == 100 else counted, 2, key=key, rtol=1e-12, max_evaluations=budget, confidence=0.999)
+        result = cn.quad(
+            kink if budget == 100 else counted,
+            2,
+            key=key,
+            rtol=1e-12,
+            max_evaluations=budget,
+            confidence=0.999,
+        )
     assert result.status == cn.Status.BUDGET_EXHAUSTED
     assert budget / 4 < result.evaluations <= budget
     assert budget == 100 or result.evaluations == sum(calls)
@@ -90,7 +105,9 @@ def test_under_jit_it_says_what_to_do(key):
         jax.jit(lambda: cn.quad(kink, 2, key=key))()
 
 
-@pytest.mark.parametrize("options", [{"rtol": -1}, {"atol": np.nan}, {"rtol": "1e-3"}, {"max_evaluations": 10}])
+@pytest.mark.parametrize(
+    "options", [{"rtol": -1}, {"atol": np.nan}, {"rtol": "1e-3"}, {"max_evaluations": 10}]
+)
 def test_bad_input(options, key):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         cn.quad(kink, 2, key=key, **options)

@@ -37,8 +37,10 @@ def test_every_point_is_uniform_and_keys_are_independent(method):
 def test_owens_flips_are_independent_between_prefixes():
     # Under any affine scramble, the XOR of four points whose indices XOR to zero is zero.
     for method, expected in [("lms", 0), ("owen", 0.5)]:
-        words = (scrambled_points(cn.sobol(1, 7), method, 2000)[:, [0, 32, 64, 96], 0] * 2**52).astype(np.uint64)
-        digits = np.bitwise_xor.reduce(words, axis=1)[:, None] >> np.arange(46, dtype=np.uint64) & 1
+        words = (scrambled_points(cn.sobol(1, 7), method, 2000)[:, [0, 32, 64, 96], 0] * 2**52).astype(
+            np.uint64
+        )
+        digits = np.bitwise_xor.reduce(words, axis=1)[:, None] >> np.arange(45, dtype=np.uint64) & 1
         np.testing.assert_allclose(digits.mean(0), expected, atol=0.05)
 
 
@@ -59,7 +61,12 @@ def test_typed_and_legacy_keys():
     net = cn.sobol(2, 3)
     typed, legacy, other, rbg = (
         cn.points(cn.scramble(net, key))
-        for key in (jax.random.key(5), jax.random.PRNGKey(5), jax.random.key(6), jax.random.key(5, impl="rbg"))
+        for key in (
+            jax.random.key(5),
+            jax.random.PRNGKey(5),
+            jax.random.key(6),
+            jax.random.key(5, impl="rbg"),
+        )
     )
     assert np.array_equal(typed, legacy)
     assert not np.isin(typed, other).any()
@@ -71,10 +78,13 @@ def smooth(x):
 
 
 def rmse_and_rate(make, method, budgets):
-    errors = np.array([
-        cn.integrate(smooth, cn.Rule(make(m), scramble=method), key=keys(1)[0], replicates=512).estimates - 1
-        for m in budgets
-    ])
+    errors = np.array(
+        [
+            cn.integrate(smooth, cn.Rule(make(m), scramble=method), key=keys(1)[0], replicates=512).estimates
+            - 1
+            for m in budgets
+        ]
+    )
     assert np.all(np.abs(errors.mean(1)) < 4 * errors.std(1) / 512**0.5)
     rmse = np.sqrt((errors**2).mean(1))
     return rmse[-1], np.log2(rmse[0] / rmse[-1]) / (budgets[-1] - budgets[0])
@@ -95,7 +105,12 @@ def test_scrambling_keeps_the_order_of_an_interlaced_net(method):
 
 @pytest.mark.parametrize(
     ("key", "method", "message"),
-    [(3, "lms", r"jax.random.key\(3\)"), (None, "lms", "key must be"), (keys(2), "lms", "single key"), (keys(1)[0], "nus", "'owen'")],
+    [
+        (3, "lms", r"jax.random.key\(3\)"),
+        (None, "lms", "key must be"),
+        (keys(2), "lms", "single key"),
+        (keys(1)[0], "nus", "'owen'"),
+    ],
 )
 def test_bad_input(key, method, message):
     with pytest.raises((TypeError, ValueError), match=message):

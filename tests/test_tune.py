@@ -17,10 +17,17 @@ def spread(f, rule, **options):
 
 
 def gain(f, rule, **options):
-    return jax.tree.map(np.divide, spread(f, cn.Rule(cn.sobol(rule.net.dim, rule.net.m)), **options), spread(f, rule, **options))
+    return jax.tree.map(
+        np.divide,
+        spread(f, cn.Rule(cn.sobol(rule.net.dim, rule.net.m)), **options),
+        spread(f, rule, **options),
+    )
 
 
-@pytest.mark.parametrize(("name", "target"), [("h_3", 3.89e-7 / 8), ("f_1", 3.86e-6 / 30), ("f_2", 4.86e-10 / 500), ("f_3", 7.01e-13 / 1000)])
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [("h_3", 3.89e-7 / 8), ("f_1", 3.86e-6 / 30), ("f_2", 4.86e-10 / 500), ("f_3", 7.01e-13 / 1000)],
+)
 def test_the_papers_integrands(name, target, key):
     f = _paper.INTEGRANDS[name]
     rule = cn.tune(f, 50, 17, key=key)
@@ -29,7 +36,9 @@ def test_the_papers_integrands(name, target, key):
     assert rule.tuning.evaluations <= 32 * 2**17
 
 
-@pytest.mark.parametrize("problem", [*integrands.genz(4, seed=3), integrands.lognormal(4)], ids=lambda problem: problem.name)
+@pytest.mark.parametrize(
+    "problem", [*integrands.genz(4, seed=3), integrands.lognormal(4)], ids=lambda problem: problem.name
+)
 def test_tuned_rules_gain_or_hold_and_their_bound_covers(problem, key):
     rule = cn.tune(problem.f, 4, 11, key=key)
     assert gain(problem.f, rule) > (3 if problem.kind == "smooth" else 1 / 1.5)
@@ -60,7 +69,11 @@ def no_derivative(x):
 
 @pytest.mark.parametrize(
     "f",
-    [no_derivative, lambda x: jax.lax.stop_gradient(jnp.exp(x @ A)), lambda x: jnp.exp(x @ A) + jnp.sqrt(0 * x.sum())],
+    [
+        no_derivative,
+        lambda x: jax.lax.stop_gradient(jnp.exp(x @ A)),
+        lambda x: jnp.exp(x @ A) + jnp.sqrt(0 * x.sum()),
+    ],
     ids=["missing", "zero", "nan"],
 )
 def test_differences_stand_in_for_a_useless_gradient(f, key):
@@ -69,7 +82,9 @@ def test_differences_stand_in_for_a_useless_gradient(f, key):
     assert gain(f, rule) > 10
 
 
-@pytest.mark.parametrize(("f", "reason"), [(lambda x: 2.0, "rounding"), (lambda x: jnp.log(x[0] - 0.5), "NaN")])
+@pytest.mark.parametrize(
+    ("f", "reason"), [(lambda x: 2.0, "rounding"), (lambda x: jnp.log(x[0] - 0.5), "NaN")]
+)
 def test_sobol_is_kept_when_there_is_nothing_to_compare(f, reason, key):
     tuning = cn.tune(f, 2, 6, key=key).tuning
     assert tuning.choice == "Sobol'"
@@ -78,7 +93,9 @@ def test_sobol_is_kept_when_there_is_nothing_to_compare(f, reason, key):
 
 def test_the_pilot_shares_no_scrambling_with_a_run_on_the_same_key(monkeypatch, key, compilations):
     entrants, run = set(), _pilot.Pilot.run
-    monkeypatch.setattr(_pilot.Pilot, "run", lambda self, entrant: (entrants.add(entrant), run(self, entrant)))
+    monkeypatch.setattr(
+        _pilot.Pilot, "run", lambda self, entrant: (entrants.add(entrant), run(self, entrant))
+    )
 
     def f(x):
         return jnp.cos(x @ A)

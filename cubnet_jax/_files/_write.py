@@ -28,7 +28,9 @@ def write_net(net: DigitalNet, path: str | os.PathLike[str]) -> None:
     if _checks.is_traced(check_net(net)):
         raise TypeError("net is traced, and has no values to write. Return it from jit, then write it.")
     if net._seeds is not None:
-        raise ValueError("net has a nested scramble, which a dnet file cannot hold. Write it unscrambled, and keep the key.")
+        raise ValueError(
+            "net has a nested scramble, which a dnet file cannot hold. Write it unscrambled, and keep the key."
+        )
     if net.m == 0:
         raise ValueError("net has m=0, and a dnet file needs at least one column. Write a larger net.")
     matrices = (_bits.join(net._columns) >> np.uint64(_bits.DIGITS - net.rows)).tolist()
@@ -46,7 +48,9 @@ def write_net(net: DigitalNet, path: str | os.PathLike[str]) -> None:
     ]
     content = ("\n".join(lines) + "\n").encode()
     if len(content) > MAX_BYTES:
-        raise ValueError(f"net needs {len(content) >> 20} MiB, above read_net's {MAX_BYTES >> 20}. Use fewer dimensions.")
+        raise ValueError(
+            f"net needs {len(content) >> 20} MiB, above read_net's {MAX_BYTES >> 20}. Use fewer dimensions."
+        )
 
     target = check_path(path).resolve()
     if not target.parent.is_dir():
