@@ -28,13 +28,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         help="budgets of 2**M points, from 8 to 17 (default: 8 12 14 17)",
     )  # fmt: skip
     budgets.add_argument("--sweep", action="store_true", help="all budgets from 8 to 17")
-    parser.add_argument(
-        "--tuned", action="store_true", help="add a rule from tune; about 20 s for each budget"
-    )
+    parser.add_argument("--tuned", action="store_true", help="add a rule from tune; about 20 s for each budget")
     parser.add_argument("--csv", type=_new_file, metavar="FILE", help="write the medians and quartiles")
-    parser.add_argument(
-        "--figure", type=_new_file, metavar="FILE", help="draw the five panels; needs matplotlib"
-    )
+    parser.add_argument("--figure", type=_new_file, metavar="FILE", help="draw the five panels; needs matplotlib")
     options = parser.parse_args(argv)
     if options.figure:
         try:
@@ -42,9 +38,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         except ImportError as error:
             parser.error(str(error))
         if options.figure.suffix.lower()[1:] not in kinds:
-            parser.error(
-                f"argument --figure: {options.figure} has no known image suffix. Use .png, .svg or .pdf."
-            )
+            parser.error(f"argument --figure: {options.figure} has no known image suffix. Use .png, .svg or .pdf.")
 
     jax.config.update("jax_enable_x64", True)
     chosen = list(_paper.BUDGETS) if options.sweep else sorted(set(options.m))
@@ -69,14 +63,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _new_file(name: str) -> Path:
     """Check before the run that its output can be written."""
     path = Path(name)
-    if (
-        path.is_dir()
-        or not path.parent.is_dir()
-        or not os.access(path if path.exists() else path.parent, os.W_OK)
-    ):
-        raise argparse.ArgumentTypeError(
-            f"cannot write {name}. Name a file in a writable directory that exists."
-        )
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise argparse.ArgumentTypeError(f"cannot write {name}. Name a file in a writable directory that exists.")
     return path
 
 
@@ -117,9 +105,7 @@ def _write_figure(errors: dict[int, Errors], methods: list[str], path: Path) -> 
         for method in methods:
             plot.convergence(list(errors), [at_m[name, method] for at_m in errors.values()], ax=ax)
         ax.set_title(f"${name}$")
-    corner.legend(
-        panels[0].lines, methods, loc="center", title=f"d={DIM}: median and quartiles\nof 32 replicates"
-    )
+    corner.legend(panels[0].lines, methods, loc="center", title=f"d={DIM}: median and quartiles\nof 32 replicates")
     corner.axis("off")
     figure.savefig(path, dpi=100)
 

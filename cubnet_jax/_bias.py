@@ -71,11 +71,7 @@ def fine_rules(p: int, count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndar
     it is exact for any integrand, so at a kink or a jump its error shows in the spread between anchors.
     """
     steps = fine_steps(p)
-    s = (
-        np.arange(steps + 2 * _TAPER_STEPS)[None, :]
-        + (np.arange(count)[:, None] + 0.5) / count
-        - _TAPER_STEPS
-    )
+    s = np.arange(steps + 2 * _TAPER_STEPS)[None, :] + (np.arange(count)[:, None] + 0.5) / count - _TAPER_STEPS
     near = np.minimum(s, steps - s) / _TAPER_WIDTH
     far = near - steps / _TAPER_WIDTH
 
@@ -104,33 +100,24 @@ def line_bias(
 def _along_axes(shared: tuple[Integrand, list[Array]], items: tuple[Array, Array, Array], cpu: bool) -> Lines:
     (integrand, node_sets), (anchors, fine, weights) = shared, items
     count, sizes = len(anchors), [len(values) for values in node_sets]
-    uniform = anchors.T
-    on_nodes = take(node_sets[-1], (uniform * sizes[-1]).astype(jnp.int32))
-    abscissae = jnp.concatenate(
-        [*(jnp.broadcast_to(v[None], (count, len(v))) for v in node_sets), fine], axis=1
-    )
+    on_nodes = take(node_sets[-1], (anchors * sizes[-1]).astype(jnp.int32))
+    abscissae = jnp.concatenate([*(jnp.broadcast_to(v[None], (count, len(v))) for v in node_sets), fine], axis=1)
     means = np.repeat(np.diag(1 / np.array(sizes, integrand.dtype)), sizes, axis=1)
     signed = jnp.concatenate(  # (sets, anchors, points on a line)
-        [
-            jnp.broadcast_to(part, (len(sizes), count, part.shape[-1]))
-            for part in (means[:, None], -weights[None])
-        ],
+        [jnp.broadcast_to(part, (len(sizes), count, part.shape[-1])) for part in (means[:, None], -weights[None])],
         axis=2,
     )
     axes = jnp.arange(integrand.dim, dtype=jnp.int32)[:, None]
 
     def add_axis(j: Array, total: Lines) -> Lines:
-        base = jnp.where(axes < j, on_nodes, uniform)
+        base = jnp.where(axes < j, on_nodes.T, anchors.T)
         lines = evaluate(integrand, jnp.where(axes[..., None] == j, abscissae[None], base[..., None]), cpu)
         # The weights sum to zero, so a value may be subtracted, which keeps their rounding out of the sum.
         errors = [
-            ((y - y[..., :1])[..., None, :, :] * expand(signed, y.ndim + 1).astype(y.dtype)).sum(-1)
-            for y in lines
+            ((y - y[..., :1])[..., None, :, :] * expand(signed, y.ndim + 1).astype(y.dtype)).sum(-1) for y in lines
         ]
         seen = [jnp.abs(y[..., : sum(sizes)]).mean(-1) / integrand.dim for y in lines]
         return jax.tree.map(lambda a, b: a + jnp.moveaxis(b, -1, 0), total, Lines(errors, seen))
 
     zeros = [jnp.zeros((count, *out.shape, len(sizes)), out.dtype) for out in integrand.outputs]
-    return lax.fori_loop(
-        np.int32(0), np.int32(integrand.dim), add_axis, Lines(zeros, [z[..., 0].real for z in zeros])
-    )
+    return lax.fori_loop(np.int32(0), np.int32(integrand.dim), add_axis, Lines(zeros, [z[..., 0].real for z in zeros]))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from . import _checks
 from ._integrand import Integrand
@@ -17,13 +18,17 @@ CPU_MOST_ENTRIES = 2**24
 # Accelerators: blocks as large as memory allows. A reverse pass keeps several arrays of that size alive.
 ACCELERATOR_BYTES = 2**30
 ACCELERATOR_COPIES = 8
+# A loop holds the means of all its steps, and its reverse pass adds them in sequence. So loops are short,
+# unless the outputs are few and in float64; then fewer, longer loops compile sooner.
+LOOP_BITS, LONG_LOOP_BITS = 7, 9
 
 
 class Plan(NamedTuple):
-    """A block has ``2**bits`` points of each replicate. ``cpu`` selects the code paths tuned for a CPU."""
+    """The static shape of a streamed sum."""
 
-    bits: int
-    cpu: bool
+    bits: int  # a block has 2**bits points of each replicate
+    loop_bits: int  # a loop over blocks has at most 2**loop_bits steps
+    cpu: bool  # selects the code paths tuned for a CPU
 
 
 def platform(mesh: jax.sharding.Mesh | None) -> str:
@@ -49,4 +54,6 @@ def plan(
         size = max(size, min(CPU_LEAST_POINTS, CPU_MOST_ENTRIES // entries))
     else:
         size = ACCELERATOR_BYTES // (ACCELERATOR_COPIES * integrand.dtype.itemsize * entries)
-    return Plan(min(max(size, 1).bit_length() - 1, m), cpu)
+    light = all(out.size <= 64 and jnp.finfo(out.dtype).bits == 64 for out in integrand.outputs)
+    loop_bits = LONG_LOOP_BITS if light and integrand.dtype.itemsize == 8 and local <= 256 else LOOP_BITS
+    return Plan(min(max(size, 1).bit_length() - 1, m), loop_bits, cpu)

@@ -48,9 +48,7 @@ def exponent(m: Any, high: int, reason: str = "") -> int:
     """Return the budget exponent ``m``, catching a number of points given in its place."""
     m = integer("m", m, 0, hint="A net has 2**m points.")
     if m >= 64 or (m > high and m & (m - 1) == 0):
-        reason = (
-            f"m is the exponent of the number of points N = 2**m: for N = {m} pass m={(m - 1).bit_length()}."
-        )
+        reason = f"m is the exponent of the number of points N = 2**m: for N = {m} pass m={(m - 1).bit_length()}."
     return integer("m", m, 0, high, reason or "A net has 2**m points.")
 
 

@@ -46,9 +46,7 @@ class Steps(NamedTuple):
     resume: Array
 
 
-def design_net(
-    weights: ArrayLike, m: int, nodes: Nodes | None = None, *, antithetic: bool = False
-) -> DigitalNet:
+def design_net(weights: ArrayLike, m: int, nodes: Nodes | None = None, *, antithetic: bool = False) -> DigitalNet:
     """A net made for integrands that resemble ``exp(sum(weights * x))``. Works under ``jit`` and ``vmap``.
 
     Use it as ``Rule(net, nodes, scramble="shift")``: a linear scramble undoes the design. `tune` finds the
@@ -98,9 +96,7 @@ def design_variance(net: DigitalNet, weights: ArrayLike, nodes: Nodes | None = N
     gamma, amplitudes = _check_weights(weights), digit_amplitudes(check_nodes(nodes))
     _checks.exponent(check_net(net).m, MAX_M, "The criterion keeps a table of 2**m entries.")
     if len(gamma) != net.dim:
-        raise ValueError(
-            f"weights has {len(gamma)} entries and the net {net.dim} coordinates. Give one for each."
-        )
+        raise ValueError(f"weights has {len(gamma)} entries and the net {net.dim} coordinates. Give one for each.")
     return _variance(net, gamma, amplitudes)
 
 
@@ -116,9 +112,7 @@ def _check_weights(weights: Any) -> Any:
     traced = _checks.is_traced(weights)
     array: Any = jnp.asarray(weights) if traced else np.asarray(weights)
     if array.ndim != 1 or not len(array) or array.dtype.kind not in "fiu":
-        raise ValueError(
-            f"weights must be a real vector, one for each coordinate, got {array.shape} of {array.dtype}."
-        )
+        raise ValueError(f"weights must be a real vector, one for each coordinate, got {array.shape} of {array.dtype}.")
     if traced:
         return abs(array.astype(float))
     if not np.isfinite(array).all():
@@ -141,9 +135,7 @@ def _variance(net: DigitalNet, gamma: Array, amplitudes: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=2)
-def construct(
-    gamma: Array, amplitudes: Array, m: int, antithetic: Any, curvature: Array | None = None
-) -> Array:
+def construct(gamma: Array, amplitudes: Array, m: int, antithetic: Any, curvature: Array | None = None) -> Array:
     """The columns of a designed net, (dim, m, 2).
 
     Given ``curvature``, further derivatives along coordinate j grow by ``curvature[j]`` and not by gamma_j:
@@ -172,9 +164,7 @@ def construct(
 def _tempered(gamma: Array, amplitudes: Array, m: int) -> Array:
     """Shrink weights whose total would make W flat, as then all rows would tie and one be chosen for ever."""
     scales = 0.8 ** jnp.arange(48, dtype=jnp.float32)
-    totals = jnp.log1p(
-        jnp.tanh(scales[:, None, None] * gamma[None, :, None] * amplitudes[None, None, :8]) ** 2
-    )
+    totals = jnp.log1p(jnp.tanh(scales[:, None, None] * gamma[None, :, None] * amplitudes[None, None, :8]) ** 2)
     return gamma * jnp.where(totals.sum((1, 2)) <= 2 + m * math.log(2), scales, scales[-1]).max()
 
 

@@ -10,9 +10,7 @@ def table_html(title: str, rows: Iterable[Sequence[object]], header: Sequence[st
 
     def line(tag: str, cells: Sequence[object]) -> str:
         style = "text-align:left;white-space:pre-wrap"
-        return (
-            "<tr>" + "".join(f'<{tag} style="{style}">{html.escape(str(c))}</{tag}>' for c in cells) + "</tr>"
-        )
+        return "<tr>" + "".join(f'<{tag} style="{style}">{html.escape(str(c))}</{tag}>' for c in cells) + "</tr>"
 
     caption = f'<caption style="text-align:left"><b>{html.escape(title)}</b></caption>'
     head = line("th", header) if header else ""

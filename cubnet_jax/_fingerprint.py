@@ -42,15 +42,13 @@ def describe(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
     if isinstance(value, jax.Array | np.ndarray):
-        array = np.asarray(
-            jax.random.key_data(value) if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) else value
-        )
+        array = np.asarray(jax.random.key_data(value) if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) else value)
         return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
     try:
         hash(value)
     except TypeError:
         return object()
-    return type(value), value
+    return type(value).__name__, value
 
 
 def nested_equations(eqn: core.JaxprEqn) -> Iterator[core.JaxprEqn]:

@@ -18,7 +18,7 @@ from jax.extend import core
 
 from . import _checks
 from ._fingerprint import CUSTOM_RULES, describe, fingerprint, nested_equations
-from ._measures import MeasureLike, cube_map, normal_quantile
+from ._measures import MeasureLike, cube_map
 from ._pytree import Pytree
 
 # Primitives through which a function of x can jump, and those through which it can have a kink.
@@ -79,9 +79,7 @@ class Integrand(Pytree):
         return jax.tree.unflatten(self.program.tree, leaves)
 
 
-def trace(
-    f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: MeasureLike | None
-) -> Integrand:
+def trace(f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: MeasureLike | None) -> Integrand:
     """Trace ``f`` at one point of the cube."""
     if not callable(f):
         raise TypeError(f"f must be a function of one point, f(x, *args), got {type(f).__name__}.")
@@ -138,9 +136,7 @@ def _trace(
         key=(fingerprint(jaxpr), _derivative_key(closed, inputs)),
         tree=jax.tree.structure(shapes),
         jaxpr=jaxpr,
-        width=max(
-            _size(var) for var in [*varying, *jaxpr.outvars, *(v for e in equations for v in e.outvars)]
-        ),
+        width=max(_size(var) for var in [*varying, *jaxpr.outvars, *(v for e in equations for v in e.outvars)]),
         weighted=mapping is not None,
         may_jump=may_jump,
         smooth=not may_jump and not any(eqn.primitive.name in _KINKS for eqn in equations),
@@ -165,11 +161,12 @@ def _size(var: Any) -> int:
 
 def _downstream(jaxpr: core.Jaxpr) -> tuple[set[core.Var], list[core.JaxprEqn]]:
     """The variables that depend on x, and the equations that make them, nested ones included."""
-    varying, equations = {jaxpr.invars[-1]}, []
+    varying = {jaxpr.invars[-1]}
+    equations: list[core.JaxprEqn] = []
     for eqn in jaxpr.eqns:
         if any(isinstance(var, core.Var) and var in varying for var in eqn.invars):
             varying.update(eqn.outvars)
-            if eqn.params.get("name") != normal_quantile.__name__:
+            if eqn.params.get("name") != "normal_quantile":
                 equations.extend(nested_equations(eqn))
     return varying, equations
 
@@ -178,18 +175,14 @@ def _may_jump(eqn: Any) -> bool:
     """Whether an equation can step as a real input varies. Comparing indices cannot."""
     name = eqn.primitive.name
     truncates = name == "convert_element_type" and not jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact)
-    return (truncates or name in _JUMPS) and any(
-        jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars
-    )
+    return (truncates or name in _JUMPS) and any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars)
 
 
 def _derivative_key(closed: core.ClosedJaxpr, inputs: list[Any]) -> Hashable:
     """Tell apart functions that differ only in a custom derivative rule, if they may be differentiated."""
     jaxpr = closed.jaxpr
     names = {inner.primitive.name for eqn in jaxpr.eqns for inner in nested_equations(eqn)}
-    active = [
-        i for i, v in enumerate(inputs) if _checks.is_traced(v) and jnp.issubdtype(v.dtype, jnp.inexact)
-    ]
+    active = [i for i, v in enumerate(inputs) if _checks.is_traced(v) and jnp.issubdtype(v.dtype, jnp.inexact)]
     if not active or names.isdisjoint(CUSTOM_RULES):
         return None
 

@@ -108,9 +108,7 @@ def integrate(
 def check_confidence(confidence: Any) -> float:
     """Return ``confidence`` if it is a probability."""
     if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
-        raise ValueError(
-            f"confidence must be a float between 0 and 1, got {confidence!r}. For 95% pass 0.95."
-        )
+        raise ValueError(f"confidence must be a float between 0 and 1, got {confidence!r}. For 95% pass 0.95.")
     return float(confidence)
 
 
@@ -124,9 +122,7 @@ def count_work(integrand: Integrand, m: int, p: int | None, replicates: int) -> 
         plain = anchors == 0 or not integrand.program.smooth
         evaluations += anchors * integrand.dim * _bias.line_points(p) + plain * main
     jumps = integrand.program.may_jump and replicates > 1
-    return Work(
-        replicates, anchors, plain, jumps, evaluations + jumps * _jumps.jump_evaluations(integrand.dtype)
-    )
+    return Work(replicates, anchors, plain, jumps, evaluations + jumps * _jumps.jump_evaluations(integrand.dtype))
 
 
 def run(
@@ -151,9 +147,7 @@ def run(
     fields, code = _run(integrand, rule, key, factors, work, plan, mesh)
     parts = Parts(*map(fields.pop, Parts._fields))
     trees = {name: integrand.unflatten(leaves) for name, leaves in fields.items()}
-    return Result._build(
-        **trees, _code=code, rule=None, evaluations=work.evaluations, confidence=confidence
-    ), parts
+    return Result._build(**trees, _code=code, rule=None, evaluations=work.evaluations, confidence=confidence), parts
 
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
@@ -179,9 +173,7 @@ def _run(
     plain = replicate(integrand, Rule(rule.net)).value if work.plain else None
     lines = jumps = None
     if work.anchors or work.jumps:
-        anchors = _random.uniform(
-            keys[-1], (max(work.anchors, _jumps.SEGMENTS), integrand.dim), integrand.dtype
-        )
+        anchors = _random.uniform(keys[-1], (max(work.anchors, _jumps.SEGMENTS), integrand.dim), integrand.dtype)
         if rule.nodes and work.anchors:
             lines = _bias.line_bias(integrand, [rule.nodes.values], anchors[: work.anchors], plan.cpu, mesh)
         if work.jumps:
@@ -216,9 +208,7 @@ def _bounds(
         if lines and rule.nodes:
             bias = _bound.bias_from_lines(lines.bias[i][..., 0], lines.magnitude[i], magnitude, factors)
             # Between them the fine rules place a jump to within this, even if they all agree.
-            bias = bias._replace(
-                error=bias.error + height / (len(lines.bias[i]) * _bias.fine_steps(rule.nodes.p))
-            )
+            bias = bias._replace(error=bias.error + height / (len(lines.bias[i]) * _bias.fine_steps(rule.nodes.p)))
         if plain:
             compared = _bound.bias_from_plain(value, plain[i], magnitude, factors)
             compared = compared._replace(error=compared.error + missed)
@@ -234,7 +224,5 @@ def _bounds(
             fields[name].append(leaf)
         finite &= sound.all()
         biased |= _bound.bias_dominates(sampling, bias, rounding).any()
-    code = jnp.where(
-        biased, int(Status.BIAS_DOMINATES), jnp.where(all_zero, int(Status.ALL_ZERO), int(Status.OK))
-    )
+    code = jnp.where(biased, int(Status.BIAS_DOMINATES), jnp.where(all_zero, int(Status.ALL_ZERO), int(Status.OK)))
     return dict(fields), jnp.where(finite, code, int(Status.NONFINITE)).astype(jnp.int32)

@@ -51,9 +51,7 @@ def cube_map(measure: MeasureLike, dim: int) -> CubeMap:
     def checked(u: Array) -> tuple[Any, ArrayLike]:
         result = mapping(u)
         if not (isinstance(result, tuple) and len(result) == 2 and jnp.shape(result[1]) == ()):
-            raise TypeError(
-                "measure must return (x, weight) with a scalar weight. For an expectation it is 1.0."
-            )
+            raise TypeError("measure must return (x, weight) with a scalar weight. For an expectation it is 1.0.")
         if jnp.iscomplexobj(result[1]):
             raise TypeError("measure returned a complex weight. Move the complex factor into f.")
         return result
@@ -83,9 +81,7 @@ class Box(Pytree):
         hint = "For an unbounded domain use Normal, dividing f by its density, or a map of your own."
         lower, upper = _parameter("lower", lower, 1, hint), _parameter("upper", upper, 1, hint)
         if np.ndim(lower) and np.ndim(upper) and np.shape(lower) != np.shape(upper):
-            raise ValueError(
-                f"lower has shape {np.shape(lower)} and upper {np.shape(upper)}. Make them equal."
-            )
+            raise ValueError(f"lower has shape {np.shape(lower)} and upper {np.shape(upper)}. Make them equal.")
         self._set(lower=lower, upper=upper)
 
     def cube_map(self, dim: int) -> CubeMap:
@@ -135,9 +131,7 @@ class Normal(Pytree):
     def __init__(self, mean: ArrayLike = 0.0, cov: ArrayLike = 1.0, *, method: str = "pca") -> None:
         mean, cov = _parameter("mean", mean, 1), _parameter("cov", cov, 2)
         if len({*np.shape(mean), *np.shape(cov)}) > 1:
-            raise ValueError(
-                f"mean has shape {np.shape(mean)} and cov {np.shape(cov)}. Give (dim,) and (dim, dim)."
-            )
+            raise ValueError(f"mean has shape {np.shape(mean)} and cov {np.shape(cov)}. Give (dim,) and (dim, dim).")
         if isinstance(cov, np.ndarray):
             _check_covariance(cov)
         self._set(mean=mean, cov=cov, method=_checks.choice("method", method, ("pca", "cholesky")))
@@ -242,9 +236,7 @@ def _check_covariance(cov: np.ndarray) -> None:
         values = np.linalg.eigvalsh(correlation)
         tolerance = negativity_tolerance(len(cov), jax.dtypes.canonicalize_dtype(cov.dtype)) * values[-1]
         if np.abs(correlation - correlation.T).max() > tolerance:
-            raise ValueError(
-                "cov must be symmetric. Pass the covariance, not a factor of it, or (cov + cov.T) / 2."
-            )
+            raise ValueError("cov must be symmetric. Pass the covariance, not a factor of it, or (cov + cov.T) / 2.")
         if values[0] < -tolerance:
             raise ValueError(
                 f"cov must be positive semidefinite, but is indefinite: its correlation matrix has the "

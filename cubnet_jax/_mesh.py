@@ -38,6 +38,4 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: M
         return jax.tree.map(lambda leaf: lax.all_gather(leaf, mesh.axis_names, tiled=True)[:count], results)
 
     whole = PartitionSpec()
-    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
-        shared, items
-    )
+    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(shared, items)

@@ -45,9 +45,7 @@ class DigitalNet(Pytree):
         raise TypeError("Make a DigitalNet with DigitalNet.from_matrices, sobol, design_net or read_net.")
 
     @classmethod
-    def from_matrices(
-        cls, matrices: ArrayLike, shift: ArrayLike | None = None, *, interlacing: int = 1
-    ) -> Self:
+    def from_matrices(cls, matrices: ArrayLike, shift: ArrayLike | None = None, *, interlacing: int = 1) -> Self:
         """Build a net from its generating matrices.
 
         Parameters
@@ -68,16 +66,10 @@ class DigitalNet(Pytree):
         digits = _digit_array("matrices", matrices, "(dim, rows, m)", 3)
         dim, rows, m = digits.shape
         if m > MAX_COLUMNS:
-            raise ValueError(
-                f"matrices has {m} columns, and the limit is {MAX_COLUMNS}. Keep the first ones."
-            )
-        offset = (
-            jnp.zeros((dim, 1), bool) if shift is None else _digit_array("shift", shift, "(dim, digits)", 2)
-        )
+            raise ValueError(f"matrices has {m} columns, and the limit is {MAX_COLUMNS}. Keep the first ones.")
+        offset = jnp.zeros((dim, 1), bool) if shift is None else _digit_array("shift", shift, "(dim, digits)", 2)
         if len(offset) != dim:
-            raise ValueError(
-                f"shift has {len(offset)} coordinates and matrices has {dim}. Give one row for each."
-            )
+            raise ValueError(f"shift has {len(offset)} coordinates and matrices has {dim}. Give one row for each.")
         interlacing = _checks.integer("interlacing", interlacing, 1, _bits.DIGITS)
         return cls._of(_pack(digits.swapaxes(1, 2)), rows, _pack(offset), interlacing)
 
@@ -157,9 +149,7 @@ def interlace(net: DigitalNet, order: int) -> DigitalNet:
     limit = min(net.dim, _bits.DIGITS // net.interlacing)
     order = _checks.integer("order", order, 1, limit, "For dim coordinates, start from a net of dim * order.")
     if net._seeds is not None:
-        raise ValueError(
-            "net has a nested scramble, which has no matrix form. Interlace first, then scramble."
-        )
+        raise ValueError("net has a nested scramble, which has no matrix form. Interlace first, then scramble.")
     rows = min(net.rows * order, _bits.DIGITS)
     columns, shift = _weave(net._columns, order), _weave(net._shift, order)
     return DigitalNet._of(columns, rows, shift, net.interlacing * order)
@@ -188,11 +178,7 @@ def _digit_array(name: str, values: Any, shape: str, ndim: int) -> Array:
     if array.ndim != ndim or 0 in array.shape[:2]:
         raise ValueError(f"{name} must have shape {shape} and not be empty, got shape {array.shape}.")
     if array.shape[1] > _bits.DIGITS:
-        raise ValueError(
-            f"{name} has {array.shape[1]} digits, and a net holds {_bits.DIGITS}. Keep the first ones."
-        )
+        raise ValueError(f"{name} has {array.shape[1]} digits, and a net holds {_bits.DIGITS}. Keep the first ones.")
     if not traced and not np.isin(array, (0, 1)).all():
-        raise ValueError(
-            f"{name} must hold only 0 and 1. Unpack integer-coded columns into their binary digits."
-        )
+        raise ValueError(f"{name} must hold only 0 and 1. Unpack integer-coded columns into their binary digits.")
     return jnp.asarray(array != 0)

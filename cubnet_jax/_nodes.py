@@ -55,13 +55,10 @@ class Nodes(Pytree):
         traced = _checks.is_traced(values)
         array: Any = jnp.asarray(values) if traced else np.array(values)
         if array.ndim != 1 or array.dtype.kind not in "fiu":
-            raise ValueError(
-                f"values must be a vector of real nodes, got shape {array.shape} of {array.dtype}."
-            )
+            raise ValueError(f"values must be a vector of real nodes, got shape {array.shape} of {array.dtype}.")
         if len(array) < 2 or len(array) & (len(array) - 1) or len(array) > 2**MAX_P:
             raise ValueError(
-                f"values has {len(array)} nodes, and p digits label 2**p. "
-                f"Give a power of two from 2 to 2**{MAX_P}."
+                f"values has {len(array)} nodes, and p digits label 2**p. Give a power of two from 2 to 2**{MAX_P}."
             )
         if not traced:
             if not np.all((array >= 0) & (array <= 1)):

@@ -37,9 +37,7 @@ def nested_flips(words: Array, seeds: Array, rows: int, digits: int) -> Array:
         positions = top - np.arange(stream, digits, streams)
         subtrees = -(-len(range(stream, min(rows, digits), streams)) // _DEPTH)
         # A last subtree that is not full is padded with the lowest bit, which lies past all digits.
-        walked = (
-            np.pad(positions, (0, _DEPTH))[: subtrees * _DEPTH].reshape(subtrees, _DEPTH).astype(words.dtype)
-        )
+        walked = np.pad(positions, (0, _DEPTH))[: subtrees * _DEPTH].reshape(subtrees, _DEPTH).astype(words.dtype)
         state, salt = jnp.broadcast_to(seeds[..., stream, :1], words.shape), seeds[..., stream, 1:]
         (state, drawn), _ = lax.scan(partial(_descend, words, salt), (state, jnp.zeros_like(words)), walked)
         # Below the last row a prefix has one descendant, whose remaining flips are one uniform draw.
@@ -50,9 +48,7 @@ def nested_flips(words: Array, seeds: Array, rows: int, digits: int) -> Array:
     return flips & ~np.array(1, words.dtype)
 
 
-def _descend(
-    words: Array, salt: Array, carry: tuple[Array, Array], bits: Array
-) -> tuple[tuple[Array, Array], None]:
+def _descend(words: Array, salt: Array, carry: tuple[Array, Array], bits: Array) -> tuple[tuple[Array, Array], None]:
     """Draw the flips along each word's path through one subtree, and hash the path into the state."""
     state, flips = carry
     subtree = mix(state ^ salt)

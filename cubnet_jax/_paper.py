@@ -86,8 +86,6 @@ def tuned_errors_at(m: int) -> Errors:
     for name, f in INTEGRANDS.items():
         rule = tune(f, DIM, m, key=key)
         # Under jit, so that a rule that is exact but for its bias does not warn.
-        estimates = jax.jit(lambda rule, f=f: integrate(f, rule, key=key, replicates=REPLICATES).estimates)(
-            rule
-        )
+        estimates = jax.jit(lambda rule, f=f: integrate(f, rule, key=key, replicates=REPLICATES).estimates)(rule)
         errors[name, "tuned"] = np.abs(np.asarray(estimates) - EXACT[name])
     return errors

@@ -24,9 +24,7 @@ MAX_P = 10
 def flatten(leaves: list[Array], leading: int = 0) -> np.ndarray:
     """All entries of all leaves along a last axis, on the host and in double precision."""
     rows = [
-        np.reshape(
-            np.asarray(leaf), (*np.shape(leaf)[:leading], np.prod(np.shape(leaf)[leading:], dtype=int))
-        )
+        np.reshape(np.asarray(leaf), (*np.shape(leaf)[:leading], np.prod(np.shape(leaf)[leading:], dtype=int)))
         for leaf in leaves
     ]
     joined = np.concatenate(rows, axis=-1)
@@ -69,9 +67,7 @@ class Pilot:
         if nodes is not None:
             table = np.repeat(nodes.values, 2 ** (MAX_P - nodes.p)).astype(integrand.dtype)
             integrand = integrand._replace(inputs=[*integrand.inputs[:-2], table, True])
-        masks = lower_masks(min(2 * self.m, RANDOM_DIGITS), net.interlacing) * (
-            entrant.rule.scramble == "lms"
-        )
+        masks = lower_masks(min(2 * self.m, RANDOM_DIGITS), net.interlacing) * (entrant.rule.scramble == "lms")
         self._batches += 1
         uniform_net = net._replace(rows=RANDOM_DIGITS, interlacing=1)
         means = _batch(integrand, uniform_net, masks, self.key, self._batches, self.batch, self._plan)

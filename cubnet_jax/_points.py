@@ -1,8 +1,7 @@
 """The points of a net, as an array."""
 
-from collections import deque
+import itertools
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -18,8 +17,7 @@ from ._nodes import Nodes, check_nodes
 
 MAX_ENTRIES = 2**30
 # From this size the C allocator maps fresh memory for every array; windows well below it reuse theirs.
-_FRESH_BYTES, _WINDOW_BYTES = 2**25, 2**22
-_COPY_THREADS = 2
+_FRESH_BYTES, _WINDOW_BYTES = 2**25, 2**23
 
 
 def points(
@@ -60,9 +58,7 @@ def points(
         count = _checks.integer("count", count, 0, size, hint)
         inside = (start >= 0) & (start <= min(size - count, jnp.iinfo(start.dtype).max))
         words = jnp.stack([(start >> 16 >> 16).astype(jnp.uint32), start.astype(jnp.uint32)])
-        return jnp.where(
-            inside, _window(net, nodes, words, _fitting(count, net), gray, False, dtype), jnp.nan
-        )
+        return jnp.where(inside, _window(net, nodes, words, _fitting(count, net), gray, False, dtype), jnp.nan)
     start = _checks.integer("start", start, 0, min(size, 2**64 - 1), hint)
     count = size - start if count is None else _checks.integer("count", count, 0, size - start, hint)
 
@@ -85,14 +81,10 @@ def _assemble(window: Callable[[int, int], Array], count: int, dim: int, dtype: 
     raw = np.empty(count * dim * dtype.itemsize + 64, np.uint8)
     whole = raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(dtype).reshape(count, dim)
     size = 2 ** max((_WINDOW_BYTES // whole[0].nbytes).bit_length() - 1, 0)
-    with ThreadPoolExecutor(_COPY_THREADS) as pool:
-        copies: deque[Future[None]] = deque()
-        for offset in [*range(0, count - size, size), count - size]:
-            copies.append(pool.submit(np.copyto, whole[offset : offset + size], window(offset, size)))
-            if len(copies) > _COPY_THREADS:
-                copies.popleft().result()
-        for copy in copies:
-            copy.result()
+    windows = ((offset, window(offset, size)) for offset in [*range(0, count - size, size), count - size])
+    # Looking one ahead, the next window is generated while this one is copied.
+    for (offset, current), _ in itertools.pairwise(itertools.chain(windows, [(count, None)])):
+        whole[offset : offset + size] = current
     return jax.device_put(whole)
 
 

@@ -16,11 +16,11 @@ class Pytree:
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        def flatten(self: Self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        def flatten(self: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
             leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in cls._leaves]
             return leaves, tuple(getattr(self, name) for name in cls._static)
 
-        def unflatten(static: tuple[Any, ...], leaves: Any) -> Self:
+        def unflatten(static: tuple[Any, ...], leaves: Any) -> Any:
             return cls._build(**dict(zip(cls._leaves + cls._static, (*leaves, *static), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -61,7 +61,7 @@ def quad(
     measure: MeasureLike | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    max_evaluations: int = 2**27,
+    max_evaluations: float = 2**27,
     confidence: float = 0.95,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -101,9 +101,7 @@ def quad(
     tolerance = _Tolerance(_check_tolerance("rtol", rtol), _check_tolerance("atol", atol), default)
     if isinstance(max_evaluations, float) and max_evaluations.is_integer():
         max_evaluations = int(max_evaluations)
-    budget = _checks.integer(
-        "max_evaluations", max_evaluations, _plain_cost(integrand, 0), hint="One run takes that."
-    )
+    budget = _checks.integer("max_evaluations", max_evaluations, _plain_cost(integrand, 0), hint="One run takes that.")
 
     def attempt(rule: Rule) -> _Stage:
         result, parts = run(integrand, rule, _random.child(key, rule.net.m), REPLICATES, confidence, mesh)
@@ -184,9 +182,7 @@ def _grow(
         if tuned:
             # Keep back the most that a run can cost, if the pilot is still left its least.
             limit = min(3 * _plain_cost(integrand, m) + 2**16, budget - spent - (REPLICATES << m))
-            found = search(
-                integrand, m, _random.child(key, m), min(pilot_budget(m), budget - spent - limit), limit
-            )
+            found = search(integrand, m, _random.child(key, m), min(pilot_budget(m), budget - spent - limit), limit)
             rule, spent = found.rule, spent + found.tuning.evaluations
             tuning = found.tuning.choice != "Sobol'" or m < _GIVE_UP_FROM
             excess = _excess(error_per_rmse * found.rmse, best.goal)

@@ -35,9 +35,7 @@ class Race:
         self.pilot.run(entrant)
         estimates, unit = np.array(entrant.estimates), self.rounding()
         if np.isfinite(estimates).all():
-            self._rmse[entrant] = unit * np.hypot(
-                np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1
-            )
+            self._rmse[entrant] = unit * np.hypot(np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1)
         else:
             self._rmse[entrant] = np.full(estimates.shape[1], np.inf)
 
@@ -71,9 +69,7 @@ class Race:
             leader = min(rivals, key=lambda entrant: self._quantile(entrant, 0.75))
             hopeful = min(rivals, key=lambda entrant: self._quantile(entrant, 0.1))
             clear = self._beats_baseline(leader)
-            settled = all(
-                self._quantile(e, 0.1) > self._quantile(leader, 0.75) for e in rivals if e is not leader
-            )
+            settled = all(self._quantile(e, 0.1) > self._quantile(leader, 0.75) for e in rivals if e is not leader)
             hopeless = self._quantile(hopeful, 0.1) > 2
             if self.batches_left() < 1 or hopeless or (clear and (settled or self.at_rounding(leader))):
                 proven = filter(self._beats_baseline, rivals)
@@ -82,9 +78,7 @@ class Race:
                 self._run(leader)
                 continue
             if hopeful is leader and len(rivals) > 1:
-                second = min(
-                    (e for e in rivals if e is not leader), key=lambda entrant: self._quantile(entrant, 0.1)
-                )
+                second = min((e for e in rivals if e is not leader), key=lambda entrant: self._quantile(entrant, 0.1))
                 hopeful = min(leader, second, key=lambda entrant: len(entrant.estimates))
             contest = (hopeful,) if clear else (self.baseline, hopeful)
             self._run(min(contest, key=lambda entrant: len(entrant.estimates)))

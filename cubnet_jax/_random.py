@@ -27,7 +27,7 @@ def words(key: Array, shape: tuple[int, ...]) -> Array:
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
     # A loop, as XLA would fuse a chain of hashes into its consumers, and can take exponential time to emit one.
     hashed, _ = lax.scan(
-        lambda x, word: (mix(x + word), None), counter, jnp.tile(jax.random.key_data(key), 2) + GOLDEN
+        lambda x, word: (mix(x + GOLDEN + word), None), counter, jnp.concatenate([jax.random.key_data(key)] * 2)
     )
     return hashed.reshape(shape)
 

@@ -59,9 +59,7 @@ class Rule(Pytree):
 def check_rule(rule: Any) -> Rule:
     """Return ``rule`` if it is a single rule."""
     if not isinstance(rule, Rule):
-        raise TypeError(
-            f"rule must be a Rule, got {type(rule).__name__}. Pass Rule(net) or Rule(net, nodes)."
-        )
+        raise TypeError(f"rule must be a Rule, got {type(rule).__name__}. Pass Rule(net) or Rule(net, nodes).")
     check_net(rule.net)
     check_nodes(rule.nodes)
     return rule

@@ -36,9 +36,7 @@ def sobol(dim: int, m: int) -> DigitalNet:
     return DigitalNet._of(_bits.split(_joe_kuo_columns(dim, m)), max(m, 1))
 
 
-def scipy_sobol(
-    dim: int, m: int, *, seed: int | None = None, rng: int | None = None, bits: int = 30
-) -> DigitalNet:
+def scipy_sobol(dim: int, m: int, *, seed: int | None = None, rng: int | None = None, bits: int = 30) -> DigitalNet:
     """The scrambled net of ``scipy.stats.qmc.Sobol(dim, bits=bits, seed=seed)``, or of ``rng=rng``.
 
     Give exactly one of ``seed`` and ``rng``: SciPy draws different points from the two. In float64,
@@ -56,9 +54,7 @@ def scipy_sobol(
     if m > bits:
         raise ValueError(f"m={m} is above bits={bits}, and SciPy has 2**bits points. Raise bits or lower m.")
     if (seed is None) == (rng is None):
-        raise TypeError(
-            "Give exactly one of seed= and rng=, the integer that SciPy was given under that name."
-        )
+        raise TypeError("Give exactly one of seed= and rng=, the integer that SciPy was given under that name.")
     columns = _joe_kuo_columns(dim, m)
     if rng is None:
         generator = np.random.default_rng(_checks.integer("seed", seed, 0))

@@ -1,14 +1,14 @@
 """Means of an integrand over nets, streamed in blocks.
 
 A block is a table of the points with the lowest indices, XORed with one offset for each coordinate.
-The offsets come from nested loops of at most 128 steps. Nesting makes every sum a tree, so rounding does
-not grow with N, for gradients too; no index passes 128, so none overflows; and a reverse pass keeps only
+The offsets come from short nested loops. Nesting makes every sum a tree, so rounding does
+not grow with N, for gradients too; no index can overflow; and a reverse pass keeps only
 the loop counters.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,6 @@ from ._scramble import randomize
 from ._vectorize import evaluate
 
 MAX_M = 40
-_LOOP_BITS = 7
 # The shared-label path needs enough replicates to fill vector registers, and a table that stays in cache.
 _TABLE_REPLICATES = 8
 _TABLE_ENTRIES = 2**20
@@ -57,11 +56,11 @@ def net_means(integrand: Integrand, nets: DigitalNet, nodes: Nodes | None, plan:
     columns, shift = to_words(nets, nodes, dtype)
     low = _bits.span(columns[..., : plan.bits])
 
-    def block(offset: Array) -> Means:
+    def block(offset: Array) -> list[Array]:
         x = decode(low ^ offset[..., None], nets, nodes, dtype, exact=not plan.cpu)
         return _block_means(evaluate(integrand, x, plan.cpu), -1)
 
-    return _over_blocks(block, columns[..., plan.bits :], shift)
+    return _stream(block, columns[..., plan.bits :], shift, plan)
 
 
 def scrambled_means(
@@ -88,30 +87,34 @@ def scrambled_means(
     columns = (net._columns[..., 0] >> (32 - nodes.p)).astype(jnp.int32)
     low = _bits.span(columns[:, : plan.bits])
 
-    def block(offset: Array) -> Means:
+    def block(offset: Array) -> list[Array]:
         x = take(table, lax.optimization_barrier(low ^ offset[:, None]))
         return _block_means(evaluate(integrand, x, plan.cpu), -2)
 
-    return _over_blocks(block, columns[:, plan.bits :], jnp.arange(net.dim, dtype=jnp.int32) << nodes.p)
+    return _stream(block, columns[:, plan.bits :], jnp.asarray(np.arange(net.dim, dtype=np.int32) << nodes.p), plan)
 
 
-def _block_means(values: list[Array], axis: int) -> Means:
-    return Means(
-        [jnp.moveaxis(centred_mean(y, axis), -1, 0) for y in values],
-        [jnp.moveaxis(jnp.abs(lax.stop_gradient(y)).mean(axis), -1, 0) for y in values],
-    )
+def _block_means(values: list[Array], axis: int) -> list[Array]:
+    """The means of f and |f| in one array for each leaf, which halves the kernels that carry them."""
+    sizes = [jnp.abs(lax.stop_gradient(y)).mean(axis).astype(y.dtype) for y in values]
+    return [jnp.stack([centred_mean(y, axis), size]) for y, size in zip(values, sizes, strict=True)]
 
 
-def _over_blocks(block: Callable[[Array], Any], columns: Array, offset: Array) -> Any:
+def _stream(block: Callable[[Array], list[Array]], columns: Array, offset: Array, plan: Plan) -> Means:
+    pairs = [jnp.moveaxis(pair, -1, 1) for pair in _over_blocks(block, columns, offset, plan.loop_bits)]
+    return Means([pair[0] for pair in pairs], [pair[1].real for pair in pairs])
+
+
+def _over_blocks(block: Callable[[Array], list[Array]], columns: Array, offset: Array, loop_bits: int) -> list[Array]:
     """The mean of ``block`` over ``offset`` XOR every combination of ``columns``."""
     count = columns.shape[-1]
     if count == 0:
         return block(lax.optimization_barrier(offset))
-    inner = count - count // -(-count // _LOOP_BITS)
+    inner = count - count // -(-count // loop_bits)
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def step(index: Array) -> Any:
+    def step(index: Array) -> list[Array]:
         moved = offset ^ _bits.combine(columns[..., inner:], index[None])[..., 0]
-        return _over_blocks(block, columns[..., :inner], moved)
+        return _over_blocks(block, columns[..., :inner], moved, loop_bits)
 
-    return jax.tree.map(centred_mean, lax.map(step, jnp.arange(2 ** (count - inner), dtype=jnp.uint32)))
+    return list(map(centred_mean, lax.map(step, jnp.arange(2 ** (count - inner), dtype=jnp.uint32))))

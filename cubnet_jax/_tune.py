@@ -106,9 +106,7 @@ def search(integrand: Integrand, m: int, key: Array, budget: int, run_limit: flo
             winner = race.finish()
             reason = "no other candidate was clearly better on the pilot run"
             if winner is not race.baseline:
-                reason = (
-                    f"on the pilot run its RMSE was {1 / race.ratio(winner):.3g} times below that of Sobol'"
-                )
+                reason = f"on the pilot run its RMSE was {1 / race.ratio(winner):.3g} times below that of Sobol'"
             reason += f", with weights from {rates.source}"
     tuning = Tuning(
         choice=winner.name,

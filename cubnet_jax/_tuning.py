@@ -45,9 +45,7 @@ class Tuning:
 
     def _table(self) -> tuple[str, tuple[str, ...], list[tuple[str, ...]]]:
         title = f"{self.reason} ({self.evaluations:,} evaluations, {self.seconds:.1f} s)"
-        rows: list[tuple[str, ...]] = [
-            (t.name, str(t.replicates), f"{t.gain:.3g}", t.note) for t in self.trials
-        ]
+        rows: list[tuple[str, ...]] = [(t.name, str(t.replicates), f"{t.gain:.3g}", t.note) for t in self.trials]
         return title, ("candidate", "replicates", "gain", ""), rows
 
     def __repr__(self) -> str:

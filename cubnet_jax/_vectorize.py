@@ -31,9 +31,7 @@ def evaluate(integrand: Integrand, x: Array, fused: bool) -> list[Array]:
     """The output leaves at every point of the block ``x``; ``fused`` selects the CPU's way."""
     if not fused:
         return _over_points(integrand, [True], True)(x)
-    return _run(
-        integrand.program.jaxpr, [*integrand.inputs, x], [False] * len(integrand.inputs) + [True], x.shape[1:]
-    )
+    return _run(integrand.program.jaxpr, [*integrand.inputs, x], [False] * len(integrand.inputs) + [True], x.shape[1:])
 
 
 def _over_points(function: Callable[..., Any], inputs: Sequence[bool], outputs: Any) -> Callable[..., Any]:
@@ -53,8 +51,7 @@ def _run(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: tuple[
     products = {
         eqn.outvars[0]: eqn.invars
         for eqn in jaxpr.eqns
-        if eqn.primitive.name == "mul"
-        and all(v.aval.ndim == 1 and v.aval == eqn.outvars[0].aval for v in eqn.invars)
+        if eqn.primitive.name == "mul" and all(v.aval.ndim == 1 and v.aval == eqn.outvars[0].aval for v in eqn.invars)
     }
     last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in _variables(eqn.invars)}
     kept = [*jaxpr.outvars, *itertools.chain.from_iterable(products.values())]
@@ -77,9 +74,7 @@ def _run(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: tuple[
         positions, eqns = zip(*group, strict=True)
         if not special:
             made = dict.fromkeys(var for eqn in eqns for var in eqn.outvars)
-            needs = [
-                var for var in dict.fromkeys(v for e in eqns for v in _variables(e.invars)) if var not in made
-            ]
+            needs = [var for var in dict.fromkeys(v for e in eqns for v in _variables(e.invars)) if var not in made]
             gives = [var for var in made if last_use.get(var, -1) > positions[-1]]
             part = core.Jaxpr([], needs, gives, eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
             function: Callable[..., Any] = partial(jax.core.eval_jaxpr, part, [])
@@ -143,9 +138,7 @@ def _fold(terms: Array, product: bool) -> Array:
 def _grouped(terms: Array, unit: np.ndarray) -> Array:
     """Axis 0 cut into groups, of the size that needs the least padding."""
     size = min(_FOLD_SIZES, key=lambda size: -len(terms) % size)
-    return lax.pad(terms, unit, [(0, -len(terms) % size, 0), (0, 0, 0), (0, 0, 0)]).reshape(
-        -1, size, *terms.shape[1:]
-    )
+    return lax.pad(terms, unit, [(0, -len(terms) % size, 0), (0, 0, 0), (0, 0, 0)]).reshape(-1, size, *terms.shape[1:])
 
 
 @_fold.defjvp

@@ -113,7 +113,8 @@ def decompose(
         cause = "integral= is not given" if fits else f"the product grid has 2**{net.dim * nodes.p} points"
         raise TypeError(f"key is needed: {cause}, so a term must be estimated. Pass key=jax.random.key(0).")
     mean = average(f, net, nodes, args=args)
-    means, tree = jax.tree.flatten(mean)
+    means = jax.tree.leaves(mean)
+    tree: Any = jax.tree.structure(mean)
     exact = (
         None
         if integral is None
@@ -237,9 +238,7 @@ def _on_grid(f: Callable[..., Any], dim: int, nodes: Nodes, chosen: tuple[int, .
         return average(lambda x: integrand(x.at[np.array(chosen)].set(y))[0], rest, nodes)
 
     batch = min(2**bits, 2 ** max(12 - rest.m, 0))
-    grid = np.asarray(
-        jax.jit(lambda: jax.lax.map(at, jnp.arange(2**bits, dtype=jnp.int32), batch_size=batch))()
-    )
+    grid = np.asarray(jax.jit(lambda: jax.lax.map(at, jnp.arange(2**bits, dtype=jnp.int32), batch_size=batch))())
     return grid.astype(np.result_type(grid, np.float64))
 
 

@@ -18,9 +18,7 @@ __all__ = ["convergence", "pair_heatmap", "projection"]
 _MAX_DRAWN_M = 20
 
 
-def convergence(
-    budgets: Sequence[int], errors: Any, *, label: str | None = None, ax: "Axes | None" = None
-) -> "Axes":
+def convergence(budgets: Sequence[int], errors: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """The median absolute error against N, with the band between the quartiles.
 
     Parameters
@@ -56,9 +54,7 @@ def projection(
     pair = _checks.coordinates(coords, check_net(net).dim)
     if len(pair) != 2:
         raise ValueError(f"coords must name two coordinates, got {pair}.")
-    _checks.integer(
-        "the net's m", net.m, 0, _MAX_DRAWN_M, "More points cannot be told apart; draw a smaller net."
-    )
+    _checks.integer("the net's m", net.m, 0, _MAX_DRAWN_M, "More points cannot be told apart; draw a smaller net.")
     nodes, chosen = check_nodes(nodes), np.array(pair)
     seeds = None if net._seeds is None else net._seeds[chosen]
     plane = net._replace(_columns=net._columns[chosen], _shift=net._shift[chosen], _seeds=seeds)

@@ -42,9 +42,7 @@ def qmcpy_estimates(problem: Problem, order: int) -> np.ndarray:
 
 def paper() -> None:
     """Median error at the paper's size, with `tune` given only the function."""
-    header(
-        "integrand", "paper's best", "tuned, worst of 5 keys", "gain", "evaluations / run's", "first tune, s"
-    )
+    header("integrand", "paper's best", "tuned, worst of 5 keys", "gain", "evaluations / run's", "first tune, s")
     errors = _paper.errors_at(17)
     for name in ("h_3", "f_1", "f_2", "f_3"):
         f, exact = _paper.INTEGRANDS[name], _paper.EXACT[name]
@@ -127,9 +125,7 @@ def tolerance() -> None:
         if problem.exact is not None:
             rtol = 1e-7 if problem.kind == "smooth" else 2e-4
             keys = map(jax.random.key, range(20))
-            results = [
-                cn.quad(problem.f, problem.dim, key=key, rtol=rtol, max_evaluations=2**24) for key in keys
-            ]
+            results = [cn.quad(problem.f, problem.dim, key=key, rtol=rtol, max_evaluations=2**24) for key in keys]
             met = [abs(r.value - problem.exact) <= rtol * abs(problem.exact) for r in results if r.success]
             row(problem.name, problem.dim, rtol, len(met), int(sum(met)))
             claims += met

@@ -43,9 +43,7 @@ def run(dim: int, m: int, gradient: bool, repeats: int) -> None:
 def main() -> None:
     header("dim", "m", "gradient", "seconds", "ns per coordinate", "peak MB")
     for name, (dim, m, gradient) in CASES.items():
-        output = subprocess.run(
-            [sys.executable, __file__, name, "3"], capture_output=True, text=True, check=True
-        )
+        output = subprocess.run([sys.executable, __file__, name, "3"], capture_output=True, text=True, check=True)
         seconds, peak = map(float, output.stdout.split())
         row(dim, m, "yes" if gradient else "no", seconds, 1e9 * seconds / (32 * dim << m), round(peak))
 

@@ -86,13 +86,23 @@ def peers(case: Case) -> list[Callable[[], Any]]:
         return total(qmcpy.DigitalNetB2(case.dim, seed=seed, order="GRAY")(size), a)
 
     return [
-        lambda one=one: np.mean([one(r) for r in range(REPLICATES)], axis=0) / size
-        for one in (whole, blocks, gray)
+        lambda one=one: np.mean([one(r) for r in range(REPLICATES)], axis=0) / size for one in (whole, blocks, gray)
     ]
 
 
-def in_turns(calls: list[Callable[[], Any]]) -> list[float]:
-    return np.min([[best_time(call) for call in calls] for _ in range(ROUNDS)], axis=0).tolist()
+def point_makers(dim: int, m: int) -> list[Callable[[], Any]]:
+    import qmcpy
+
+    net, key = cn.sobol(dim, m), jax.random.key(0)
+    return [
+        lambda: cn.points(cn.scramble(net, key)),
+        lambda: qmc.Sobol(dim, rng=0).random_base2(m),
+        lambda: qmcpy.DigitalNetB2(dim, seed=0, order="GRAY")(2**m),
+    ]
+
+
+def in_turns(calls: list[Callable[[], Any]], rounds: int = ROUNDS) -> list[float]:
+    return np.min([[best_time(call) for call in calls] for _ in range(rounds)], axis=0).tolist()
 
 
 def first_call() -> float:
@@ -101,8 +111,6 @@ def first_call() -> float:
 
 
 def main() -> None:
-    import qmcpy
-
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "scipy", "qmcpy"))
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}; {packages}")
     header("case", "seconds", "vs SciPy", "vs SciPy in blocks", "vs QMCPy")
@@ -113,16 +121,10 @@ def main() -> None:
         own, *others = in_turns(calls)
         row(case.name, own, *(other / own for other in others))
 
-    net, key = cn.sobol(50, 17), jax.random.key(0)
-    own, scipy, gray = in_turns([
-        lambda: cn.points(cn.scramble(net, key)),
-        lambda: qmc.Sobol(50, rng=0).random_base2(17),
-        lambda: qmcpy.DigitalNetB2(50, seed=0, order="GRAY")(2**17),
-    ])  # fmt: skip
-    row("`points`, one scrambled net", own, scipy / own, "", gray / own)
-    own, scipy = np.min(
-        [(first_call(), best_time(peers(CASES[0])[0])) for _ in range(ROUNDS)], axis=0
-    ).tolist()
+    for dim, m in ((50, 17), (50, 14), (2, 20)):
+        own, scipy, gray = in_turns(point_makers(dim, m), 4 * ROUNDS)
+        row(f"`points`, one scrambled net, d={dim}, m={m}", own, scipy / own, "", gray / own)
+    own, scipy = np.min([(first_call(), best_time(peers(CASES[0])[0])) for _ in range(ROUNDS)], axis=0).tolist()
     row("first call, with compilation", own, scipy / own, "", "")
 
 

@@ -39,9 +39,7 @@ def with_qmcpy(criterion: str, order: int) -> tuple[float, bool]:
     net = qmcpy.DigitalNetB2(50, seed=0, alpha=order, **options)
     integrand = qmcpy.CustomFun(qmcpy.Uniform(net), lambda x: np.exp(x @ WEIGHTS))
     level = {"alpha": 0.05} if replicated else {}
-    value, data = getattr(qmcpy, criterion)(
-        integrand, abs_tol=0, rel_tol=RTOL, n_limit=2**32, **level
-    ).integrate()
+    value, data = getattr(qmcpy, criterion)(integrand, abs_tol=0, rel_tol=RTOL, n_limit=2**32, **level).integrate()
     return float(value), bool(data.comb_bound_high - data.comb_bound_low <= 2 * RTOL * abs(value))
 
 
@@ -57,9 +55,7 @@ def run(contestant: str) -> None:
 def supervise(contestant: str) -> None:
     start, peak = time.perf_counter(), 0.0
     label = contestant.replace(" ", ", order ")
-    with subprocess.Popen(
-        [sys.executable, __file__, contestant], stdout=subprocess.PIPE, text=True
-    ) as process:
+    with subprocess.Popen([sys.executable, __file__, contestant], stdout=subprocess.PIPE, text=True) as process:
         while process.poll() is None:
             for kilobytes in re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
                 peak = int(kilobytes) * 1024 / 1e9

@@ -74,9 +74,7 @@ def _on_ranges(model: Callable[..., Array], *ranges: tuple[float, float]) -> Pro
     return Problem(name, "smooth", len(ranges), lambda x: model(*(lower + (upper - lower) * x)))
 
 
-def borehole(
-    rw: Array, r: Array, tu: Array, hu: Array, tl: Array, hl: Array, length: Array, kw: Array
-) -> Array:
+def borehole(rw: Array, r: Array, tu: Array, hu: Array, tl: Array, hl: Array, length: Array, kw: Array) -> Array:
     log = jnp.log(r / rw)
     return 2 * math.pi * tu * (hu - hl) / (log * (1 + 2 * length * tu / (log * rw**2 * kw) + tu / tl))
 
@@ -96,9 +94,7 @@ def wing_weight(*inputs: Array) -> Array:
     area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = inputs
     cos = jnp.cos(jnp.radians(sweep))
     shape = (aspect / cos**2) ** 0.6 * taper**0.04 * (100 * thickness / cos) ** -0.3
-    return (
-        0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
-    )
+    return 0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
 
 
 def ishigami(a: Array, b: Array, c: Array) -> Array:
@@ -147,6 +143,8 @@ def suite() -> list[Problem]:
     decaying, slow = rng.permutation(np.arange(1, 51) ** -2.0), np.arange(1, 21) ** -1.0
     g_weights, mixing = np.arange(8.0) ** 2, rng.normal(size=(8, 12)) / np.arange(1, 13)
 
+    sine_integral = _quad(lambda t: (1 - np.cos(t)) / t, math.pi) / math.pi
+
     def friedman(x: Array) -> Array:
         return 10 * jnp.sin(math.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
 
@@ -164,7 +162,7 @@ def suite() -> list[Problem]:
             (1700, 2500), (0.025, 0.08),
         ),
         _on_ranges(ishigami, *[(-math.pi, math.pi)] * 3)._replace(name="Ishigami", exact=3.5),
-        Problem("Friedman", "smooth", 5, friedman, 10 * _quad(lambda t: (1 - np.cos(t)) / t, math.pi) / math.pi + 55 / 6),
+        Problem("Friedman", "smooth", 5, friedman, 10 * sine_integral + 55 / 6),
         diffusion(20),
         Problem(
             "reciprocal, shuffled", "smooth", 50, lambda x: 1 / (1 + x @ decaying),

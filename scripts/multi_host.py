@@ -31,15 +31,11 @@ def work(m: int, replicates: int) -> None:
     rule = cn.Rule(cn.sobol(50, m), cn.yoshiki_nodes(4))
 
     def integral(a: jax.Array) -> tuple[jax.Array, jax.Array]:
-        res = cn.integrate(
-            lambda x: jnp.exp(x @ a), rule, key=jax.random.key(0), replicates=replicates, mesh=mesh
-        )
+        res = cn.integrate(lambda x: jnp.exp(x @ a), rule, key=jax.random.key(0), replicates=replicates, mesh=mesh)
         return res.value, res.error
 
     (value, error), gradient = jax.jit(jax.value_and_grad(integral, has_aux=True))(np.arange(1, 51) ** -2.0)
-    print(
-        f"devices={mesh.size} value={float(value)} error={float(error)} gradient[0]={np.asarray(gradient)[0]}"
-    )
+    print(f"devices={mesh.size} value={float(value)} error={float(error)} gradient[0]={np.asarray(gradient)[0]}")
 
 
 def main() -> None:
@@ -52,9 +48,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=32)
     options = parser.parse_args()
     if options.local:
-        sys.exit(
-            launch_locally(options.local, ["--m", str(options.m), "--replicates", str(options.replicates)])
-        )
+        sys.exit(launch_locally(options.local, ["--m", str(options.m), "--replicates", str(options.replicates)]))
     jax.config.update("jax_enable_x64", True)
     # JAX listens on every interface by default, which a run on one machine does not need.
     bind = options.coordinator if (options.coordinator or "").startswith("127.") else None

@@ -19,9 +19,7 @@ def keys(count, seed=0):
 
 def random_net(seed, dim, rows, m):
     """Odd seeds give sparse matrices, most of them singular."""
-    return cn.DigitalNet.from_matrices(
-        np.random.default_rng(seed).random((dim, rows, m)) < (0.25 if seed % 2 else 0.5)
-    )
+    return cn.DigitalNet.from_matrices(np.random.default_rng(seed).random((dim, rows, m)) < (0.25 if seed % 2 else 0.5))
 
 
 def brute_points(net, indices=None):
@@ -49,8 +47,6 @@ def same_net(a, b):
 def python(*arguments, check=True):
     """Run a fresh interpreter, with JAX's defaults."""
     env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, env=env, timeout=600
-    )
+    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, env=env, timeout=600)
     assert done.returncode == 0 or not check, done.stderr
     return done

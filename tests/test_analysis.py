@@ -58,9 +58,7 @@ def test_the_costly_interaction_is_found_in_fifty_dimensions():
     i, j = cn.diagnostics.recovery(net, 3).failing[0]
     found = analysis.walsh_residual(lambda x: x[i] * x[j] + x.sum(), net, NODES, coords=(0, i, j))
     assert next(iter(found.interactions)) == (i, j)
-    assert found.residual == pytest.approx(
-        float(cn.average(lambda x: x[i] * x[j], net, NODES)) - 0.25, abs=1e-13
-    )
+    assert found.residual == pytest.approx(float(cn.average(lambda x: x[i] * x[j], net, NODES)) - 0.25, abs=1e-13)
 
 
 @pytest.mark.parametrize("known", [False, True])

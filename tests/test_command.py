@@ -50,9 +50,7 @@ def test_the_interaction_functions_against_their_definitions():
         assert h(x) == pytest.approx(np.prod(list(itertools.combinations(g, order)), axis=1).mean())
 
 
-@pytest.mark.parametrize(
-    "options", [["-m", "1024"], ["--csv", "no/such/folder.csv"], ["--figure", "errors.doc"]]
-)
+@pytest.mark.parametrize("options", [["-m", "1024"], ["--csv", "no/such/folder.csv"], ["--figure", "errors.doc"]])
 def test_bad_options_stop_it_before_the_run(options, capsys):
     with pytest.raises(SystemExit):
         main(options)

@@ -14,10 +14,7 @@ def test_the_criterion_is_the_variance_over_all_shifts(seed):
     net = random_net(seed, 3, 3, 4) if seed else cn.design_net(gamma, 4, nodes)
     labels = (brute_points(net) * 8).astype(int)
     means = np.array(
-        [
-            np.exp(nodes.values[labels ^ shift] @ gamma).mean()
-            for shift in itertools.product(range(8), repeat=3)
-        ]
+        [np.exp(nodes.values[labels ^ shift] @ gamma).mean() for shift in itertools.product(range(8), repeat=3)]
     )
     assert cn.design_variance(net, gamma, nodes) == pytest.approx(means.var() / means.mean() ** 2, rel=1e-10)
 
@@ -26,9 +23,7 @@ def test_the_criterion_with_plain_digits():
     # Digits past the net's rows are a uniform offset shared by all points, whose moments are known.
     net, gamma = random_net(0, 2, 4, 3), np.array([1.5, 0.8])
     labels = (brute_points(net) * 16).astype(int)
-    means = np.array(
-        [np.exp((labels ^ shift) / 16 @ gamma).mean() for shift in itertools.product(range(16), repeat=2)]
-    )
+    means = np.array([np.exp((labels ^ shift) / 16 @ gamma).mean() for shift in itertools.product(range(16), repeat=2)])
     first, second = (np.prod(np.expm1(k * gamma / 16) / (k * gamma / 16)) for k in (1, 2))
     assert cn.design_variance(net, gamma) == pytest.approx(
         (means**2).mean() * second / (means.mean() * first) ** 2 - 1, rel=1e-9

@@ -17,9 +17,7 @@ A = np.array([0.9, -0.4, 0.3])
 
 def outcome(rule, replicates, **options):
     def call(a):
-        result = cn.integrate(
-            lambda x: jnp.exp(x @ a), rule, key=jax.random.key(3), replicates=replicates, **options
-        )
+        result = cn.integrate(lambda x: jnp.exp(x @ a), rule, key=jax.random.key(3), replicates=replicates, **options)
         return result.value, (result.estimates, result.error, result.bias)
 
     return np.hstack(jax.tree.leaves(jax.value_and_grad(call, has_aux=True)(A)))
@@ -56,8 +54,7 @@ def test_two_processes_agree_with_one():
     command = [str(ROOT / "scripts" / "multi_host.py"), "--m", "8", "--replicates", "5"]
     group = [*command, "--coordinator", address, "--processes", "2", "--process-id"]
     processes = [
-        subprocess.Popen([sys.executable, *group, str(i)], stdout=subprocess.PIPE, text=True)
-        for i in range(2)
+        subprocess.Popen([sys.executable, *group, str(i)], stdout=subprocess.PIPE, text=True) for i in range(2)
     ]
     try:
         outputs = [process.communicate(timeout=300)[0] for process in processes]
@@ -86,9 +83,7 @@ def test_the_accelerator_path_gives_the_same_result(nodes, request):
 
 def test_accelerator_blocks_fill_the_memory_budget(accelerator, key):
     def gradient(a):
-        return jax.grad(
-            lambda a: cn.integrate(lambda x: jnp.exp(x @ a), cn.Rule(cn.sobol(50, 22)), key=key).value
-        )(a)
+        return jax.grad(lambda a: cn.integrate(lambda x: jnp.exp(x @ a), cn.Rule(cn.sobol(50, 22)), key=key).value)(a)
 
     used = jax.jit(gradient).lower(np.ones(50)).compile().memory_analysis().temp_size_in_bytes
     assert _blocks.ACCELERATOR_BYTES / 16 < used < _blocks.ACCELERATOR_BYTES
@@ -118,9 +113,7 @@ def test_export(platform, accelerator, x32, key):
     # Shapes and other attributes are written with i64; values are what follows an operation's colon.
     operations = [line for line in text.splitlines() if "stablehlo." in line]
     assert not [
-        line
-        for line in operations
-        if re.search(r"[<x](f64|ui64|i64)>", re.sub(r"\{.*\}|array<[^>]*>", "", line))
+        line for line in operations if re.search(r"[<x](f64|ui64|i64)>", re.sub(r"\{.*\}|array<[^>]*>", "", line))
     ]
     products = [line for line in operations if "dot_general" in line]
     assert products
@@ -140,6 +133,4 @@ def test_export(platform, accelerator, x32, key):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize(("case", "gigabytes"), [("gradient", 1), ("widest", 2)])
 def test_peak_memory(case, gigabytes):
-    assert (
-        float(python(ROOT / "scripts" / "benchmark_scaling.py", case).stdout.split()[-1]) < 1000 * gigabytes
-    )
+    assert float(python(ROOT / "scripts" / "benchmark_scaling.py", case).stdout.split()[-1]) < 1000 * gigabytes

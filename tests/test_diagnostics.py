@@ -46,9 +46,7 @@ def test_ranks_and_recovery_against_box_counts(seed):
     for p, order in itertools.product((1, 2, 4), (1, 2, 3)):
         subsets = list(itertools.combinations(range(4), order))
         counts = {u: box_counts(x[:, u], [p] * order) for u in subsets}
-        assert [2 ** dg.projection_rank(net, u, p) for u in subsets] == [
-            np.count_nonzero(c) for c in counts.values()
-        ]
+        assert [2 ** dg.projection_rank(net, u, p) for u in subsets] == [np.count_nonzero(c) for c in counts.values()]
         failing = [u for u in subsets if not counts[u].all()]
         report = dg.recovery(net, p, order)
         assert (report.failing, report.total, report.recovered) == (
@@ -59,9 +57,7 @@ def test_ranks_and_recovery_against_box_counts(seed):
         assert [u for u in subsets if not dg.is_full_grid(net, u, p)] == failing
         enough = (m for m in range(8) if all(box_counts(x[: 2**m, u], [p] * order).all() for u in subsets))
         assert dg.least_m(net, p, order) == next(enough, None)
-    assert dg.pair_ranks(net, 2).tolist() == [
-        [dg.projection_rank(net, {i, j}, 2) for j in range(4)] for i in range(4)
-    ]
+    assert dg.pair_ranks(net, 2).tolist() == [[dg.projection_rank(net, {i, j}, 2) for j in range(4)] for i in range(4)]
     given = [(2,), (3, 0), (1, 2), (0, 1, 2)]
     assert dg.recovery(net, 2, projections=given).failing == [
         u for u in given if not box_counts(x[:, u], [2] * len(u)).all()
@@ -79,9 +75,7 @@ def test_t_values_against_elementary_intervals(seed):
     net = cn.sobol(4, 6) if seed == 0 else random_net(seed, 4, 5 + seed % 3, 6)
     x = brute_points(net)
     assert dg.t_value(net) == brute_t(x, 6)
-    assert dg.pair_t_values(net).tolist() == [
-        [brute_t(x[:, list({i, j})], 6) for j in range(4)] for i in range(4)
-    ]
+    assert dg.pair_t_values(net).tolist() == [[brute_t(x[:, list({i, j})], 6) for j in range(4)] for i in range(4)]
     for u, p in itertools.product([(1,), (0, 3), (0, 1, 2)], (1, 2, 3)):
         found, t = dg.certificate(net, u, p), brute_t(x[:, u], 6)
         assert (found.t, found.certified, found.recovered) == (

@@ -52,9 +52,7 @@ def test_average_is_the_mean_over_the_points(dim, key):
 def test_replicates_are_averages_over_scrambled_nets(method, nodes, replicates, key):
     net = cn.interlace(cn.sobol(6, 5), 2)
     result = cn.integrate(exponential, cn.Rule(net, nodes, method), key=key, args=(A,), replicates=replicates)
-    clouds = [
-        np.asarray(cn.points(cn.scramble(net, k, method), nodes)) for k in _random.split(key, replicates)
-    ]
+    clouds = [np.asarray(cn.points(cn.scramble(net, k, method), nodes)) for k in _random.split(key, replicates)]
     expected = np.exp(clouds @ A).mean(1)
     np.testing.assert_allclose(result.estimates, expected, rtol=1e-14)
     np.testing.assert_allclose(
@@ -245,10 +243,7 @@ def test_edge_sizes(f, dim, m, nodes, true, largest, key):
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_the_bound_scales_with_f(scale, x32, key):
-    errors = [
-        float(cn.integrate(lambda x, s: s * x[0] * x[1], PLAIN, key=key, args=(s,)).error)
-        for s in (1.0, scale)
-    ]
+    errors = [float(cn.integrate(lambda x, s: s * x[0] * x[1], PLAIN, key=key, args=(s,)).error) for s in (1.0, scale)]
     assert errors[1] / scale == pytest.approx(errors[0], rel=0.01)
 
 

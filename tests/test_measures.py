@@ -22,9 +22,7 @@ COVARIANCES = {
 def factor(measure, dim):
     """The matrix A of an affine map of Phi^-1(u)."""
     mapping = measure.cube_map(dim)
-    return np.asarray(jax.jit(jax.jacfwd(lambda u: mapping(u)[0]))(jnp.full(dim, 0.5))) / math.sqrt(
-        2 * math.pi
-    )
+    return np.asarray(jax.jit(jax.jacfwd(lambda u: mapping(u)[0]))(jnp.full(dim, 0.5))) / math.sqrt(2 * math.pi)
 
 
 def test_boxes_batch_flip_sign_and_pass_gradients_to_their_limits(key):
@@ -35,9 +33,7 @@ def test_boxes_batch_flip_sign_and_pass_gradients_to_their_limits(key):
     values, gradients = jax.vmap(jax.value_and_grad(value))(jax.vmap(lambda b: cn.Box(0, b))(upper))
     expected = np.expm1(upper).prod(1)
     np.testing.assert_allclose(values, expected, rtol=1e-5)
-    np.testing.assert_allclose(
-        gradients.upper, expected[:, None] * np.exp(upper) / np.expm1(upper), rtol=1e-4
-    )
+    np.testing.assert_allclose(gradients.upper, expected[:, None] * np.exp(upper) / np.expm1(upper), rtol=1e-4)
     np.testing.assert_allclose(gradients.lower, -(expected[:, None] / np.expm1(upper)).sum(1), rtol=1e-4)
 
 
@@ -107,9 +103,7 @@ def test_geometric_asian_price_delta_vega_and_maturity(method, key):
 
     def price(spot, sigma, maturity):
         def payoff(w):
-            return jnp.maximum(
-                spot * jnp.exp(jnp.mean((rate - sigma**2 / 2) * maturity * grid + sigma * w)) - 100, 0
-            )
+            return jnp.maximum(spot * jnp.exp(jnp.mean((rate - sigma**2 / 2) * maturity * grid + sigma * w)) - 100, 0)
 
         result = cn.integrate(
             payoff,

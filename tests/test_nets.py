@@ -12,9 +12,7 @@ import cubnet_jax as cn
 
 @pytest.mark.parametrize(("dim", "m"), [(1, 0), (1, 5), (50, 10), (21201, 3)])
 def test_sobol_equals_scipy(dim, m):
-    assert np.array_equal(
-        cn.points(cn.sobol(dim, m), order="gray"), qmc.Sobol(dim, scramble=False).random_base2(m)
-    )
+    assert np.array_equal(cn.points(cn.sobol(dim, m), order="gray"), qmc.Sobol(dim, scramble=False).random_base2(m))
 
 
 def test_recurrence_past_the_initial_numbers_equals_scipy():
@@ -44,9 +42,7 @@ def test_matrices_round_trip_and_give_the_defined_points(rows):
 def test_windows_join_up_from_the_first_point(order):
     net = cn.sobol(3, 7)
     indices = np.arange(128) ^ (np.arange(128) >> 1) * (order == "gray")
-    windows = [
-        cn.points(net, order=order, start=a, count=b - a) for a, b in [(0, 1), (1, 38), (38, 38), (38, 128)]
-    ]
+    windows = [cn.points(net, order=order, start=a, count=b - a) for a, b in [(0, 1), (1, 38), (38, 38), (38, 128)]]
     assert np.array_equal(np.concatenate(windows), brute_points(net, indices.tolist()))
     assert not windows[0].any()
 

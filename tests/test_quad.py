@@ -105,9 +105,7 @@ def test_under_jit_it_says_what_to_do(key):
         jax.jit(lambda: cn.quad(kink, 2, key=key))()
 
 
-@pytest.mark.parametrize(
-    "options", [{"rtol": -1}, {"atol": np.nan}, {"rtol": "1e-3"}, {"max_evaluations": 10}]
-)
+@pytest.mark.parametrize("options", [{"rtol": -1}, {"atol": np.nan}, {"rtol": "1e-3"}, {"max_evaluations": 10}])
 def test_bad_input(options, key):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         cn.quad(kink, 2, key=key, **options)

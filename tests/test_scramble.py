@@ -37,9 +37,7 @@ def test_every_point_is_uniform_and_keys_are_independent(method):
 def test_owens_flips_are_independent_between_prefixes():
     # Under any affine scramble, the XOR of four points whose indices XOR to zero is zero.
     for method, expected in [("lms", 0), ("owen", 0.5)]:
-        words = (scrambled_points(cn.sobol(1, 7), method, 2000)[:, [0, 32, 64, 96], 0] * 2**52).astype(
-            np.uint64
-        )
+        words = (scrambled_points(cn.sobol(1, 7), method, 2000)[:, [0, 32, 64, 96], 0] * 2**52).astype(np.uint64)
         digits = np.bitwise_xor.reduce(words, axis=1)[:, None] >> np.arange(45, dtype=np.uint64) & 1
         np.testing.assert_allclose(digits.mean(0), expected, atol=0.05)
 
@@ -80,8 +78,7 @@ def smooth(x):
 def rmse_and_rate(make, method, budgets):
     errors = np.array(
         [
-            cn.integrate(smooth, cn.Rule(make(m), scramble=method), key=keys(1)[0], replicates=512).estimates
-            - 1
+            cn.integrate(smooth, cn.Rule(make(m), scramble=method), key=keys(1)[0], replicates=512).estimates - 1
             for m in budgets
         ]
     )

@@ -82,9 +82,7 @@ def test_differences_stand_in_for_a_useless_gradient(f, key):
     assert gain(f, rule) > 10
 
 
-@pytest.mark.parametrize(
-    ("f", "reason"), [(lambda x: 2.0, "rounding"), (lambda x: jnp.log(x[0] - 0.5), "NaN")]
-)
+@pytest.mark.parametrize(("f", "reason"), [(lambda x: 2.0, "rounding"), (lambda x: jnp.log(x[0] - 0.5), "NaN")])
 def test_sobol_is_kept_when_there_is_nothing_to_compare(f, reason, key):
     tuning = cn.tune(f, 2, 6, key=key).tuning
     assert tuning.choice == "Sobol'"
@@ -93,9 +91,7 @@ def test_sobol_is_kept_when_there_is_nothing_to_compare(f, reason, key):
 
 def test_the_pilot_shares_no_scrambling_with_a_run_on_the_same_key(monkeypatch, key, compilations):
     entrants, run = set(), _pilot.Pilot.run
-    monkeypatch.setattr(
-        _pilot.Pilot, "run", lambda self, entrant: (entrants.add(entrant), run(self, entrant))
-    )
+    monkeypatch.setattr(_pilot.Pilot, "run", lambda self, entrant: (entrants.add(entrant), run(self, entrant)))
 
     def f(x):
         return jnp.cos(x @ A)

@@ -67,9 +67,7 @@ def mps_col(document: Document) -> Content:
     body, count = document.data, len(document.data[0].values)
     _check_shape(document, body, len(body), count)
     if document.open_ended and len(body) == 1:
-        raise document.error(
-            body[0], "a lone unfinished line may be truncated. If it is whole, end it with a newline."
-        )
+        raise document.error(body[0], "a lone unfinished line may be truncated. If it is whole, end it with a newline.")
     if document.open_ended and len(body) > 8:
         lengths = [line.values[-1].bit_length() for line in body]
         if max(lengths[:-1]) - min(lengths[:-1]) <= 1 and lengths[-1] < min(lengths[:-1]) - 1:
@@ -84,9 +82,7 @@ def direction_numbers(document: Document) -> Content:
     lone = lone_numbers(document)
     header, body = document.data[:lone], document.data[lone:]
     if lone > 3:
-        raise document.error(
-            header[3], "direction numbers follow at most three header numbers. Check format=."
-        )
+        raise document.error(header[3], "direction numbers follow at most three header numbers. Check format=.")
     polynomials, initial = np.ones(len(body) + 1, np.int64), np.zeros((len(body) + 1, MAX_M), np.uint64)
     for j, line in enumerate(body, start=1):
         _check_direction_line(document, line, j + 1)
@@ -122,9 +118,7 @@ def reverse_bits(words: np.ndarray) -> np.ndarray:
 def _header(document: Document, *names: str) -> tuple[list[int], list[Line]]:
     for line, name in zip(document.data, names, strict=False):
         if len(line.values) != 1:
-            raise document.error(
-                line, f"expected one number, the {name}, but found {len(line.values)}. Check format=."
-            )
+            raise document.error(line, f"expected one number, the {name}, but found {len(line.values)}. Check format=.")
     if len(document.data) <= len(names):
         raise document.error(document.data[-1], "the file ends before its first matrix. It is truncated.")
     return [line.values[0] for line in document.data[: len(names)]], document.data[len(names) :]
@@ -149,9 +143,7 @@ def _check_shape(document: Document, body: list[Line], dim: int, count: int) -> 
             cause = f"{len(line.values)} columns where {count} are expected. The line is truncated, wrapped or joined."
             raise document.error(line, cause)
     if count > MAX_COLUMNS:
-        raise document.error(
-            body[0], f"{count} columns, and the limit is {MAX_COLUMNS}. Keep the first ones."
-        )
+        raise document.error(body[0], f"{count} columns, and the limit is {MAX_COLUMNS}. Keep the first ones.")
     _check_count(document, len(body), dim)
 
 
@@ -162,9 +154,7 @@ def _matrices(document: Document, body: list[Line], dim: int, count: int, bits: 
     _check_shape(document, body, dim, count)
     for line in body:
         if max(line.values) >> bits:
-            raise document.error(
-                line, f"{max(line.values)} does not fit the {bits} bits that the header declares."
-            )
+            raise document.error(line, f"{max(line.values)} does not fit the {bits} bits that the header declares.")
     columns = np.array([line.values for line in body], np.uint64) << np.uint64(DIGITS - bits)
     if document.open_ended and columns.size > 8:
         # Square matrices padded with zero rows: a number that lost its last decimals spills into the padding.
@@ -181,9 +171,7 @@ def _cut_short(document: Document) -> ValueError:
 
 def _check_direction_line(document: Document, line: Line, expected: int) -> None:
     if line.values[0] != expected:
-        raise document.error(
-            line, f"dimension {line.values[0]} where {expected} is expected. Rows count up from 2."
-        )
+        raise document.error(line, f"dimension {line.values[0]} where {expected} is expected. Rows count up from 2.")
     if len(line.values) < 4 or len(line.values) != 3 + line.values[1]:
         cause = "expected d, the degree s, a, and s direction numbers."
         raise document.error(line, f"{cause} The line is truncated, wrapped or joined.")

@@ -55,19 +55,13 @@ def read_net(
         )
     m = content.m if m is None else _checks.exponent(m, _bits.DIGITS)
     if m > most_m:
-        raise document.error(
-            last, f"m={m}, but the file gives {most_m} columns, for 2**{most_m} points. Lower m."
-        )
+        raise document.error(last, f"m={m}, but the file gives {most_m} columns, for 2**{most_m} points. Lower m.")
     if interlacing is not None:
         interlacing = _checks.integer("interlacing", interlacing, 1, _bits.DIGITS)
         if content.weave > 1 and interlacing != content.weave:
             raise ValueError(f"interlacing={interlacing}, but {path} declares {content.weave}. Leave it out.")
 
-    streams = (
-        1
-        if content.weave > 1
-        else interlacing or content.interlacing or _guess_interlacing(document, content)
-    )
+    streams = 1 if content.weave > 1 else interlacing or content.interlacing or _guess_interlacing(document, content)
     shift = None if content.shift is None else _bits.split(content.shift[:dim])
     columns = _bits.split(content.columns[: dim * content.weave, :m])
     net = DigitalNet._of(columns, content.rows or max(m, 1), shift, streams)
@@ -121,9 +115,7 @@ def _lowest_bit_is_top(content: Content) -> bool:
 
     def leading_ranks(columns: np.ndarray) -> int:
         sizes = range(1, columns.shape[1] + 1)
-        return sum(
-            _gf2.rank([c >> (_bits.DIGITS - k) for c in row[:k]]) for row in columns.tolist() for k in sizes
-        )
+        return sum(_gf2.rank([c >> (_bits.DIGITS - k) for c in row[:k]]) for row in columns.tolist() for k in sizes)
 
     return leading_ranks(sample) > 1.1 * leading_ranks(flipped)
 

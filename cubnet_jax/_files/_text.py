@@ -41,9 +41,7 @@ def load(path: Path) -> Document:
     with path.open("rb") as stream:
         raw = stream.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
-        raise ValueError(
-            f"{path} is too large: the limit is {MAX_BYTES >> 20} MiB. Cut it to the dimensions you need."
-        )
+        raise ValueError(f"{path} is too large: the limit is {MAX_BYTES >> 20} MiB. Cut it to the dimensions you need.")
     document = Document(path)
     for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(raw, path)), start=1):
         content, marker, comment = line.partition("#")

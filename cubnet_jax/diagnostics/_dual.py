@@ -27,9 +27,7 @@ def retained_dual(net: DigitalNet, p: int, coords: Sequence[int] | None = None) 
     """
     rows = packed_rows(net, check_p(p), coords)
     count = rows.shape[1]
-    within_reach(
-        rows.size * count, MAX_ENTRIES, "entries in its basis", "Choose fewer coordinates with coords=."
-    )
+    within_reach(rows.size * count, MAX_ENTRIES, "entries in its basis", "Choose fewer coordinates with coords=.")
     basis = np.zeros((rows.size, count), np.int64)
     size = 0
     for size, members in enumerate(_gf2.dependencies(rows.T.ravel().tolist()), start=1):
@@ -64,9 +62,7 @@ def least_dual_weight(
     >>> cn.diagnostics.least_dual_weight(net), cn.diagnostics.least_dual_weight(net, 2, p=3)
     (6, 7)
     """
-    order = (
-        None if alpha == math.inf else _checks.integer("alpha", alpha, 1, hint="Pass 1, 2, ... or math.inf.")
-    )
+    order = None if alpha == math.inf else _checks.integer("alpha", alpha, 1, hint="Pass 1, 2, ... or math.inf.")
     rows = packed_rows(net, check_net(net).rows + 1 if p is None else check_p(p), coords)
     if rows.size <= net.m and _gf2.rank(rows.ravel().tolist()) == rows.size:
         return math.inf
@@ -82,9 +78,7 @@ def least_nrt_weight(rows: np.ndarray, m: int) -> int:
         table_fits = 2**m <= MAX_ENTRIES // 2 and table_work <= _MAX_TABLE_WORK
         if table_fits and (matrices > _MAX_MATRICES or matrices * weight**2 > table_work):
             return _by_table(rows[: m + 1], m, 1)
-        within_reach(
-            matrices, _MAX_MATRICES, f"choices of {weight} rows", "Choose fewer coordinates with coords=."
-        )
+        within_reach(matrices, _MAX_MATRICES, f"choices of {weight} rows", "Choose fewer coordinates with coords=.")
         position = np.arange(weight)[:, None]
         for chunk in _gf2.combinations(weight + count - 1, weight):
             # Stars and bars: a sorted list of coordinates, in which the r-th repeat stands for row r.
@@ -116,9 +110,7 @@ def _by_table(rows: np.ndarray, m: int, alpha: int | None) -> int:
             moved = index ^ int(coordinate[position - 1])
             further = np.minimum(tables[-1], tables[-1].take(moved) + (0 if alpha else position))
             for c in range(states, 0, -1):
-                tables[c] = np.minimum(
-                    further if c == states else tables[c], tables[c - 1].take(moved) + position
-                )
+                tables[c] = np.minimum(further if c == states else tables[c], tables[c - 1].take(moved) + position)
         best = min(best, *(int(table[0]) for table in tables[1:]))
         reached = np.minimum.reduce(tables)
     return best

@@ -72,13 +72,9 @@ def is_full_grid(net: DigitalNet, coords: Sequence[int], p: int) -> bool:
 def pair_ranks(net: DigitalNet, p: int) -> np.ndarray:
     """The rank of every pair, shape (dim, dim). The diagonal has the ranks of single coordinates."""
     rows = packed_rows(net, check_p(p))
-    within_reach(
-        net.dim**2, MAX_ENTRIES, "entries", "Use recovery with projections=, or a net of fewer coordinates."
-    )
+    within_reach(net.dim**2, MAX_ENTRIES, "entries", "Use recovery with projections=, or a net of fewer coordinates.")
     singles = np.count_nonzero(_gf2.eliminate(rows.copy()), axis=0)
-    return over_pairs(
-        net.dim, lambda pairs: np.count_nonzero(_reduced(rows, pairs), axis=0), singles.tolist()
-    )
+    return over_pairs(net.dim, lambda pairs: np.count_nonzero(_reduced(rows, pairs), axis=0), singles.tolist())
 
 
 def recovery(net: DigitalNet, p: int, order: int = 2, *, projections: Projections = None) -> Recovery:
@@ -133,9 +129,7 @@ def _chunks(net: DigitalNet, order: int, projections: Projections) -> Iterator[n
     if projections is None:
         order = _checks.integer("order", order, 1, net.dim, "It counts the coordinates of a projection.")
         what = f"projections of order {order}"
-        within_reach(
-            math.comb(net.dim, order), MAX_ENTRIES // order, what, "Lower order, or pass projections=."
-        )
+        within_reach(math.comb(net.dim, order), MAX_ENTRIES // order, what, "Lower order, or pass projections=.")
         yield from _gf2.combinations(net.dim, order)
         return
     if not isinstance(projections, Iterable):

@@ -51,9 +51,7 @@ def pair_t_values(net: DigitalNet) -> np.ndarray:
     powers = np.array([1 << k for k in range(m + 1)], dtype)
 
     def t_values(pairs: np.ndarray) -> np.ndarray:
-        reduced = _gf2.eliminate(
-            np.concatenate([tagged.take(pairs[0], axis=1), shifted.take(pairs[1], axis=1)])
-        )
+        reduced = _gf2.eliminate(np.concatenate([tagged.take(pairs[0], axis=1), shifted.take(pairs[1], axis=1)]))
         weights = position + np.searchsorted(powers, reduced[m:], side="right")
         return m + 1 - np.minimum(weights.min(0, initial=m + 1), alone[pairs[0]])
 
