@@ -39,7 +39,7 @@ def average(
     net, nodes = check_net(net), check_nodes(nodes)
     check_budget(net.m)
     integrand = trace(f, net.dim, _checks.float_dtype(dtype), args, measure)
-    return integrand.unflatten(_average(integrand, net, nodes, _blocks.plan(integrand, net.m, 1, block_size)))
+    return integrand.unflatten(_average(integrand, net, nodes, _blocks.plan(integrand, net.m, nodes, 1, block_size)))
 
 
 @partial(jax.jit, static_argnums=3)

@@ -29,14 +29,22 @@ class Bias(NamedTuple):
     error: Array
 
 
-def standard_error(samples: Array, magnitude: Array) -> Array:
-    """Of the mean over axis 0, in units of the mean of |f| while squared, lest small values underflow."""
+def interval(samples: Array, magnitude: Array, t: float) -> tuple[Array, Array]:
+    """The standard error of the mean over axis 0, and the half-width of its interval.
+
+    That is Student's, widened by the first Edgeworth term: the mean of a skewed sample, such as a
+    singularity gives, misses more often than ``t`` allows.
+    """
     count = len(samples)
     if count == 1:
-        return jnp.full_like(magnitude, jnp.inf)
+        return jnp.full_like(magnitude, jnp.inf), jnp.full_like(magnitude, jnp.inf)
+    # Powers are taken in units of the mean of |f|, lest small values underflow.
     unit = jnp.where(magnitude > 0, magnitude, 1)
-    deviation = jnp.abs(samples - centred_mean(samples)[None]) / unit[None]
-    return unit * jnp.sqrt((deviation**2).sum(0) / (count * (count - 1)))
+    deviation = (samples - centred_mean(samples)[None]) / unit[None].astype(samples.dtype)
+    squares = jnp.abs(deviation) ** 2
+    second, third = squares.sum(0), jnp.abs((deviation * squares.astype(samples.dtype)).sum(0))
+    stderr = unit * jnp.sqrt(second / (count * (count - 1)))
+    return stderr, t * stderr + unit * third / jnp.where(second > 0, second, 1) * (2 * t**2 + 1) / (6 * count)
 
 
 def bias_from_lines(samples: Array, seen: Array, magnitude: Array, factors: Factors) -> Bias:
@@ -45,13 +53,13 @@ def bias_from_lines(samples: Array, seen: Array, magnitude: Array, factors: Fact
     blind = (share < _BLIND_SHARE) & (magnitude > 0)
     gain = 1 / jnp.clip(share, _BLIND_SHARE, 1)
     bias = centred_mean(samples)
-    error = factors.anchors * gain * standard_error(samples, magnitude) + (gain - 1) * jnp.abs(bias)
+    error = gain * interval(samples, magnitude, factors.anchors)[1] + (gain - 1) * jnp.abs(bias)
     return Bias(bias, jnp.where(blind, jnp.maximum(error, magnitude), error))
 
 
 def bias_from_plain(value: Array, plain: Array, magnitude: Array, factors: Factors) -> Bias:
     """From replicates of the same net without nodes, which have no bias."""
-    return Bias(value - centred_mean(plain), factors.replicates * standard_error(plain, magnitude))
+    return Bias(value - centred_mean(plain), interval(plain, magnitude, factors.replicates)[1])
 
 
 def tighter(lines: Bias, plain: Bias, sampling: Array) -> Bias:

@@ -13,8 +13,6 @@ from ._nodes import Nodes
 from ._owen import nested_flips
 
 _FLOAT32_DIGITS = 24
-# Up to this p, adding p terms beats a gather on a CPU, where XLA does not vectorise gathers.
-_MAX_LINEAR_P = 4
 
 
 class Words(NamedTuple):
@@ -42,14 +40,13 @@ def to_words(net: DigitalNet, nodes: Nodes | None, dtype: np.dtype) -> Words:
     return Words(columns & ~centre[..., None], shift | centre)
 
 
-def decode(words: Array, net: DigitalNet, nodes: Nodes | None, dtype: np.dtype, exact: bool = True) -> Array:
+def decode(words: Array, net: DigitalNet, nodes: Nodes | None, dtype: np.dtype, linear: bool = False) -> Array:
     """Coordinates from XOR combinations of `to_words`, shape (..., n) with the leading axes of the net's shift.
 
-    With ``exact=False`` a node may be off by a unit or two in the last place, if that is faster.
+    ``linear`` adds up Kuperberg's nodes from their digits, to within a unit or two in the last place.
     """
     if nodes is not None:
         labels = (_nested(words, net, nodes.p) >> (32 - nodes.p)).astype(jnp.int32)
-        linear = not exact and nodes._degree is not None and nodes.p <= _MAX_LINEAR_P
         lookup: Callable[[Array, Array], Array] = _sum_of_steps if linear else take
         return lookup(jnp.asarray(nodes.values, dtype), labels)
     if dtype == np.float32:

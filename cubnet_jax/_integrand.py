@@ -8,7 +8,7 @@ compiled code, and ``f`` need not be hashable.
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -54,9 +54,7 @@ class Integrand(Pytree):
     program: Program
 
     def __call__(self, x: Array) -> list[Array]:
-        jaxpr = self.program.jaxpr
-        count = len(jaxpr.constvars)
-        return jax.core.eval_jaxpr(jaxpr, self.inputs[:count], *self.inputs[count:], x)
+        return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.inputs, x)
 
     @property
     def dim(self) -> int:
@@ -109,7 +107,7 @@ def _trace(
 ) -> Integrand:
     leaves, tree = jax.tree.flatten((f, args))
     traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, traced_types)}
-    raw: list[Array] = []
+    dtypes: list[np.dtype] = []
 
     def on_cube(values: list[Any], x: Array) -> Any:
         given = dict(zip(traced, values, strict=True))
@@ -118,22 +116,23 @@ def _trace(
         outputs, structure = jax.tree.flatten(function(x, *arguments))
         if not outputs:
             raise TypeError("f returned no array. Is its return statement missing?")
-        raw.extend(map(jnp.asarray, outputs))
-        return jax.tree.unflatten(structure, [_inexact(output, weight, dtype) for output in raw])
+        outputs = list(map(jnp.asarray, outputs))
+        dtypes.extend(y.dtype for y in outputs)
+        return jax.tree.unflatten(structure, [_inexact(output, weight, dtype) for output in outputs])
 
     values = list(traced.values())
     closed, shapes = jax.make_jaxpr(on_cube, return_shape=True)(values, jax.ShapeDtypeStruct((dim,), dtype))
-    jaxpr, inputs = closed.jaxpr, [*closed.consts, *values]
+    jaxpr, inputs = _without_constants(closed.jaxpr), [*closed.consts, *values]
+    _check_indices(jaxpr)
     varying, equations = _downstream(jaxpr)
     may_jump = any(map(_may_jump, equations))
-    eps = [jnp.finfo(y.dtype if jnp.issubdtype(y.dtype, jnp.inexact) else dtype).eps for y in raw]
+    eps = [jnp.finfo(own if jnp.issubdtype(own, jnp.inexact) else dtype).eps for own in dtypes]
     discrete = [
-        not jnp.issubdtype(y.dtype, jnp.inexact) and isinstance(var, core.Var) and var in varying
-        for y, var in zip(raw, jaxpr.outvars, strict=True)
+        not jnp.issubdtype(own, jnp.inexact) and isinstance(var, core.Var) and var in varying
+        for own, var in zip(dtypes, jaxpr.outvars, strict=True)
     ]
-    raw.clear()
     program = Program(
-        key=(fingerprint(jaxpr), _derivative_key(closed, inputs)),
+        key=(fingerprint(jaxpr), _derivative_key(jaxpr, inputs)),
         tree=jax.tree.structure(shapes),
         jaxpr=jaxpr,
         width=max(_size(var) for var in [*varying, *jaxpr.outvars, *(v for e in equations for v in e.outvars)]),
@@ -144,6 +143,31 @@ def _trace(
         eps=tuple(max(float(e), float(np.finfo(dtype).eps)) for e in eps),
     )
     return Integrand._build(inputs=inputs, program=program)
+
+
+def _without_constants(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """The constants become leading inputs. A jaxpr may hold their values, which a cache must not keep alive."""
+    names = jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+
+
+def _check_indices(jaxpr: core.Jaxpr) -> None:
+    """Refuse ``x[7]`` in four dimensions, which JAX would silently read as ``x[3]``."""
+    # A constant index i appears as select_n(i < 0, i, i + size), the start of a dynamic_slice.
+    tested, written = {}, {}
+    for eqn in (inner for outer in jaxpr.eqns for inner in nested_equations(outer)):
+        name, first = eqn.primitive.name, next(iter(eqn.invars), None)
+        if name == "lt" and all(isinstance(atom, core.Literal) for atom in eqn.invars):
+            tested[id(eqn.outvars[0])] = cast(core.Literal, first).val
+        elif name == "select_n" and id(first) in tested:
+            written[id(eqn.outvars[0])] = tested[id(first)]
+        elif name == "dynamic_slice":
+            for size, start in zip(cast(Any, first).aval.shape, eqn.invars[1:], strict=True):
+                index = written.get(id(start))
+                if index is not None and not -size <= index < size:
+                    raise IndexError(
+                        f"f takes index {index} of an axis of size {size}. Raise the dimension, or mend f."
+                    )
 
 
 def _inexact(y: Array, weight: Any, dtype: np.dtype) -> Array:
@@ -178,9 +202,8 @@ def _may_jump(eqn: Any) -> bool:
     return (truncates or name in _JUMPS) and any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars)
 
 
-def _derivative_key(closed: core.ClosedJaxpr, inputs: list[Any]) -> Hashable:
+def _derivative_key(jaxpr: core.Jaxpr, inputs: list[Any]) -> Hashable:
     """Tell apart functions that differ only in a custom derivative rule, if they may be differentiated."""
-    jaxpr = closed.jaxpr
     names = {inner.primitive.name for eqn in jaxpr.eqns for inner in nested_equations(eqn)}
     active = [i for i, v in enumerate(inputs) if _checks.is_traced(v) and jnp.issubdtype(v.dtype, jnp.inexact)]
     if not active or names.isdisjoint(CUSTOM_RULES):
@@ -190,7 +213,7 @@ def _derivative_key(closed: core.ClosedJaxpr, inputs: list[Any]) -> Hashable:
         def outputs(*chosen: Any) -> list[Array]:
             given = dict(zip(active, chosen, strict=True))
             merged = [given.get(i, value) for i, value in enumerate(values)]
-            return jax.core.eval_jaxpr(jaxpr, merged[: len(closed.consts)], *merged[len(closed.consts) :])
+            return jax.core.eval_jaxpr(jaxpr, [], *merged)
 
         primal, backward = jax.vjp(outputs, *(values[i] for i in active))
         return backward(primal)

@@ -143,7 +143,7 @@ def run(
         # A measure's weight is typically a product of dim rounded factors, the same at every point.
         rounding=2 + integrand.program.weighted * math.sqrt(integrand.dim) / 2,
     )
-    plan = _blocks.plan(integrand, rule.net.m, replicates, block_size, mesh)
+    plan = _blocks.plan(integrand, rule.net.m, rule.nodes, replicates, block_size, mesh)
     fields, code = _run(integrand, rule, key, factors, work, plan, mesh)
     parts = Parts(*map(fields.pop, Parts._fields))
     trees = {name: integrand.unflatten(leaves) for name, leaves in fields.items()}
@@ -199,10 +199,10 @@ def _bounds(
     all_zero = jnp.array([not program.smooth, *((size == 0).all() for size in means.magnitude)]).all()
     for i, estimates in enumerate(means.value):
         value, magnitude = centred_mean(estimates), means.magnitude[i].mean(0)
-        stderr = _bound.standard_error(estimates, magnitude)
+        stderr, width = _bound.interval(estimates, magnitude, factors.replicates)
         height = jnp.maximum(jumps[i] if jumps else 0, (all_zero | program.discrete[i]).astype(stderr.dtype))
         missed = factors.unseen * 2.0**-rule.net.m * height
-        sampling = factors.replicates * stderr + missed
+        sampling = width + missed
 
         bias = _bound.Bias(jnp.zeros_like(value), jnp.zeros_like(stderr))
         if lines and rule.nodes:

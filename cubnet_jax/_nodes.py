@@ -13,6 +13,7 @@ from . import _checks
 from ._pytree import Pytree
 
 MAX_P = 20
+_MAX_KUPERBERG_P = 16
 
 # The paper's appendix.
 _YOSHIKI = {
@@ -46,10 +47,8 @@ class Nodes(Pytree):
     """
 
     _leaves = ("values",)
-    _static = ("_degree",)
 
     values: Any
-    _degree: int | None  # set for Kuperberg's family alone, whose nodes are linear in the label's bits
 
     def __init__(self, values: ArrayLike) -> None:
         traced = _checks.is_traced(values)
@@ -68,7 +67,7 @@ class Nodes(Pytree):
                 )
             array = array if array.dtype.kind == "f" else array.astype(np.float64)
             array.flags.writeable = False
-        self._set(values=array, _degree=None)
+        self._set(values=array)
 
     @property
     def p(self) -> int:
@@ -78,8 +77,8 @@ class Nodes(Pytree):
     @property
     def degree(self) -> int:
         """Highest degree up to which the rule integrates every polynomial, to rounding."""
-        if self._degree is not None:
-            return self._degree
+        if is_kuperberg(self):  # from p = 7 their first error is itself below rounding
+            return 2 * self.p + 1
         values = np.asarray(self.values)
         # Legendre polynomials are well conditioned, unlike monomials, and have slopes below degree**2.
         y, eps = 2 * values.astype(np.float64) - 1, np.finfo(values.dtype).eps
@@ -139,8 +138,15 @@ def kuperberg_nodes(p: int) -> Nodes:
     >>> cn.kuperberg_nodes(6)
     Nodes(p=6, degree=13)
     """
-    p = _checks.integer("p", p, 1, 16, "p is the exponent of the number of nodes, 2**p.")
-    return Nodes(_kuperberg_values(p))._replace(_degree=2 * p + 1)
+    p = _checks.integer("p", p, 1, _MAX_KUPERBERG_P, "p is the exponent of the number of nodes, 2**p.")
+    return Nodes(_kuperberg_values(p))
+
+
+def is_kuperberg(nodes: Nodes) -> bool:
+    """Whether the nodes are known to be Kuperberg's, and so linear in the digits of the label."""
+    if _checks.is_traced(nodes) or nodes.p > _MAX_KUPERBERG_P:
+        return False
+    return np.array_equal(nodes.values, _kuperberg_values(nodes.p).astype(nodes.values.dtype))
 
 
 @cache

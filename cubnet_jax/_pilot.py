@@ -54,7 +54,7 @@ class Pilot:
         self.evaluations = 0
         self.magnitude = np.zeros(())
         self._batches = 0
-        self._plan = _blocks.plan(integrand, m, batch)
+        self._plan = _blocks.plan(integrand, m, None, batch)
         # Nodes, their number and the kind of scramble all become data, so no candidate needs a compilation.
         table = np.zeros(2**MAX_P, integrand.dtype)
         self._on_nodes = partial(trace, _switchable, integrand.dim, integrand.dtype, measure=None)

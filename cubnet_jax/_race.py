@@ -50,9 +50,12 @@ class Race:
 
     def ratio(self, entrant: Entrant) -> float:
         """The RMSE over the baseline's. Among many outputs those that gain least count most."""
+        own, baseline = self.rmse(entrant), self.rmse(self.baseline)
+        # An output that both get to rounding, such as a constant, says nothing about either.
+        telling = np.maximum(own, baseline) > 2 * self.rounding()
         with np.errstate(over="ignore", invalid="ignore"):  # either may have met an infinity by now
-            ratios = np.fmin(self.rmse(entrant) / self.rmse(self.baseline), 1e100)
-        return max(float(np.sqrt(np.mean(ratios**2))), 1e-100)
+            ratios = np.fmin(own / baseline, 1e100)[telling]
+        return max(float(np.sqrt(np.mean(ratios**2))), 1e-100) if telling.any() else 1.0
 
     def at_rounding(self, entrant: Entrant) -> bool:
         return bool(np.all(self.rmse(entrant) <= 2 * self.rounding()))

@@ -57,7 +57,7 @@ def net_means(integrand: Integrand, nets: DigitalNet, nodes: Nodes | None, plan:
     low = _bits.span(columns[..., : plan.bits])
 
     def block(offset: Array) -> list[Array]:
-        x = decode(low ^ offset[..., None], nets, nodes, dtype, exact=not plan.cpu)
+        x = decode(low ^ offset[..., None], nets, nodes, dtype, plan.linear)
         return _block_means(evaluate(integrand, x, plan.cpu), -1)
 
     return _stream(block, columns[..., plan.bits :], shift, plan)

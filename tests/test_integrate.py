@@ -204,6 +204,13 @@ def test_jit_vmap_and_grad_compose():
     np.testing.assert_allclose(gradients, jax.vmap(jax.grad(exact))(batch), atol=1e-11)
 
 
+def test_gradients_reach_the_nodes_and_no_tracer_leaks():
+    nodes = cn.kuperberg_nodes(2)
+    with jax.checking_leaks():
+        gradient = jax.jit(jax.grad(lambda n: cn.average(lambda x: x[0] ** 2 + n.values[0], PLAIN.net, n)))(nodes)
+    np.testing.assert_allclose(gradient.values, nodes.values / 2 + [1, 0, 0, 0])
+
+
 def test_the_bound_never_spoils_a_gradient(key):
     def loss(a):
         result = cn.integrate(lambda x: a + 0 * jnp.abs(x[0]), NODES, key=key)
@@ -316,3 +323,18 @@ def test_one_replicate_has_no_finite_bound(key):
 def test_bad_input(change, message, key):
     with pytest.raises((TypeError, ValueError), match=message):
         cn.integrate(**{"f": jnp.sum, "rule": PLAIN, "key": key} | change)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x: x[4], lambda x: x[-5], jax.jit(lambda x: x[7]), lambda x: x.reshape(2, 2)[2, 0]]
+)
+def test_an_index_past_the_dimension_is_refused(f, key):
+    with pytest.raises(IndexError, match="Raise the dimension"):
+        cn.integrate(f, cn.Rule(cn.sobol(4, 4)), key=key)
+
+
+def test_indices_within_the_dimension_pass():
+    def f(x):
+        return x[-4] + x[3] + jax.lax.dynamic_index_in_dim(x, -1, keepdims=False) + jnp.roll(x, 9)[0]
+
+    assert cn.average(f, cn.sobol(4, 4), cn.kuperberg_nodes(1)) == pytest.approx(2)

@@ -26,7 +26,7 @@ def test_kuperberg_nodes(p):
     assert np.all(np.diff(nodes.values) > 0)
     assert max(moment_error(nodes.values, k) for k in range(2 * p + 2)) < 1e-16
     if p <= 6:  # beyond, the first error is itself below rounding
-        assert cn.Nodes(nodes.values).degree == 2 * p + 1
+        assert cn.Nodes(nodes.values[::-1]).degree == 2 * p + 1
 
 
 def test_kuperbergs_published_amplitudes():

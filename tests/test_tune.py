@@ -63,6 +63,11 @@ def test_every_output_of_a_pytree_gains_whatever_its_units(key):
     assert min(jax.tree.leaves(gain(f, cn.tune(f, 4, 11, key=key, **options), **options))) > 10
 
 
+def test_a_constant_output_does_not_hide_the_gain_of_another(key):
+    rule = cn.tune(lambda x: [jnp.exp(x @ A), 0, 1], 4, 11, key=key)
+    assert gain(lambda x: jnp.exp(x @ A), rule) > 100
+
+
 def no_derivative(x):
     return jax.lax.while_loop(lambda y: y < 0, lambda y: y + 1, jnp.exp(x @ A))
 
