@@ -44,5 +44,5 @@ def average(
 
 @partial(jax.jit, static_argnums=3)
 def _average(integrand: Integrand, net: DigitalNet, nodes: Nodes | None, plan: _blocks.Plan) -> list[Array]:
-    means = net_means(integrand, jax.tree.map(lambda leaf: leaf[None], net), nodes, plan)
+    means = _blocks.planned(net_means, plan)(integrand, jax.tree.map(lambda leaf: leaf[None], net), nodes)
     return [value[0] for value in means.value]

@@ -163,10 +163,10 @@ def _run(
     keys = _random.split(key, work.replicates + 1)
 
     def replicate(integrand: Integrand, rule: Rule) -> Means:
-        def means(shared: tuple[Integrand, Rule], keys: Array) -> Means:
+        def means(shared: tuple[Integrand, Rule], keys: Array, plan: _blocks.Plan) -> Means:
             return scrambled_means(shared[0], shared[1].net, shared[1].nodes, keys, shared[1].scramble, plan)
 
-        return spread(means, (integrand, rule), keys[:-1], mesh)
+        return spread(_blocks.planned(means, plan), (integrand, rule), keys[:-1], mesh)
 
     means = replicate(integrand, rule)
     integrand, rule, fixed = lax.stop_gradient((integrand, rule, means))

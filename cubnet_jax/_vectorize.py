@@ -155,8 +155,8 @@ def _dot(a: Array, x: Array) -> Array:
 
 @_dot.defjvp
 def _dot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # A reverse pass reads the block twice, so it is written to memory anyway, and library kernels are best.
+    # A reverse pass sums over the points, for which a library kernel is best.
     def plain(a: Array, x: Array) -> Array:
         return matmul(a, x.reshape(len(a), -1)).reshape(x.shape[1:])
 
-    return jax.jvp(plain, primals, tangents)
+    return _dot(*primals), jax.jvp(plain, primals, tangents)[1]

@@ -134,3 +134,20 @@ def test_export(platform, accelerator, x32, key):
 @pytest.mark.parametrize(("case", "gigabytes"), [("gradient", 1), ("widest", 2)])
 def test_peak_memory(case, gigabytes):
     assert float(python(ROOT / "scripts" / "benchmark_scaling.py", case).stdout.split()[-1]) < 1000 * gigabytes
+
+
+@pytest.mark.parametrize("devices", [None, 4])
+def test_derivatives_take_smaller_blocks_and_agree(devices, key):
+    rule, a = cn.Rule(cn.sobol(40, 11), cn.kuperberg_nodes(3)), 1 / np.arange(1.0, 41.0) ** 2
+    mesh = devices and jax.make_mesh((devices,), ("replicates",))
+
+    def integral(s, block_size=None):
+        def f(x):
+            return jnp.exp(x @ (s * a))
+
+        return cn.integrate(f, rule, key=key, mesh=mesh, block_size=block_size).value
+
+    def second(block_size):
+        return jax.vmap(jax.hessian(lambda s: integral(s, block_size)))(np.array([0.5, 1.0]))
+
+    np.testing.assert_allclose(jax.jit(second, static_argnums=0)(None), second(2**11), rtol=1e-13)
