@@ -13,6 +13,8 @@ _MARGIN, _CONFIDENCE = 1.25, 0.95
 _LEAST_REPLICATES = 4
 # The bias must stay below this share of the RMSE of one replicate: the mean of 32 has 0.18 of it.
 BIAS_SHARE = 0.15
+# A rule with more bias cannot be improved by more points, so it must win by this much more.
+_BIAS_HANDICAP = 10
 
 
 class Race:
@@ -48,9 +50,15 @@ class Race:
         """Of one replicate, for each entry; infinite if f was not finite."""
         return self._rmse[entrant]
 
+    def error(self, entrant: Entrant, handicap: float = _BIAS_HANDICAP) -> np.ndarray:
+        """The RMSE or, where the bias is not negligible beside it, one beside which it would be."""
+        bias, rmse = np.nan_to_num(entrant.bias, nan=np.inf), self.rmse(entrant)
+        negligible = bias <= np.maximum(BIAS_SHARE * rmse, 2 * self.rounding())
+        return np.where(negligible, rmse, np.minimum(bias, 1e300) * handicap / BIAS_SHARE)
+
     def ratio(self, entrant: Entrant) -> float:
-        """The RMSE over the baseline's. Among many outputs those that gain least count most."""
-        own, baseline = self.rmse(entrant), self.rmse(self.baseline)
+        """The error over the baseline's. Among many outputs those that gain least count most."""
+        own, baseline = self.error(entrant), self.rmse(self.baseline)
         # An output that both get to rounding, such as a constant, says nothing about either.
         telling = np.maximum(own, baseline) > 2 * self.rounding()
         with np.errstate(over="ignore", invalid="ignore"):  # either may have met an infinity by now
@@ -61,12 +69,12 @@ class Race:
         return bool(np.all(self.rmse(entrant) <= 2 * self.rounding()))
 
     def biased(self, entrant: Entrant) -> bool:
-        return not np.all(entrant.bias <= np.maximum(BIAS_SHARE * self.rmse(entrant), 2 * self.rounding()))
+        return bool(np.any(self.error(entrant) > self.rmse(entrant)))
 
     def finish(self) -> Entrant:
         """Spend what is left on the entrants that may still be the best, and return the winner."""
         while True:
-            rivals = [entrant for entrant in self.entrants[1:] if not self.biased(entrant)]
+            rivals = [entrant for entrant in self.entrants[1:] if not self.biased(entrant) or self.ratio(entrant) < 1]
             if not rivals:
                 return self.baseline
             leader = min(rivals, key=lambda entrant: self._quantile(entrant, 0.75))

@@ -106,7 +106,7 @@ def search(integrand: Integrand, m: int, key: Array, budget: int, run_limit: flo
             winner = race.finish()
             reason = "no other candidate was clearly better on the pilot run"
             if winner is not race.baseline:
-                reason = f"on the pilot run its RMSE was {1 / race.ratio(winner):.3g} times below that of Sobol'"
+                reason = f"on the pilot run its error was {1 / race.ratio(winner):.3g} times below that of Sobol'"
             reason += f", with weights from {rates.source}"
     tuning = Tuning(
         choice=winner.name,
@@ -116,13 +116,13 @@ def search(integrand: Integrand, m: int, key: Array, budget: int, run_limit: flo
         evaluations=pilot.evaluations,
         seconds=time.perf_counter() - start,
     )
-    return Search(winner.rule._replace(tuning=tuning), race.rmse(winner), tuning)
+    return Search(winner.rule._replace(tuning=tuning), race.error(winner, handicap=1), tuning)
 
 
 def _trial(race: Race, entrant: Entrant, winner: Entrant) -> Trial:
     if entrant is race.baseline:
         return Trial(entrant.name, len(entrant.estimates), 1.0, "chosen" * (entrant is winner))
-    note = "chosen" if entrant is winner else "node bias too large" * race.biased(entrant)
+    note = "chosen" if entrant is winner else "limited by node bias" * race.biased(entrant)
     return Trial(entrant.name, len(entrant.estimates), 1 / race.ratio(entrant), note)
 
 
@@ -143,42 +143,43 @@ def _entrants(race: Race, rates: _sensitivity.Sensitivity, run_limit: float) -> 
     models = list(_candidates.models(rates)) if m <= _design.MAX_M else []
     sorted_net = _candidates.sorted_sobol(rates.slope, m)
 
-    def designed(model: _candidates.Model, p: int | None) -> Entrant:
-        if p is None:
-            return Entrant(f"designed ({model.name})", _candidates.designed_rule(model, m, None))
-        rule = _candidates.designed_rule(model, m, kuperberg_nodes(p))
-        return Entrant(f"designed ({model.name}), p={p}", rule, bias[p])
+    def candidate(model: _candidates.Model | None, p: int | None) -> Entrant:
+        """A design, or Sobol's net if there is no model."""
+        nodes = None if p is None else kuperberg_nodes(p)
+        rule = Rule(sorted_net, nodes) if model is None else _candidates.designed_rule(model, m, nodes)
+        name = "sorted Sobol'" if model is None else f"designed ({model.name})"
+        return Entrant(name, rule) if p is None else Entrant(f"{name}, p={p}", rule, bias[p])
 
     def fewest_nodes() -> int | None:
         """The least p whose bias would be negligible even if the nodes halved the best error so far."""
-        best = np.min([race.rmse(entrant) for entrant in race.entrants if not race.biased(entrant)], axis=0)
+        best = np.min([race.error(entrant) for entrant in race.entrants], axis=0)
         allowed = np.maximum(BIAS_SHARE * best / 2, 2 * race.rounding())
         return next((p for p in bias if np.all(bias[p] <= allowed)), None)
 
-    def with_nodes(model: _candidates.Model) -> Iterator[Entrant]:
+    def with_nodes(model: _candidates.Model | None) -> Iterator[Entrant]:
         p = fewest_nodes()
-        yield designed(model, p)
+        yield candidate(model, p)
         while p is not None and p + 1 in bias and race.biased(race.entrants[-1]):
             p += 1
-            yield designed(model, p)
+            yield candidate(model, p)
 
     if models:
-        yield designed(models[0], None)
+        yield candidate(models[0], None)
     bias = _node_bias(race, run_limit)
     if models and fewest_nodes():
         yield from with_nodes(models[0])
     for model in models[1:3]:
         yield from with_nodes(model)
-    if p := fewest_nodes():
-        yield Entrant(f"sorted Sobol', p={p}", Rule(sorted_net, kuperberg_nodes(p)), bias[p])
+    if fewest_nodes():
+        yield from with_nodes(None)
     if interlaced := _candidates.interlaced_sobol(rates.slope, m):
         yield Entrant("interlaced Sobol'", Rule(interlaced))
     if np.any(np.diff(rates.slope) > 0):
-        yield Entrant("sorted Sobol'", Rule(sorted_net))
+        yield candidate(None, None)
     for model in models[3:]:
         yield from with_nodes(model)
     if fewest_nodes():
-        yield from (designed(model, None) for model in models[1:])
+        yield from (candidate(model, None) for model in models[1:])
 
 
 def _node_bias(race: Race, run_limit: float) -> dict[int, np.ndarray]:

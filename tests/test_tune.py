@@ -111,3 +111,9 @@ def test_the_pilot_shares_no_scrambling_with_a_run_on_the_same_key(monkeypatch, 
 def test_under_a_transformation_it_says_what_to_do(key):
     with pytest.raises(TypeError, match="outside"):
         jax.grad(lambda a: cn.tune(lambda x: a * x[0], 1, 4, key=key))(1.0)
+
+
+def test_a_rule_that_is_exact_but_for_a_tiny_bias_is_chosen(key):
+    rule = cn.tune(_paper.h_2, 50, 14, key=key)
+    result = jax.jit(lambda rule: cn.integrate(_paper.h_2, rule, key=key))(rule)
+    assert abs(result.value) <= result.error < 1e-12  # Sobol' has 1e-7
