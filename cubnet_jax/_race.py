@@ -9,8 +9,10 @@ from ._pilot import Entrant, Pilot, for_each_entry
 _LMS_HANDICAP = 1.5
 # Sobol' gives way only to a rule that looks this much better, and that is no worse with this confidence.
 _MARGIN, _CONFIDENCE = 1.25, 0.95
-# Fewer replicates of a step function can agree exactly by chance.
-_LEAST_REPLICATES = 4
+# Under a shift one dual vector may dominate, so that replicates take two values and a few agree by chance.
+# The best of many first looks is also flattered. So a winner needs a second batch, and this many replicates
+# before the race ends with budget to spare.
+_CONFIRMING_REPLICATES = 16
 # The bias must stay below this share of the RMSE of one replicate: the mean of 32 has 0.18 of it.
 BIAS_SHARE = 0.15
 # A rule with more bias cannot be improved by more points, so it must win by this much more.
@@ -82,10 +84,12 @@ class Race:
             clear = self._beats_baseline(leader)
             settled = all(self._quantile(e, 0.1) > self._quantile(leader, 0.75) for e in rivals if e is not leader)
             hopeless = self._quantile(hopeful, 0.1) > 2
-            if self.batches_left() < 1 or hopeless or (clear and (settled or self.at_rounding(leader))):
+            decided = clear and (settled or self.at_rounding(leader))
+            confirmed = len(leader.estimates) >= _CONFIRMING_REPLICATES
+            if self.batches_left() < 1 or hopeless or (decided and confirmed):
                 proven = filter(self._beats_baseline, rivals)
                 return min(proven, key=lambda entrant: self._quantile(entrant, 0.75), default=self.baseline)
-            if len(leader.estimates) < _LEAST_REPLICATES:
+            if decided or len(leader.estimates) == self.pilot.batch:
                 self._run(leader)
                 continue
             if hopeful is leader and len(rivals) > 1:
@@ -101,7 +105,7 @@ class Race:
         return handicap * self.ratio(entrant) * (freedom / chdtri(freedom, level)) ** 0.5
 
     def _beats_baseline(self, entrant: Entrant) -> bool:
-        if len(entrant.estimates) < _LEAST_REPLICATES:
+        if len(entrant.estimates) == self.pilot.batch:
             return False
         luck = fdtri(len(self.baseline.estimates) - 1, len(entrant.estimates) - 1, _CONFIDENCE) ** 0.5
         return self.ratio(entrant) * max(_MARGIN, luck) < 1

@@ -117,3 +117,9 @@ def test_a_rule_that_is_exact_but_for_a_tiny_bias_is_chosen(key):
     rule = cn.tune(_paper.h_2, 50, 14, key=key)
     result = jax.jit(lambda rule: cn.integrate(_paper.h_2, rule, key=key))(rule)
     assert abs(result.value) <= result.error < 1e-12  # Sobol' has 1e-7
+
+
+@pytest.mark.parametrize(("name", "seed"), [("Sobol' g", 0), ("maximum", 2)])
+def test_a_lucky_first_look_does_not_win(name, seed):
+    (problem,) = (problem for problem in integrands.suite() if problem.name == name)
+    assert gain(problem.f, cn.tune(problem.f, problem.dim, 14, key=jax.random.key(seed))) > 1 / 1.5
