@@ -9,6 +9,8 @@ from ._pilot import Entrant, Pilot, for_each_entry
 _LMS_HANDICAP = 1.5
 # Sobol' gives way only to a rule that looks this much better, and that is no worse with this confidence.
 _MARGIN, _CONFIDENCE = 1.25, 0.95
+# At a jump much of any rule's variance comes from a few replicates in a hundred, which the pilot may miss.
+_JUMP_MARGIN = 3
 # Under a shift one dual vector may dominate, so that replicates take two values and a few agree by chance.
 # The best of many first looks is also flattered. So a winner needs a second batch, and this many replicates
 # before the race ends with budget to spare.
@@ -108,4 +110,5 @@ class Race:
         if len(entrant.estimates) == self.pilot.batch:
             return False
         luck = fdtri(len(self.baseline.estimates) - 1, len(entrant.estimates) - 1, _CONFIDENCE) ** 0.5
-        return self.ratio(entrant) * max(_MARGIN, luck) < 1
+        margin = _JUMP_MARGIN if self.pilot.integrand.program.may_jump else _MARGIN
+        return self.ratio(entrant) * max(margin, luck) < 1
