@@ -1,22 +1,27 @@
 """Differentiable high-dimensional integration in JAX: digital nets on cubature nodes, with an error bound."""
 
-from . import analysis, diagnostics, plot
-from ._average import average
-from ._design import design_net, design_variance
-from ._files._read import read_net
-from ._files._write import write_net
-from ._integrate import integrate
-from ._measures import Box, Brownian, Measure, Normal
-from ._net import DigitalNet, interlace
-from ._nodes import Nodes, kuperberg_nodes, yoshiki_nodes
-from ._points import points
-from ._quad import quad
-from ._result import IntegrationWarning, Result, Status
-from ._rule import Rule
-from ._scramble import scramble
-from ._sobol import scipy_sobol, sobol
-from ._tune import tune
-from ._tuning import Tuning
+from . import (
+    _released,  # noqa: F401
+    analysis,
+    diagnostics,
+    plot,
+)
+from ._adapt.quad import quad
+from ._adapt.tune import tune
+from ._engine.average import average
+from ._engine.integrate import integrate
+from ._engine.report import Tuning
+from ._engine.result import IntegrationWarning, Result, Status
+from ._engine.rule import Rule
+from ._maps.measures import Box, Brownian, Measure, Normal
+from ._nets.design import design_net, design_variance
+from ._nets.files.read import read_net
+from ._nets.files.write import write_net
+from ._nets.net import DigitalNet, interlace
+from ._nets.nodes import Nodes, kuperberg_nodes, yoshiki_nodes
+from ._nets.points import points
+from ._nets.scramble import scramble
+from ._nets.sobol import scipy_sobol, sobol
 
 __version__ = "0.1.0"
 

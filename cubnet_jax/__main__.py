@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from . import _paper, diagnostics, plot
-from ._display import table_text
+from ._base.display import table_text
+from ._nets.sobol import sobol
 from ._paper import DIM, INTEGRANDS, Errors
-from ._sobol import sobol
 
 _PAIR_BUDGETS = (8, 10, 12, 14, 16)
 

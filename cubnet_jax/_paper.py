@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._average import average
-from ._integrate import integrate
-from ._net import DigitalNet
-from ._nodes import Nodes, yoshiki_nodes
-from ._sobol import scipy_sobol
-from ._tune import tune
+from ._adapt.tune import tune
+from ._engine.average import average
+from ._engine.integrate import integrate
+from ._nets.net import DigitalNet
+from ._nets.nodes import Nodes, yoshiki_nodes
+from ._nets.sobol import scipy_sobol
 
 DIM, REPLICATES = 50, 32
 BUDGETS = range(8, 18)

@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _bits, _checks
-from ._average import average
-from ._integrand import trace
-from ._integrate import check_confidence, run
-from ._net import DigitalNet, check_net
-from ._nodes import Nodes, check_nodes
-from ._result import Status
-from ._rule import Rule
-from ._scramble import scramble
-from ._sobol import sobol
+from ._base import checks
+from ._base.bits import join, mask
+from ._engine.average import average
+from ._engine.integrand import trace
+from ._engine.integrate import check_confidence, run
+from ._engine.result import Status
+from ._engine.rule import Rule
+from ._nets.net import DigitalNet, check_net, make_net, strings
+from ._nets.nodes import Nodes, check_nodes
+from ._nets.scramble import scramble
+from ._nets.sobol import sobol
 
 __all__ = ["Decomposition", "WalshResidual", "WalshTerm", "decompose", "product_cubature", "walsh_residual"]
 
@@ -76,14 +77,14 @@ def product_cubature(
     >>> round(float(value), 12)
     0.0625
     """
-    dim, p = _checks.integer("dim", dim, 1), _required(nodes).p
-    chosen = _checks.coordinates(coords, dim)
+    dim, p = checks.integer("dim", dim, 1), _required(nodes).p
+    chosen = checks.coordinates(coords, dim)
     _check_grid(p, len(chosen), _STREAMED_BITS)
     columns = np.zeros((dim, p * len(chosen), 2), np.uint32)
     for k, coordinate in enumerate(chosen):
-        columns[coordinate, k * p : (k + 1) * p] = [_bits.mask([digit]) for digit in range(p)]
-    middle = np.broadcast_to(_bits.mask([0]), (dim, 2))
-    return average(f, DigitalNet._of(columns, p, middle), nodes, args=args)
+        columns[coordinate, k * p : (k + 1) * p] = [mask([digit]) for digit in range(p)]
+    middle = np.broadcast_to(mask([0]), (dim, 2))
+    return average(f, make_net(columns, p, middle), nodes, args=args)
 
 
 def decompose(
@@ -128,9 +129,9 @@ def decompose(
     if product and exact:
         bias = [q - a for q, a in zip(product[0], exact, strict=True)], zeros
     else:
-        integrand = trace(f, net.dim, _checks.float_dtype(None), args, None)
+        integrand = trace(f, net.dim, checks.float_dtype(None), args, None)
         rule = Rule(sobol(net.dim, max(net.m, 12)), nodes)
-        result, parts = run(integrand, rule, _checks.prng_key(key), 32, confidence)
+        result, parts = run(integrand, rule, checks.prng_key(key), 32, confidence)
         if result.status == Status.NONFINITE:
             raise ValueError(result.message)
         bias = (
@@ -173,16 +174,16 @@ def walsh_residual(
     >>> list(cn.analysis.walsh_residual(f, cn.sobol(3, 2), cn.kuperberg_nodes(2), top=1).interactions)
     [(0, 1)]
     """
-    chosen, p = _checks.coordinates(coords, check_net(net).dim), _required(nodes).p
-    top = _checks.integer("top", top, 1)
+    chosen, p = checks.coordinates(coords, check_net(net).dim), _required(nodes).p
+    top = checks.integer("top", top, 1)
     _check_grid(p, len(chosen), _HELD_BITS)
-    if net._seeds is not None:
+    if strings(net).seeds is not None:
         raise ValueError("net has a nested scramble, and so no dual. Scramble it with 'lms' or 'shift'.")
     coefficients = _walsh_transform(_on_grid(f, net.dim, nodes, chosen, args))
 
     # Bit k of a grid index, and so of a frequency, is this digit of this coordinate.
     digits = [(j, p - 1 - bit) for j in chosen for bit in range(p)]
-    columns, shift = _bits.join(net._columns).tolist(), _bits.join(net._shift).tolist()
+    columns, shift = join(strings(net).columns).tolist(), join(strings(net).shift).tolist()
     syndromes, signs = np.zeros(1, np.uint64), np.ones(1, np.int8)
     for j, digit in digits:
         row = sum((column >> (63 - digit) & 1) << c for c, column in enumerate(columns[j]))
@@ -223,7 +224,7 @@ def _check_grid(p: int, count: int, bits: int) -> None:
 
 def _on_grid(f: Callable[..., Any], dim: int, nodes: Nodes, chosen: tuple[int, ...], args: Any) -> np.ndarray:
     """f on the product grid, the first chosen coordinate's label in the lowest bits of the index."""
-    integrand = trace(f, dim, _checks.float_dtype(None), args, None)
+    integrand = trace(f, dim, checks.float_dtype(None), args, None)
     if [out.shape for out in integrand.outputs] != [()]:
         raise ValueError("f must return one scalar here. Select an output, as in lambda x: f(x)[0].")
     bits = nodes.p * len(chosen)

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _checks, diagnostics
-from ._net import DigitalNet, check_net
-from ._nodes import Nodes, check_nodes
-from ._points import points
+from . import diagnostics
+from ._base import checks
+from ._nets.net import DigitalNet, check_net, select
+from ._nets.nodes import Nodes, check_nodes
+from ._nets.points import points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +35,7 @@ def convergence(budgets: Sequence[int], errors: Any, *, label: str | None = None
         raise ValueError(
             f"errors must have shape ({len(budgets)}, replicates), one row for each budget, got {errors.shape}."
         )
-    sizes = [2.0 ** _checks.exponent(m, 63) for m in budgets]
+    sizes = [2.0 ** checks.exponent(m, 63) for m in budgets]
     floor = errors[errors > 0].min() if (errors > 0).any() else np.finfo(float).eps
     low, median, high = np.quantile(np.maximum(errors, floor), (0.25, 0.5, 0.75), axis=1)
     ax = _axes(ax)
@@ -51,13 +52,11 @@ def projection(
     net: DigitalNet, nodes: Nodes | None = None, coords: Sequence[int] = (0, 1), *, ax: "Axes | None" = None
 ) -> "Axes":
     """Two coordinates of the points, over the grid of nodes if there is one. Empty crossings are unrecovered."""
-    pair = _checks.coordinates(coords, check_net(net).dim)
+    pair = checks.coordinates(coords, check_net(net).dim)
     if len(pair) != 2:
         raise ValueError(f"coords must name two coordinates, got {pair}.")
-    _checks.integer("the net's m", net.m, 0, _MAX_DRAWN_M, "More points cannot be told apart; draw a smaller net.")
-    nodes, chosen = check_nodes(nodes), np.array(pair)
-    seeds = None if net._seeds is None else net._seeds[chosen]
-    plane = net._replace(_columns=net._columns[chosen], _shift=net._shift[chosen], _seeds=seeds)
+    checks.integer("the net's m", net.m, 0, _MAX_DRAWN_M, "More points cannot be told apart; draw a smaller net.")
+    nodes, plane = check_nodes(nodes), select(net, np.array(pair))
     x = np.unique(np.asarray(points(plane, nodes)), axis=0)
     ax = _axes(ax)
     if nodes is not None:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import _checks, _gf2
-from .._net import DigitalNet, check_net
+from .._base import checks, gf2
+from .._nets.net import DigitalNet, check_net
 from ._rows import MAX_ENTRIES, check_p, packed_rows, within_reach
 
 _MAX_TABLE_WORK = 2**34
@@ -30,7 +30,7 @@ def retained_dual(net: DigitalNet, p: int, coords: Sequence[int] | None = None) 
     within_reach(rows.size * count, MAX_ENTRIES, "entries in its basis", "Choose fewer coordinates with coords=.")
     basis = np.zeros((rows.size, count), np.int64)
     size = 0
-    for size, members in enumerate(_gf2.dependencies(rows.T.ravel().tolist()), start=1):
+    for size, members in enumerate(gf2.dependencies(rows.T.ravel().tolist()), start=1):
         while members:
             coordinate, digit = divmod(members.bit_length() - 1, p)
             basis[size - 1, coordinate] |= 1 << digit
@@ -62,9 +62,9 @@ def least_dual_weight(
     >>> cn.diagnostics.least_dual_weight(net), cn.diagnostics.least_dual_weight(net, 2, p=3)
     (6, 7)
     """
-    order = None if alpha == math.inf else _checks.integer("alpha", alpha, 1, hint="Pass 1, 2, ... or math.inf.")
+    order = None if alpha == math.inf else checks.integer("alpha", alpha, 1, hint="Pass 1, 2, ... or math.inf.")
     rows = packed_rows(net, check_net(net).rows + 1 if p is None else check_p(p), coords)
-    if rows.size <= net.m and _gf2.rank(rows.ravel().tolist()) == rows.size:
+    if rows.size <= net.m and gf2.rank(rows.ravel().tolist()) == rows.size:
         return math.inf
     return least_nrt_weight(rows, net.m) if order == 1 else _by_table(rows, net.m, order)
 
@@ -80,12 +80,12 @@ def least_nrt_weight(rows: np.ndarray, m: int) -> int:
             return _by_table(rows[: m + 1], m, 1)
         within_reach(matrices, _MAX_MATRICES, f"choices of {weight} rows", "Choose fewer coordinates with coords=.")
         position = np.arange(weight)[:, None]
-        for chunk in _gf2.combinations(weight + count - 1, weight):
+        for chunk in gf2.combinations(weight + count - 1, weight):
             # Stars and bars: a sorted list of coordinates, in which the r-th repeat stands for row r.
             coordinate = chunk - position
             digit = position - np.maximum.accumulate(position * (np.diff(coordinate, axis=0, prepend=-1) > 0))
             exists = digit.max(0) < digits
-            if not _gf2.eliminate(rows[digit[:, exists], coordinate[:, exists]]).all():
+            if not gf2.eliminate(rows[digit[:, exists], coordinate[:, exists]]).all():
                 return weight
     return m + 1
 

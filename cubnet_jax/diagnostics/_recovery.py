@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _checks, _gf2
-from .._display import table_html
-from .._net import DigitalNet, check_net
+from .._base import checks, gf2
+from .._base.display import table_html
+from .._nets.net import DigitalNet, check_net
 from ._rows import MAX_ENTRIES, MAX_P, check_p, over_pairs, packed_rows, within_reach
 
 Projections = Iterable[Sequence[int]] | None
@@ -60,12 +60,12 @@ def projection_rank(net: DigitalNet, coords: Sequence[int], p: int) -> int:
     >>> cn.diagnostics.projection_rank(cn.sobol(50, 8), (0, 1), 4)
     8
     """
-    return _gf2.rank(packed_rows(net, check_p(p), coords).ravel().tolist())
+    return gf2.rank(packed_rows(net, check_p(p), coords).ravel().tolist())
 
 
 def is_full_grid(net: DigitalNet, coords: Sequence[int], p: int) -> bool:
     """Whether rank(A_{p,u}) = p |u|, so that with ``2**p`` nodes the rule is product cubature on u."""
-    coords = _checks.coordinates(coords, check_net(net).dim)
+    coords = checks.coordinates(coords, check_net(net).dim)
     return projection_rank(net, coords, p) == p * len(coords)
 
 
@@ -73,7 +73,7 @@ def pair_ranks(net: DigitalNet, p: int) -> np.ndarray:
     """The rank of every pair, shape (dim, dim). The diagonal has the ranks of single coordinates."""
     rows = packed_rows(net, check_p(p))
     within_reach(net.dim**2, MAX_ENTRIES, "entries", "Use recovery with projections=, or a net of fewer coordinates.")
-    singles = np.count_nonzero(_gf2.eliminate(rows.copy()), axis=0)
+    singles = np.count_nonzero(gf2.eliminate(rows.copy()), axis=0)
     return over_pairs(net.dim, lambda pairs: np.count_nonzero(_reduced(rows, pairs), axis=0), singles.tolist())
 
 
@@ -127,23 +127,23 @@ def largest_p(net: DigitalNet, order: int = 2, *, projections: Projections = Non
 def _chunks(net: DigitalNet, order: int, projections: Projections) -> Iterator[np.ndarray]:
     """Projections in arrays of shape (order, batch)."""
     if projections is None:
-        order = _checks.integer("order", order, 1, net.dim, "It counts the coordinates of a projection.")
+        order = checks.integer("order", order, 1, net.dim, "It counts the coordinates of a projection.")
         what = f"projections of order {order}"
         within_reach(math.comb(net.dim, order), MAX_ENTRIES // order, what, "Lower order, or pass projections=.")
-        yield from _gf2.combinations(net.dim, order)
+        yield from gf2.combinations(net.dim, order)
         return
     if not isinstance(projections, Iterable):
         raise TypeError(f"projections must be a list such as [(0, 1), (2, 3)], got {projections!r}.")
-    checked = [_checks.coordinates(coords, net.dim, "projections[i]") for coords in projections]
+    checked = [checks.coordinates(coords, net.dim, "projections[i]") for coords in projections]
     if not checked:
         raise ValueError("projections is empty. Give one or more, such as [(0, 1)].")
     for _, group in itertools.groupby(checked, len):
         alike = np.array(list(group), np.int32).T
-        yield from (alike[:, start : start + _gf2.CHUNK] for start in range(0, alike.shape[1], _gf2.CHUNK))
+        yield from (alike[:, start : start + gf2.CHUNK] for start in range(0, alike.shape[1], gf2.CHUNK))
 
 
 def _reduced(rows: np.ndarray, chunk: np.ndarray) -> np.ndarray:
-    return _gf2.eliminate(rows.take(chunk, axis=1).reshape(-1, chunk.shape[1]))
+    return gf2.eliminate(rows.take(chunk, axis=1).reshape(-1, chunk.shape[1]))
 
 
 def _least_row(rows: np.ndarray, chunk: np.ndarray, m: int) -> np.ndarray:

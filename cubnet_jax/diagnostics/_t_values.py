@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks, _gf2
-from .._net import DigitalNet, check_net
+from .._base import checks, gf2
+from .._nets.net import DigitalNet, check_net
 from ._dual import least_nrt_weight
 from ._recovery import projection_rank
 from ._rows import over_pairs, packed_rows, within_reach
@@ -42,7 +42,7 @@ def pair_t_values(net: DigitalNet) -> np.ndarray:
     within_reach(net.dim * (net.dim - 1) // 2, limit, "pairs", "Use t_value on the pairs that matter.")
     rows = packed_rows(net, m)
     position = np.arange(1, m + 1)[:, None]
-    alone = np.where(_gf2.eliminate(rows.copy()) == 0, position, m + 1).min(0, initial=m + 1)
+    alone = np.where(gf2.eliminate(rows.copy()) == 0, position, m + 1).min(0, initial=m + 1)
     # Below each row of the first coordinate goes a tag bit for its position. When row k of the second reduces
     # to tags alone, their highest is the least number of rows of the first that it depends on.
     dtype: Any = np.uint64 if m <= 32 else object
@@ -51,7 +51,7 @@ def pair_t_values(net: DigitalNet) -> np.ndarray:
     powers = np.array([1 << k for k in range(m + 1)], dtype)
 
     def t_values(pairs: np.ndarray) -> np.ndarray:
-        reduced = _gf2.eliminate(np.concatenate([tagged.take(pairs[0], axis=1), shifted.take(pairs[1], axis=1)]))
+        reduced = gf2.eliminate(np.concatenate([tagged.take(pairs[0], axis=1), shifted.take(pairs[1], axis=1)]))
         weights = position + np.searchsorted(powers, reduced[m:], side="right")
         return m + 1 - np.minimum(weights.min(0, initial=m + 1), alone[pairs[0]])
 
@@ -66,6 +66,6 @@ def certificate(net: DigitalNet, coords: Sequence[int], p: int) -> Certificate:
     >>> cn.diagnostics.certificate(cn.sobol(3, 6), (0, 1, 2), 2)
     Certificate(t=1, certified=False, rank=6, recovered=True)
     """
-    coords = _checks.coordinates(coords, check_net(net).dim)
+    coords = checks.coordinates(coords, check_net(net).dim)
     rank, t = projection_rank(net, coords, p), t_value(net, coords)
     return Certificate(t, p * len(coords) <= net.m - t, rank, rank == p * len(coords))

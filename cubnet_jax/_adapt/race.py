@@ -1,0 +1,125 @@
+"""Choosing the best rule from few replicates, without falling behind scrambled Sobol' by bad luck."""
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from .pilot import Entrant, Pilot, for_each_entry
+
+# The variance of a linear scramble comes from rare large errors, which a short pilot does not meet.
+_LMS_HANDICAP = 1.5
+# Sobol' gives way only to a rule that looks this much better, and that is no worse with this confidence.
+_MARGIN, _CONFIDENCE = 1.25, 0.95
+# At a jump much of any rule's variance comes from a few replicates in a hundred, which the pilot may miss.
+_JUMP_MARGIN = 3
+# Under a shift one dual vector may dominate, so that replicates take two values and a few agree by chance.
+# The best of many first looks is also flattered. So a winner needs a second batch, and this many replicates
+# before the race ends with budget to spare.
+_CONFIRMING_REPLICATES = 16
+# The race ends once every rival is, even at best, this many times worse than Sobol'.
+_HOPELESS = 2
+# The bias must stay below this share of the RMSE of one replicate: the mean of 32 has 0.18 of it.
+BIAS_SHARE = 0.15
+# A rule with more bias cannot be improved by more points, so it must win by this much more.
+_BIAS_HANDICAP = 10
+
+
+class Race:
+    """Entrants compared with the first, which is scrambled Sobol'."""
+
+    def __init__(self, pilot: Pilot, baseline: Entrant, budget: int) -> None:
+        self.pilot, self.baseline, self.budget = pilot, baseline, budget
+        self.entrants: list[Entrant] = []
+        self._rmse: dict[Entrant, np.ndarray] = {}
+        self.enter(baseline)
+
+    def batches_left(self) -> int:
+        return (self.budget - self.pilot.evaluations) // (self.pilot.batch << self.pilot.m)
+
+    def enter(self, entrant: Entrant) -> None:
+        self.entrants.append(entrant)
+        self._add_batch(entrant)
+
+    def _add_batch(self, entrant: Entrant) -> None:
+        self.pilot.run(entrant)
+        estimates, unit = np.array(entrant.estimates), self.rounding()
+        if np.isfinite(estimates).all():
+            self._rmse[entrant] = unit * np.hypot(np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1)
+        else:
+            self._rmse[entrant] = np.full(estimates.shape[1], np.inf)
+
+    def rounding(self) -> np.ndarray:
+        """For each entry, the RMSE below which rules cannot be told apart."""
+        eps = for_each_entry(self.pilot.integrand, self.pilot.integrand.traits.eps)
+        return np.maximum(eps * self.pilot.magnitude / 2, np.finfo(np.float64).tiny)
+
+    def rmse(self, entrant: Entrant) -> np.ndarray:
+        """Of one replicate, for each entry; infinite if f was not finite."""
+        return self._rmse[entrant]
+
+    def error(self, entrant: Entrant, handicap: float = _BIAS_HANDICAP) -> np.ndarray:
+        """The RMSE or, where the bias is not negligible beside it, one beside which it would be."""
+        bias, rmse = np.nan_to_num(entrant.bias, nan=np.inf), self.rmse(entrant)
+        negligible = bias <= np.maximum(BIAS_SHARE * rmse, 2 * self.rounding())
+        return np.where(negligible, rmse, np.minimum(bias, 1e300) * handicap / BIAS_SHARE)
+
+    def ratio(self, entrant: Entrant) -> float:
+        """The error over the baseline's. Among many outputs those that gain least count most."""
+        own, baseline = self.error(entrant), self.rmse(self.baseline)
+        # An output that both get to rounding, such as a constant, says nothing about either.
+        telling = np.maximum(own, baseline) > 2 * self.rounding()
+        with np.errstate(over="ignore", invalid="ignore"):  # either may have met an infinity by now
+            ratios = np.fmin(own / baseline, 1e100)[telling]
+        return max(float(np.sqrt(np.mean(ratios**2))), 1e-100) if telling.any() else 1.0
+
+    def at_rounding(self, entrant: Entrant) -> bool:
+        return bool(np.all(self.rmse(entrant) <= 2 * self.rounding()))
+
+    def biased(self, entrant: Entrant) -> bool:
+        return bool(np.any(self.error(entrant) > self.rmse(entrant)))
+
+    def finish(self) -> Entrant:
+        """Spend what is left on the entrants that may still be the best, and return the winner."""
+        while self.batches_left() > 0 and (entrant := self._worth_a_batch()):
+            self._add_batch(entrant)
+        return min(filter(self._beats_baseline, self._rivals()), key=self._cautious, default=self.baseline)
+
+    def _worth_a_batch(self) -> Entrant | None:
+        """The entrant whose next batch would tell most, or ``None`` if the race is over."""
+        rivals = sorted(self._rivals(), key=self._hopeful)
+        if not rivals or self._hopeful(rivals[0]) > _HOPELESS:
+            return None
+        leader = min(rivals, key=self._cautious)
+        if self._has_won(leader, rivals):
+            return leader if len(leader.estimates) < _CONFIRMING_REPLICATES else None
+        if len(leader.estimates) == self.pilot.batch:
+            return leader
+        contest = rivals[:2] if rivals[0] is leader else rivals[:1]
+        if not self._beats_baseline(leader):
+            contest.insert(0, self.baseline)
+        return min(contest, key=lambda entrant: len(entrant.estimates))
+
+    def _rivals(self) -> list[Entrant]:
+        return [entrant for entrant in self.entrants[1:] if not self.biased(entrant) or self.ratio(entrant) < 1]
+
+    def _has_won(self, leader: Entrant, rivals: list[Entrant]) -> bool:
+        alone = all(self._hopeful(rival) > self._cautious(leader) for rival in rivals if rival is not leader)
+        return self._beats_baseline(leader) and (alone or self.at_rounding(leader))
+
+    def _hopeful(self, entrant: Entrant) -> float:
+        return self._quantile(entrant, 0.1)
+
+    def _cautious(self, entrant: Entrant) -> float:
+        return self._quantile(entrant, 0.75)
+
+    def _quantile(self, entrant: Entrant, level: float) -> float:
+        """A confidence limit for the entrant's true ratio."""
+        freedom = len(entrant.estimates) - 1
+        handicap = _LMS_HANDICAP if entrant.rule.scramble == "lms" else 1
+        return handicap * self.ratio(entrant) * (freedom / chdtri(freedom, level)) ** 0.5
+
+    def _beats_baseline(self, entrant: Entrant) -> bool:
+        if len(entrant.estimates) == self.pilot.batch:
+            return False
+        luck = fdtri(len(self.baseline.estimates) - 1, len(entrant.estimates) - 1, _CONFIDENCE) ** 0.5
+        margin = _JUMP_MARGIN if self.pilot.integrand.traits.may_jump else _MARGIN
+        return self.ratio(entrant) * max(margin, luck) < 1

@@ -1,0 +1,1 @@
+"""Running a rule: streamed sums, the error bound and the result."""

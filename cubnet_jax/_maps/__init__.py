@@ -1,0 +1,1 @@
+"""Changes of variables: measures, the normal quantile, and the maps that `tune` learns."""

@@ -1,0 +1,1 @@
+"""Digital nets and cubature nodes: generation, scrambling, design and matrix files."""

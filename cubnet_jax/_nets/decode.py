@@ -1,0 +1,72 @@
+"""From digit strings to floating-point coordinates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.arrays import take
+from .._base.bits import RANDOM_DIGITS
+from .net import DigitalNet, strings
+from .nodes import Nodes
+from .owen import nested_flips
+
+_FLOAT32_DIGITS = 24
+
+
+class Words(NamedTuple):
+    """A net with one machine word for each digit string, the highest bit the leading digit."""
+
+    columns: Array  # (..., m)
+    shift: Array  # (...)
+
+
+def to_words(net: DigitalNet, nodes: Nodes | None, dtype: np.dtype) -> Words:
+    """The narrowest words that hold all digits that `decode` reads."""
+    columns, shift = strings(net).columns[..., 0], strings(net).shift[..., 0]
+    if nodes is not None:
+        return Words(columns, shift)
+    if dtype == np.float64:
+        columns, shift = (
+            pair[..., 0].astype(jnp.uint64) << 32 | pair[..., 1].astype(jnp.uint64) for pair in strings(net)[:2]
+        )
+        return Words(columns, shift)
+    # Rounding would reach 1 and truncation 0. Where the shift goes on past the digits of a float32, as it
+    # does after `scramble`, the last digit is held at 1, which is the centre of the cell before it.
+    last = np.uint32(1 << (32 - _FLOAT32_DIGITS))
+    centre = jnp.where((shift & (last - 1)) | strings(net).shift[..., 1] != 0, last, np.uint32(0))
+    return Words(columns & ~centre[..., None], shift | centre)
+
+
+def decode(words: Array, net: DigitalNet, nodes: Nodes | None, dtype: np.dtype, linear: bool = False) -> Array:
+    """Coordinates from XOR combinations of `to_words`, shape (..., n) with the leading axes of the net's shift.
+
+    ``linear`` adds up Kuperberg's nodes from their digits, to within a unit or two in the last place.
+    """
+    if nodes is not None:
+        labels = (_nested(words, net, nodes.p) >> (32 - nodes.p)).astype(jnp.int32)
+        lookup: Callable[[Array, Array], Array] = _sum_of_steps if linear else take
+        return lookup(jnp.asarray(nodes.values, dtype), labels)
+    if dtype == np.float32:
+        words = _nested(words, net, _FLOAT32_DIGITS - 1) >> (32 - _FLOAT32_DIGITS)
+        return words.astype(jnp.int32).astype(dtype) * 2.0**-_FLOAT32_DIGITS
+    words = _nested(words, net, RANDOM_DIGITS)
+    if net.rows > RANDOM_DIGITS:
+        return (words >> 11).astype(dtype) * 2.0**-53
+    # Most CPUs cannot convert vectors of 64-bit integers. Write 52 digits into the mantissa of 1 + x
+    # instead; the 53rd comes from the shift alone, and goes into the constant that is subtracted.
+    one_plus_x = lax.bitcast_convert_type(words >> 12 | np.float64(1).view(np.uint64), dtype)
+    return one_plus_x - (1 - ((strings(net).shift[..., 1:] >> 11) & 1).astype(dtype) * 2.0**-53)
+
+
+def _nested(words: Array, net: DigitalNet, digits: int) -> Array:
+    return words if strings(net).seeds is None else words ^ nested_flips(words, strings(net).seeds, net.rows, digits)
+
+
+def _sum_of_steps(values: Array, labels: Array) -> Array:
+    x = values[0]
+    for bit in range(len(values).bit_length() - 1):
+        x = x + jnp.where(labels & (1 << bit) != 0, values[1 << bit] - values[0], 0)
+    return x

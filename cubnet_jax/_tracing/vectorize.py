@@ -1,0 +1,170 @@
+"""Evaluating an integrand on a block of points.
+
+A block has shape (dim, a, b) and the outputs (..., a, b): the point axes come last, so that vector
+instructions run along points.
+
+On a CPU, XLA hands ``x @ a``, ``jnp.sum`` and ``jnp.prod`` to library kernels, so the block is first
+written to memory, and that write costs more than the arithmetic. Here such a reduction is cut into short
+ones, which XLA fuses with the generation of the points, unrolls and vectorises.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from .._base.arrays import matmul
+from .jaxprs import nested_equations, opened
+from .program import Traced
+
+# Terms in one short reduction. With more, LLVM stops unrolling or runs out of registers.
+_FOLD_SIZES = range(12, 5, -1)
+
+
+def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
+    """The output leaves at every point of the block ``x``; ``fused`` selects the CPU's way."""
+    if not (fused and _understood(traced.program.jaxpr)):
+        return _over_points(traced, [True], True)(x)
+    return _interpret(traced.program.jaxpr, [*traced.inputs, x], [False] * len(traced.inputs) + [True], x.shape[1:])
+
+
+def _understood(jaxpr: core.Jaxpr) -> bool:
+    """Whether the jaxpr may be cut into pieces: it has no effects, and holds arrays only, not references."""
+    equations = [inner for eqn in jaxpr.eqns for inner in nested_equations(eqn)]
+    arrays = all(type(var.aval) is jax.core.ShapedArray for eqn in equations for var in (*eqn.invars, *eqn.outvars))
+    return arrays and not jaxpr.effects
+
+
+def _over_points(function: Callable[..., Any], inputs: Sequence[bool], outputs: Any) -> Callable[..., Any]:
+    """vmap twice, over the last two axes of the inputs and outputs that are marked."""
+    in_axes, out_axes = jax.tree.map(lambda marked: -1 if marked else None, (tuple(inputs), outputs))
+    return jax.vmap(jax.vmap(function, in_axes, out_axes), in_axes, out_axes)
+
+
+def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: tuple[int, ...]) -> list[Array]:
+    """Evaluate a jaxpr whose marked inputs have point axes. All outputs get them."""
+    names = [*jaxpr.constvars, *jaxpr.invars]
+    values = dict(zip(names, inputs, strict=True))
+    varying = set(itertools.compress(names, marks))
+    for eqn in jaxpr.eqns:
+        if varying.intersection(_variables(eqn.invars)):
+            varying.update(eqn.outvars)
+    products = {
+        eqn.outvars[0]: eqn.invars
+        for eqn in jaxpr.eqns
+        if eqn.primitive.name == "mul" and all(v.aval.ndim == 1 and v.aval == eqn.outvars[0].aval for v in eqn.invars)
+    }
+    last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in _variables(eqn.invars)}
+    kept = [*jaxpr.outvars, *itertools.chain.from_iterable(products.values())]
+    last_use |= dict.fromkeys(_variables(kept), len(jaxpr.eqns))
+
+    def varies(var: Any) -> bool:
+        return isinstance(var, core.Var) and var in varying
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, core.Literal) else values[var]
+
+    def spread(var: Any) -> Array:
+        value = jnp.asarray(read(var), var.aval.dtype)
+        return value if varies(var) else jnp.broadcast_to(value[..., None, None], value.shape + block)
+
+    def is_special(item: tuple[int, core.JaxprEqn]) -> bool:
+        return any(map(varies, item[1].invars)) and _holds_reduction(item[1])
+
+    for special, group in itertools.groupby(enumerate(jaxpr.eqns), is_special):
+        positions, eqns = zip(*group, strict=True)
+        if not special:
+            made = dict.fromkeys(var for eqn in eqns for var in eqn.outvars)
+            needs = [var for var in dict.fromkeys(v for e in eqns for v in _variables(e.invars)) if var not in made]
+            gives = [var for var in made if last_use.get(var, -1) > positions[-1]]
+            part = core.Jaxpr([], needs, gives, eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
+            function: Callable[..., Any] = partial(jax.core.eval_jaxpr, part, [])
+            if any(map(varies, needs)):
+                function = _over_points(function, list(map(varies, needs)), list(map(varies, gives)))
+            values.update(zip(gives, function(*map(read, needs)), strict=True))
+            continue
+        for eqn in eqns:
+            if eqn.primitive.name == "jit":
+                inner, consts = opened(eqn.params["jaxpr"])
+                marked = [False] * len(consts) + list(map(varies, eqn.invars))
+                results = _interpret(inner, [*consts, *map(read, eqn.invars)], marked, block)
+            else:
+                factors = eqn.invars
+                if eqn.primitive.name == "reduce_sum" and factors[0] in products:  # jnp.sum(x * a) is x @ a
+                    factors = products[factors[0]]
+                factors = sorted(factors, key=varies)
+                if len(factors) == 2 and not varies(factors[0]):
+                    results = [_dot(*map(read, factors))]
+                else:
+                    terms = functools.reduce(lax.mul, map(spread, factors))
+                    results = [_fold(terms, eqn.primitive.name == "reduce_prod")]
+            values.update(zip(eqn.outvars, results, strict=True))
+    return [spread(var) for var in jaxpr.outvars]
+
+
+def _variables(atoms: Sequence[Any]) -> list[core.Var]:
+    return [atom for atom in atoms if isinstance(atom, core.Var)]
+
+
+def _holds_reduction(eqn: Any) -> bool:
+    """Whether an equation reduces real vectors to a scalar, or is a jitted call around one that does."""
+    if eqn.primitive.name == "jit":
+        return any(map(_holds_reduction, opened(eqn.params["jaxpr"])[0].eqns))
+    if eqn.primitive.name not in ("reduce_sum", "reduce_prod", "dot_general"):
+        return False
+    result = eqn.outvars[0].aval
+    vectors = all(v.aval.ndim == 1 and v.aval.size > 1 and v.aval.dtype == result.dtype for v in eqn.invars)
+    return vectors and result.shape == () and result.dtype in (np.float32, np.float64)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _fold(terms: Array, product: bool) -> Array:
+    """The sum or product over axis 0, as a tree of short reductions."""
+    unit = np.array(product, terms.dtype)
+    # Spelt as a subtraction, the sum is not recognised as one that a library kernel could take.
+    operation = (lambda a, b: a * b) if product else (lambda a, b: a - (-b))
+
+    def reduce(terms: Array, axis: int) -> Array:
+        return lax.reduce(terms, unit, operation, (axis,))
+
+    while len(terms) > _FOLD_SIZES[0]:
+        rows = reduce(_grouped(terms, unit), 1)
+        # XLA would fuse a second reduction into the first, into loops too deep to vectorise. Slices of
+        # the first keep the two apart, which an optimisation barrier does not in JAX 0.10.
+        rows = rows[None] if len(rows) <= _FOLD_SIZES[0] else _grouped(rows, unit)
+        terms = functools.reduce(operation, jnp.unstack(lax.optimization_barrier(rows), axis=1))
+    return terms[0] if len(terms) == 1 else reduce(terms, 0)
+
+
+def _grouped(terms: Array, unit: np.ndarray) -> Array:
+    """Axis 0 cut into groups, of the size that needs the least padding."""
+    size = min(_FOLD_SIZES, key=lambda size: -len(terms) % size)
+    return lax.pad(terms, unit, [(0, -len(terms) % size, 0), (0, 0, 0), (0, 0, 0)]).reshape(-1, size, *terms.shape[1:])
+
+
+@_fold.defjvp
+def _fold_jvp(product: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    plain = partial(jnp.prod if product else jnp.sum, axis=0)
+    return _fold(primals[0], product), jax.jvp(plain, primals, tangents)[1]
+
+
+@jax.custom_jvp
+def _dot(a: Array, x: Array) -> Array:
+    """``a @ x`` over axis 0, for a vector ``a`` that is the same at all points."""
+    return _fold(a[:, None, None] * x, False)
+
+
+@_dot.defjvp
+def _dot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # A reverse pass sums over the points, for which a library kernel is best.
+    def plain(a: Array, x: Array) -> Array:
+        return matmul(a, x.reshape(len(a), -1)).reshape(x.shape[1:])
+
+    return _dot(*primals), jax.jvp(plain, primals, tangents)[1]
