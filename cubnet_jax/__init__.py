@@ -13,7 +13,8 @@ from ._engine.integrate import integrate
 from ._engine.report import Tuning
 from ._engine.result import IntegrationWarning, Result, Status
 from ._engine.rule import Rule
-from ._maps.measures import Box, Brownian, Measure, Normal
+from ._maps.chart import Measure
+from ._maps.measures import Box, Brownian, Normal
 from ._nets.design import design_net, design_variance
 from ._nets.files.read import read_net
 from ._nets.files.write import write_net

@@ -19,7 +19,7 @@ from .._engine.mesh import check_mesh
 from .._engine.result import Result, Status, warn_if_failed
 from .._engine.rule import Rule
 from .._engine.stream import MAX_M
-from .._maps.measures import MeasureLike
+from .._maps.chart import MeasureLike
 from .._nets.sobol import sobol
 from .progress import Report, progress_bar
 from .tune import REPLICATES, pilot_budget, search

@@ -15,7 +15,7 @@ from .._engine.integrate import count_work
 from .._engine.report import Trial, Tuning
 from .._engine.rule import Rule
 from .._engine.stream import MAX_M
-from .._maps.measures import MeasureLike
+from .._maps.chart import MeasureLike
 from .._nets import design
 from .._nets.nodes import kuperberg_nodes
 from .._nets.sobol import sobol

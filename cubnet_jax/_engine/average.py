@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._base import checks
-from .._maps.measures import MeasureLike
+from .._maps.chart import MeasureLike
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import Nodes, check_nodes
 from . import blocks

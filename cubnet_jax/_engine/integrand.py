@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._base.pytree import Pytree
-from .._maps.measures import MeasureLike, cube_map
+from .._maps.chart import MeasureLike, chart
+from .._maps.quantile import normal_quantile
 from .._tracing import Traced, capture
 
 
@@ -64,7 +65,7 @@ def trace(f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: 
         raise TypeError(f"f must be a function of one point, f(x, *args), got {type(f).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(a,).")
-    mapping = None if measure is None else cube_map(measure, dim)
+    mapping = None if measure is None else chart(measure, dim)
     leaves, _ = jax.tree.flatten((f, args))
     floats = (jax.Array, np.ndarray, np.inexact, float, complex)
     try:
@@ -94,7 +95,11 @@ def _trace(
     def on_cube(values: list[Any], x: Array) -> list[Array]:
         given = dict(zip(traced, values, strict=True))
         function, arguments = jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        x, weight = (x, None) if mapping is None else mapping(x)
+        weight = None
+        if mapping is not None:
+            x, weight, log_weight = mapping.place(normal_quantile(x) if mapping.gaussian else x)
+            if log_weight is not None:
+                weight = jnp.exp(log_weight) * (1 if weight is None else weight)
         outputs, structure = jax.tree.flatten(function(x, *arguments))
         if not outputs:
             raise TypeError("f returned no array. Is its return statement missing?")

@@ -16,7 +16,7 @@ from scipy.special import stdtrit
 
 from .._base import checks, random
 from .._base.arrays import centred_mean
-from .._maps.measures import MeasureLike
+from .._maps.chart import MeasureLike
 from . import blocks, bound
 from .bias import Lines, count_anchors, fine_steps, line_bias, line_points
 from .integrand import Integrand, trace

@@ -1,66 +1,20 @@
 """Measures: maps from the unit cube, with weights."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from .._base import checks
 from .._base.arrays import matmul
-from .._base.pytree import Pytree
+from .chart import Chart, Charted, Measure, Placed  # noqa: F401 (released pickles look for Measure here)
 from .covariance import brownian_factor, covariance_factor, negativity_tolerance, safe_sqrt
 
-CubeMap = Callable[[Array], tuple[Any, ArrayLike]]
 
-
-class Measure(Protocol):
-    """What ``measure=`` takes: an object with this one method, or just the map that it would return.
-
-    Examples
-    --------
-    >>> def exponential(u):
-    ...     return -jnp.log1p(-u), 1.0
-    >>> res = cn.integrate(lambda x: x[0], cn.Rule(cn.sobol(1, 12)), key=jax.random.key(0), measure=exponential)
-    >>> round(float(res.value), 3)
-    1.0
-    """
-
-    def cube_map(self, dim: int) -> CubeMap:
-        """Return ``u -> (x, weight)`` for u of shape (dim,). The integral is that of ``weight * f(x)``.
-
-        Work that does not depend on u, such as factorising a matrix, belongs here and not in the map.
-        """
-        ...
-
-
-MeasureLike = Measure | CubeMap
-
-
-def cube_map(measure: MeasureLike, dim: int) -> CubeMap:
-    """The map of a measure, with its result checked."""
-    mapping = measure.cube_map(dim) if hasattr(measure, "cube_map") else measure
-    if not callable(mapping):
-        raise TypeError(
-            f"measure must be Box, Normal, Brownian or a function u -> (x, weight), got {type(measure).__name__}."
-        )
-
-    def checked(u: Array) -> tuple[Any, ArrayLike]:
-        result = mapping(u)
-        if not (isinstance(result, tuple) and len(result) == 2 and jnp.shape(result[1]) == ()):
-            raise TypeError("measure must return (x, weight) with a scalar weight. For an expectation it is 1.0.")
-        if jnp.iscomplexobj(result[1]):
-            raise TypeError("measure returned a complex weight. Move the complex factor into f.")
-        return result
-
-    return checked
-
-
-class Box(Pytree):
+class Box(Charted):
     """The Lebesgue integral from ``lower`` to ``upper``, each a scalar or a vector of length dim.
 
     Each coordinate whose limits are reversed flips the sign.
@@ -85,24 +39,24 @@ class Box(Pytree):
             raise ValueError(f"lower has shape {np.shape(lower)} and upper {np.shape(upper)}. Make them equal.")
         self._set(lower=lower, upper=upper)
 
-    def cube_map(self, dim: int) -> CubeMap:
+    def _chart(self, dim: int) -> Chart:
         """``u -> (lower + (upper - lower) u, volume)``."""
         _check_dim("Box", dim, self.lower, self.upper)
 
-        def mapping(u: Array) -> tuple[Array, Array]:
+        def place(u: Array) -> Placed:
             lower, upper = (jnp.asarray(limit, u.dtype) for limit in (self.lower, self.upper))
             width = jnp.broadcast_to(upper - lower, (dim,))
             volume = jnp.prod(width)
             # A volume that underflows would pass for an exact zero.
-            return lower + width * u, volume * jnp.where((volume == 0) & (width != 0).all(), jnp.nan, 1)
+            return Placed(lower + width * u, volume * jnp.where((volume == 0) & (width != 0).all(), jnp.nan, 1))
 
-        return mapping
+        return Chart(False, place)
 
     def __repr__(self) -> str:
         return f"Box({self.lower}, {self.upper})"
 
 
-class Normal(Pytree):
+class Normal(Charted):
     """The expectation under a normal distribution.
 
     Parameters
@@ -137,23 +91,23 @@ class Normal(Pytree):
             _check_covariance(cov)
         self._set(mean=mean, cov=cov, method=checks.choice("method", method, ("pca", "cholesky")))
 
-    def cube_map(self, dim: int) -> CubeMap:
-        """``u -> (mean + A Phi^-1(u), 1)`` with A A^T = cov."""
+    def _chart(self, dim: int) -> Chart:
+        """``z -> mean + A z`` with A A^T = cov."""
         _check_dim("Normal", dim, self.mean, self.cov)
         cov = jnp.asarray(self.cov)
         factor = covariance_factor(cov, self.method) if cov.ndim == 2 else safe_sqrt(cov)
 
-        def mapping(u: Array) -> tuple[Array, float]:
-            z, a = normal_quantile(u), factor.astype(u.dtype)
-            return jnp.asarray(self.mean, u.dtype) + (matmul(a, z) if a.ndim == 2 else a * z), 1.0
+        def place(z: Array) -> Placed:
+            a = factor.astype(z.dtype)
+            return Placed(jnp.asarray(self.mean, z.dtype) + (matmul(a, z) if a.ndim == 2 else a * z))
 
-        return mapping
+        return Chart(True, place)
 
     def __repr__(self) -> str:
         return f"Normal({self.mean}, {self.cov}, method={self.method!r})"
 
 
-class Brownian(Pytree):
+class Brownian(Charted):
     """The expectation over standard Brownian paths from W(0) = 0: ``f`` receives W at ``times``.
 
     Parameters
@@ -185,24 +139,18 @@ class Brownian(Pytree):
             raise ValueError("times must be non-negative and increasing. Sort them.")
         self._set(times=times, method=checks.choice("method", method, ("pca", "bridge", "increments")))
 
-    def cube_map(self, dim: int) -> CubeMap:
-        """``u -> (A Phi^-1(u), 1)`` with A A^T = min(s, t)."""
+    def _chart(self, dim: int) -> Chart:
+        """``z -> A z`` with A A^T = min(s, t)."""
         _check_dim("Brownian", dim, self.times)
         times = jnp.asarray(self.times)
         if self.method == "increments":
             steps = safe_sqrt(jnp.diff(times, prepend=jnp.zeros(1, times.dtype)))
-            return lambda u: (jnp.cumsum(steps.astype(u.dtype) * normal_quantile(u)), 1.0)
+            return Chart(True, lambda z: Placed(jnp.cumsum(steps.astype(z.dtype) * z)))
         factor = brownian_factor(times, self.method)
-        return lambda u: (matmul(factor.astype(u.dtype), normal_quantile(u)), 1.0)
+        return Chart(True, lambda z: Placed(matmul(factor.astype(z.dtype), z)))
 
     def __repr__(self) -> str:
         return f"Brownian({self.times}, method={self.method!r})"
-
-
-@jax.jit
-def normal_quantile(u: Array) -> Array:
-    """Phi^-1, under a name by which the search for jumps knows that its branches join smoothly."""
-    return ndtri(u)
 
 
 def _parameter(name: str, value: Any, max_ndim: int, hint: str = "") -> Any:

@@ -1,0 +1,90 @@
+"""What the engine needs of a measure: a map from the cube, or from standard normal coordinates."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._base.pytree import Pytree
+from .quantile import normal_quantile
+
+CubeMap = Callable[[Array], tuple[Any, ArrayLike]]
+
+
+class Placed(NamedTuple):
+    """A point for f, with the scalar weight ``weight * exp(log_weight)``. ``None`` leaves a factor out."""
+
+    x: Any
+    weight: ArrayLike | None = None
+    log_weight: ArrayLike | None = None  # for a factor that may overflow or underflow
+
+
+class Chart(NamedTuple):
+    """The integral is the mean of the weight times f(x), over uniform points or standard normal ones."""
+
+    gaussian: bool
+    place: Callable[[Array], Placed]
+
+
+class Charted(Pytree):
+    """The base of the library's own measures."""
+
+    def _chart(self, dim: int) -> Chart:
+        raise NotImplementedError
+
+    def cube_map(self, dim: int) -> CubeMap:
+        """Return ``u -> (x, weight)`` on the unit cube; see `Measure`."""
+        gaussian, place = self._chart(dim)
+
+        def mapping(u: Array) -> tuple[Any, ArrayLike]:
+            x, weight, log_weight = place(normal_quantile(u) if gaussian else u)
+            weight = 1.0 if weight is None else weight
+            return x, weight if log_weight is None else weight * jnp.exp(log_weight)
+
+        return mapping
+
+
+class Measure(Protocol):
+    """What ``measure=`` takes: an object with this one method, or just the map that it would return.
+
+    Examples
+    --------
+    >>> def exponential(u):
+    ...     return -jnp.log1p(-u), 1.0
+    >>> res = cn.integrate(lambda x: x[0], cn.Rule(cn.sobol(1, 12)), key=jax.random.key(0), measure=exponential)
+    >>> round(float(res.value), 3)
+    1.0
+    """
+
+    def cube_map(self, dim: int) -> CubeMap:
+        """Return ``u -> (x, weight)`` for u of shape (dim,). The integral is that of ``weight * f(x)``.
+
+        Work that does not depend on u, such as factorising a matrix, belongs here and not in the map.
+        """
+        ...
+
+
+MeasureLike = Measure | CubeMap
+
+
+def chart(measure: MeasureLike, dim: int) -> Chart:
+    """The chart of any measure. That of a user's own is on the cube, and has its result checked."""
+    if isinstance(measure, Charted) and type(measure).cube_map is Charted.cube_map:
+        return measure._chart(dim)
+    mapping = measure.cube_map(dim) if hasattr(measure, "cube_map") else measure
+    if not callable(mapping):
+        raise TypeError(
+            f"measure must be Box, Normal, Brownian or a function u -> (x, weight), got {type(measure).__name__}."
+        )
+
+    def checked(u: Array) -> Placed:
+        result = mapping(u)
+        if not (isinstance(result, tuple) and len(result) == 2 and jnp.shape(result[1]) == ()):
+            raise TypeError("measure must return (x, weight) with a scalar weight. For an expectation it is 1.0.")
+        if jnp.iscomplexobj(result[1]):
+            raise TypeError("measure returned a complex weight. Move the complex factor into f.")
+        return Placed(*result)
+
+    return Chart(False, checked)
