@@ -18,6 +18,8 @@ from ._maps.measures import Box, Brownian, Normal
 from ._nets.design import design_net, design_variance
 from ._nets.files.read import read_net
 from ._nets.files.write import write_net
+from ._maps.posterior import Posterior
+from ._nets.gauss import gaussian_nodes
 from ._nets.net import DigitalNet, interlace
 from ._nets.nodes import Nodes, kuperberg_nodes, yoshiki_nodes
 from ._nets.points import points
@@ -27,8 +29,9 @@ from ._nets.sobol import scipy_sobol, sobol
 __version__ = "0.1.0"
 
 __all__ = [
-    "Box", "Brownian", "DigitalNet", "IntegrationWarning", "Measure", "Nodes", "Normal", "Result", "Rule",
-    "Status", "Tuning", "analysis", "average", "design_net", "design_variance", "diagnostics", "integrate",
+    "Box", "Brownian", "DigitalNet", "IntegrationWarning", "Measure", "Nodes", "Normal", "Posterior", "Result", "Rule",
+    "Status", "Tuning", "analysis", "average", "design_net", "design_variance", "diagnostics", "gaussian_nodes",
+    "integrate",
     "interlace", "kuperberg_nodes", "plot", "points", "quad", "read_net", "scipy_sobol", "scramble", "sobol",
     "tune", "write_net", "yoshiki_nodes",
 ]  # fmt: skip

@@ -16,11 +16,13 @@ from ._base import checks
 from ._base.bits import join, mask
 from ._engine.average import average
 from ._engine.integrand import trace
-from ._engine.integrate import check_confidence, run
+from ._engine.integrate import check_confidence
+from ._engine.run import count_work, run
 from ._engine.result import Status
 from ._engine.rule import Rule
-from ._nets.net import DigitalNet, check_net, make_net, strings
-from ._nets.nodes import Nodes, check_nodes
+from ._nets.net import DigitalNet, check_net, grid_net, strings, with_strings
+from ._nets.nodes import AnyNodes, Nodes, NodesLike, check_nodes, for_each_coordinate
+from ._nets.spectral import walsh_transform
 from ._nets.scramble import scramble
 from ._nets.sobol import sobol
 
@@ -62,7 +64,7 @@ class WalshResidual(NamedTuple):
 def product_cubature(
     f: Callable[..., Any],
     dim: int,
-    nodes: Nodes,
+    nodes: NodesLike,
     *,
     coords: Sequence[int] | None = None,
     args: tuple[Any, ...] = (),
@@ -77,20 +79,21 @@ def product_cubature(
     >>> round(float(value), 12)
     0.0625
     """
-    dim, p = checks.integer("dim", dim, 1), _required(nodes).p
-    chosen = checks.coordinates(coords, dim)
-    _check_grid(p, len(chosen), _STREAMED_BITS)
-    columns = np.zeros((dim, p * len(chosen), 2), np.uint32)
-    for k, coordinate in enumerate(chosen):
-        columns[coordinate, k * p : (k + 1) * p] = [mask([digit]) for digit in range(p)]
+    dim = checks.integer("dim", dim, 1)
+    nodes, chosen = _required(nodes, dim), checks.coordinates(coords, dim)
+    each = for_each_coordinate(nodes, dim)
+    digits = [one.p * (j in chosen) for j, one in enumerate(each)]
+    _check_grid(sum(digits), len(chosen), _STREAMED_BITS)
+    if any(one.weights is not None for one in each):  # a coordinate that is held has no weight
+        nodes = [one if j in chosen else Nodes(one.values) for j, one in enumerate(each)]
     middle = np.broadcast_to(mask([0]), (dim, 2))
-    return average(f, make_net(columns, p, middle), nodes, args=args)
+    return average(f, with_strings(grid_net(digits), shift=middle), nodes, args=args)
 
 
 def decompose(
     f: Callable[..., Any],
     net: DigitalNet,
-    nodes: Nodes,
+    nodes: NodesLike,
     *,
     integral: Any = None,
     key: Array | None = None,
@@ -109,9 +112,11 @@ def decompose(
     >>> round(float(parts.bias), 6), abs(float(parts.residual)) < 1e-15
     (-0.002778, True)
     """
-    fits, confidence = check_net(net).dim * _required(nodes).p <= _HELD_BITS, check_confidence(confidence)
+    nodes, confidence = _required(nodes, check_net(net).dim), check_confidence(confidence)
+    digits = sum(one.p for one in for_each_coordinate(nodes, net.dim))
+    fits = digits <= _HELD_BITS
     if key is None and not (fits and integral is not None):
-        cause = "integral= is not given" if fits else f"the product grid has 2**{net.dim * nodes.p} points"
+        cause = "integral= is not given" if fits else f"the product grid has 2**{digits} points"
         raise TypeError(f"key is needed: {cause}, so a term must be estimated. Pass key=jax.random.key(0).")
     mean = average(f, net, nodes, args=args)
     means = jax.tree.leaves(mean)
@@ -131,16 +136,16 @@ def decompose(
     else:
         integrand = trace(f, net.dim, checks.float_dtype(None), args, None)
         rule = Rule(sobol(net.dim, max(net.m, 12)), nodes)
-        result, parts = run(integrand, rule, checks.prng_key(key), 32, confidence)
+        result, outcomes = run(integrand, rule, checks.prng_key(key), count_work(integrand, rule, 32), confidence)
         if result.status == Status.NONFINITE:
             raise ValueError(result.message)
         bias = (
             jax.tree.leaves(result.bias),
-            [a + b for a, b in zip(parts.bias_error, parts.rounding, strict=True)],
+            [jnp.asarray(one.bias_error + one.rounding) for one in outcomes],
         )
         product = product or (
             jax.tree.leaves(result.value),
-            [a + b for a, b in zip(parts.sampling, parts.rounding, strict=True)],
+            [jnp.asarray(one.sampling + one.rounding) for one in outcomes],
         )
         if exact:  # Q^prod = I + bias, so the sharper estimate serves for both
             for i, a in enumerate(exact):
@@ -155,7 +160,7 @@ def decompose(
 def walsh_residual(
     f: Callable[..., Any],
     net: DigitalNet,
-    nodes: Nodes,
+    nodes: NodesLike,
     *,
     coords: Sequence[int] | None = None,
     args: tuple[Any, ...] = (),
@@ -174,12 +179,18 @@ def walsh_residual(
     >>> list(cn.analysis.walsh_residual(f, cn.sobol(3, 2), cn.kuperberg_nodes(2), top=1).interactions)
     [(0, 1)]
     """
-    chosen, p = checks.coordinates(coords, check_net(net).dim), _required(nodes).p
+    chosen, nodes = checks.coordinates(coords, check_net(net).dim), _required(nodes, net.dim)
+    if not isinstance(nodes, Nodes) or nodes.weights is not None:
+        raise ValueError(
+            "nodes has weights or differs between coordinates, and this transform needs one grid of equal cells. "
+            "decompose takes such nodes."
+        )
+    p = nodes.p
     top = checks.integer("top", top, 1)
-    _check_grid(p, len(chosen), _HELD_BITS)
+    _check_grid(p * len(chosen), len(chosen), _HELD_BITS)
     if strings(net).seeds is not None:
         raise ValueError("net has a nested scramble, and so no dual. Scramble it with 'lms' or 'shift'.")
-    coefficients = _walsh_transform(_on_grid(f, net.dim, nodes, chosen, args))
+    coefficients = walsh_transform(_on_grid(f, net.dim, nodes, chosen, args))
 
     # Bit k of a grid index, and so of a frequency, is this digit of this coordinate.
     digits = [(j, p - 1 - bit) for j in chosen for bit in range(p)]
@@ -208,17 +219,18 @@ def walsh_residual(
     )
 
 
-def _required(nodes: Any) -> Nodes:
-    if check_nodes(nodes) is None:
+def _required(nodes: Any, dim: int) -> AnyNodes:
+    checked = check_nodes(nodes, dim)
+    if checked is None:
         raise TypeError("nodes is needed: without nodes there is no product grid. Pass kuperberg_nodes(p).")
-    return nodes
+    return checked
 
 
-def _check_grid(p: int, count: int, bits: int) -> None:
-    if p * count > bits:
+def _check_grid(digits: int, count: int, bits: int) -> None:
+    if digits > bits:
         raise ValueError(
-            f"The product grid on {count} coordinates has 2**{p * count} points, and the limit is 2**{bits}. "
-            f"Choose at most {bits // p} with coords=."
+            f"The product grid on {count} coordinates has 2**{digits} points, and the limit is 2**{bits}. "
+            f"Choose at most {bits * count // digits} with coords=."
         )
 
 
@@ -241,10 +253,3 @@ def _on_grid(f: Callable[..., Any], dim: int, nodes: Nodes, chosen: tuple[int, .
     batch = min(2**bits, 2 ** max(12 - rest.m, 0))
     grid = np.asarray(jax.jit(lambda: jax.lax.map(at, jnp.arange(2**bits, dtype=jnp.int32), batch_size=batch))())
     return grid.astype(np.result_type(grid, np.float64))
-
-
-def _walsh_transform(values: np.ndarray) -> np.ndarray:
-    """The means of ``values[a] * (-1) ** popcount(a & h)``, for every h."""
-    for _ in range(len(values).bit_length() - 1):
-        values = np.concatenate([values[::2] + values[1::2], values[::2] - values[1::2]]) / 2
-    return values

@@ -8,7 +8,7 @@ import numpy as np
 from . import diagnostics
 from ._base import checks
 from ._nets.net import DigitalNet, check_net, select
-from ._nets.nodes import Nodes, check_nodes
+from ._nets.nodes import NodesLike, check_nodes, for_each_coordinate
 from ._nets.points import points
 
 if TYPE_CHECKING:
@@ -49,20 +49,21 @@ def convergence(budgets: Sequence[int], errors: Any, *, label: str | None = None
 
 
 def projection(
-    net: DigitalNet, nodes: Nodes | None = None, coords: Sequence[int] = (0, 1), *, ax: "Axes | None" = None
+    net: DigitalNet, nodes: NodesLike | None = None, coords: Sequence[int] = (0, 1), *, ax: "Axes | None" = None
 ) -> "Axes":
     """Two coordinates of the points, over the grid of nodes if there is one. Empty crossings are unrecovered."""
     pair = checks.coordinates(coords, check_net(net).dim)
     if len(pair) != 2:
         raise ValueError(f"coords must name two coordinates, got {pair}.")
     checks.integer("the net's m", net.m, 0, _MAX_DRAWN_M, "More points cannot be told apart; draw a smaller net.")
-    nodes, plane = check_nodes(nodes), select(net, np.array(pair))
-    x = np.unique(np.asarray(points(plane, nodes)), axis=0)
+    nodes = check_nodes(nodes, net.dim)
+    two = None if nodes is None else [for_each_coordinate(nodes, net.dim)[j] for j in pair]
+    x = np.unique(np.asarray(points(select(net, np.array(pair)), two)), axis=0)
     ax = _axes(ax)
-    if nodes is not None:
-        for lines in (ax.hlines, ax.vlines):
-            lines(np.asarray(nodes.values), 0, 1, color="0.85", linewidth=0.6, zorder=0)
-        ax.set_title(f"{len(x):,} of {4**nodes.p:,} node pairs")
+    if two is not None:
+        for lines, one in zip((ax.vlines, ax.hlines), two, strict=True):
+            lines(np.asarray(one.values), 0, 1, color="0.85", linewidth=0.6, zorder=0)
+        ax.set_title(f"{len(x):,} of {2 ** (two[0].p + two[1].p):,} node pairs")
     ax.scatter(x[:, 0], x[:, 1], s=float(np.clip(4000 / len(x), 0.5, 16)), linewidths=0)
     ax.set(
         xlim=(0, 1),

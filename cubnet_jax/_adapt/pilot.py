@@ -1,108 +1,179 @@
-"""Pilot runs: a few replicates of many rules, through one compiled program."""
+"""The pilot run: candidates are made, given a first look, and raced."""
 
-from dataclasses import dataclass, field
-from functools import partial
+import itertools
+import time
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._base import random
-from .._base.arrays import flatten, take
-from .._base.bits import RANDOM_DIGITS
-from .._engine import bias, blocks
-from .._engine.integrand import Integrand, trace
+from .._engine.report import Trial, Tuning
 from .._engine.rule import Rule
-from .._engine.stream import Means, net_means
-from .._nets.net import DigitalNet
-from .._nets.nodes import kuperberg_nodes
-from .._nets.scramble import affine_scramble, lower_masks
+from .candidates import Proposer
+from .node_choice import Choice
+from .race import BIAS_SHARE, Entrant, Race
+from .recipes import Recipe, Workshop
+from .survey import LOOK_REPLICATES, Frame, Survey
 
-MAX_P = 10
+# Share of the batches that may go to first looks at candidates; the rest tells the best apart.
+_FIRST_LOOKS = 0.65
+# Nodes are first chosen for an error this far below the best so far, on the cube and in normal coordinates.
+_HOPE = {False: 2, True: 10}
+_SHORTLIST = 3
 
 
-def for_each_entry(integrand: Integrand, values: tuple[float, ...]) -> np.ndarray:
-    """One value for each leaf, repeated to match `flatten`."""
-    return np.repeat(values, [out.size for out in integrand.outputs])
+class Found(NamedTuple):
+    """A tuned rule, the pilot's RMSE of one replicate for each entry, and the recipes worth trying at another size."""
 
-
-@dataclass(eq=False)
-class Entrant:
-    """A rule and what is known of it."""
-
-    name: str
     rule: Rule
-    bias: np.ndarray | float = 0.0  # an upper estimate, for each entry
-    estimates: list[np.ndarray] = field(default_factory=list)
+    rmse: np.ndarray
+    shortlist: list[Recipe]
 
 
 class Pilot:
-    """Runs batches of replicates, and counts the evaluations."""
+    """One race at ``2**m`` points, within ``budget`` evaluations. Less bias than ``enough`` is not sought."""
 
-    def __init__(self, integrand: Integrand, m: int, batch: int, key: Array) -> None:
-        self.integrand, self.m, self.batch, self.key = integrand, m, batch, key
-        self.evaluations = 0
-        self.magnitude = np.zeros(())
-        self._batches = 0
-        self._plan = blocks.plan(integrand, m, None, batch)
-        # Nodes, their number and the kind of scramble all become data, so no candidate needs a compilation.
-        table = np.zeros(2**MAX_P, integrand.dtype)
-        self._on_nodes = partial(trace, _switchable, integrand.dim, integrand.dtype, measure=None)
-        self._plain = self._on_nodes(args=(integrand, table, False))
+    def __init__(self, workshop: Workshop, survey: Survey, m: int, budget: int, enough: np.ndarray | float = 0.0) -> None:
+        self.workshop, self.bench, self.survey, self.m, self.enough = workshop, workshop.bench, survey, m, enough
+        self.started, self.spent_before = time.perf_counter(), self.bench.evaluations
+        self.end = self.bench.evaluations + min(budget, self.bench.left)
+        self.batch = 4 if budget >> m >= 96 else 2
+        self._tried: dict[tuple[object, ...], Entrant] = {}
 
-    def run(self, entrant: Entrant) -> None:
-        """Add a batch to the entrant's estimates."""
-        net, nodes = entrant.rule.net, entrant.rule.nodes
-        integrand = self._plain
-        if nodes is not None:
-            table = np.repeat(nodes.values, 2 ** (MAX_P - nodes.p)).astype(integrand.dtype)
-            traced = integrand.traced
-            integrand = integrand._replace(traced=traced._replace(inputs=[*traced.inputs[:-2], table, True]))
-        masks = lower_masks(min(2 * self.m, RANDOM_DIGITS), net.interlacing) * (entrant.rule.scramble == "lms")
-        self._batches += 1
-        uniform_net = net._replace(rows=RANDOM_DIGITS, interlacing=1)
-        means = _batch(integrand, uniform_net, masks, self.key, self._batches, self.batch, self._plan)
-        entrant.estimates.extend(flatten(means.value, 1))
-        seen = flatten(means.magnitude, 1).mean(0)
-        self.magnitude = np.maximum(self.magnitude, np.where(np.isfinite(seen), seen, 0))
-        self.evaluations += self.batch << self.m
+    def search(self) -> Found:
+        """Among all candidates."""
+        race = Race(self.bench, self._make_sobol(), self.batch, self.end)
+        proposer = Proposer(self.bench, self.m, self._scales(race), lambda recipe: self._score(race, recipe))
+        if not np.isfinite(race.rmse(race.baseline)).all():
+            reason = "f gave NaN or infinity, so nothing could be compared"
+        elif race.at_rounding(race.baseline):
+            reason = "its replicates already agree to rounding"
+        else:
+            with self.bench.within(self.end - self.bench.evaluations):
+                last_look = int((1 - _FIRST_LOOKS) * race.batches_left())
+                for recipe in self._recipes(proposer):
+                    if race.batches_left() <= last_look:
+                        break
+                    self._enter(race, recipe)
+            reason = self._finish(race) + "".join(f", with {note}" for note in proposer.notes)
+            if len(race.entrants) == 1:
+                reason = "neither derivatives nor differences of f gave coordinate weights within the budget"
+        return self._report(race, reason, proposer.weights)
 
-    def node_bias(self, top: int) -> dict[int, np.ndarray]:
-        """Upper estimates of the bias of Kuperberg's nodes, for p = 2, ..., ``top``."""
-        sets = [kuperberg_nodes(p).values for p in range(2, top + 1)]
-        leaves = _lines(self.integrand, sets, self.key, self._plan.cpu)
-        samples = flatten([np.moveaxis(np.asarray(leaf), -1, 0) for leaf in leaves], 2)
-        self.evaluations += bias_evaluations(self.integrand.dim, top)
-        with np.errstate(invalid="ignore", over="ignore"):
-            upper = np.abs(samples.mean(1)) + samples.std(1, ddof=1) / bias.LEAST_ANCHORS**0.5
-        return dict(enumerate(upper, start=2))
+    def carry_over(self, earlier: Found, expected: np.ndarray) -> Found:
+        """Among the shortlist of a smaller size, for an RMSE near ``expected``. Stops at a rule that is good enough."""
+        self.batch, recipes = 4, iter(earlier.shortlist)
+        made = (self._make(recipe, np.maximum(BIAS_SHARE * expected / 4, self.enough)) for recipe in recipes)
+        race = Race(self.bench, next(filter(None, made), None) or self._make_sobol(), self.batch, self.end)
+        with self.bench.within(self.end - self.bench.evaluations):
+            if race.biased(race.baseline):
+                self._enter(race, race.baseline.recipe, race.rmse(race.baseline))
+            for recipe in recipes:
+                if race.batches_left() < 2 or np.all(BIAS_SHARE * race.least_error() <= self.enough):
+                    break
+                self._enter(race, recipe)
+            for entrant in race.ranking()[:2] * (len(race.entrants) > 1):
+                race.add_batch(entrant)
+        winner, *others = race.ranking()
+        assert earlier.rule.tuning is not None
+        reason = f"Chose {winner.name}: it was the best of those that led at m={earlier.rule.net.m}."
+        tuning = self._tuning(race, winner, reason, earlier.rule.tuning.weights, winner)
+        shortlist = _distinct([winner.recipe, *(entrant.recipe for entrant in others), *earlier.shortlist])
+        return Found(winner.rule._replace(tuning=tuning), race.error(winner, handicap=1), shortlist[:_SHORTLIST])
+
+    def _sobol(self, frame: Frame) -> Recipe:
+        name = "Sobol'" + "".join(f" on {one.describe()}" for one in frame.maps[-1:])
+        return Recipe(name, frame.maps, missed=self.survey.unseen(frame, LOOK_REPLICATES << self.m))
+
+    def _make_sobol(self) -> Entrant:
+        recipe = self._sobol(self.survey.frames[0])
+        return Entrant(*self.workshop.make(recipe, self.m, None), recipe)
+
+    def _recipes(self, proposer: Proposer) -> Iterator[Recipe]:
+        """Sobol' under the next frames, then those of the best frame, the plain one and the cuts in turn."""
+        first, *others = self.survey.frames
+        yield from (self._sobol(frame) for frame in others[:2] if frame.resolved)
+        frames = [first, *(frame for frame in others if not frame.maps or any(one.follows_edges for one in frame.maps))]
+
+        def of_frame(frame: Frame) -> Iterator[Recipe]:
+            missed = self.survey.unseen(frame, LOOK_REPLICATES << self.m)
+            suffix = "".join(f", on {one.describe()}" for one in frame.maps[-1:])
+            if frame is first or not np.any(missed):
+                yield from (r._replace(name=r.name + suffix, missed=missed) for r in proposer.recipes(frame))
+
+        return filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(of_frame, frames))))
+
+    def _enter(self, race: Race, recipe: Recipe, hoped: np.ndarray | None = None) -> None:
+        """Give a recipe a first look, and again with more nodes for as long as their bias limits it."""
+        if hoped is None:
+            hoped = race.least_error() / _HOPE[self.bench.sampler(recipe.maps).gaussian]
+        for _ in range(3):
+            allowed = np.maximum(np.maximum(BIAS_SHARE * hoped, 2 * race.rounding()), self.enough)
+            entrant = self._make(recipe, allowed, race.least_error())
+            if entrant is None or race.batches_left() < 1:
+                return
+            race.enter(entrant)
+            if not race.biased(entrant) or np.all(race.rmse(entrant) > race.least_error()):
+                return
+            hoped = race.rmse(entrant) / 2
+
+    def _make(self, recipe: Recipe, allowed: np.ndarray, to_beat: np.ndarray | float = np.inf) -> Entrant | None:
+        """``None`` if the recipe has no nodes to offer, has been tried with them, or loses by their bias alone."""
+        choice: Choice | None = None
+        if recipe.heavy is not None:
+            choice = self.workshop.choose_nodes(recipe, self.m, allowed)
+            if choice is None or np.all(choice.bias > BIAS_SHARE * to_beat):
+                return None
+        nodes = () if choice is None else (one.values[:2].tobytes() for one in choice.nodes)
+        name = (*_identity(recipe._replace(heavy=None)), *nodes)
+        if name in self._tried:
+            return None
+        self._tried[name] = Entrant(*self.workshop.make(recipe, self.m, choice), recipe)
+        return self._tried[name]
+
+    def _score(self, race: Race, recipe: Recipe) -> float:
+        own = (e for e in race.entrants if _identity(e.recipe)[1:] == _identity(recipe)[1:])
+        return min(map(race.ratio, own), default=np.inf)
+
+    def _finish(self, race: Race) -> str:
+        with self.bench.within(self.end - self.bench.evaluations):
+            race.finish()
+        if race.winner() is race.baseline:
+            return "no other candidate was clearly better on the pilot run"
+        return f"on the pilot run its error was {1 / race.ratio(race.winner()):.3g} times below that of {race.baseline.name}"
+
+    def _scales(self, race: Race) -> np.ndarray:
+        """Sobol's error in each entry, so that the weights serve all outputs, whatever their units."""
+        tiny = self.bench.for_each_entry(tuple(np.finfo(out.dtype).tiny for out in self.bench.integrand.outputs))
+        return np.where(race.rmse(race.baseline) > tiny, race.rmse(race.baseline), 1)
+
+    def _report(self, race: Race, reason: str, weights: np.ndarray | None) -> Found:
+        winner = race.winner()
+        tuning = self._tuning(race, winner, f"Chose {winner.name}: {reason}.", weights, race.baseline)
+        close = (e.recipe for e in race.ranking() if race.ratio(e) < min(1, 10 * race.ratio(winner)))
+        shortlist = _distinct([winner.recipe, *close])[:_SHORTLIST]
+        return Found(winner.rule._replace(tuning=tuning), race.error(winner, handicap=1), shortlist)
+
+    def _tuning(self, race: Race, winner: Entrant, reason: str, weights: np.ndarray | None, unit: Entrant) -> Tuning:
+        def trial(entrant: Entrant) -> Trial:
+            note = "chosen" if entrant is winner else "limited by bias" * race.biased(entrant)
+            return Trial(entrant.name, len(entrant.estimates), race.ratio(unit) / race.ratio(entrant), note)
+
+        return Tuning(
+            choice=winner.name,
+            reason="".join(f"{finding}. " for finding in self.survey.findings) + reason,
+            trials=tuple(map(trial, race.entrants)),
+            weights=weights,
+            evaluations=self.bench.evaluations - self.spent_before,
+            seconds=time.perf_counter() - self.started,
+        )
 
 
-def bias_evaluations(dim: int, top: int) -> int:
-    """What `Pilot.node_bias` costs."""
-    return bias.LEAST_ANCHORS * dim * (bias.line_points(top) + 2**top - 4)
+def _identity(recipe: Recipe) -> tuple[object, ...]:
+    """Its name, unless it has a model; then all else that tells it apart."""
+    model = () if recipe.model is None else (recipe.model.gamma.tobytes(), recipe.model.curvature is None, recipe.model.antithetic)
+    return (recipe.model is None and recipe.name, tuple(map(id, recipe.maps)), recipe.heavy, *model)
 
 
-def _switchable(x: Array, integrand: Integrand, table: Array, use_nodes: Array) -> list[Array]:
-    return integrand(jnp.where(use_nodes, take(table, (x * len(table)).astype(jnp.int32)), x))
-
-
-@partial(jax.jit, static_argnums=(5, 6))
-def _batch(
-    integrand: Integrand,
-    net: DigitalNet,
-    masks: Array,
-    key: Array,
-    number: int,
-    count: int,
-    plan: blocks.Plan,
-) -> Means:
-    keys = random.split(random.child(key, number), count)
-    return net_means(integrand, jax.vmap(affine_scramble, (None, 0, None))(net, keys, masks), None, plan)
-
-
-@partial(jax.jit, static_argnums=3)
-def _lines(integrand: Integrand, sets: list[Array], key: Array, cpu: bool) -> list[Array]:
-    anchors = random.uniform(random.child(key, 0), (bias.LEAST_ANCHORS, integrand.dim), integrand.dtype)
-    return bias.line_bias(integrand, sets, anchors, cpu).bias
+def _distinct(recipes: Iterable[Recipe]) -> list[Recipe]:
+    return list({_identity(recipe): recipe for recipe in recipes}.values())

@@ -1,17 +1,20 @@
 """The progress bar of `quad`."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-Report = Callable[[int, str], None]
+from .tolerance import Stage
+
+Report = Callable[[Stage, int], None]
 
 
 @contextmanager
-def progress_bar(enabled: bool, total: int) -> Iterator[Report]:
-    """Yield a function that takes the evaluations so far and a line of text."""
+def progress_bar(enabled: bool) -> Iterator[Report]:
+    """Yield a function that takes the best stage so far and the size last run."""
     if not enabled:
-        yield lambda evaluations, text: None
+        yield lambda stage, m: None
         return
     try:
         with warnings.catch_warnings():
@@ -21,11 +24,17 @@ def progress_bar(enabled: bool, total: int) -> Iterator[Report]:
     except ImportError as error:
         raise ImportError("progress=True needs tqdm, the 'progress' extra. Run: pip install tqdm") from error
 
-    with tqdm(total=total, desc="quad", unit=" evaluations", unit_scale=True) as bar:
+    # No estimate of the time left: each digit takes longer than the one before, by a factor that is not yet known.
+    with tqdm(total=100, desc="quad", bar_format="{l_bar}{bar}| {elapsed}{postfix}") as bar:
+        farthest = 1.0
 
-        def report(evaluations: int, text: str) -> None:
-            bar.update(evaluations - bar.n)
-            bar.set_postfix_str(text)
+        def report(stage: Stage, m: int) -> None:
+            """The bar shows the share of the digits that were missing at first."""
+            nonlocal farthest
+            farthest = max(farthest, stage.excess) if stage.trusted else farthest
+            missing = math.log(stage.excess) / math.log(farthest) if stage.trusted and stage.excess > 1 else 0
+            bar.n = int(100 * (1 - missing)) * stage.trusted
+            state = f"error {stage.excess:.2g} times the tolerance" if stage.excess > 1 else "within the tolerance"
+            bar.set_postfix_str(f"m={m}, {state if stage.trusted else stage.result.status.name}")
 
         yield report
-        bar.total = bar.n  # the budget is a limit, and what is left of it is not work outstanding

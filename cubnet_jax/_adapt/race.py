@@ -1,9 +1,13 @@
 """Choosing the best rule from few replicates, without falling behind scrambled Sobol' by bad luck."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from .pilot import Entrant, Pilot, for_each_entry
+from .._engine.rule import Rule
+from .bench import Bench
+from .recipes import Recipe
 
 # The variance of a linear scramble comes from rare large errors, which a short pilot does not meet.
 _LMS_HANDICAP = 1.5
@@ -20,37 +24,50 @@ _HOPELESS = 2
 # The bias must stay below this share of the RMSE of one replicate: the mean of 32 has 0.18 of it.
 BIAS_SHARE = 0.15
 # A rule with more bias cannot be improved by more points, so it must win by this much more.
-_BIAS_HANDICAP = 10
+_BIAS_HANDICAP = 2
+
+
+@dataclass(eq=False)
+class Entrant:
+    """A rule and what is known of it."""
+
+    name: str
+    rule: Rule
+    bias: np.ndarray | float  # an upper estimate, for each entry
+    recipe: Recipe
+    estimates: list[np.ndarray] = field(default_factory=list)
 
 
 class Race:
-    """Entrants compared with the first, which is scrambled Sobol'."""
+    """Entrants compared with the first, which is scrambled Sobol', in batches of replicates up to ``end`` evaluations."""
 
-    def __init__(self, pilot: Pilot, baseline: Entrant, budget: int) -> None:
-        self.pilot, self.baseline, self.budget = pilot, baseline, budget
+    def __init__(self, bench: Bench, baseline: Entrant, batch: int, end: int) -> None:
+        self.bench, self.baseline, self.batch, self.end = bench, baseline, batch, end
         self.entrants: list[Entrant] = []
         self._rmse: dict[Entrant, np.ndarray] = {}
+        self._magnitude = np.zeros(())
         self.enter(baseline)
 
     def batches_left(self) -> int:
-        return (self.budget - self.pilot.evaluations) // (self.pilot.batch << self.pilot.m)
+        return (self.end - self.bench.evaluations) // (self.batch << self.baseline.rule.net.m)
 
     def enter(self, entrant: Entrant) -> None:
+        self.add_batch(entrant)
         self.entrants.append(entrant)
-        self._add_batch(entrant)
 
-    def _add_batch(self, entrant: Entrant) -> None:
-        self.pilot.run(entrant)
+    def add_batch(self, entrant: Entrant) -> None:
+        values, sizes = self.bench.replicates(self.bench.moments(entrant.rule, self.bench.fresh_key(), self.batch))
+        entrant.estimates.extend(values)
+        self._magnitude = np.maximum(self._magnitude, np.nan_to_num(sizes.mean(0), posinf=0))
         estimates, unit = np.array(entrant.estimates), self.rounding()
+        self._rmse[entrant] = np.full(estimates.shape[1], np.inf)
         if np.isfinite(estimates).all():
-            self._rmse[entrant] = unit * np.hypot(np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1)
-        else:
-            self._rmse[entrant] = np.full(estimates.shape[1], np.inf)
+            with np.errstate(over="ignore"):
+                self._rmse[entrant] = unit * np.hypot(np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1)
 
     def rounding(self) -> np.ndarray:
         """For each entry, the RMSE below which rules cannot be told apart."""
-        eps = for_each_entry(self.pilot.integrand, self.pilot.integrand.traits.eps)
-        return np.maximum(eps * self.pilot.magnitude / 2, np.finfo(np.float64).tiny)
+        return np.maximum(self.bench.eps * self._magnitude / 2, np.finfo(np.float64).tiny)
 
     def rmse(self, entrant: Entrant) -> np.ndarray:
         """Of one replicate, for each entry; infinite if f was not finite."""
@@ -62,9 +79,12 @@ class Race:
         negligible = bias <= np.maximum(BIAS_SHARE * rmse, 2 * self.rounding())
         return np.where(negligible, rmse, np.minimum(bias, 1e300) * handicap / BIAS_SHARE)
 
+    def least_error(self) -> np.ndarray:
+        return np.min([self.error(entrant) for entrant in self.entrants], axis=0)
+
     def ratio(self, entrant: Entrant) -> float:
         """The error over the baseline's. Among many outputs those that gain least count most."""
-        own, baseline = self.error(entrant), self.rmse(self.baseline)
+        own, baseline = self.error(entrant), self.error(self.baseline)
         # An output that both get to rounding, such as a constant, says nothing about either.
         telling = np.maximum(own, baseline) > 2 * self.rounding()
         with np.errstate(over="ignore", invalid="ignore"):  # either may have met an infinity by now
@@ -72,15 +92,21 @@ class Race:
         return max(float(np.sqrt(np.mean(ratios**2))), 1e-100) if telling.any() else 1.0
 
     def at_rounding(self, entrant: Entrant) -> bool:
-        return bool(np.all(self.rmse(entrant) <= 2 * self.rounding()))
+        return bool(np.all(self.error(entrant) <= 2 * self.rounding()))
 
     def biased(self, entrant: Entrant) -> bool:
         return bool(np.any(self.error(entrant) > self.rmse(entrant)))
 
-    def finish(self) -> Entrant:
-        """Spend what is left on the entrants that may still be the best, and return the winner."""
+    def ranking(self) -> list[Entrant]:
+        """All entrants, the most promising first."""
+        return sorted(self.entrants, key=self._cautious)
+
+    def finish(self) -> None:
+        """Spend what is left on the entrants that may still be the best."""
         while self.batches_left() > 0 and (entrant := self._worth_a_batch()):
-            self._add_batch(entrant)
+            self.add_batch(entrant)
+
+    def winner(self) -> Entrant:
         return min(filter(self._beats_baseline, self._rivals()), key=self._cautious, default=self.baseline)
 
     def _worth_a_batch(self) -> Entrant | None:
@@ -91,7 +117,7 @@ class Race:
         leader = min(rivals, key=self._cautious)
         if self._has_won(leader, rivals):
             return leader if len(leader.estimates) < _CONFIRMING_REPLICATES else None
-        if len(leader.estimates) == self.pilot.batch:
+        if len(leader.estimates) == self.batch:
             return leader
         contest = rivals[:2] if rivals[0] is leader else rivals[:1]
         if not self._beats_baseline(leader):
@@ -118,8 +144,8 @@ class Race:
         return handicap * self.ratio(entrant) * (freedom / chdtri(freedom, level)) ** 0.5
 
     def _beats_baseline(self, entrant: Entrant) -> bool:
-        if len(entrant.estimates) == self.pilot.batch:
+        if len(entrant.estimates) == self.batch:
             return False
         luck = fdtri(len(self.baseline.estimates) - 1, len(entrant.estimates) - 1, _CONFIDENCE) ** 0.5
-        margin = _JUMP_MARGIN if self.pilot.integrand.traits.may_jump else _MARGIN
+        margin = _JUMP_MARGIN if self.bench.integrand.traits.may_jump else _MARGIN
         return self.ratio(entrant) * max(margin, luck) < 1

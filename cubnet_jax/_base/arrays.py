@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,15 +11,27 @@ from jax import Array, lax
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
-def take(table: Array, index: Array) -> Array:
+def namespace(*trees: Any) -> Any:
+    """``numpy`` for values that are all on the host, where they need no compilation, and else ``jax.numpy``."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def constant(tree: Any) -> Any:
+    """``stop_gradient``, which leaves values on the host where they are."""
+    return tree if namespace(tree) is np else lax.stop_gradient(tree)
+
+
+def take(table: Any, index: Any) -> Any:
     """``table[index]`` for indices known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if namespace(table, index) is np:
+        return table[index]
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def centred_mean(values: Array, axis: int = 0) -> Array:
+def centred_mean(values: Any, axis: int = 0) -> Any:
     """The mean, summed about the first value: exact for a constant, and a large offset costs no digits."""
-    first = lax.stop_gradient(lax.slice_in_dim(values, 0, 1, axis=axis % values.ndim))
-    first = jnp.where(jnp.isfinite(first), first, 0)
+    xp, first = namespace(values), constant(values[(slice(None),) * (axis % values.ndim) + (slice(1),)])
+    first = xp.where(xp.isfinite(first), first, 0)
     return first.squeeze(axis) + (values - first).sum(axis) / values.shape[axis]
 
 

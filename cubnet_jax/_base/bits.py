@@ -74,3 +74,11 @@ def combine(columns: Array, index: Array) -> Array:
 def span(columns: Array) -> Array:
     """All 2**k XOR combinations of ``columns``, in index order: shape (..., k) gives (..., 2**k)."""
     return combine(columns, jnp.arange(2 ** columns.shape[-1], dtype=jnp.uint32))
+
+
+def host_span(columns: np.ndarray) -> np.ndarray:
+    """`span` in NumPy."""
+    words = np.zeros((*columns.shape[:-1], 1), columns.dtype)
+    for k in range(columns.shape[-1]):
+        words = np.concatenate([words, words ^ columns[..., k, None]], -1)
+    return words

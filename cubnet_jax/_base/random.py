@@ -6,6 +6,7 @@ and fewer words are a prefix of more.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax import Array, lax
 GOLDEN = np.uint32(0x9E3779B9)
 
 
-def mix(x: Array) -> Array:
+def mix(x: Any) -> Any:
     """A bijective 32-bit hash, with the constants of C. Wellons's ``lowbias32``."""
     x = (x ^ x >> 16) * np.uint32(0x7FEB352D)
     x = (x ^ x >> 15) * np.uint32(0x846CA68B)
@@ -44,10 +45,27 @@ def child(key: Array, number: int) -> Array:
 
 
 def _derive(key: Array, x: Array) -> Array:
-    data = jax.random.key_data(key)
+    return jax.random.wrap_key_data(_hashed(jax.random.key_data(key), x), impl="threefry2x32")
+
+
+def _hashed(data: Any, x: Any) -> Any:
     for word in (*data, data[0]):
         x = mix((x ^ word) + GOLDEN)
-    return jax.random.wrap_key_data(x, impl="threefry2x32")
+    return x
+
+
+def host_child(data: np.ndarray, number: int) -> np.ndarray:
+    """`child` on a key's data, without a compilation."""
+    return _hashed(data, ~np.array([2 * number, 2 * number + 1], np.uint32))
+
+
+def host_words(data: np.ndarray, count: int, shape: tuple[int, ...]) -> np.ndarray:
+    """`words` for each of ``split(key, count)``, from the key's data and without a compilation."""
+    keys = _hashed(data, np.arange(2 * count, dtype=np.uint32).reshape(count, 2))
+    x = np.arange(math.prod(shape), dtype=np.uint32)[None]
+    for word in (*keys.T, *keys.T):
+        x = mix(x + GOLDEN + word[:, None])
+    return x.reshape(count, *shape)
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:

@@ -5,25 +5,26 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 from .._base import checks
-from .._maps.chart import MeasureLike
 from .._nets.net import DigitalNet, check_net
-from .._nets.nodes import Nodes, check_nodes
+from .._nets.nodes import AnyNodes, NodesLike, check_nodes
 from . import blocks
-from .integrand import Integrand, trace
-from .stream import check_budget, net_means
+from .integrand import AnyMeasure, Integrand, trace
+from .stream import check_budget, net_moments
 
 
 def average(
     f: Callable[..., Any],
     net: DigitalNet,
-    nodes: Nodes | None = None,
+    nodes: NodesLike | None = None,
     *,
     args: tuple[Any, ...] = (),
-    measure: MeasureLike | None = None,
+    measure: AnyMeasure | None = None,
+    log: bool = False,
     block_size: int | None = None,
     dtype: DTypeLike | None = None,
 ) -> Any:
@@ -37,13 +38,18 @@ def average(
     >>> round(float(exact), 12)
     0.125
     """
-    net, nodes = check_net(net), check_nodes(nodes)
+    nodes = check_nodes(nodes, check_net(net).dim)
     check_budget(net.m)
-    integrand = trace(f, net.dim, checks.float_dtype(dtype), args, measure)
-    return integrand.unflatten(_average(integrand, net, nodes, blocks.plan(integrand, net.m, nodes, 1, block_size)))
+    integrand = trace(f, net.dim, checks.float_dtype(dtype), args, measure, log)
+    values = _average(integrand, net, nodes, blocks.plan(integrand, net.m, nodes, 1, block_size))
+    return jax.tree.unflatten(integrand.traits.tree, values)
 
 
 @partial(jax.jit, static_argnums=3)
-def _average(integrand: Integrand, net: DigitalNet, nodes: Nodes | None, plan: blocks.Plan) -> list[Array]:
-    means = blocks.planned(net_means, plan)(integrand, jax.tree.map(lambda leaf: leaf[None], net), nodes)
-    return [value[0] for value in means.value]
+def _average(integrand: Integrand, net: DigitalNet, nodes: AnyNodes | None, plan: blocks.Plan) -> list[Array]:
+    moments = blocks.planned(net_moments, plan)(integrand, jax.tree.map(lambda leaf: leaf[None], net), nodes)
+    traits = integrand.traits
+    values = [(jnp.log(one.value) + one.shift if traits.log else one.value)[..., 0] for one in moments]
+    if not traits.posterior:
+        return values
+    return [y - values[-1].astype(y.dtype) if traits.log else y / values[-1].astype(y.dtype) for y in values[:-1]]

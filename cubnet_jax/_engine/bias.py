@@ -1,123 +1,184 @@
 """Measuring the product-cubature bias Q_p^prod(f) - I(f), which all replicates share.
 
-Switching the coordinates from uniform to nodes one at a time writes the bias as a sum of one-dimensional
-errors: along axis j, with the coordinates before j on nodes and those after j uniform. Each is sampled on
-lines through random anchor points, by the node rule minus a much finer rule. The sum is not a first-order
-approximation: its expectation is the whole bias.
+Switching the coordinates from their measure to nodes one at a time writes the bias as a sum of one-dimensional
+errors: along axis j, with the coordinates before j on nodes and those after j not. Each is sampled on lines
+through random anchor points, by the node rule minus a much finer rule. The sum is not a first-order
+approximation: its expectation is the whole bias. The same code runs in NumPy and in JAX.
 """
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache, partial
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import lax
 from scipy.special import ndtr
 
-from .._base.arrays import take
+from .._base.arrays import namespace, take
 from .._base.bits import expand
-from .._tracing import evaluate
+from .._nets.table import NodeTable
 from .blocks import CPU_MOST_ENTRIES
-from .integrand import Integrand
-from .mesh import spread
 
-# The lines get this share of the main run's evaluations, within these numbers of anchors.
-_SHARE = 1 / 32
+# The lines get this share of the main run's evaluations, within these numbers of anchors, unless the usual
+# number would take more than the second share.
+_SHARE, _LARGE_SHARE = 1 / 32, 1 / 4
 LEAST_ANCHORS, _USUAL_ANCHORS, _MOST_ANCHORS = 8, 32, 256
+# Where the anchors cannot each afford all axes, each takes the leading ones and one in _STRIDE of the rest.
+_SPARSE_ANCHORS, _LEADING, _STRIDE = 16, 4, 8
 # So few evaluations cost less than compiling the call, whatever the size of the main run.
 _FREE_EVALUATIONS = 2**16
 # The fine rule's ends taper over this many steps, which leaves less than rounding on analytic integrands.
 _TAPER_WIDTH, _TAPER_STEPS = 2.5, 20
+# In normal coordinates it reaches this far, somewhat past the points of a net, by the size of a float.
+_REACH = {4: 6.4, 8: 9.6}
+
+
+class Layout(NamedTuple):
+    """The static sizes of the lines."""
+
+    anchors: int
+    axes: int  # lines through each anchor
+    fine: int  # points of the fine rule
+
+    def evaluations(self, p: int) -> int:
+        return self.anchors * self.axes * (2**p + self.fine)
 
 
 class Lines(NamedTuple):
-    """For each output leaf: the bias, (anchors, ..., sets of nodes), and the mean of |f|, (anchors, ...)."""
+    """For one leaf, each of shape (anchors, ...)."""
 
-    bias: list[Array]
-    magnitude: list[Array]
-
-
-def fine_steps(p: int) -> int:
-    """The fine rule's inner spacing is the reciprocal of this."""
-    return max(2 ** (p + 1), 32)
+    bias: Any
+    magnitude: Any  # the mean of |f|
+    beyond: Any  # what may lie past the ends of the fine rule
 
 
-def line_points(p: int) -> int:
-    """Evaluations on one line."""
-    return 2**p + fine_steps(p) + 2 * _TAPER_STEPS
+class Anchors(NamedTuple):
+    """Everything that differs between the anchors, along a leading axis."""
+
+    uniform: Any  # (dim,): picks the nodes
+    points: Any  # (dim,): the same in the integrand's coordinates
+    axes: Any  # (axes,)
+    shares: Any  # (axes,): how many axes each line stands for
+    abscissae: Any  # (fine,)
+    weights: Any  # (fine,)
 
 
-def count_anchors(integrand: Integrand, p: int, evaluations: int) -> int:
-    """Anchors in proportion to a main run of ``evaluations``; 0 if even the fewest would outweigh it."""
-    cost = integrand.dim * line_points(p)
-    most = min(
-        max(evaluations, _FREE_EVALUATIONS) // cost,
-        CPU_MOST_ENTRIES // (integrand.width * line_points(p)),
-    )
+def fine_points(p: int, gaussian: bool) -> int:
+    """Points of a rule that is much finer than ``2**p`` nodes."""
+    return 64 if gaussian else min(max(2 ** (p + 1), 32), 128) + 2 * _TAPER_STEPS
+
+
+def lay_out(dim: int, width: int, p: int, gaussian: bool, evaluations: int) -> Layout | None:
+    """Lines in proportion to a main run of ``evaluations``; ``None`` if even the fewest would outweigh it."""
+    fine = fine_points(p, gaussian)
+    cost, budget = dim * (2**p + fine), max(evaluations, _FREE_EVALUATIONS)
+    held = CPU_MOST_ENTRIES // (width * (2**p + fine))
     wanted = np.clip(int(_SHARE * evaluations) // cost, _USUAL_ANCHORS, _MOST_ANCHORS)
-    return int(min(most, wanted)) if most >= LEAST_ANCHORS else 0
+    modest = max(int(_LARGE_SHARE * evaluations), _FREE_EVALUATIONS) // cost
+    if min(budget // cost, held) >= LEAST_ANCHORS:
+        return Layout(int(min(wanted, held, max(modest, LEAST_ANCHORS))), dim, fine)
+    sparse = Layout(_SPARSE_ANCHORS, _LEADING + -(-(dim - _LEADING) // _STRIDE), fine)
+    return sparse if sparse.axes < dim and sparse.evaluations(p) <= budget and held >= sparse.anchors else None
 
 
 @lru_cache(maxsize=16)
-def fine_rules(p: int, count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Abscissae and weights, each (count, n), of ``count`` evenly shifted trapezoidal rules on [0, 1].
+def fine_rules(points: int, count: int, gaussian: bool, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Abscissae and weights, each (count, points), of ``count`` evenly shifted trapezoidal rules.
 
-    The substitution x = phi(s), linear inside and tapering like a Gaussian at both ends, makes the rule
-    converge exponentially for smooth integrands, end-point singularities included. Averaged over the shift
-    it is exact for any integrand, so at a kink or a jump its error shows in the spread between anchors.
+    On [0, 1] the substitution x = phi(s), linear inside and tapering like a Gaussian at both ends, makes the rule
+    converge exponentially for smooth integrands, end-point singularities included. The normal density tapers by
+    itself. Averaged over the shift the rule is exact for any integrand, so at a kink or a jump its error shows in
+    the spread between anchors.
     """
-    steps = fine_steps(p)
-    s = np.arange(steps + 2 * _TAPER_STEPS)[None, :] + (np.arange(count)[:, None] + 0.5) / count - _TAPER_STEPS
-    near = np.minimum(s, steps - s) / _TAPER_WIDTH
-    far = near - steps / _TAPER_WIDTH
+    s = np.arange(points)[None, :] + (np.arange(count)[:, None] + 0.5) / count
+    if gaussian:
+        x = _REACH[dtype.itemsize] * (2 * s / points - 1)
+        weights = np.exp(-x * x / 2)
+    else:
+        steps, s = points - 2 * _TAPER_STEPS, s - _TAPER_STEPS
+        near = np.minimum(s, steps - s) / _TAPER_WIDTH
+        far = near - steps / _TAPER_WIDTH
+        # Stay a few rounding units inside, where formulas such as x / (exp(x) - 1) are still finite.
+        distance = np.maximum((_ramp(near) - _ramp(far)) / steps, 2 * np.finfo(dtype).eps)
+        x, weights = np.where(s > steps / 2, 1 - distance, distance), ndtr(near) - ndtr(far)
+    return x.astype(dtype), (weights / weights.sum(1, keepdims=True)).astype(dtype)
 
-    def ramp(t: np.ndarray) -> np.ndarray:
-        return _TAPER_WIDTH * (t * ndtr(t) + np.exp(-t * t / 2) / math.sqrt(2 * math.pi))
 
-    # Stay a few rounding units inside, where formulas such as x / (exp(x) - 1) are still finite.
-    distance = np.maximum((ramp(near) - ramp(far)) / steps, 2 * np.finfo(dtype).eps)
-    weights = ndtr(near) - ndtr(far)
-    return np.where(s > steps / 2, 1 - distance, distance), weights / weights.sum(1, keepdims=True)
+def _ramp(t: np.ndarray) -> np.ndarray:
+    return _TAPER_WIDTH * (t * ndtr(t) + np.exp(-t * t / 2) / math.sqrt(2 * math.pi))
+
+
+def make_anchors(layout: Layout, uniform: Any, points: Any, gaussian: bool) -> Anchors:
+    """From uniform points of shape (anchors, dim), and the same in the integrand's coordinates."""
+    count, dim = uniform.shape
+    axes, shares = np.tile(np.arange(layout.axes), (count, 1)), np.ones((count, layout.axes))
+    if layout.axes < dim:
+        axes[:, _LEADING:] = _LEADING + _STRIDE * (axes[:, _LEADING:] - _LEADING) + np.arange(count)[:, None] % _STRIDE
+        shares[:, _LEADING:] = _STRIDE * (axes[:, _LEADING:] < dim)
+    fine = fine_rules(layout.fine, count, gaussian, uniform.dtype)
+    return Anchors(uniform, points, np.minimum(axes, dim - 1).astype(np.int32), shares.astype(uniform.dtype), *fine)
 
 
 def line_bias(
-    integrand: Integrand, node_sets: Sequence[Array], anchors: Array, cpu: bool, mesh: Mesh | None = None
-) -> Lines:
-    """Estimates of the bias of each set of nodes, one from each of ``anchors``, shape (count, dim).
+    evaluate: Callable[[Any], list[Any]], table: NodeTable, anchors: Anchors, gaussian: bool, most_points: int
+) -> list[Lines]:
+    """An estimate of the bias from each anchor. ``evaluate`` takes up to ``most_points`` in a block (dim, a, b)."""
+    xp, (count, dim), size = namespace(table, anchors), anchors.points.shape, 2**table.p
+    on_nodes, index = table.points(_drawn_labels(table, anchors.uniform.T)), np.arange(dim, dtype=np.int32)
+    node_weights = xp.ones_like(table.values) if table.weights is None else table.weights
 
-    The sets share the lines, whose anchors and fine rule are those of the last and largest.
-    """
-    rules = fine_rules(len(node_sets[-1]).bit_length() - 1, len(anchors), integrand.dtype)
-    items = (anchors, *(jnp.asarray(part, integrand.dtype) for part in rules))
-    shared = (integrand, [jnp.asarray(values, integrand.dtype) for values in node_sets])
-    return spread(partial(_along_axes, cpu=cpu), shared, items, mesh)
+    def along(axes: Any, shares: Any) -> list[Lines]:
+        """The sum over some lines of each anchor, (anchors, step)."""
+        rows, shape = take(table.rows, axes), (*axes.shape, anchors.weights.shape[1])
+        abscissae = xp.concatenate([take(table.values, rows), xp.broadcast_to(anchors.abscissae[:, None], shape)], 2)
+        base = xp.where(index[:, None, None] < axes[None], on_nodes[..., None], anchors.points.T[..., None])
+        x = xp.where(index[:, None, None, None] == axes[None, ..., None], abscissae[None], base[..., None])
+        weights = take(node_weights, rows) / size, xp.broadcast_to(anchors.weights[:, None], shape)
+        values = [y.reshape(*y.shape[:-2], *abscissae.shape) for y in evaluate(x.reshape(dim, axes.size, -1))]
+        return [_errors(y, *weights, shares, gaussian, dim) for y in values]
+
+    total = anchors.axes.shape[1]
+    fitting = max(most_points // (count * (size + anchors.weights.shape[1])), 1)
+    if xp is np:
+        starts = range(0, total, fitting)
+        parts = [along(anchors.axes[:, k : k + fitting], anchors.shares[:, k : k + fitting]) for k in starts]
+        return jax.tree.map(lambda *leaves: np.moveaxis(np.sum(leaves, 0), -1, 0), *parts)
+    step = max(k for k in range(1, min(fitting, total) + 1) if total % k == 0)
+    steps = [part.reshape(count, -1, step).swapaxes(0, 1) for part in (anchors.axes, anchors.shares)]
+    sums = along(steps[0][0], steps[1][0]) if step == total else _summed(along, steps)
+    return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), sums)
 
 
-def _along_axes(shared: tuple[Integrand, list[Array]], items: tuple[Array, Array, Array], cpu: bool) -> Lines:
-    (integrand, node_sets), (anchors, fine, weights) = shared, items
-    count, sizes = len(anchors), [len(values) for values in node_sets]
-    on_nodes = take(node_sets[-1], (anchors * sizes[-1]).astype(jnp.int32))
-    abscissae = jnp.concatenate([*(jnp.broadcast_to(v[None], (count, len(v))) for v in node_sets), fine], axis=1)
-    means = np.repeat(np.diag(1 / np.array(sizes, integrand.dtype)), sizes, axis=1)
-    signed = jnp.concatenate(  # (sets, anchors, points on a line)
-        [jnp.broadcast_to(part, (len(sizes), count, part.shape[-1])) for part in (means[:, None], -weights[None])],
-        axis=2,
-    )
-    axes = jnp.arange(integrand.dim, dtype=jnp.int32)[:, None]
+def _summed(function: Callable[..., Any], steps: list[Any]) -> Any:
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *(part[0] for part in steps)))
+    return lax.scan(lambda total, step: (jax.tree.map(jnp.add, total, function(*step)), None), zeros, steps)[0]
 
-    def add_axis(j: Array, total: Lines) -> Lines:
-        base = jnp.where(axes < j, on_nodes.T, anchors.T)
-        lines = evaluate(integrand.traced, jnp.where(axes[..., None] == j, abscissae[None], base[..., None]), cpu)
-        # The weights sum to zero, so a value may be subtracted, which keeps their rounding out of the sum.
-        errors = [
-            ((y - y[..., :1])[..., None, :, :] * expand(signed, y.ndim + 1).astype(y.dtype)).sum(-1) for y in lines
-        ]
-        seen = [jnp.abs(y[..., : sum(sizes)]).mean(-1) / integrand.dim for y in lines]
-        return jax.tree.map(lambda a, b: a + jnp.moveaxis(b, -1, 0), total, Lines(errors, seen))
 
-    zeros = [jnp.zeros((count, *out.shape, len(sizes)), out.dtype) for out in integrand.outputs]
-    return lax.fori_loop(np.int32(0), np.int32(integrand.dim), add_axis, Lines(zeros, [z[..., 0].real for z in zeros]))
+def _drawn_labels(table: NodeTable, uniform: Any) -> Any:
+    """Labels of shape (dim, anchors), each drawn with its node's weight."""
+    if table.weights is None:
+        return (uniform * 2**table.p).astype(np.int32)
+    levels = take(table.weights.cumsum(1)[:, :-1], table.rows)
+    return (uniform[..., None] * 2**table.p > levels[:, None]).sum(-1, dtype=np.int32)
+
+
+def _errors(y: Any, node_weights: Any, fine_weights: Any, shares: Any, gaussian: bool, dim: int) -> Lines:
+    """From values of shape (..., anchors, step, points), those on the nodes first."""
+    xp, size = namespace(y), node_weights.shape[-1]
+
+    def weigh(values: Any, weights: Any) -> Any:
+        return (values * expand(weights * shares[..., None], values.ndim).astype(values.dtype)).sum((-2, -1))
+
+    if gaussian:  # so far out, a formula may overflow that is sound wherever a net has points
+        far = xp.concatenate([xp.zeros_like(node_weights, bool), fine_weights < xp.finfo(fine_weights.dtype).eps], -1)
+        y = xp.where(expand(far, y.ndim) & ~xp.isfinite(y), 0, y)
+    # The weights sum to zero, so a value may be subtracted, which keeps their rounding out of the sum.
+    bias = weigh(y - y[..., size // 2 : size // 2 + 1], xp.concatenate([node_weights, -fine_weights], -1))
+    seen = weigh(abs(y[..., :size]), node_weights) / dim
+    # A tail as heavy as Cauchy's holds z times its density, which is half the line's points times the last term.
+    last = fine_weights.shape[-1] - 1
+    beyond = weigh(abs(y[..., size::last]), fine_weights[..., ::last]) * (last / 2) if gaussian else xp.zeros_like(seen)
+    return Lines(bias, seen, beyond)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .._base import checks
-from .._nets.nodes import Nodes, is_kuperberg
+from .._nets.nodes import AnyNodes, is_kuperberg
 from .integrand import Integrand
 
 # Budgets count the entries of the integrand's widest array over all points of a block.
@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     bits: int  # a block has 2**bits points of each replicate
     derivative_bits: int  # the same, when the sum is differentiated
     loop_bits: int  # a loop over blocks has at most 2**loop_bits steps
+    line_points: int  # a block of the lines that measure the bias has at most this many points
     cpu: bool  # selects the code paths tuned for a CPU
     linear: bool  # nodes are added up from their digits, not looked up
 
@@ -49,15 +50,16 @@ def platform(mesh: jax.sharding.Mesh | None) -> str:
 def plan(
     integrand: Integrand,
     m: int,
-    nodes: Nodes | None,
+    nodes: AnyNodes | None,
     replicates: int,
     block_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    cost: int = 1,
 ) -> Plan:
-    """Choose the block for ``replicates`` nets of ``2**m`` points."""
+    """Choose the block for ``replicates`` nets of ``2**m`` points, each of which takes ``cost`` evaluations."""
     cpu = platform(mesh) == "cpu"
     local = replicates if mesh is None else -(-replicates // mesh.size)
-    entries = local * integrand.width
+    entries = local * integrand.width * cost
     if block_size is not None:
         size = small = checks.integer("block_size", block_size, 1, 2**31, "It counts the points of one replicate.")
     elif cpu:
@@ -71,7 +73,8 @@ def plan(
     light = all(out.size <= 64 and jnp.finfo(out.dtype).bits == 64 for out in integrand.outputs)
     loop_bits = LONG_LOOP_BITS if light and integrand.dtype.itemsize == 8 and local <= 256 else LOOP_BITS
     bits, derivative_bits = (min(max(points, 1).bit_length() - 1, m) for points in (size, small))
-    return Plan(bits, derivative_bits, loop_bits, cpu, linear)
+    held = CPU_ENTRIES if cpu else ACCELERATOR_BYTES // (ACCELERATOR_COPIES * integrand.dtype.itemsize)
+    return Plan(bits, derivative_bits, loop_bits, held // (integrand.width * cost), cpu, linear)
 
 
 def planned(function: Callable[..., Any], plan: Plan) -> Callable[..., Any]:

@@ -1,84 +1,126 @@
-"""The error bound of one output leaf. docs/method.md gives the reasoning for each term."""
+"""The error bound of one leaf, in NumPy or in JAX. docs/method.md gives the reasoning for each term."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+from scipy.special import stdtrit
 
-from .._base.arrays import centred_mean
+from .._base.arrays import centred_mean, namespace
+from .bias import Lines
 
 # The bias is estimated from a skewed sample, whose mean falls short more often than Student's t allows.
-_BIAS_MARGIN = 1.25
+BIAS_MARGIN = 1.25
 # Anchors that saw less than this share of the mean of |f| have missed where the integral comes from.
 _BLIND_SHARE = 0.01
 
 
 class Multipliers(NamedTuple):
-    """For one confidence level."""
+    """For one confidence level and one size of run."""
 
     replicates: float  # Student's t for the replicates
     anchors: float  # Student's t for the anchors
-    unseen: float  # an event that no replicate met may still have this probability
+    unseen: float  # a region that no point met may still have this volume
+    unplaced: float  # between them the fine rules place a jump to within this, even if they all agree
     rounding: float  # systematic rounding, in units of eps * mean |f|
+
+
+class Sample(NamedTuple):
+    """What a run saw of one leaf. Replicates and anchors run along axis 0."""
+
+    estimates: Any
+    magnitude: Any  # the mean of |f|
+    height: Any  # of the largest jump
+    tail: Any  # what a heavy tail adds to the bound
+    doubt: Any  # what a map may have lost
+    lines: Lines | None
+    plain: Any  # replicates of the same net without nodes, or None
 
 
 class Bias(NamedTuple):
     """An estimate of the node bias, and the half-width of its own confidence interval."""
 
-    value: Array
-    error: Array
+    value: Any
+    error: Any
+    blind: Any  # whether the lines behind it missed where the integral comes from
 
 
-def interval(samples: Array, magnitude: Array, t: float) -> tuple[Array, Array]:
+class Terms(NamedTuple):
+    """The parts of the bound."""
+
+    stderr: Any
+    sampling: Any
+    bias: Bias
+    rounding: Any
+
+    @property
+    def error(self) -> Any:
+        """The half-width: independent random parts in quadrature, systematic ones on top."""
+        random = namespace(self).hypot(self.sampling, self.bias.error)
+        return random + BIAS_MARGIN * abs(self.bias.value) + self.rounding
+
+    @property
+    def bias_dominates(self) -> Any:
+        """Whether the bias is clearly more than its own noise, and more than all other errors."""
+        return abs(self.bias.value) > namespace(self).maximum(self.sampling + self.rounding, 2 * self.bias.error)
+
+
+def student(count: int, confidence: float) -> float:
+    """The t of a two-sided interval for the mean of ``count`` samples."""
+    return float(stdtrit(max(count - 1, 1), (1 + confidence) / 2))
+
+
+def terms(sample: Sample, eps: float, factors: Multipliers) -> Terms:
+    """The bound, term by term."""
+    xp, magnitude = namespace(sample), sample.magnitude
+    stderr, width = interval(sample.estimates, magnitude, factors.replicates)
+    missed = factors.unseen * sample.height
+    sampling = width + missed + sample.tail
+    # Differences below the least normal number are flushed to zero.
+    rounding = factors.rounding * eps * magnitude + (magnitude > 0).astype(stderr.dtype) * xp.finfo(stderr.dtype).tiny
+    return Terms(stderr, sampling, _bias(sample, sampling, missed, factors), rounding + sample.doubt)
+
+
+def interval(samples: Any, magnitude: Any, t: float) -> tuple[Any, Any]:
     """The standard error of the mean over axis 0, and the half-width of its interval.
 
     That is Student's, widened by the first Edgeworth term: the mean of a skewed sample, such as a
     singularity gives, misses more often than ``t`` allows.
     """
-    count = len(samples)
+    xp, count = namespace(samples, magnitude), len(samples)
     if count == 1:
-        return jnp.full_like(magnitude, jnp.inf), jnp.full_like(magnitude, jnp.inf)
+        return xp.full_like(magnitude, math.inf), xp.full_like(magnitude, math.inf)
     # Powers are taken in units of the mean of |f|, lest small values underflow.
-    unit = jnp.where(magnitude > 0, magnitude, 1)
+    unit = xp.where(magnitude > 0, magnitude, 1)
     deviation = (samples - centred_mean(samples)[None]) / unit[None].astype(samples.dtype)
-    squares = jnp.abs(deviation) ** 2
-    second, third = squares.sum(0), jnp.abs((deviation * squares.astype(samples.dtype)).sum(0))
-    stderr = unit * jnp.sqrt(second / (count * (count - 1)))
-    return stderr, t * stderr + unit * third / jnp.where(second > 0, second, 1) * (2 * t**2 + 1) / (6 * count)
+    squares = abs(deviation) ** 2
+    second, third = squares.sum(0), abs((deviation * squares.astype(samples.dtype)).sum(0))
+    stderr = unit * xp.sqrt(second / (count * (count - 1)))
+    return stderr, t * stderr + unit * third / xp.where(second > 0, second, 1) * (2 * t**2 + 1) / (6 * count)
 
 
-def bias_from_lines(samples: Array, seen: Array, magnitude: Array, factors: Multipliers) -> Bias:
-    """From `line_bias`. If the anchors saw less of |f| than the replicates, they saw less of the bias too."""
-    share = seen.mean(0) / jnp.where(magnitude > 0, magnitude, 1)
+def _bias(sample: Sample, sampling: Any, missed: Any, factors: Multipliers) -> Bias:
+    """From the lines where they are the sharper and the plain replicates do not contradict them, else from those."""
+    xp, value = namespace(sample), centred_mean(sample.estimates)
+    never = xp.zeros_like(sampling, bool)
+    lines = None if sample.lines is None else _bias_from_lines(sample.lines, sample, factors)
+    if sample.plain is None:
+        return lines or Bias(xp.zeros_like(value), xp.zeros_like(sampling), never)
+    spread = interval(sample.plain, sample.magnitude, factors.replicates)[1]
+    plain = Bias(value - centred_mean(sample.plain), spread + missed, never)
+    if lines is None:
+        return plain
+    agree = abs(lines.value - plain.value) <= plain.error + sampling
+    chosen = (agree & (lines.error < plain.error)) | ~xp.isfinite(lines.value)
+    return Bias(xp.where(chosen, lines.value, plain.value), xp.where(chosen, lines.error, plain.error), never)
+
+
+def _bias_from_lines(lines: Lines, sample: Sample, factors: Multipliers) -> Bias:
+    """If the anchors saw less of |f| than the replicates, they saw less of the bias too."""
+    xp, magnitude = namespace(sample), sample.magnitude
+    share = lines.magnitude.mean(0) / xp.where(magnitude > 0, magnitude, 1)
     blind = (share < _BLIND_SHARE) & (magnitude > 0)
-    gain = 1 / jnp.clip(share, _BLIND_SHARE, 1)
-    bias = centred_mean(samples)
-    error = gain * interval(samples, magnitude, factors.anchors)[1] + (gain - 1) * jnp.abs(bias)
-    return Bias(bias, jnp.where(blind, jnp.maximum(error, magnitude), error))
-
-
-def bias_from_plain(value: Array, plain: Array, magnitude: Array, factors: Multipliers) -> Bias:
-    """From replicates of the same net without nodes, which have no bias."""
-    return Bias(value - centred_mean(plain), interval(plain, magnitude, factors.replicates)[1])
-
-
-def tighter(lines: Bias, plain: Bias, sampling: Array) -> Bias:
-    """The lines' estimate where it is the sharper one and the plain replicates do not contradict it."""
-    agree = jnp.abs(lines.value - plain.value) <= plain.error + sampling
-    chosen = (agree & (lines.error < plain.error)) | ~jnp.isfinite(lines.value)
-    return Bias(jnp.where(chosen, lines.value, plain.value), jnp.where(chosen, lines.error, plain.error))
-
-
-def rounding_error(magnitude: Array, eps: float, factors: Multipliers) -> Array:
-    """Rounding that does not average out. Differences below the least normal number are flushed to zero."""
-    return factors.rounding * eps * magnitude + jnp.where(magnitude > 0, jnp.finfo(magnitude.dtype).tiny, 0)
-
-
-def total_error(sampling: Array, bias: Bias, rounding: Array) -> Array:
-    """The half-width: independent random parts in quadrature, systematic ones on top."""
-    return jnp.hypot(sampling, bias.error) + _BIAS_MARGIN * jnp.abs(bias.value) + rounding
-
-
-def bias_dominates(sampling: Array, bias: Bias, rounding: Array) -> Array:
-    """Whether the bias is clearly more than its own noise, and more than all other errors."""
-    return jnp.abs(bias.value) > jnp.maximum(sampling + rounding, 2 * bias.error)
+    gain = 1 / xp.clip(share, _BLIND_SHARE, 1)
+    bias = centred_mean(lines.bias)
+    error = gain * interval(lines.bias, magnitude, factors.anchors)[1] + (gain - 1) * abs(bias)
+    error = xp.where(blind, xp.maximum(error, magnitude), error)
+    return Bias(bias, error + lines.beyond.mean(0) + factors.unplaced * sample.height, blind)

@@ -1,4 +1,4 @@
-"""The user's function and its measure, as one function on the cube."""
+"""The user's function and its measure, as one traced function."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,24 +9,39 @@ import numpy as np
 from jax import Array
 
 from .._base.pytree import Pytree
-from .._maps.chart import MeasureLike, chart
-from .._maps.quantile import normal_quantile
+from .._maps.chart import Chart, MeasureLike, Placed, chart
+from .._maps.posterior import Posterior, unnormalised
 from .._tracing import Traced, capture
+
+AnyMeasure = MeasureLike | Posterior
 
 
 class Traits(NamedTuple):
     """What is static about an integrand."""
 
     tree: Any
-    weighted: bool  # whether a measure's weight multiplies f
-    may_jump: bool
+    gaussian: bool  # whether it takes standard normal coordinates, or else a point of the cube
+    weighted: bool  # whether a weight multiplies f
     smooth: bool  # neither a jump nor a kink is possible
-    discrete: tuple[bool, ...]  # for each leaf: integer or boolean, and varying
-    eps: tuple[float, ...]  # for each leaf: the relative rounding unit
+    jumping: tuple[bool, ...]  # for each value: whether it can jump
+    discrete: tuple[bool, ...]  # for each value: integer or boolean, and varying
+    eps: tuple[float, ...]  # for each value: the relative rounding unit
+    log: bool  # whether the result is wanted as a logarithm
+    posterior: bool  # whether the last value is the weight alone, by whose integral the others are divided
+    scaled: bool  # whether each value y is paired with an s, and stands for y * exp(s)
+    doubts: bool = False  # whether each value is paired with what a map may have lost of it
+
+    @property
+    def may_jump(self) -> bool:
+        return any(self.jumping)
 
 
 class Integrand(Pytree):
-    """``x -> weight * f(map(x), *args)`` on the unit cube, with every output leaf made inexact."""
+    """``point -> weight * f(x, *args)``, as a list of inexact arrays.
+
+    The list has the *values*, one for each leaf of f's output; then, with ``traits.doubts``, a doubt for each;
+    then, with ``traits.scaled``, an s for each of those.
+    """
 
     _leaves = ("traced",)
     _static = ("traits",)
@@ -47,85 +62,126 @@ class Integrand(Pytree):
 
     @property
     def outputs(self) -> list[Any]:
-        """Shape and dtype of each output leaf."""
-        return self.traced.outputs
+        """Shape and dtype of each value."""
+        return self.traced.outputs[: len(self.traits.eps)]
 
     @property
     def width(self) -> int:
-        """Entries of the largest array that depends on x."""
+        """Entries of the largest array that depends on the point."""
         return self.traced.program.width
 
-    def unflatten(self, leaves: list[Any]) -> Any:
-        return jax.tree.unflatten(self.traits.tree, leaves)
+    def derived(self, function: Callable[["Integrand", Any, Array], list[Array]], data: Any, **traits: Any) -> Any:
+        """The integrand ``point -> function(self, data, point)``, with some traits changed."""
+        traced = capture(lambda inputs, point: function(inputs[0], inputs[1], point), (self, data), self.dim, self.dtype)
+        return self._replace(traced=traced, traits=self.traits._replace(**traits))
 
 
-def trace(f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: MeasureLike | None) -> Integrand:
-    """Trace ``f`` at one point of the cube."""
+def trace(
+    f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: AnyMeasure | None, log: Any = False
+) -> Integrand:
+    """Trace ``f`` at one point."""
     if not callable(f):
         raise TypeError(f"f must be a function of one point, f(x, *args), got {type(f).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(a,).")
-    mapping = None if measure is None else chart(measure, dim)
-    leaves, _ = jax.tree.flatten((f, args))
+    if not isinstance(log, bool | np.bool_):
+        raise TypeError(f"log must be True or False, got {log!r}. It says whether f returns a logarithm.")
+    if isinstance(measure, Posterior):
+        charted: Chart | None = unnormalised(measure, None if measure.prior is None else chart(measure.prior, dim))
+    else:
+        charted = None if measure is None else chart(measure, dim)
+    setting = _Setting(dim, dtype, charted, bool(log), isinstance(measure, Posterior))
     floats = (jax.Array, np.ndarray, np.inexact, float, complex)
     try:
         try:
-            return _trace(f, dim, dtype, args, mapping, (*floats, int, np.integer, np.bool_))
+            return _trace(f, args, setting, (*floats, int, np.integer, np.bool_))
         except (TypeError, IndexError):
             # An integer or flag may set a shape or pick a branch, which a traced value cannot.
-            if not any(isinstance(leaf, int | np.integer | np.bool_) for leaf in leaves):
+            if not any(isinstance(leaf, int | np.integer | np.bool_) for leaf in jax.tree.leaves((f, args))):
                 raise
-        return _trace(f, dim, dtype, args, mapping, floats)
+        return _trace(f, args, setting, floats)
     except Exception as error:
         error.add_note(
             f"cubnet_jax traces f(x, *args) at one point x of shape ({dim},), the dimension of the net. "
-            "Write f with jax.numpy, and branch on x with jnp.where."
+            "Write f with jax.numpy, and branch on x with jnp.where. For a NumPy or SciPy function g of an "
+            f"(n, {dim}) array, pass from_numpy(g)."
         )
         raise
 
 
-def _trace(
-    f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, mapping: Any, traced_types: tuple[type, ...]
-) -> Integrand:
+class _Setting(NamedTuple):
+    dim: int
+    dtype: np.dtype
+    chart: Chart | None
+    log: bool
+    posterior: bool
+
+
+def _trace(f: Callable[..., Any], args: Any, setting: _Setting, traced_types: tuple[type, ...]) -> Integrand:
     leaves, tree = jax.tree.flatten((f, args))
     traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, traced_types)}
-    dtypes: list[np.dtype] = []
-    structures = []
+    dtype, scaled = setting.dtype, setting.log or setting.posterior
+    seen: dict[str, Any] = {}
 
-    def on_cube(values: list[Any], x: Array) -> list[Array]:
+    def at_point(values: list[Any], point: Array) -> list[Array]:
         given = dict(zip(traced, values, strict=True))
         function, arguments = jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        weight = None
-        if mapping is not None:
-            x, weight, log_weight = mapping.place(normal_quantile(x) if mapping.gaussian else x)
-            if log_weight is not None:
-                weight = jnp.exp(log_weight) * (1 if weight is None else weight)
-        outputs, structure = jax.tree.flatten(function(x, *arguments))
+        x, weight, log_weight = Placed(point) if setting.chart is None else setting.chart.place(point)
+        outputs, seen["tree"] = jax.tree.flatten(function(x, *arguments))
         if not outputs:
             raise TypeError("f returned no array. Is its return statement missing?")
-        outputs = list(map(jnp.asarray, outputs))
-        dtypes.extend(y.dtype for y in outputs)
-        structures.append(structure)
-        return [_inexact(output, weight, dtype) for output in outputs]
+        outputs = [*map(jnp.asarray, outputs), *[jnp.full((), not setting.log, dtype)] * setting.posterior]
+        seen["dtypes"] = [y.dtype for y in outputs]
+        outputs = [_inexact(y, dtype) for y in outputs]
+        if setting.log and any(map(jnp.iscomplexobj, outputs)):
+            raise TypeError("f returned a complex value, and log=True takes real logarithms. Scale f yourself.")
+        if setting.log:
+            outputs = [*map(jnp.ones_like, outputs), *outputs]
+        elif scaled:
+            outputs += [jnp.zeros_like(y.real) for y in outputs]
+        return weighed(outputs, scaled, weight, log_weight)
 
-    captured = capture(on_cube, list(traced.values()), dim, dtype)
-    program, inexact = captured.program, [jnp.issubdtype(own, jnp.inexact) for own in dtypes]
-    eps = [jnp.finfo(own if real else dtype).eps for own, real in zip(dtypes, inexact, strict=True)]
+    captured = capture(at_point, list(traced.values()), setting.dim, dtype)
+    program, count = captured.program, len(seen["dtypes"])
+    exact = [not jnp.issubdtype(own, jnp.inexact) for own in seen["dtypes"]]
+    eps = [jnp.finfo(dtype if whole else own).eps for own, whole in zip(seen["dtypes"], exact, strict=True)]
     traits = Traits(
-        tree=structures[0],
-        weighted=mapping is not None,
-        may_jump=program.may_jump,
+        tree=seen["tree"],
+        gaussian=setting.chart is not None and setting.chart.gaussian,
+        weighted=setting.chart is not None,
         smooth=program.smooth,
-        discrete=tuple(varies and not real for varies, real in zip(program.varies, inexact, strict=True)),
+        jumping=tuple(program.may_jump and any(program.varies[i::count]) for i in range(count)),
+        discrete=tuple(whole and program.varies[i] and not scaled for i, whole in enumerate(exact)),
         eps=tuple(max(float(e), float(np.finfo(dtype).eps)) for e in eps),
+        log=setting.log,
+        posterior=setting.posterior,
+        scaled=scaled,
     )
     return Integrand._build(traced=captured, traits=traits)
 
 
-def _inexact(y: Array, weight: Any, dtype: np.dtype) -> Array:
-    """A leaf in the dtype that it is summed in, times the measure's weight."""
+def _inexact(y: Array, dtype: np.dtype) -> Array:
+    """A leaf in the dtype that it is summed in."""
     if not jnp.issubdtype(y.dtype, jnp.inexact) or (y.weak_type and not jnp.iscomplexobj(y)):
-        y = y.astype(dtype)
-    else:
-        y = y.astype(y.dtype if y.dtype.itemsize >= 4 else np.float32)
-    return y if weight is None else y * jnp.asarray(weight).astype(y.dtype)
+        return y.astype(dtype)
+    return y.astype(y.dtype if y.dtype.itemsize >= 4 else np.float32)
+
+
+def halves(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The y and the s of a scaled integrand, or the values and their doubts."""
+    return leaves[: len(leaves) // 2], leaves[len(leaves) // 2 :]
+
+
+def weighed(leaves: list[Array], scaled: bool, weight: Any, log_weight: Any) -> list[Array]:
+    """The leaves times ``weight * exp(log_weight)``, two scalars that may each be ``None``."""
+    if not scaled:
+        for factor in (weight, None if log_weight is None else jnp.exp(log_weight)):
+            leaves = leaves if factor is None else [y * jnp.asarray(factor).astype(y.dtype) for y in leaves]
+        return leaves
+    values, logs = halves(leaves)
+    if weight is not None:
+        weight = jnp.asarray(weight).astype(logs[0].dtype)
+        values = [jnp.where(weight < 0, -y, y) for y in values]
+        size = jnp.where(weight == 0, -jnp.inf, jnp.log(jnp.where(weight == 0, 1, jnp.abs(weight))))
+        logs = [s + size.astype(s.dtype) for s in logs]
+    return [*values, *(s if log_weight is None else s + jnp.asarray(log_weight).astype(s.dtype) for s in logs)]

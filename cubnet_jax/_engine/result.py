@@ -3,15 +3,17 @@
 import enum
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
 from .._base.display import table_html, table_text, with_error
 from .._base.pytree import Pytree
+from .propagate import propagate
 from .rule import Rule
 
 _SHOWN_ENTRIES = 8
@@ -30,6 +32,7 @@ class Status(enum.IntEnum):
     ALL_ZERO = 3
     BUDGET_EXHAUSTED = 4
     ROUNDING_LIMIT = 5
+    UNRESOLVED = 6
 
     @property
     def message(self) -> str:
@@ -40,7 +43,11 @@ class Status(enum.IntEnum):
         return f"{self.name}: {self.message}"
 
 
-_MESSAGES = {
+# A result's code is its status, plus a multiple of this where one status has several causes.
+_CAUSE = 16
+UNDERFLOW = Status.ALL_ZERO + _CAUSE
+
+_MESSAGES: dict[int, str] = {
     Status.OK: "No problem was found.",
     Status.NONFINITE: (
         "f gave NaN or infinity (non-finite), or its sum overflowed. Look for a singularity or a domain error "
@@ -61,6 +68,16 @@ _MESSAGES = {
     Status.ROUNDING_LIMIT: (
         "The tolerance is below the rounding error of the dtype; this is the best result it allows. "
         "Turn on 64-bit mode, or loosen rtol or atol (an integral near zero needs atol)."
+    ),
+    Status.UNRESOLVED: (
+        "A few points carry the integral (a narrow peak, a singularity or a heavy tail), so the bound is not to be "
+        "trusted. quad and tune look for a change of variables that cures this. If they found none, use a measure "
+        "that puts more points there (laplace, Marginals, Box with infinite limits) or 64-bit mode, and check that "
+        "the integral is finite."
+    ),
+    UNDERFLOW: (
+        "f underflowed to zero at every point. Return its logarithm and pass log=True, or rescale it; in float32, "
+        "64-bit mode may be enough. If it is a narrow peak, quad and tune can find it."
     ),
 }
 
@@ -86,9 +103,11 @@ class Result(Pytree):
     confidence : float
     rule : Rule or None
         The rule that `quad` ended with.
+    log_evidence, log_evidence_error : scalar or None
+        Under `Posterior`: the logarithm of the normalising constant, which is differentiable, and its bound.
     """
 
-    _leaves = ("value", "error", "stderr", "bias", "estimates", "_code", "rule")
+    _leaves = ("value", "error", "stderr", "bias", "estimates", "_code", "rule", "log_evidence", "log_evidence_error")
     _static = ("evaluations", "confidence")
 
     value: Any
@@ -100,6 +119,9 @@ class Result(Pytree):
     rule: Rule | None
     evaluations: int
     confidence: float
+    log_evidence: Any = None
+    log_evidence_error: Any = None
+    _advice: str | None = None  # from quad, in place of the message of the status; JAX transformations drop it
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from integrate or quad.")
@@ -107,7 +129,9 @@ class Result(Pytree):
     @property
     def status(self) -> Any:
         """A `Status`; under ``jit`` or after ``vmap``, an integer array that compares with one."""
-        return self._code if checks.is_traced(self._code) or np.ndim(self._code) else Status(int(self._code))
+        if checks.is_traced(self._code) or np.ndim(self._code):
+            return self._code % _CAUSE
+        return Status(int(self._code) % _CAUSE)
 
     @property
     def success(self) -> Any:
@@ -117,24 +141,41 @@ class Result(Pytree):
     @property
     def message(self) -> str:
         """The message of the status, or of each kind of failure in a batch. Not available under ``jit``."""
-        failures = [Status(code) for code in np.unique(np.asarray(self._code)) if code]
-        return " ".join(status.message for status in failures or [Status.OK])
+        return self._advice or " ".join(_MESSAGES[code] for code in self._failures() or [Status.OK])
 
-    def _entries(self) -> Iterator[tuple[str, str]]:
-        values = jax.tree.leaves_with_path(self.value)
-        for (path, value), error in zip(values, jax.tree.leaves(self.error), strict=True):
-            value, error = np.asarray(value), np.asarray(error)
-            for index in np.ndindex(value.shape):
-                name = f"value{jax.tree_util.keystr(path)}{list(index) if index else ''}"
-                yield name, with_error(value[index].item(), error[index].item())
+    def _failures(self) -> list[int]:
+        return [code for code in np.unique(np.asarray(self._code)).tolist() if code]
+
+    def apply(self, g: Callable[[Any], Any]) -> "Result":
+        """The result for ``g(value)``, such as a ratio, a variance or a Sobol' index. Works under ``jit``.
+
+        ``g`` is a differentiable JAX function. The bound allows for the correlation between the outputs, for their
+        bias and rounding, and for the curvature of ``g``. The new ``estimates`` are linearised about ``value``.
+
+        Examples
+        --------
+        >>> moments = cn.integrate(lambda x: (x[0], x[0] ** 2), cn.Rule(cn.sobol(1, 8)), key=jax.random.key(0))
+        >>> variance = moments.apply(lambda m: m[1] - m[0] ** 2)
+        >>> bool(abs(variance.value - 1 / 12) <= variance.error < 1e-4)
+        True
+        """
+        if np.ndim(self._code):
+            raise ValueError("This result is a batch. Call apply inside the function given to jax.vmap.")
+        fields = propagate(g, self.value, self.error, self.bias, self.estimates, self.confidence)
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(fields["value"])]).all()
+        code = jnp.where(finite | (self._code > 0), self._code, int(Status.NONFINITE))
+        return warn_if_failed(self._replace(**fields, _code=code, rule=None))
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = list(itertools.islice(self._entries(), _SHOWN_ENTRIES))
+        rows = list(itertools.islice(entries(self), _SHOWN_ENTRIES))
         hidden = sum(map(np.size, jax.tree.leaves(self.value))) - len(rows)
         if hidden:
             rows.append(("...", f"{hidden:,} more"))
+        if self.log_evidence is not None and not np.ndim(self.log_evidence):
+            rows.append(("log_evidence", with_error(float(self.log_evidence), float(self.log_evidence_error))))
         rows += [("confidence", f"{100 * self.confidence:g}%"), ("evaluations", f"{self.evaluations:,}")]
-        return [*rows, ("status", "OK" if np.all(self.success) else self.message)]
+        names = ", ".join(dict.fromkeys(Status(code % _CAUSE).name for code in self._failures()))
+        return [*rows, ("status", f"{names}: {self.message}" if names else "OK")]
 
     def _printable(self) -> bool:
         """False under a transformation, and after jax.tree.map has put other things in the leaves."""
@@ -147,6 +188,26 @@ class Result(Pytree):
 
     def _repr_html_(self) -> str | None:
         return table_html("Result", self._rows()) if self._printable() else None
+
+
+def entries(result: Result) -> Iterator[tuple[str, str]]:
+    """The name of each number of the value, and the number with its bound."""
+    values = jax.tree.leaves_with_path(result.value)
+    for (path, value), error in zip(values, jax.tree.leaves(result.error), strict=True):
+        value, error = np.asarray(value), np.asarray(error)
+        for index in np.ndindex(value.shape):
+            name = f"value{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+            yield name, with_error(value[index].item(), error[index].item())
+
+
+def underflowed(result: Result) -> bool:
+    """Whether the status is `Status.ALL_ZERO` because f underflowed."""
+    return int(result._code) == UNDERFLOW
+
+
+def with_status(result: Result, status: Status, advice: str | None = None) -> Result:
+    """``advice`` replaces the message of the status."""
+    return result._replace(_code=jax.device_put(np.int32(status)), _advice=advice)
 
 
 def warn_if_failed(result: Result) -> Result:

@@ -5,8 +5,9 @@ from typing import Any
 from .._base import checks
 from .._base.display import table_html
 from .._base.pytree import Pytree
+from .._maps.learnt import Map
 from .._nets.net import DigitalNet, check_net
-from .._nets.nodes import Nodes, check_nodes
+from .._nets.nodes import AnyNodes, NodesLike, check_nodes, for_each_coordinate
 from .._nets.scramble import METHODS
 from .report import Tuning
 
@@ -17,13 +18,16 @@ class Rule(Pytree):
     Parameters
     ----------
     net : DigitalNet
-    nodes : Nodes, optional
-        Without nodes the rule is unbiased.
+    nodes : Nodes, or a list with one for each coordinate, optional
+        Without nodes the rule is unbiased. A list becomes a sequence whose ``p`` is the largest.
     scramble : {"lms", "shift", "owen"}
         See `scramble`. A net from `design_net` needs ``"shift"``.
 
     Attributes
     ----------
+    maps : tuple
+        The changes of variables that `tune` learnt, the one next to f first. They leave every integral as it is.
+        Where one takes several evaluations for a point, a replicate uses so much fewer of the net's points.
     tuning : Tuning or None
         What `tune` tried and why it chose this rule. JAX transformations drop it.
 
@@ -33,26 +37,35 @@ class Rule(Pytree):
     Rule(DigitalNet(dim=50, m=17, rows=17), Nodes(p=4, degree=11), scramble='lms')
     """
 
-    _leaves = ("net", "nodes")
+    _leaves = ("net", "nodes", "maps")
     _static = ("scramble",)
 
     net: DigitalNet
-    nodes: Nodes | None
+    nodes: AnyNodes | None
+    maps: tuple[Map, ...] = ()
     scramble: str
     tuning: Tuning | None = None
 
-    def __init__(self, net: DigitalNet, nodes: Nodes | None = None, scramble: str = "lms") -> None:
+    def __init__(self, net: DigitalNet, nodes: NodesLike | None = None, scramble: str = "lms") -> None:
         self._set(
             net=check_net(net),
-            nodes=check_nodes(nodes),
+            nodes=check_nodes(nodes, net.dim),
             scramble=checks.choice("scramble", scramble, METHODS),
         )
 
+    @property
+    def weighted(self) -> bool:
+        """Whether any nodes have weights."""
+        each = [] if self.nodes is None else for_each_coordinate(self.nodes, self.net.dim)
+        return any(one.weights is not None for one in each)
+
     def __repr__(self) -> str:
-        return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r})"
+        maps = f", maps={self.maps!r}" if self.maps else ""
+        return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r}{maps})"
 
     def _repr_html_(self) -> str:
-        rows = [("net", self.net), ("nodes", self.nodes or "none"), ("scramble", self.scramble)]
+        rows: list[tuple[str, object]] = [("net", self.net), ("nodes", self.nodes or "none"), ("scramble", self.scramble)]
+        rows += [("map", repr(one)[1:-1]) for one in self.maps]
         return table_html("Rule", rows + ([("tuned", self.tuning.reason)] if self.tuning else []))
 
 
@@ -60,6 +73,5 @@ def check_rule(rule: Any) -> Rule:
     """Return ``rule`` if it is a single rule."""
     if not isinstance(rule, Rule):
         raise TypeError(f"rule must be a Rule, got {type(rule).__name__}. Pass Rule(net) or Rule(net, nodes).")
-    check_net(rule.net)
-    check_nodes(rule.nodes)
+    check_nodes(rule.nodes, check_net(rule.net).dim)
     return rule

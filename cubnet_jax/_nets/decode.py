@@ -1,17 +1,16 @@
 """From digit strings to floating-point coordinates."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import take
+from .._base.arrays import namespace
 from .._base.bits import RANDOM_DIGITS
 from .net import DigitalNet, strings
-from .nodes import Nodes
 from .owen import nested_flips
+from .table import NodeTable
 
 _FLOAT32_DIGITS = 24
 
@@ -23,32 +22,35 @@ class Words(NamedTuple):
     shift: Array  # (...)
 
 
-def to_words(net: DigitalNet, nodes: Nodes | None, dtype: np.dtype) -> Words:
-    """The narrowest words that hold all digits that `decode` reads."""
+def to_words(net: DigitalNet, on_nodes: bool, dtype: np.dtype) -> Words:
+    """The narrowest words that hold all digits that `to_labels` or `to_unit` reads."""
     columns, shift = strings(net).columns[..., 0], strings(net).shift[..., 0]
-    if nodes is not None:
+    if on_nodes:
         return Words(columns, shift)
     if dtype == np.float64:
         columns, shift = (
-            pair[..., 0].astype(jnp.uint64) << 32 | pair[..., 1].astype(jnp.uint64) for pair in strings(net)[:2]
+            pair[..., 0].astype(np.uint64) << 32 | pair[..., 1].astype(np.uint64) for pair in strings(net)[:2]
         )
         return Words(columns, shift)
     # Rounding would reach 1 and truncation 0. Where the shift goes on past the digits of a float32, as it
     # does after `scramble`, the last digit is held at 1, which is the centre of the cell before it.
     last = np.uint32(1 << (32 - _FLOAT32_DIGITS))
-    centre = jnp.where((shift & (last - 1)) | strings(net).shift[..., 1] != 0, last, np.uint32(0))
+    centre = namespace(shift).where((shift & (last - 1)) | strings(net).shift[..., 1] != 0, last, np.uint32(0))
     return Words(columns & ~centre[..., None], shift | centre)
 
 
-def decode(words: Array, net: DigitalNet, nodes: Nodes | None, dtype: np.dtype, linear: bool = False) -> Array:
-    """Coordinates from XOR combinations of `to_words`, shape (..., n) with the leading axes of the net's shift.
+def to_labels(words: Array, net: DigitalNet, p: int) -> Array:
+    """Labels of p digits from XOR combinations of `to_words`, shape (..., n) with the leading axes of the shift."""
+    return (_nested(words, net, p) >> (32 - p)).astype(jnp.int32)
 
-    ``linear`` adds up Kuperberg's nodes from their digits, to within a unit or two in the last place.
-    """
-    if nodes is not None:
-        labels = (_nested(words, net, nodes.p) >> (32 - nodes.p)).astype(jnp.int32)
-        lookup: Callable[[Array, Array], Array] = _sum_of_steps if linear else take
-        return lookup(jnp.asarray(nodes.values, dtype), labels)
+
+def to_nodes(labels: Array, table: NodeTable, linear: bool) -> Array:
+    """``linear`` adds up Kuperberg's nodes from their digits, to within a unit or two in the last place."""
+    return _sum_of_steps(table.values[0], labels) if linear else table.points(labels)
+
+
+def to_unit(words: Array, net: DigitalNet, dtype: np.dtype) -> Array:
+    """Coordinates in [0, 1) from the same words."""
     if dtype == np.float32:
         words = _nested(words, net, _FLOAT32_DIGITS - 1) >> (32 - _FLOAT32_DIGITS)
         return words.astype(jnp.int32).astype(dtype) * 2.0**-_FLOAT32_DIGITS

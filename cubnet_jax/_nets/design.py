@@ -20,10 +20,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._base import bits, checks, random
-from .._base.arrays import take
+from .._base.arrays import namespace, take
 from .._base.bits import RANDOM_DIGITS
 from .net import DigitalNet, check_net, make_net, strings
-from .nodes import Nodes, check_nodes
+from .nodes import AnyNodes, Nodes, NodesLike, check_nodes, for_each_coordinate
+from .spectral import Group, node_groups, spectral_net, spectral_variance
 
 MAX_M = 26
 # The table only ranks rows, so float32 will do. Its sum is held at _TOTAL, which leaves 70 decades below.
@@ -36,17 +37,14 @@ _DRAWS, _NEGLIGIBLE = 128, 5e-4
 
 
 class Steps(NamedTuple):
-    """The digits in the order in which they get their rows. A *group* of digits enters W together."""
+    """The digits in the order in which they get their rows."""
 
     digit: Array  # position in the flattened (dim, digits) array
     weight: Array  # w
-    factor: Array  # multiplies the weight of every set that uses the group
-    closes: Array  # whether the digit is the last of its group
-    later: Array  # the weight that is given up by leaving the digits from here to `resume`
-    resume: Array
+    later: Array  # the weight of this digit and all after it
 
 
-def design_net(weights: ArrayLike, m: int, nodes: Nodes | None = None, *, antithetic: bool = False) -> DigitalNet:
+def design_net(weights: ArrayLike, m: int, nodes: NodesLike | None = None, *, antithetic: bool = False) -> DigitalNet:
     """A net made for integrands that resemble ``exp(sum(weights * x))``. Works under ``jit`` and ``vmap``.
 
     Use it as ``Rule(net, nodes, scramble="shift")``: a linear scramble undoes the design. `tune` finds the
@@ -58,8 +56,10 @@ def design_net(weights: ArrayLike, m: int, nodes: Nodes | None = None, *, antith
         gamma_j, the rate at which the integrand varies along each coordinate, in any order. Signs are ignored.
     m : int
         Exponent of the number of points, at most 26.
-    nodes : Nodes, optional
-        The nodes that the net will carry. Only their p digits are designed.
+    nodes : Nodes, or one for each coordinate, optional
+        The nodes that the net will carry. Only their p digits are designed. Weighted nodes, `gaussian_nodes` and
+        lists of nodes are designed for from their whole Walsh spectra, on the host and so outside ``jit``. With
+        `gaussian_nodes` the rates are those along the normal variables.
     antithetic : bool
         Pair every point x with 1 - x, which cancels all terms of odd order.
 
@@ -75,17 +75,20 @@ def design_net(weights: ArrayLike, m: int, nodes: Nodes | None = None, *, antith
         _check_weights(weights),
         checks.exponent(m, MAX_M, "The design keeps a table of 2**m entries."),
     )
-    amplitudes = digit_amplitudes(check_nodes(nodes))
-    columns = construct(gamma, amplitudes, m, antithetic)
-    return make_net(columns, len(amplitudes))
+    nodes = check_nodes(nodes, len(gamma))
+    if nodes is not None and not _is_plain(nodes):
+        return spectral_net(_groups(nodes, gamma, antithetic), len(gamma), m, bool(antithetic))
+    amplitudes = digit_amplitudes(nodes)
+    return make_net(_construct(gamma, amplitudes, m, antithetic), len(amplitudes))
 
 
-def design_variance(net: DigitalNet, weights: ArrayLike, nodes: Nodes | None = None) -> Array:
+def design_variance(net: DigitalNet, weights: ArrayLike, nodes: NodesLike | None = None) -> Array:
     """The criterion that `design_net` lowers, for any net.
 
     It is the variance over digital shifts of the net's mean of ``exp(sum(weights * x))``, divided by the
     square of its expectation. That is exact for plain digits and Kuperberg's nodes, and holds for the linear
-    part of other nodes.
+    part of other equal-weight nodes. For the nodes that `design_net` takes on the host, the polynomial parts of
+    the integrand count as if their signs were random.
 
     Examples
     --------
@@ -93,14 +96,31 @@ def design_variance(net: DigitalNet, weights: ArrayLike, nodes: Nodes | None = N
     >>> bool(cn.design_variance(cn.design_net(a, 8), a) < cn.design_variance(cn.sobol(3, 8), a))
     True
     """
-    gamma, amplitudes = _check_weights(weights), digit_amplitudes(check_nodes(nodes))
+    gamma = _check_weights(weights)
     checks.exponent(check_net(net).m, MAX_M, "The criterion keeps a table of 2**m entries.")
     if len(gamma) != net.dim:
         raise ValueError(f"weights has {len(gamma)} entries and the net {net.dim} coordinates. Give one for each.")
-    return _variance(net, gamma, amplitudes)
+    nodes = check_nodes(nodes, net.dim)
+    if nodes is not None and not _is_plain(nodes):
+        return jnp.asarray(spectral_variance(net, _groups(nodes, gamma, net)))
+    return _variance(net, gamma, digit_amplitudes(nodes))
 
 
-def digit_amplitudes(nodes: Nodes | None) -> Any:
+def _is_plain(nodes: AnyNodes) -> bool:
+    """Whether all coordinates share one set of equal-weight nodes for the cube."""
+    return isinstance(nodes, Nodes) and len(jax.tree.leaves(nodes)) == 1
+
+
+def _groups(nodes: AnyNodes, gamma: Any, *others: Any) -> list[Group]:
+    if checks.is_traced((nodes, gamma, others)):
+        raise TypeError(
+            "nodes with weights, for the normal measure or for each coordinate are designed for on the host, so no "
+            "argument may be traced. Make this call outside jit and vmap."
+        )
+    return node_groups(for_each_coordinate(nodes, len(gamma)), np.clip(gamma, _LIGHTEST, _HEAVIEST))
+
+
+def digit_amplitudes(nodes: Any) -> Any:
     """z_i: half the step in x when digit i flips, averaged over the other digits."""
     if nodes is None:
         return 2.0 ** -np.arange(2, RANDOM_DIGITS + 2)
@@ -135,83 +155,44 @@ def _variance(net: DigitalNet, gamma: Array, amplitudes: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=2)
-def construct(gamma: Array, amplitudes: Array, m: int, antithetic: Any, curvature: Array | None = None) -> Array:
-    """The columns of a designed net, (dim, m, 2).
-
-    Given ``curvature``, further derivatives along coordinate j grow by ``curvature[j]`` and not by gamma_j:
-    its sets of digits have the weights for ``curvature[j]``, times a factor that restores those of single
-    digits. A coordinate's digits must then enter W together. A curvature of NaN turns this off, so that one
-    compiled program serves both models.
-    """
+def _construct(gamma: Array, amplitudes: Array, m: int, antithetic: Any) -> Array:
+    """The columns of a designed net, (dim, m, 2)."""
     if m == 0:
         return jnp.zeros((len(gamma), 0, 2), jnp.uint32)
-
-    def clipped(rates: Array) -> Array:
-        return jnp.clip(jnp.nan_to_num(lax.stop_gradient(rates)), _LIGHTEST, _HEAVIEST).astype(jnp.float32)
-
+    gamma = jnp.clip(jnp.nan_to_num(lax.stop_gradient(gamma)), _LIGHTEST, _HEAVIEST).astype(jnp.float32)
     amplitudes = lax.stop_gradient(amplitudes).astype(jnp.float32)
-    gamma = _tempered(clipped(gamma), amplitudes, m)
-    steps = _by_weight(gamma, amplitudes)
-    if curvature is not None:
-        grouped = _by_coordinate(gamma, clipped(curvature), amplitudes)
-        steps = jax.tree.map(partial(jnp.where, jnp.isnan(curvature[0])), steps, grouped)
+    steps = (tempered(gamma, amplitudes, m)[:, None] * amplitudes[None]).ravel()
+    digit = jnp.argsort(-steps).astype(jnp.int32)
+    weight = jnp.tanh(steps[digit]) ** 2
     # The point with index 1 flips every digit if all rows are odd.
     odd = jnp.asarray(antithetic).astype(jnp.int32)
-    rows = _choose_rows(steps, m, odd, curvature is not None).reshape(len(gamma), 1, -1)
+    rows = _choose_rows(Steps(digit, weight, lax.cumsum(weight, reverse=True)), m, odd).reshape(len(gamma), 1, -1)
     return bits.pack(rows >> jnp.arange(m, dtype=jnp.int32)[None, :, None] & 1)
 
 
-def _tempered(gamma: Array, amplitudes: Array, m: int) -> Array:
+def tempered(gamma: Any, amplitudes: Any, m: int) -> Any:
     """Shrink weights whose total would make W flat, as then all rows would tie and one be chosen for ever."""
-    scales = 0.8 ** jnp.arange(48, dtype=jnp.float32)
-    totals = jnp.log1p(jnp.tanh(scales[:, None, None] * gamma[None, :, None] * amplitudes[None, None, :8]) ** 2)
-    return gamma * jnp.where(totals.sum((1, 2)) <= 2 + m * math.log(2), scales, scales[-1]).max()
-
-
-def _weights(gamma: Array, amplitudes: Array) -> Array:
-    return jnp.tanh(gamma[:, None] * amplitudes[None]) ** 2
-
-
-def _by_weight(gamma: Array, amplitudes: Array) -> Steps:
-    digit = jnp.argsort(-(gamma[:, None] * amplitudes[None]).ravel()).astype(jnp.int32)
-    weight = _weights(gamma, amplitudes).ravel()[digit]
-    end = jnp.full_like(digit, len(digit))
-    return Steps(digit, weight, jnp.ones_like(weight), end > 0, lax.cumsum(weight, reverse=True), end)
-
-
-def _by_coordinate(gamma: Array, curvature: Array, amplitudes: Array) -> Steps:
-    count = len(amplitudes)
-    step = jnp.arange(len(gamma) * count, dtype=jnp.int32)
-    digit = jnp.argsort(-gamma).astype(jnp.int32)[step // count] * count + step % count
-    weight = _weights(curvature, amplitudes).ravel()[digit]
-    factor = (_weights(gamma, amplitudes)[:, 0] / _weights(curvature, amplitudes)[:, 0])[digit // count]
-    later = len(gamma) * factor * weight * (4 / 3)
-    return Steps(digit, weight, factor, step % count == count - 1, later, (step // count + 1) * count)
+    xp = namespace(gamma)
+    scales = 0.8 ** xp.arange(48, dtype=gamma.dtype)
+    totals = xp.log1p(xp.tanh(scales[:, None, None] * gamma[None, :, None] * amplitudes[None, None, :8]) ** 2)
+    return gamma * xp.where(totals.sum((1, 2)) <= 2 + m * math.log(2), scales, scales[-1]).max()
 
 
 class _Greedy(NamedTuple):
-    """The state of the greedy pass. Tables, totals and variance share a scale that keeps them within float32."""
+    """The state of the greedy pass. Table, total and variance share a scale that keeps them within float32."""
 
     step: Array
-    table: Array  # W, with the digits of the open group
-    closed: Array | None  # W as if that group were closed; None if every digit is a group
-    totals: Array  # the sums of the two
+    table: Array  # W
+    total: Array  # its sum
     variance: Array
     rows: Array  # 0 until chosen
 
 
-def _choose_rows(steps: Steps, m: int, odd: Array, grouped: bool) -> Array:
+def _choose_rows(steps: Steps, m: int, odd: Array) -> Array:
     """Heavy digits take the best row in turn, and light ones the best of a few."""
     count = len(steps.digit)
     empty = (jnp.arange(2**m, dtype=jnp.int32) == 0).astype(jnp.float32) * _TOTAL
-    start = _Greedy(
-        step=jnp.int32(0),
-        table=empty,
-        closed=empty if grouped else None,
-        totals=jnp.full(2, _TOTAL, jnp.float32),
-        variance=jnp.float32(0),
-        rows=jnp.zeros(count, jnp.int32),
-    )
+    start = _Greedy(jnp.int32(0), empty, jnp.float32(_TOTAL), jnp.float32(0), jnp.zeros(count, jnp.int32))
     sample = _drawn_rows(jnp.arange(32 * _DRAWS, dtype=jnp.int32), m, odd).reshape(32, _DRAWS)
     end = lax.while_loop(lambda state: state.step < count, partial(_assign, steps, m, odd, sample), start)
     return jnp.where(end.rows > 0, end.rows, _light_rows(end.table, count, m, odd))
@@ -219,31 +200,22 @@ def _choose_rows(steps: Steps, m: int, odd: Array, grouped: bool) -> Array:
 
 def _assign(steps: Steps, m: int, odd: Array, sample: Array, state: _Greedy) -> _Greedy:
     """Give one digit the row with the least W, and enter it into W."""
-    k, table, closed = state.step, state.table, state.closed
-    weight, factor, row = steps.weight[k], steps.factor[k], _least(table, odd)
-    variance = state.variance + weight * factor * table[row]
-    totals = jnp.stack([state.totals[0] * (1 + weight), state.totals[1] + factor * weight * state.totals[0]])
+    k, table, count = state.step, state.table, len(steps.digit)
+    weight, row = steps.weight[k], _least(table, odd)
+    variance, total = state.variance + weight * table[row], state.total + weight * state.total
 
     # Light digits meet the heavy ones through their own rows, and each other through an average one.
-    following = jnp.minimum(k + 1, len(steps.digit) - 1)
-    later = steps.later[following]
-    given_up = later * (take(table, sample).min(1).mean() + later * totals[1] / 2**m)
-    skip = (given_up <= _NEGLIGIBLE * variance) & (k >= m)
-    closes = steps.closes[k] | skip
-    scale = jnp.where(closes & (totals[1] > 2 * _TOTAL), _TOTAL / totals[1], 1)
+    later = steps.later[jnp.minimum(k + 1, count - 1)]
+    given_up = later * (take(table, sample).min(1).mean() + later * total / 2**m)
+    rest_is_light = (given_up <= _NEGLIGIBLE * variance) & (k >= m)
 
     # The floor keeps a row that is reachable at all apart from one that is independent of all so far.
     moved = take(table, jnp.arange(2**m, dtype=jnp.int32) ^ row)
-    floor = (moved > 0).astype(jnp.float32) * _LEAST
-    table = (table + weight * moved) * scale + floor
-    if closed is not None:
-        closed = (closed + factor * weight * moved) * scale + floor
-        table = jnp.where(closes, closed, table)
+    scale = jnp.where(total > 2 * _TOTAL, _TOTAL / total, 1)
     return _Greedy(
-        step=jnp.where(skip, steps.resume[following], k + 1),
-        table=table,
-        closed=closed,
-        totals=jnp.where(closes, totals[1], totals) * scale,
+        step=jnp.where(rest_is_light, count, k + 1),
+        table=(table + weight * moved) * scale + (moved > 0).astype(jnp.float32) * _LEAST,
+        total=total * scale,
         variance=variance * scale,
         rows=state.rows.at[steps.digit[k]].set(row),
     )

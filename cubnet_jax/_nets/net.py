@@ -1,5 +1,6 @@
 """The digital net type."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -138,6 +139,15 @@ def make_net(columns: Any, rows: int, shift: Any = None, interlacing: int = 1) -
         shift = np.zeros((len(columns), 2), np.uint32)
     columns, shift = jax.device_put((columns, shift))
     return DigitalNet._build(_columns=columns, _shift=shift, _seeds=None, rows=rows, interlacing=interlacing)
+
+
+def grid_net(digits: Sequence[int]) -> DigitalNet:
+    """The full grid of so many digits in each coordinate."""
+    columns, starts = np.zeros((len(digits), sum(digits), 2), np.uint32), np.cumsum([0, *digits])
+    for j, count in enumerate(digits):
+        for digit in range(count):
+            columns[j, starts[j] + digit] = bits.mask([digit])
+    return make_net(columns, max(digits))
 
 
 def select(net: DigitalNet, coords: np.ndarray) -> DigitalNet:

@@ -1,10 +1,12 @@
-"""Equal-weight cubature nodes."""
+"""Cubature nodes."""
 
 import decimal
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -31,7 +33,7 @@ _YOSHIKI = {
 
 
 class Nodes(Pytree):
-    """``2**p`` equal-weight nodes c_a in [0, 1], in label order.
+    """``2**p`` nodes c_a in [0, 1], in label order, with equal weights or their own.
 
     A coordinate whose leading p digits spell the label a is replaced by c_a.
 
@@ -39,35 +41,35 @@ class Nodes(Pytree):
     ----------
     values : array, shape (2**p,)
         Kept in float64 on the host until used, whatever JAX's precision.
+    weights : array of shape (2**p,), or None
+        Not negative, with sum 1. A point's weight is the product, over its coordinates, of ``2**p`` times these.
 
     Examples
     --------
     >>> cn.Nodes([0.25, 0.75])
     Nodes(p=1, degree=1)
+    >>> cn.Nodes([0, 1 / 3, 2 / 3, 1], [1 / 8, 3 / 8, 3 / 8, 1 / 8])
+    Nodes(p=2, degree=3, weighted)
     """
 
-    _leaves = ("values",)
+    _leaves = ("values", "weights", "_scores")
 
     values: Any
+    weights: Any = None
+    _scores: Any = None  # Phi^-1(values), for nodes that were made for the normal measure
 
-    def __init__(self, values: ArrayLike) -> None:
-        traced = checks.is_traced(values)
-        array: Any = jnp.asarray(values) if traced else np.array(values)
-        if array.ndim != 1 or array.dtype.kind not in "fiu":
-            raise ValueError(f"values must be a vector of real nodes, got shape {array.shape} of {array.dtype}.")
+    def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
+        array = _vector("values", values)
         if len(array) < 2 or len(array) & (len(array) - 1) or len(array) > 2**MAX_P:
             raise ValueError(
                 f"values has {len(array)} nodes, and p digits label 2**p. Give a power of two from 2 to 2**{MAX_P}."
             )
-        if not traced:
-            if not np.all((array >= 0) & (array <= 1)):
-                raise ValueError(
-                    f"values must lie in [0, 1], got {array.min()} to {array.max()}. "
-                    "Map a rule on [-1, 1] with (values + 1) / 2."
-                )
-            array = array if array.dtype.kind == "f" else array.astype(np.float64)
-            array.flags.writeable = False
-        self._set(values=array)
+        if isinstance(array, np.ndarray) and not np.all((array >= 0) & (array <= 1)):
+            raise ValueError(
+                f"values must lie in [0, 1], got {array.min()} to {array.max()}. "
+                "Map a rule on [-1, 1] with (values + 1) / 2."
+            )
+        self._set(values=array, weights=None if weights is None else _check_weights(weights, len(array)))
 
     @property
     def p(self) -> int:
@@ -76,36 +78,132 @@ class Nodes(Pytree):
 
     @property
     def degree(self) -> int:
-        """Highest degree up to which the rule integrates every polynomial, to rounding."""
+        """Highest degree up to which the rule integrates every polynomial, to rounding.
+
+        For `gaussian_nodes` these are polynomials in the normal variable.
+        """
         if is_kuperberg(self):  # from p = 7 their first error is itself below rounding
             return 2 * self.p + 1
-        values = np.asarray(self.values)
-        # Legendre polynomials are well conditioned, unlike monomials, and have slopes below degree**2.
-        y, eps = 2 * values.astype(np.float64) - 1, np.finfo(values.dtype).eps
-        previous, legendre, degree = np.ones_like(y), y, 0
-        while abs(legendre.mean()) <= 32 * eps * (degree + 1) and degree < 2 * len(y) - 1:
-            degree += 1
-            previous, legendre = (
-                legendre,
-                ((2 * degree + 1) * y * legendre - degree * previous) / (degree + 1),
-            )
-        return degree
+        gaussian = self._scores is not None
+        x = np.asarray(self._scores if gaussian else self.values)
+        weights = np.full(len(x), 1 / len(x)) if self.weights is None else np.asarray(self.weights, np.float64)
+        # Orthogonal polynomials are well conditioned, unlike monomials, and have slopes below degree**2.
+        for degree, polynomial in enumerate(_orthonormal(x.astype(np.float64), gaussian)):
+            if degree == 2 * len(x) or (degree and abs(weights @ polynomial) > 64 * np.finfo(x.dtype).eps * degree):
+                break
+        return degree - 1
 
     def __repr__(self) -> str:
         if getattr(self.values, "ndim", 0) != 1:  # a stack, or whatever jax.tree.map put there
             return "Nodes(...)"
-        return f"Nodes(p={self.p})" if checks.is_traced(self) else f"Nodes(p={self.p}, degree={self.degree})"
+        degree = "" if checks.is_traced(self) else f", degree={self.degree}"
+        kind = ", normal" * (self._scores is not None) + ", weighted" * (self.weights is not None)
+        return f"Nodes(p={self.p}{degree}{kind})"
 
 
-def check_nodes(nodes: Any) -> Nodes | None:
-    """Return ``nodes`` if it is a single `Nodes` or ``None``."""
-    if nodes is not None and not isinstance(nodes, Nodes):
-        raise TypeError(
-            f"nodes must be Nodes or None, got {type(nodes).__name__}. Use kuperberg_nodes(p) or Nodes(values)."
-        )
-    if nodes is not None and nodes.values.ndim != 1:
-        raise ValueError(f"nodes is a stack of shape {nodes.values.shape[:-1]}. Map over it with jax.vmap.")
-    return nodes
+class NodeSets(Pytree):
+    """One `Nodes` for each coordinate, as `Rule` holds them: a sequence, whose ``p`` is the largest."""
+
+    _leaves = ("sets",)
+    _static = ("index",)
+
+    sets: tuple[Nodes, ...]  # each distinct one once
+    index: tuple[int, ...]
+
+    def __init__(self, nodes: Sequence[Nodes]) -> None:
+        def content(one: Nodes) -> Any:
+            return id(one) if checks.is_traced(one) else tuple(np.asarray(a).tobytes() for a in jax.tree.leaves(one))
+
+        contents = {id(one): content(one) for one in {id(one): one for one in nodes}.values()}
+        distinct = {contents[id(one)]: one for one in nodes}
+        places = {name: i for i, name in enumerate(distinct)}
+        self._set(sets=tuple(distinct.values()), index=tuple(places[contents[id(one)]] for one in nodes))
+
+    @property
+    def p(self) -> int:
+        """The most digits in a label."""
+        return max(one.p for one in self.sets)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __iter__(self) -> Iterator[Nodes]:
+        return (self.sets[i] for i in self.index)
+
+    def __getitem__(self, coordinate: Any) -> Any:
+        return list(self)[coordinate]
+
+    def __repr__(self) -> str:
+        return "[" + ", ".join(f"{self.index.count(i)} of {one!r}" for i, one in enumerate(self.sets)) + "]"
+
+
+AnyNodes = Nodes | NodeSets
+NodesLike = Nodes | NodeSets | Sequence[Nodes]
+
+
+def scores(nodes: Nodes) -> Any:
+    """The normal variables of `gaussian_nodes`; ``None`` for other nodes."""
+    return nodes._scores
+
+
+def for_each_coordinate(nodes: AnyNodes, dim: int) -> list[Nodes]:
+    """The nodes as a list of length ``dim``."""
+    return list(nodes) if isinstance(nodes, NodeSets) else [nodes] * dim
+
+
+def check_nodes(nodes: Any, dim: int) -> AnyNodes | None:
+    """Return ``nodes`` if it is ``None``, a single `Nodes`, or one for each of ``dim`` coordinates."""
+    if nodes is None:
+        return None
+    several = isinstance(nodes, NodeSets | list | tuple)
+    for one in nodes.sets if isinstance(nodes, NodeSets) else nodes if several else [nodes]:
+        if not isinstance(one, Nodes):
+            raise TypeError(
+                f"nodes must be Nodes, a list with one Nodes for each coordinate, or None, got {type(one).__name__}"
+                f"{' in a list' * several}. Use kuperberg_nodes(p), gaussian_nodes(p) or Nodes(values)."
+            )
+        if one.values.ndim != 1:
+            raise ValueError(f"nodes is a stack of shape {one.values.shape[:-1]}. Map over it with jax.vmap.")
+    if several and len(nodes) != dim:
+        raise ValueError(f"nodes has {len(nodes)} entries and the net {dim} coordinates. Give one for each.")
+    return NodeSets(nodes) if isinstance(nodes, list | tuple) else nodes
+
+
+def orthonormal(x: np.ndarray, degree: int, gaussian: bool) -> np.ndarray:
+    """Hermite's polynomials for the normal measure or Legendre's for [0, 1], shape (degree + 1, len(x))."""
+    return np.array([values for values, _ in zip(_orthonormal(x, gaussian), range(degree + 1), strict=False)])
+
+
+def _orthonormal(x: np.ndarray, gaussian: bool) -> Iterator[np.ndarray]:
+    y, previous, current, n, step = x if gaussian else 2 * x - 1, np.zeros_like(x), np.ones_like(x), 0, 0.0
+    while True:
+        yield current
+        n, last = n + 1, step
+        step = n**0.5 if gaussian else n / (4 * n * n - 1) ** 0.5
+        previous, current = current, (y * current - last * previous) / step
+
+
+def _vector(name: str, values: Any) -> Any:
+    traced = checks.is_traced(values)
+    array: Any = jnp.asarray(values) if traced else np.array(values)
+    if array.ndim != 1 or array.dtype.kind not in "fiu":
+        raise ValueError(f"{name} must be a vector of real numbers, got shape {array.shape} of {array.dtype}.")
+    if not traced:
+        array = array if array.dtype.kind == "f" else array.astype(np.float64)
+        array.flags.writeable = False
+    return array
+
+
+def _check_weights(weights: Any, count: int) -> Any:
+    array = _vector("weights", weights)
+    if len(array) != count:
+        raise ValueError(f"weights has {len(array)} entries and values {count}. Give one for each node.")
+    if isinstance(array, np.ndarray):
+        if not np.all(array >= 0):
+            raise ValueError(f"weights must not be negative or NaN, got {array.min()}. Use a rule such as Gauss's.")
+        if not abs(array.sum(dtype=np.float64) - 1) <= 64 * np.finfo(array.dtype).eps:
+            raise ValueError(f"weights must sum to 1, got {array.sum()}. Pass weights / weights.sum().")
+    return array
 
 
 def yoshiki_nodes(p: int) -> Nodes:
@@ -142,8 +240,10 @@ def kuperberg_nodes(p: int) -> Nodes:
     return Nodes(_kuperberg_values(p))
 
 
-def is_kuperberg(nodes: Nodes) -> bool:
+def is_kuperberg(nodes: AnyNodes) -> bool:
     """Whether the nodes are known to be Kuperberg's, and so linear in the digits of the label."""
+    if isinstance(nodes, NodeSets) or len(jax.tree.leaves(nodes)) > 1:
+        return False
     if checks.is_traced(nodes) or nodes.p > _MAX_KUPERBERG_P:
         return False
     return np.array_equal(nodes.values, _kuperberg_values(nodes.p).astype(nodes.values.dtype))

@@ -12,9 +12,10 @@ from jax.typing import DTypeLike
 
 from .._base import checks
 from .._base.bits import combine, span, split
-from .decode import decode, to_words
+from .decode import to_labels, to_unit, to_words
 from .net import DigitalNet, check_net
-from .nodes import Nodes, check_nodes
+from .nodes import AnyNodes, NodesLike, check_nodes
+from .table import node_table
 
 MAX_ENTRIES = 2**30
 # From this size the C allocator maps fresh memory for every array; windows well below it reuse theirs.
@@ -23,7 +24,7 @@ _FRESH_BYTES, _WINDOW_BYTES = 2**25, 2**23
 
 def points(
     net: DigitalNet,
-    nodes: Nodes | None = None,
+    nodes: NodesLike | None = None,
     *,
     order: str = "natural",
     start: int | Array = 0,
@@ -35,8 +36,8 @@ def points(
     Parameters
     ----------
     net : DigitalNet
-    nodes : Nodes, optional
-        Replace each coordinate by the node that its leading p digits label.
+    nodes : Nodes, or one for each coordinate, optional
+        Replace each coordinate by the node that its leading p digits label. Weights are not returned.
     order : {"natural", "gray"}
         ``"gray"`` is SciPy's row order.
     start, count : int
@@ -50,7 +51,7 @@ def points(
     >>> cn.points(cn.sobol(2, 10), start=2, count=2, order="gray").tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
-    net, nodes, dtype = check_net(net), check_nodes(nodes), checks.float_dtype(dtype)
+    nodes, dtype = check_nodes(nodes, check_net(net).dim), checks.float_dtype(dtype)
     gray = checks.choice("order", order, ("natural", "gray")) == "gray"
     size, hint = 2**net.m, f"The net has 2**{net.m} points; build it with a larger m for more."
     if isinstance(start, Array) and checks.is_traced(start):
@@ -105,10 +106,10 @@ def _low_bits(count: int) -> int:
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _window(
-    net: DigitalNet, nodes: Nodes | None, start: Array, count: int, gray: bool, aligned: bool, dtype: np.dtype
+    net: DigitalNet, nodes: AnyNodes | None, start: Array, count: int, gray: bool, aligned: bool, dtype: np.dtype
 ) -> Array:
     """Each point is a row of a low-index table XOR a row of a high-index table. ``start`` is two words."""
-    columns, shift = to_words(net, nodes, dtype)
+    columns, shift = to_words(net, nodes is not None, dtype)
     if gray:  # C (n ^ n >> 1) is n times the matrix whose column k is C's columns k and k - 1 added
         columns ^= jnp.pad(columns, ((0, 0), (1, 0)))[:, :-1]
     bits = _low_bits(count)
@@ -119,5 +120,9 @@ def _window(
         high ^= combine(columns[:, 32:], start[0] + (low_word < start[1] - inner).astype(jnp.uint32))
     low, high = lax.optimization_barrier((span(columns[:, :bits]).T, high.T))
     per_point = jax.tree.map(lambda leaf: leaf[None, None], net)
-    x = decode((high[:, None] ^ low[None])[..., None], per_point, nodes, dtype).reshape(-1, net.dim)
+    words = (high[:, None] ^ low[None])[..., None]
+    if nodes is None:
+        x = to_unit(words, per_point, dtype).reshape(-1, net.dim)
+    else:
+        x = node_table(nodes, net.dim, dtype).points(to_labels(words, per_point, nodes.p).reshape(-1, net.dim).T).T
     return x[:count] if aligned else lax.dynamic_slice_in_dim(x, inner.astype(jnp.int32), count)

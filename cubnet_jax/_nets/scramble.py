@@ -88,3 +88,15 @@ def _multiply(lower: Array, columns: Array) -> Array:
         index = columns[..., word] >> (32 - part.shape[-1])
         product ^= jax.vmap(bits.combine)(part, index).swapaxes(1, 2)
     return product
+
+
+def host_scrambles(net: DigitalNet, data: np.ndarray, count: int, method: str) -> DigitalNet:
+    """``"lms"`` or ``"shift"`` for each of ``random.split(key, count)``, from the key's data: a stack on the host."""
+    masks = bits.join(lower_masks(min(net.rows, RANDOM_DIGITS) * (method == "lms"), net.interlacing))
+    words, kept = bits.join(random.host_words(data, count, (1 + len(masks), net.dim, 2))), ~np.uint64(2**12 - 1)
+    plain = bits.join(strings(net).columns) & kept
+    columns = np.repeat(plain[None], count, 0)
+    for row, mask in enumerate(masks):
+        columns ^= (words[:, 1 + row, :, None] & mask) * (plain >> np.uint64(63 - row) & np.uint64(1))
+    stack = with_strings(net, columns=bits.split(columns), shift=bits.split(words[:, 0] & kept) | _CENTRE, seeds=None)
+    return stack._replace(rows=RANDOM_DIGITS)

@@ -1,0 +1,201 @@
+"""Maps fitted to weighted samples of |f|. They need no gradient."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri
+
+from .._maps.axes import KNOTS, SPACING, Axes, Faces, stretch
+from .._maps.mixture import Mixture
+from .._nets.net import strings
+from .._nets.scramble import host_scrambles
+from .._nets.sobol import sobol
+from .._base import bits
+from .bench import Bench
+from .climb import Peak
+from .peaks import combined, effective_share
+
+_SAMPLE_M = 13
+# Weights are flattened until this share of the sample counts, lest a fit collapse onto a few points.
+_TEMPERED = 0.03
+# The measure's own share in each axis, which bounds the weights.
+_AXIS_SHARE = 0.03
+# Samples tell the quantiles up to this normal score; the map goes on straight from there.
+_FITTED = 4.0
+# The least share that a background is taken to have, and so the most that a mixture's weights can be.
+_LEAST_BACKGROUND = 0.01
+
+
+class Sample(NamedTuple):
+    """Points in normal coordinates, weighted to stand for |f| times the measure."""
+
+    z: np.ndarray
+    log_weights: np.ndarray
+
+    @property
+    def share(self) -> float:
+        return float(np.nan_to_num(effective_share(self.log_weights)))
+
+    def tempered(self) -> np.ndarray:
+        """Weights with sum 1."""
+        power = next((p for p in 0.7 ** np.arange(40) if effective_share(p * self.log_weights) > _TEMPERED), 0.7**40)
+        return np.exp(power * self.log_weights - logsumexp(power * self.log_weights))
+
+
+class Components(NamedTuple):
+    """Normal components, of which the first is the measure itself."""
+
+    means: np.ndarray
+    factors: np.ndarray
+    shares: np.ndarray
+
+    def log_densities(self, z: np.ndarray) -> np.ndarray:
+        """(components, n), over the measure's."""
+        white = (z[None] - self.means[:, None]) @ np.linalg.inv(self.factors).swapaxes(1, 2)
+        return ((z**2).sum(-1) - (white**2).sum(-1)) / 2 - np.linalg.slogdet(self.factors)[1][:, None]
+
+    def responsibilities(self, z: np.ndarray) -> np.ndarray:
+        logs = self.log_densities(z) + np.log(self.shares)[:, None]
+        return np.exp(logs - logsumexp(logs, 0))
+
+    def as_map(self, width: float) -> Mixture:
+        shares = np.maximum(self.shares[1:], 0.02 * self.shares[1:].mean())
+        boost = max(1, (1 - self.shares[0]) / max(self.shares[0], _LEAST_BACKGROUND))
+        return Mixture.of(self.means[1:], width * self.factors[1:], shares, boost)
+
+
+def _normals(bench: Bench) -> np.ndarray:
+    """A scrambled net in normal coordinates."""
+    columns, shift, _ = strings(host_scrambles(sobol(bench.dim, _SAMPLE_M), bench.fresh_key(), 1, "lms"))
+    return ndtri((bits.host_span(bits.join(columns[0])) ^ bits.join(shift[0])[:, None]).T * 2.0**-64)
+
+
+def _weighted(bench: Bench, z: np.ndarray, log_weights: np.ndarray, gaps: np.ndarray | None = None) -> Sample:
+    return Sample(z, combined(bench.log_sizes(z, gaps), log_weights) + log_weights)
+
+
+def draw(bench: Bench, components: Components, width: float) -> Sample:
+    """Equally from all components, so widened."""
+    count, normals = len(components.shares), _normals(bench)
+    wide = components._replace(factors=np.concatenate([components.factors[:1], width * components.factors[1:]]))
+    parts = zip(np.array_split(normals, count), wide.means, wide.factors, strict=True)
+    z = np.concatenate([mean + part @ factor.T for part, mean, factor in parts])
+    return _weighted(bench, z, np.log(count) - logsumexp(wide.log_densities(z), 0))
+
+
+def on_peaks(bench: Bench, peaks: list[Peak]) -> tuple[Components, Sample, float]:
+    """The peaks with their measured shares, a sample from them, and how well they fit it, up to 1."""
+    means = np.array([np.zeros(bench.dim), *(peak.mean for peak in peaks)])
+    factors = np.array([np.eye(bench.dim), *(peak.factor for peak in peaks)])
+    components = Components(means, factors, np.full(len(means), 1 / len(means)))
+    sample = draw(bench, components, 1 + 0.7 / bench.dim**0.5)
+    if sample.share == 0:
+        return components, sample, 1.0
+    weights = np.exp(sample.log_weights - logsumexp(sample.log_weights))
+    logs = components.log_densities(sample.z)
+    densities = np.exp(logs - logs.max(0))
+    for _ in range(20):
+        shares = components.shares
+        components = components._replace(shares=np.maximum(shares * (densities @ (weights / (shares @ densities))), 1e-30))
+    # The fit is one over the mean square of the weights that these shares would give.
+    drawn = sample.log_weights - logsumexp(sample.log_weights) + logsumexp(logs, 0) - np.log(len(means) / len(weights))
+    ratio = drawn - logsumexp(logs + np.log(components.shares)[:, None], 0)
+    return components, sample, float(1 / (weights @ np.exp(np.minimum(ratio, 100))))
+
+
+def refine(bench: Bench, components: Components, count: int) -> tuple[Components, Sample]:
+    """Population Monte Carlo: ``count`` components, moved by expectation-maximisation on fresh samples."""
+    components = _split(components, count, bench.random)
+    for step in range(12):
+        sample = draw(bench, components, 1 + (2 if step < 8 else 1) / bench.dim**0.5 / 2)
+        if sample.share > 0:
+            weights = sample.tempered()
+            for _ in range(3):
+                components = _maximised(components, sample.z, weights)
+    return components, sample
+
+
+def _split(components: Components, count: int, random: np.random.Generator) -> Components:
+    """Add copies of the heaviest components, some wider and some moved, for tails and for bends."""
+    means, factors, shares = map(list, components)
+    order = 1 + np.argsort(-components.shares[1:])
+    for k in range(count + 1 - len(shares)):
+        parent, turn = order[k % len(order)], k // len(order)
+        step = factors[parent][:, turn // 6 % len(means[0])] * 1.5 * (1 + turn // 3) * (0, 1, -1)[turn % 3]
+        means.append(means[parent] + step + 0.1 * factors[parent] @ random.normal(size=len(step)))
+        factors.append(factors[parent] * (2.0 ** (1 + turn // 3) if turn % 3 == 0 else 1))
+        shares.append(shares[parent] / 4)
+    return Components(np.array(means), np.array(factors), np.array(shares) / sum(shares))
+
+
+def _maximised(components: Components, z: np.ndarray, weights: np.ndarray) -> Components:
+    parts = components.responsibilities(z) * weights
+    means, factors, dim = components.means.copy(), components.factors.copy(), z.shape[1]
+    for k in range(1, len(parts)):
+        if parts[k].max() > 1e-100:
+            own = parts[k] / parts[k].sum()
+            trust = 1 / (1 + 2 * dim * own @ own)  # a component that few points speak for moves little
+            means[k] += trust * (own @ z - means[k])
+            centred = z - means[k]
+            variances, axes = np.linalg.eigh(trust * (centred.T * own) @ centred + (1 - trust) * factors[k] @ factors[k].T)
+            factors[k] = (axes * np.sqrt(np.clip(variances, 1e-14 * variances[-1], 16)))[:, ::-1]
+    return Components(means, factors, np.maximum(parts.sum(1), 1e-6))
+
+
+def probe_faces(bench: Bench, z: np.ndarray) -> Faces | None:
+    """Which faces of the cube f is singular at, along the axes through ``z``, and how near them it can be taken."""
+    limits, dim = np.finfo(bench.dtype), bench.dim
+    deepest = 1e-30 if limits.bits == 32 else 1e-150
+    distances = np.array([limits.eps**0.4, limits.eps**0.8, 2 * limits.eps, deepest])
+    points = np.broadcast_to(z, (2, dim, len(distances), dim)).copy()
+    points[:, np.arange(dim), :, np.arange(dim)] = np.array([1, -1])[:, None] * ndtri(distances)
+    gaps = np.array([[deepest], [2 * limits.eps]])
+    logs = bench.log_sizes(points.reshape(-1, dim), gaps).reshape(2, dim, len(distances), -1)
+    with np.errstate(invalid="ignore"):
+        singular = (logs[:, :, 1] - logs[:, :, 0] > 0.3) & (logs[:, :, 2] > logs[:, :, 1])
+        resolved = np.where(singular, logs[:, :, 3] > logs[:, :, 2] + 1, True).all(-1) & (logs[:, :, 3] < np.inf).all(-1)
+    gaps = np.where(resolved & singular.any(-1), gaps, 2 * limits.eps)
+    return Faces._build(gaps=gaps, singular=singular.any(-1)) if singular.any() else None
+
+
+def fit_axes(bench: Bench, sample: Sample, faces: Faces | None) -> Axes:
+    """As vegas does: give each axis the marginal distribution of |f|, sample again, and repeat."""
+    dim, levels, settled = bench.dim, _quantiles(sample), 0
+    for _ in range(12):
+        # Half the points go far out along one axis, so that its tails are seen.
+        t, far = _normals(bench), 2.5
+        t[np.arange(0, len(t), 2), bench.random.integers(dim, size=len(t) // 2)] *= far
+        widened = logsumexp(t**2 * (1 - far**-2) / 2, 1) - np.log(dim * far)
+        z, log_weights = stretch(levels, t)
+        log_weights = log_weights.sum(1) - np.logaddexp(0, widened)
+        share, sample = sample.share, _weighted(bench, z, log_weights, None if faces is None else faces.gaps)
+        settled = settled + 1 if _TEMPERED < sample.share < 1.1 * share else 0
+        levels = _quantiles(sample) if sample.share else levels
+        if settled == 2:
+            break
+    return Axes._build(levels=levels)
+
+
+def _quantiles(sample: Sample) -> np.ndarray:
+    """For each axis, its weighted quantiles at the normal levels of the knots."""
+    weights, inner = sample.tempered(), KNOTS[abs(KNOTS) <= _FITTED]
+    own, lower = np.linspace(-6, 6, 241), ndtr(inner[inner <= 0])
+    rows = []
+    for z in sample.z.T:
+        order, grid = np.argsort(z), np.union1d(z, own)
+        mass, halves = weights[order], []
+        for sign in (1, -1):  # each tail is summed from its own end
+            below = np.interp(sign * grid[::sign], sign * z[order][::sign], np.cumsum(mass[::sign]) - mass[::sign] / 2, 0)
+            cumulative = (1 - _AXIS_SHARE) * below + _AXIS_SHARE * ndtr(sign * grid[::sign])
+            halves.append(sign * np.interp(lower, cumulative, sign * grid[::sign]))
+        row = np.concatenate([halves[0], halves[1][-2::-1]])
+        # A little too steep, so that the mapped integrand decays.
+        left, right = (max(1.0, 1.1 * abs(row[a] - row[b]) / (4 * SPACING)) for a, b in ((0, 4), (-1, -5)))
+        beyond = SPACING * np.arange(1, (len(KNOTS) - len(inner)) // 2 + 1)
+        rows.append(np.concatenate([row[0] - left * beyond[::-1], row, row[-1] + right * beyond]))
+    # Smoothing the steps spares the integrand the noise of the sample, and keeps them above rounding.
+    steps = np.pad(np.log(np.maximum(np.diff(rows), 1e-9)), ((0, 0), (1, 1)), mode="edge")
+    steps = np.exp((steps[:, :-2] + 6 * steps[:, 1:-1] + steps[:, 2:]) / 8)
+    blended = np.pad(np.cumsum(steps, 1), ((0, 0), (1, 0)))
+    middle = len(KNOTS) // 2
+    return blended - blended[:, middle, None] + np.array(rows)[:, middle, None]

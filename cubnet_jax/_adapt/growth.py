@@ -1,0 +1,251 @@
+"""The steps of `quad`: a first run, a survey, a full grid if one is small, and then ever larger tuned rules."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from .._base import random
+from .._engine.bias import LEAST_ANCHORS, Layout, fine_points
+from .._engine.moments import Moments
+from .._engine.report import Tuning
+from .._engine.result import Result, Status, underflowed
+from .._engine.rule import Rule
+from .._engine.run import Run, Work, count_work
+from .._engine.stream import MAX_M
+from .._engine.bound import student
+from .._nets.net import grid_net, select
+from .._nets.sobol import sobol
+from .bench import Bench, OutOfBudgetError
+from .node_choice import heavy_ladder
+from .pilot import Found, Pilot
+from .recipes import Workshop, describe_nodes, shared_if_alike
+from .sampler import MAX_P
+from .survey import LOOK_M, Frame, Survey, look, survey
+from .tolerance import Stage, Tolerance, excess, judge, looks_zero
+from .tune import SURVEY_BUDGET
+
+# The pilot that compares all candidates runs at this size, with this many replicates in all.
+_PILOT_M, _PILOT_REPLICATES = 12, 96
+# Later sizes try its best few on this many. They are this many doublings apart at most.
+_LATER_REPLICATES, _LARGEST_STEP = 20, 4
+# Growth aims this far below the tolerance, since falling just short costs a further size.
+_SAFETY = 1.5
+# Binary digits gained for each doubling: by Sobol', which is not tuned if so few doublings will do, and at first
+# by a tuned rule.
+_SOBOL_RATE, _UNTUNED_STEP, _TUNED_RATE = 1.1, 3, 1.5
+# The share of the tolerance that goes to the bias of a tuned rule, and to that of a full grid.
+_BIAS_SHARE, _GRID_SHARE = 0.1, 0.25
+# A grid with up to this many digits costs less than the pilot and the run that would replace it.
+_SMALL_GRID = 20
+# A run of more coordinates than this repays its own compilation.
+_FUSED_COORDINATES = 2**29
+
+# Runs a rule in one compiled program, with the data of a key.
+Fused = Callable[[Rule, np.ndarray, Work], Run]
+
+
+@dataclasses.dataclass
+class Growth:
+    """``best`` is the answer so far. Each method is a step, and `grow` takes them in order."""
+
+    bench: Bench
+    tolerance: Tolerance
+    replicates: int
+    confidence: float
+    fused: Fused
+    always_fused: bool
+    report: Callable[[Stage, int], None]
+    best: Stage = dataclasses.field(init=False)
+    survey: Survey = dataclasses.field(init=False)
+    m: int = 0  # the largest size tried
+
+    def grow(self, earlier: Result | None) -> None:
+        self.workshop, self.started = Workshop(self.bench, self.replicates), time.perf_counter()
+        try:
+            self._begin(earlier)
+            self._try_grid(_SMALL_GRID)
+            self._try_sobol()
+            self._try_tuned()
+        except OutOfBudgetError:
+            return
+
+    @property
+    def done(self) -> bool:
+        """Whether more evaluations cannot help: all entries have reached their goal, or never will."""
+        best = self.best
+        if best.result.status == Status.NONFINITE or underflowed(best.result):
+            return True
+        return best.trusted and bool(np.all((best.error <= best.goal) | self.zeros(best)))
+
+    def zeros(self, stage: Stage) -> np.ndarray:
+        """Entries near zero whose ``rtol`` even a fast rule could not reach within the budget."""
+        doublings = math.log2(max(self.bench.left / (self.replicates << self.m), 1))
+        hopeless = self.tolerance.rtol < 2.0 ** (-_TUNED_RATE * doublings)
+        return looks_zero(stage, self.tolerance) & hopeless & (self.m > LOOK_M or stage.rule.nodes is not None)
+
+    def _begin(self, earlier: Result | None) -> None:
+        """Scrambled Sobol', where an easy integral ends, and the search for what it may have missed."""
+        self.m = min(LOOK_M, self._largest(self.bench.left))
+        rule = Rule(sobol(self.bench.dim, self.m))
+        run, moments = self._run(rule)
+        self.best = judge(run, self.tolerance)
+        self.survey = Survey([Frame((), moments or [], self.best.trusted)], [], [])
+        if self.best.result.status != Status.NONFINITE:
+            plain = self.survey.frames[0] if moments else look(self.bench, ())
+            self.survey = survey(self.bench, plain, min(SURVEY_BUDGET, self.bench.left // 2))
+            self.best = judge(run, self.tolerance, self._unseen(rule))
+        self.report(self.best, self.m)
+        if earlier is not None:
+            self._resume(earlier)
+        elif not self.best.met and self.survey.frames[0].maps:
+            self._attempt(rule._replace(maps=self.survey.frames[0].maps, tuning=self._tuning("Sobol'", "a first look")))
+
+    def _resume(self, earlier: Result) -> None:
+        """Check an earlier result against a few new replicates of its rule, and take it as the best so far."""
+        assert earlier.rule is not None
+        grid = _is_grid(earlier.rule)
+        count = 2 if grid else 4
+        work = count_work(self.bench.integrand, earlier.rule, count)._replace(lines=None, plain=False, jumps=0)
+        check = self.bench.run(earlier.rule, self.bench.fresh_key(), work, 0.9999, grid)[0]
+        values, errors = map(jax.tree.leaves, ((earlier.value, earlier.log_evidence), (earlier.error, earlier.log_evidence_error)))
+        fields = zip(check.outcomes, values, errors, strict=True)
+        stage = judge(Run(earlier, [one._replace(value=v, error=e) for one, v, e in fields]), self.tolerance)
+        if earlier.status in (Status.BUDGET_EXHAUSTED, Status.ROUNDING_LIMIT):
+            stage = stage.marked(Status.OK)
+        new = judge(check, self.tolerance)
+        if stage.trusted and new._replace(error=np.zeros(())).contradicts(stage, 6 * math.sqrt(len(jax.tree.leaves(earlier.estimates)[0]))):
+            raise ValueError(
+                "resume is the result of another integral: its rule now gives another value. Pass the same f, args "
+                "and measure, or leave resume out."
+            )
+        self._keep(stage)
+        self.m = max(self.m, 0 if grid else earlier.rule.net.m)
+
+    def _try_grid(self, most_digits: int) -> None:
+        """The product of Gauss's rules has no sampling error, and so needs one replicate only."""
+        frame, share = self.survey.frames[0], _GRID_SHARE
+        frame = next((one for one in self.survey.frames if not one.maps and not np.any(self.survey.unseen(one, 0))), frame)
+        if not (self.bench.integrand.traits.smooth and frame.smooth and self.best.trusted):
+            return
+        cost = self.bench.sampler(frame.maps).cost
+        most_digits = min(most_digits, max(self.bench.left // (2 * cost), 1).bit_length() - 1)
+        while not self.done and self.bench.dim <= most_digits and share > _GRID_SHARE / 1000:
+            bias = self.workshop.axis_bias(frame.maps)
+            allowed = np.maximum(share * self.best.goal, self.bench.eps * self.best.magnitude)
+            choice = bias.choose([heavy_ladder(bias.gaussian, MAX_P)] * self.bench.dim, allowed, most_digits)
+            digits = [one.p for one in choice.nodes]
+            if sum(digits) > most_digits or np.any(choice.bias > np.maximum(2 * allowed, self.best.goal / 2)):
+                return
+            net = grid_net([*digits, (cost - 1).bit_length()])
+            name = f"a full grid of {describe_nodes(choice.nodes)}"
+            rule = Rule(select(net, np.arange(self.bench.dim)), shared_if_alike(choice.nodes), "shift")
+            self._attempt(rule._replace(maps=frame.maps, tuning=self._tuning(name, "it has no sampling error")))
+            share /= 40
+
+    def _try_sobol(self) -> None:
+        """More of the same, if a few doublings will do."""
+        rule, steps = self.best.rule, math.ceil(math.log2(_SAFETY * self.best.excess) / _SOBOL_RATE)
+        if not self.done and self.best.trusted and steps <= _UNTUNED_STEP and self.m <= LOOK_M and rule.nodes is None:
+            m = min(self.m + steps, self._largest(self.bench.left))
+            if m > self.m:
+                self.m = m
+                self._attempt(rule._replace(net=sobol(self.bench.dim, m)))
+
+    def _try_tuned(self) -> None:
+        """Race all candidates once, at a small size. Then take the best few to the size that should be enough."""
+        per_rmse = student(self.replicates, self.confidence) / math.sqrt(self.replicates)
+        last = self._largest(self.bench.left)
+        if self.done or last <= self.m:
+            return
+        if self.bench.left - self._cost(last) < _PILOT_REPLICATES << _PILOT_M and last > _PILOT_M + 2:
+            last -= 1
+        room = self.bench.left - self._cost(last)
+        m = min(_PILOT_M, max(room // _PILOT_REPLICATES, 1).bit_length() - 1)
+        if m < LOOK_M - 2:
+            return self._attempt(Rule(sobol(self.bench.dim, last))._replace(maps=self.survey.frames[0].maps))
+        found, rate = self._pilot(m, _PILOT_REPLICATES << m, last).search(), _TUNED_RATE
+        while True:
+            hoped = excess(per_rmse * found.rmse, self.best.goal) if self.best.trusted else 4.0
+            # A run that the pilot shows will fail is skipped, unless it is the first or the last.
+            affordable = m == last or self.bench.most_evaluations(found.rule, self.replicates) <= self.bench.left - self._cost(last)
+            if m >= self.m and affordable and (hoped < 1.2 or m in (_PILOT_M, last) or not self.best.trusted):
+                self.m = m
+                hoped = max(hoped / 4, self._attempt(found.rule).excess) if self.best.trusted else self._attempt(found.rule).excess
+            if self.done or m == last:
+                return None
+            step = max(math.ceil(math.log2(_SAFETY * hoped) / rate), 1 if self.best.trusted else 2)
+            self._try_grid(min(m + step, last) + 4) if m + step + 4 > _SMALL_GRID and m == _PILOT_M else None
+            if self.done:
+                return None
+            step = self._affordable_step(m, max(min(step, _LARGEST_STEP), self.m + 1 - m), last)
+            earlier, m = found, m + step
+            spare = self.bench.left - self._cost(last)
+            found = self._pilot(m, min(_LATER_REPLICATES << m, spare), last).carry_over(earlier, earlier.rmse / 2 ** (rate * step))
+            rate = min(max(math.log2(excess(earlier.rmse, found.rmse)) / step, 0.7), 1.75)
+
+    def _affordable_step(self, m: int, step: int, last: int) -> int:
+        """A size short of the last is tried only if the last could still follow, so that no budget is left unused."""
+        cost = self._cost(m + step) + (_LATER_REPLICATES << m + step) + self._cost(last) + (4 << last)
+        return step if m + step < last and cost <= self.bench.left else last - m
+
+    def _pilot(self, m: int, budget: int, last: int) -> Pilot:
+        self.workshop.run_limit = 0.95 * (self.bench.left - budget - (m < last) * self._cost(last))
+        enough = _BIAS_SHARE * self.best.goal if self.best.trusted else 0.0
+        return Pilot(self.workshop, self.survey, m, budget, enough)
+
+    def _attempt(self, rule: Rule) -> Stage:
+        stage = judge(self._run(rule)[0], self.tolerance, self._unseen(rule))
+        self._keep(stage)
+        return stage
+
+    def _keep(self, stage: Stage) -> None:
+        """A later run replaces the best, unless the two agree and it is the less precise."""
+        best = self.best
+        if stage.result.status == Status.NONFINITE and stage.rule.maps and best.result.status != Status.NONFINITE:
+            return  # the map went where f overflows, which the measure itself hardly does
+        if best.trusted and stage.trusted and stage.rule.nodes is not None and stage.contradicts(best, 3):
+            if best.rule.nodes is None:  # the nodes step over something that plain points saw
+                stage = stage.marked(Status.UNRESOLVED)
+        worse = excess(stage.error, stage.goal) > excess(best.error, stage.goal)
+        if not (best.trusted and worse and not stage.contradicts(best) and stage.result.status != Status.NONFINITE):
+            self.best = stage
+        self.report(self.best, stage.rule.net.m)
+
+    def _run(self, rule: Rule) -> tuple[Run, list[Moments] | None]:
+        work, grid = count_work(self.bench.integrand, rule, self.replicates), _is_grid(rule)
+        key = random.host_child(self.bench.key_data, rule.net.m)
+        if grid and rule.nodes is not None:
+            fine = fine_points(rule.nodes.p + 1, self.bench.sampler(rule.maps).gaussian)
+            work = work._replace(lines=Layout(LEAST_ANCHORS * (1 + (work.m > 10)), self.bench.dim, fine), plain=False)
+        if not grid and (self.always_fused or work.evaluations * (self.bench.dim + 16) > _FUSED_COORDINATES):
+            self.bench.spend(work.evaluations)
+            run, moments = self.fused(rule, key, work), None
+        else:
+            run, moments = self.bench.run(rule, key, work, self.confidence, grid)
+        return run._replace(result=run.result._replace(rule=rule)), moments
+
+    def _unseen(self, rule: Rule) -> np.ndarray | float:
+        frames = [frame for frame in self.survey.frames if frame.maps == rule.maps[: len(frame.maps)]]
+        frame = max(frames, key=lambda frame: len(frame.maps), default=None)
+        return 0.0 if frame is None else self.survey.unseen(frame, self.replicates << rule.net.m)
+
+    def _cost(self, m: int) -> int:
+        """Of a run without nodes."""
+        return self.bench.most_evaluations(Rule(sobol(self.bench.dim, m)), self.replicates)
+
+    def _largest(self, evaluations: int) -> int:
+        m = min((evaluations // self.replicates).bit_length() - 1, MAX_M)
+        return next((m for m in range(m, -1, -1) if self._cost(m) <= evaluations), -1)
+
+    def _tuning(self, choice: str, reason: str) -> Tuning:
+        findings = "".join(f"{finding}. " for finding in self.survey.findings)
+        seconds = time.perf_counter() - self.started
+        return Tuning(choice, f"{findings}Chose {choice}: {reason}.", (), None, self.bench.evaluations, seconds)
+
+
+def _is_grid(rule: Rule) -> bool:
+    return rule.tuning is not None and rule.tuning.choice.startswith("a full grid")

@@ -1,0 +1,111 @@
+"""The fewest nodes on each axis whose measured bias is negligible."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._engine.bias import LEAST_ANCHORS, fine_points, fine_rules
+from .._maps.learnt import Map
+from .._nets.gauss import gaussian_nodes, legendre_nodes
+from .._nets.nodes import Nodes, kuperberg_nodes, scores
+from .bench import Bench
+
+# A whole ladder is measured at once if that takes no more points than this.
+_AT_ONCE = 2**14
+_CHUNK_ENTRIES = 2**22
+
+
+class Choice(NamedTuple):
+    nodes: list[Nodes]
+    bias: np.ndarray  # an upper estimate, for each entry
+
+
+def light_ladder(gaussian: bool, top: int) -> list[Nodes]:
+    """Equal-weight nodes of rising degree, up to ``top`` digits."""
+    return [gaussian_nodes(p) for p in (1, 3, 6, 8, 10) if p <= top] if gaussian else list(map(kuperberg_nodes, range(1, top + 1)))
+
+
+def heavy_ladder(gaussian: bool, top: int) -> list[Nodes]:
+    """Gauss's nodes."""
+    rungs = (gaussian_nodes(p, weighted=p > 1) if gaussian else legendre_nodes(p) for p in range(1, 7 - gaussian))
+    return [nodes for nodes in rungs if nodes.p <= top]
+
+
+class AxisBias:
+    """Errors of sets of nodes on lines through a few anchors, measured when they are first asked for."""
+
+    def __init__(self, bench: Bench, maps: tuple[Map, ...]) -> None:
+        self.bench, self.maps, self.gaussian = bench, maps, bench.sampler(maps).gaussian
+        uniform = bench.uniform(LEAST_ANCHORS if bench.dim <= 128 else LEAST_ANCHORS // 2)
+        self.anchors = ndtri(uniform) if self.gaussian else uniform
+        points = fine_points(6 if bench.dim <= 12 else 4, self.gaussian)
+        self._fine = fine_rules(points, len(uniform), self.gaussian, bench.dtype)
+        self._means: dict[tuple[int, bytes], np.ndarray] = {}
+
+    def choose(self, ladders: Sequence[list[Nodes]], allowed: np.ndarray, digits: int) -> Choice:
+        """Climb each axis's ladder, the worst first, until the bias is within ``allowed``.
+
+        The weighted nodes may have so many ``digits`` in all.
+        """
+        everything = [(j, nodes) for j, ladder in enumerate(ladders) for nodes in (None, *ladder)]
+        if len(self.anchors) * sum(self._rule(nodes)[0].shape[1] for _, nodes in everything) <= _AT_ONCE:
+            self._measure(everything)
+        rungs, tops = np.zeros(len(ladders), int), np.array([len(ladder) - 1 for ladder in ladders])
+        while True:
+            nodes = [ladder[rung] for ladder, rung in zip(ladders, rungs, strict=True)]
+            errors = self._errors(nodes)
+            with np.errstate(all="ignore"):
+                total = errors.sum(0) / allowed
+                bias = abs(total.mean(0)) + total.std(0, ddof=1) / len(total) ** 0.5
+                blame = np.nan_to_num(np.sqrt((abs(errors / allowed) ** 2).mean(1)).max(1, initial=0), nan=np.inf)
+            room = digits - sum(one.p for one in nodes if one.weights is not None)
+            raised = False
+            for j in np.argsort(-blame) if not np.all(bias <= 1) and np.isfinite(blame).all() else ():
+                # Others wait for the next round, or are not worth raising beside an axis that is stuck.
+                if blame[j] < blame.max() / (4 if raised else 30):
+                    break
+                following = ladders[j][min(rungs[j] + 1, tops[j])]
+                needed = (following.weights is not None) * following.p - (nodes[j].weights is not None) * nodes[j].p
+                if rungs[j] < tops[j] and needed <= room:
+                    rungs[j], room, raised = rungs[j] + 1, room - needed, True
+            if not raised:
+                return Choice(nodes, np.nan_to_num(bias * allowed, nan=np.inf))
+
+    def _errors(self, nodes: list[Nodes]) -> np.ndarray:
+        """(dim, anchors, entries)."""
+        self._measure([*enumerate(nodes), *((j, None) for j in range(len(nodes)))])
+        with np.errstate(all="ignore"):
+            return np.array([self._means[j, _name(one)] - self._means[j, b""] for j, one in enumerate(nodes)])
+
+    def _rule(self, nodes: Nodes | None) -> tuple[np.ndarray, np.ndarray]:
+        """Abscissae and weights, (anchors or 1, points); ``None`` is the fine rule."""
+        if nodes is None:
+            return self._fine
+        weights = np.full(2**nodes.p, 2.0**-nodes.p) if nodes.weights is None else nodes.weights
+        return (scores(nodes) if self.gaussian else nodes.values)[None], weights[None]
+
+    def _measure(self, wanted: list[tuple[int, Nodes | None]]) -> None:
+        missing = list({(j, _name(nodes)): (j, nodes) for j, nodes in wanted if (j, _name(nodes)) not in self._means}.values())
+        (count, dim), chunk = self.anchors.shape, []
+        for k, (j, nodes) in enumerate(missing):
+            abscissae, weights = self._rule(nodes)
+            line = np.repeat(self.anchors[:, None], abscissae.shape[1], 1)
+            line[..., j] = abscissae
+            chunk.append(((j, _name(nodes)), line, weights))
+            if k == len(missing) - 1 or sum(line.size for _, line, _ in chunk) > _CHUNK_ENTRIES:
+                points = np.concatenate([self.anchors[:, None], *(line for _, line, _ in chunk)], 1)
+                values = self.bench.values(points.reshape(-1, dim), self.maps).reshape(count, points.shape[1], -1)
+                ends = np.cumsum([1, *(line.shape[1] for _, line, _ in chunk)])
+                with np.errstate(all="ignore"):
+                    for (name, _, weights), start, end in zip(chunk, ends, ends[1:], strict=False):
+                        # About the value at the anchor, which keeps the rounding of the weights out.
+                        terms = (values[:, start:end] - values[:, :1]) * weights[..., None]
+                        far = self.gaussian & (weights[..., None] < self.bench.eps) & ~np.isfinite(terms)
+                        self._means[name] = np.where(far, 0, terms).sum(1)
+                chunk = []
+
+
+def _name(nodes: Nodes | None) -> bytes:
+    return b"" if nodes is None else nodes.values[:2].tobytes()

@@ -1,0 +1,158 @@
+"""The search for peaks: which terms of f are concentrated, and where."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logsumexp
+
+from .._engine.integrand import Integrand, halves
+from .._engine.pullback import in_coordinates
+from .._tracing import Traced, count_terms, for_derivatives, log_terms, may_underflow
+from .bench import Bench
+from .climb import Peak, Slope, climb, fit
+
+# Above this dimension a full covariance costs more than most integrands.
+MAX_DIM = 256
+_SCREEN, _STARTS, _MOST_ROUNDS = 1024, 32, 6
+# A term is a peak if its effective number of points is below this share of them.
+_CONCENTRATED = 0.05
+MOST_PEAKS = 63
+
+
+class Screening(NamedTuple):
+    """What a few random points show."""
+
+    z: np.ndarray  # (n, dim)
+    logs: np.ndarray  # (n, entries): log|f|
+
+    @property
+    def total(self) -> np.ndarray:
+        return combined(self.logs)
+
+
+def screen(bench: Bench) -> Screening:
+    z = bench.random.normal(size=(min(_SCREEN, 8 * bench.sampler().size), bench.dim))
+    return Screening(z, bench.log_sizes(z))
+
+
+def combined(logs: np.ndarray, log_weights: np.ndarray | float = 0.0) -> np.ndarray:
+    """One logarithm for each point, in which every entry has the same weighted sum."""
+    logs = np.where(np.isfinite(logs), logs, -np.inf)
+    with np.errstate(all="ignore"):
+        sums = logsumexp(logs + np.reshape(log_weights, (-1, 1)), 0)
+        return logsumexp(logs - np.where(np.isfinite(sums), sums, 0), 1)
+
+
+def effective_share(logs: np.ndarray) -> np.ndarray:
+    """Kish's effective sample size of the weights ``exp(logs)`` along axis 0, over their number. NaN if all are 0."""
+    logs = np.where(np.isfinite(logs), logs, -np.inf)
+    with np.errstate(all="ignore"):
+        weights = np.exp(logs - logs.max(0))
+        return weights.sum(0) ** 2 / (weights**2).sum(0) / len(logs)
+
+
+def find_peaks(bench: Bench, screening: Screening) -> list[Peak]:
+    """Normal fits to the modes of every concentrated term, the heaviest of each first."""
+    if bench.dim > MAX_DIM:
+        return []
+    terms = _terms_of(bench.integrand)
+    # Unless the trace shows more than one term, the values at hand tell as much and need no compilation.
+    plain = count_terms(*terms[:2]) <= 1 and not (any(may_underflow(terms.traced)) and np.isinf(screening.logs).any())
+    if plain and not np.any(effective_share(screening.logs) < _CONCENTRATED):
+        return []
+    if count_terms(*terms[:2]) == 0:
+        return []
+    bench.spend(len(screening.z))
+    logs = np.asarray(_log_terms(*terms, screening.z.astype(bench.dtype)), np.float64)
+    peaks: list[Peak] = []
+    for term in np.flatnonzero(effective_share(logs) < _CONCENTRATED):
+        slope = _slope(bench, terms, int(term))
+        for peak in _modes(bench, slope, screening.z, logs[:, term]):
+            if not any(_alike(peak, other) for other in peaks):
+                peaks.append(peak)
+    return peaks
+
+
+class _Terms(NamedTuple):
+    traced: Traced  # in normal coordinates
+    logs: tuple[bool, ...]  # which of its outputs are logarithms
+
+
+def _terms_of(integrand: Integrand) -> _Terms:
+    """A scaled integrand is climbed by its s: for a posterior, by the likelihood alone."""
+    traits = integrand.traits
+    if traits.scaled:
+        integrand = integrand.derived(lambda inner, _, x: halves(inner(x))[1][0 if traits.log else -1 :], ())
+    traced = for_derivatives(in_coordinates(integrand, True).traced)
+    return _Terms(traced, (traits.scaled,) * len(traced.outputs))
+
+
+def _modes(bench: Bench, slope: Slope, z: np.ndarray, logs: np.ndarray) -> list[Peak]:
+    """Climb from the best points and from others, until a round finds nothing new that has weight."""
+    order = np.argsort(-np.nan_to_num(logs, nan=-np.inf))
+    best, others = order[: _STARTS // 4], bench.random.permutation(order[_STARTS // 4 : max(np.isfinite(logs).sum(), _STARTS)])
+    queue, negligible = np.concatenate([best, others]), np.log(bench.eps.min())
+    peaks: list[Peak] = []
+    for start in range(0, min(len(queue), _MOST_ROUNDS * _STARTS), _STARTS):
+        ends, heights = climb(slope, z[queue[start : start + _STARTS]])
+        known, waiting = len(peaks), np.isfinite(heights)
+        for peak in peaks:
+            waiting &= peak.distance(ends) > 2
+        while waiting.any() and len(peaks) <= MOST_PEAKS:
+            top = int(np.argmax(np.where(waiting, heights, -np.inf)))
+            # Even as wide as the measure, so low a mode would weigh nothing.
+            if peaks and heights[top] < max(peak.log_mass for peak in peaks) + negligible:
+                break
+            peak = fit(slope, ends[top], heights[top])
+            waiting &= (peak.distance(ends) > 2) & (np.arange(len(ends)) != top)
+            if not any(_alike(peak, other) for other in peaks):
+                peaks.append(peak)
+        if len(peaks) == known or len(peaks) == 1 or len(peaks) > MOST_PEAKS:
+            break
+    heaviest = max((peak.log_mass for peak in peaks), default=0)
+    return sorted((peak for peak in peaks if peak.log_mass > heaviest + negligible), key=lambda peak: -peak.log_mass)
+
+
+def _alike(one: Peak, other: Peak) -> bool:
+    widths = np.linalg.svd(np.linalg.solve(other.factor, one.factor), compute_uv=False)
+    return bool(other.distance(one.mean[None])[0] < 1 and np.abs(np.log(widths)).max() < 0.3)
+
+
+def _slope(bench: Bench, terms: _Terms, term: int) -> Slope:
+    """By automatic differentiation if f has it, and else by differences."""
+
+    def by_derivatives(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        padded = np.pad(z, ((0, -len(z) % _STARTS), (0, 0)), mode="edge").astype(bench.dtype)
+        bench.spend(len(padded))
+        parts = [_gradients(*terms, part, np.int32(term)) for part in padded.reshape(-1, _STARTS, bench.dim)]
+        height, gradient = (np.concatenate(leaf)[: len(z)].astype(np.float64) for leaf in zip(*parts, strict=True))
+        return height - (z**2).sum(-1) / 2, gradient - z
+
+    def by_differences(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        step = bench.eps.max() ** 0.4
+        moved = (z[:, None] + step * np.eye(bench.dim + 1, bench.dim, -1)).reshape(-1, bench.dim)
+        padded = np.pad(moved, ((0, -len(moved) % _SCREEN), (0, 0)), mode="edge").astype(bench.dtype)
+        bench.spend(len(padded))
+        logs = np.concatenate([_log_terms(*terms, part)[:, term] for part in padded.reshape(-1, _SCREEN, bench.dim)])
+        logs = logs[: len(moved)].astype(np.float64).reshape(len(z), -1)
+        return logs[:, 0] - (z**2).sum(-1) / 2, (logs[:, 1:] - logs[:, :1]) / step - z
+
+    try:
+        _gradients.trace(*terms, np.zeros((_STARTS, bench.dim), bench.dtype), np.int32(term))
+    except Exception:  # f has traced already, so only its derivative is missing, which has no common type.
+        return by_differences
+    return by_derivatives
+
+
+@partial(jax.jit, static_argnums=1)
+def _log_terms(traced: Traced, logs: tuple[bool, ...], z: Array) -> Array:
+    return jax.vmap(lambda point: log_terms(traced, point, logs=logs))(z)
+
+
+@partial(jax.jit, static_argnums=1)
+def _gradients(traced: Traced, logs: tuple[bool, ...], z: Array, term: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(lambda point: jnp.take(log_terms(traced, point, logs=logs), term)))(z)

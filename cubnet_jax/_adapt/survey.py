@@ -1,0 +1,135 @@
+"""Finding where the integral lives: the changes of variables that are worth designing a rule for."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._base.arrays import flatten
+from .._engine.moments import Moments
+from .._engine.pullback import total_cost
+from .._engine.result import Status
+from .._engine.rule import Rule
+from .._engine.run import conclude, count_work
+from .._engine.verdict import Evidence
+from .._maps.learnt import Map
+from .._nets.sobol import sobol
+from . import fitting, peaks
+from .bench import Bench
+from .climb import Peak
+
+LOOK_M, LOOK_REPLICATES = 10, 32
+# Below these effective shares, an axis map is tried on f, and a mixture is fitted further to the peaks.
+_UNEVEN, _POOR_FIT = 0.1, 0.8
+# A peak is hidden from a run that expects fewer points on it.
+_HITS = 100
+_MOST_COMPONENTS = 31
+
+
+class Frame(NamedTuple):
+    """Maps, and what scrambled Sobol' showed under them."""
+
+    maps: tuple[Map, ...]
+    moments: list[Moments]
+    resolved: bool
+    smooth: bool = True  # whether the maps keep a smooth f smooth enough for nodes
+    missed: np.ndarray | float = 0.0  # for each entry, the mass of known peaks that it does not cover
+
+
+class Survey(NamedTuple):
+    """The frames, the most trusted first, and what was found, in plain words."""
+
+    frames: list[Frame]
+    findings: list[str]
+    hidden: list[tuple[float, np.ndarray]]  # each peak's volume, and its mass in each entry
+
+    def unseen(self, frame: Frame, points: float) -> np.ndarray | float:
+        """The mass that a run of so many points would miss."""
+        return frame.missed if frame.maps else sum(mass for volume, mass in self.hidden if volume * points < _HITS)
+
+
+def look(bench: Bench, maps: tuple[Map, ...], moments: list[Moments] | None = None, smooth: bool = True) -> Frame:
+    """Run scrambled Sobol' under the maps, unless its ``moments`` are at hand."""
+    rule = Rule(sobol(bench.dim, LOOK_M + (total_cost(maps) > 4)))._replace(maps=maps)
+    moments = moments or bench.moments(rule, bench.fresh_key(), LOOK_REPLICATES)
+    work = count_work(bench.integrand, rule, moments[0].means.shape[-1])
+    status = conclude(bench.integrand, rule, Evidence(moments), work, 0.95).result.status
+    return Frame(maps, moments, status == Status.OK, smooth)
+
+
+def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
+    """Learn maps within ``budget`` evaluations, and set the bench's gauge."""
+    found = Survey([plain], [], [])
+    bench.set_gauge(plain.moments)
+    with bench.within(budget):
+        _learn(bench, found)
+    bench.set_gauge(found.frames[0].moments)
+    return found._replace(frames=_ranked(bench, found))
+
+
+def _learn(bench: Bench, found: Survey) -> None:
+    """Add to ``found`` step by step, so that what the budget allowed is kept."""
+    screening = peaks.screen(bench)
+    sample = fitting.Sample(screening.z, screening.total)
+    uneven, share = not found.frames[0].resolved or 0 < sample.share < _UNEVEN, 1.0
+    modes = peaks.find_peaks(bench, screening)
+    if modes:
+        components, sample, share = fitting.on_peaks(bench, modes)
+        if sample.share == 0:
+            return
+        kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
+        components = fitting.Components(*(part[kept] for part in components))
+        frame = look(bench, (components.as_map(1 + 0.3 / bench.dim**0.5),))
+        bench.set_gauge(frame.moments)
+        found.hidden.extend(_masses(bench, modes))
+        missed = sum(mass for k, (_, mass) in enumerate(found.hidden, start=1) if k not in kept)
+        found.frames.insert(0, frame._replace(missed=missed))
+        found.findings.append(_describe(modes))
+        found.frames.append(look(bench, (components.as_map(1 + 1 / bench.dim**0.5),))._replace(missed=missed))
+
+    faces = None
+    if not bench.integrand.traits.gaussian and sample.share > 0 and bench.dim <= peaks.MAX_DIM:
+        faces = fitting.probe_faces(bench, np.clip(sample.z[np.argmax(sample.log_weights)], -5, 5))
+    if faces:
+        found.findings.append(f"f is singular at {faces.singular.sum()} of the cube's faces")
+    if sample.share > 0 and (faces or (share < _POOR_FIT if modes else uneven) or len(modes) > 3):
+        axes = fitting.fit_axes(bench, sample, faces)
+        found.frames.append(look(bench, (faces, axes) if faces else (axes,), smooth=False))
+    if modes and share < _POOR_FIT and not faces and len(modes) < 15 and bench.dim <= 32:
+        components, _ = fitting.refine(bench, components, 15 if bench.dim <= 4 or len(modes) > 3 else 7)
+        found.frames.append(look(bench, (components.as_map(1 + 0.3 / bench.dim**0.5),)))
+
+
+def _masses(bench: Bench, modes: list[Peak]) -> list[tuple[float, np.ndarray]]:
+    """Each peak's volume, and that times its height above its surroundings."""
+    steps = np.array([0, 5, -5])[:, None]
+    z = np.concatenate([peak.mean + steps * peak.factor[:, 0] for peak in modes])
+    values = bench.values(z if bench.integrand.traits.gaussian else np.clip(ndtr(z), 1e-7, 1 - 1e-7), centred=False)
+    with np.errstate(all="ignore"):
+        top, *sides = values.reshape(len(modes), 3, -1).swapaxes(0, 1)
+        volumes = np.exp(np.minimum([peak.log_volume for peak in modes], 0))
+        masses = np.nan_to_num(abs(top - sum(sides) / 2) * volumes[:, None], posinf=0)
+    return list(zip(volumes.tolist(), masses, strict=True))
+
+
+def _describe(modes: list[Peak]) -> str:
+    share = max(peak.log_volume for peak in modes) / np.log(10)
+    size = f"about 1e{share:.0f} of the measure" if share < -1.5 else "a part of the measure"
+    return f"f has {len(modes)} peak{'s' * (len(modes) > 1)}, covering {size}"
+
+
+def _ranked(bench: Bench, found: Survey) -> list[Frame]:
+    """By their error. Missing a peak makes a frame look precise, so what it misses counts as error."""
+    estimates = [bench.replicates(frame.moments) for frame in found.frames]
+    trusted = next((k for k, frame in enumerate(found.frames) if frame.resolved), 0)
+    unit = np.maximum(np.nan_to_num(estimates[trusted][1].mean(0)), 1e-300)
+
+    def score(k: int) -> tuple[bool, float]:
+        frame, own, other = found.frames[k], estimates[k][0] / unit, estimates[trusted][0] / unit
+        with np.errstate(all="ignore"):
+            gap = abs(own.mean(0) - other.mean(0)) - (own.std(0) + other.std(0))
+            unseen = found.unseen(frame, LOOK_REPLICATES << LOOK_M) / unit
+            error = np.maximum(own.std(0), 10 * np.maximum(gap, unseen)) + bench.eps
+        return not frame.resolved, float(np.nan_to_num(np.sqrt(np.mean(error**2)), nan=np.inf))
+
+    return [found.frames[k] for k in sorted(range(len(estimates)), key=score)]

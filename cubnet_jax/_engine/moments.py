@@ -1,0 +1,69 @@
+"""What is kept of the values of f, and how parts of it are merged. The same code runs in NumPy and in JAX."""
+
+from typing import Any, NamedTuple
+
+from .._base.arrays import centred_mean, constant, namespace
+from .integrand import halves
+
+
+class Moments(NamedTuple):
+    """For one leaf. Pairs share an array, which halves the kernels that carry them."""
+
+    means: Any  # (2, ...): of f and of |f|
+    extremes: Any  # (2, ...): the largest f and the largest -f; for complex f, of |f|
+    shift: Any  # (...): the others are in units of exp(shift); None for an integrand that is not scaled
+
+    @property
+    def value(self) -> Any:
+        return self.means[0]
+
+    @property
+    def magnitude(self) -> Any:
+        return self.means[1].real
+
+
+def in_units(y: Any, s: Any, shift: Any) -> Any:
+    """``y * exp(s - shift)``. Where s is -inf that is 0, whatever y is."""
+    xp = namespace(y, s)
+    return xp.where(s == -xp.inf, 0, y) * xp.exp(s - shift).astype(y.dtype)
+
+
+def largest_log(s: Any, axis: int) -> Any:
+    """A finite shift that keeps ``exp(s - shift)`` at most 1. It keeps the axis."""
+    xp = namespace(s)
+    return xp.maximum(constant(s).max(axis, keepdims=True), xp.finfo(s.dtype).min)
+
+
+def summarise(leaves: list[Any], scaled: bool, axis: int, weight: Any = None) -> list[Moments]:
+    """The moments along a negative ``axis`` of an integrand's leaves, times a weight for each point."""
+    xp = namespace(leaves)
+    values, logs = halves(leaves) if scaled else (leaves, [None] * len(leaves))
+    summaries = []
+    for y, s in zip(values, logs, strict=True):
+        shift = None
+        if s is not None:
+            shift = largest_log(s, axis)
+            y, shift = in_units(y, s, shift), shift.squeeze(axis)
+        if weight is not None:
+            y = y * weight.reshape((1,) * (y.ndim - weight.ndim) + weight.shape).astype(y.dtype)
+        size = abs(constant(y))
+        real = size if xp.iscomplexobj(y) else constant(y)
+        means = xp.stack([centred_mean(y, axis), size.mean(axis).astype(y.dtype)])
+        summaries.append(Moments(means, xp.stack([real.max(axis), -real.min(axis)]), shift))
+    return summaries
+
+
+def rescaled(parts: Moments, axis: int) -> Moments:
+    """In units that all parts along a negative ``axis``, or axis 0 of a stack, share."""
+    if parts.shift is None:
+        return parts
+    shift = largest_log(parts.shift, axis)
+    factor = namespace(parts).exp(parts.shift - shift)
+    factor = factor[:, None] if axis == 0 else factor[None]
+    return Moments(parts.means * factor.astype(parts.means.dtype), parts.extremes * factor, shift.squeeze(axis))
+
+
+def merge(stack: Moments) -> Moments:
+    """The moments of equal parts, from theirs stacked along a new leading axis."""
+    stack = rescaled(stack, 0)
+    return Moments(centred_mean(stack.means), stack.extremes.max(0), stack.shift)

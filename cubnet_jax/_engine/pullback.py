@@ -1,0 +1,97 @@
+"""Integrands made from others: under a rule's maps, or in fixed units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from .._maps.learnt import Map, Switches
+from .._maps.quantile import normal_quantile
+from .integrand import Integrand, halves, weighed
+from .moments import in_units, largest_log
+
+
+def total_cost(maps: Sequence[Map]) -> int:
+    """Evaluations of f for one point of the net."""
+    return int(np.prod([one.cost for one in maps], dtype=int))
+
+
+def mapped(integrand: Integrand, maps: Sequence[Map]) -> Integrand:
+    """An integrand with the same integral. The first map is the one next to f."""
+    for one in maps:
+        integrand = _pulled_back(in_coordinates(integrand, one.gives_gaussian), one)
+    return integrand
+
+
+def in_coordinates(integrand: Integrand, gaussian: bool) -> Integrand:
+    """The integrand as a function of normal coordinates, or on the cube."""
+    if integrand.traits.gaussian == gaussian:
+        return integrand
+    convert = _inside_cube if gaussian else normal_quantile
+    return integrand.derived(lambda inner, _, point: inner(convert(point)), (), gaussian=gaussian)
+
+
+def _inside_cube(z: Array) -> Array:
+    """Phi, no nearer to a face than the points of a net."""
+
+    @jax.jit
+    def smooth_lookup(z: Array) -> Array:
+        return jnp.clip(ndtr(z), jnp.finfo(z.dtype).epsneg, 1 - jnp.finfo(z.dtype).epsneg)
+
+    return smooth_lookup(z)
+
+
+def _switches(integrand: Integrand) -> Switches:
+    return lambda point: jnp.zeros(0, point.dtype)
+
+
+def _pulled_back(integrand: Integrand, one: Map) -> Integrand:
+    scaled, doubts = integrand.traits.scaled, []
+
+    def at_point(inner: Integrand, prepared: Map, point: Array) -> list[Array]:
+        points, weights, log_weights, doubt = prepared.place(point, _switches(inner))
+
+        def term(x: Array, weight: Any, log_weight: Any) -> list[Array]:
+            return weighed(inner(x), scaled, weight, log_weight)
+
+        if len(points) == 1:
+            leaves = term(*jax.tree.map(lambda leaf: leaf[0], (points, weights, log_weights)))
+        else:
+            leaves = _added(jax.vmap(term)(points, weights, log_weights), scaled)
+        if doubt is None:
+            return leaves
+        doubts.append(doubt)
+        values, logs = halves(leaves) if scaled else (leaves, [])
+        return [*values, *(y * doubt.astype(y.dtype) for y in values), *logs, *logs]
+
+    prepared = one.prepare(_switches(integrand), integrand.dim, integrand.dtype)
+    result = integrand.derived(at_point, prepared, gaussian=one.gaussian, weighted=True)
+    return result._replace(traits=result.traits._replace(doubts=result.traits.doubts or bool(doubts)))
+
+
+def _added(terms: list[Array], scaled: bool) -> list[Array]:
+    """The sum over axis 0."""
+    if not scaled:
+        return [y.sum(0) for y in terms]
+    values, logs = halves(terms)
+    shifts = [largest_log(s, 0) for s in logs]
+    return [*(in_units(*term).sum(0) for term in zip(values, logs, shifts, strict=True)), *(s[0] for s in shifts)]
+
+
+def unscaled(integrand: Integrand, shifts: list[Any]) -> Integrand:
+    """The values alone, in units of ``exp(shifts)`` if the integrand is scaled."""
+    count = len(integrand.outputs)
+    if not integrand.traits.scaled and not integrand.traits.doubts:
+        return integrand
+
+    def at_point(inner: Integrand, shifts: list[Array], point: Array) -> list[Array]:
+        if not inner.traits.scaled:
+            return inner(point)[:count]
+        values, logs = halves(inner(point))
+        return [in_units(y, s, shift) for y, s, shift in zip(values[:count], logs, shifts, strict=False)]
+
+    return integrand.derived(at_point, shifts, scaled=False, doubts=False)

@@ -1,0 +1,183 @@
+"""One run of a rule: its replicates and all that its bound needs, in one compiled program."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from .._base import checks, random
+from .._maps.quantile import normal_quantile
+from .._nets.net import DigitalNet, strings, with_strings
+from .._nets.nodes import AnyNodes
+from .._tracing import evaluate
+from . import bias, blocks, jumps
+from .bound import Multipliers, student
+from .integrand import Integrand, Traits
+from .mesh import spread
+from .moments import Moments
+from .pullback import in_coordinates, mapped, total_cost, unscaled
+from .result import Result
+from .rule import Rule
+from .stream import scrambled_moments, table_for
+from .verdict import Evidence, Outcome, verdict
+
+
+class Work(NamedTuple):
+    """The static sizes of one run."""
+
+    m: int  # the net's first 2**m points are used: fewer than all if a map takes several evaluations for each
+    replicates: int
+    lines: bias.Layout | None  # which measure the node bias
+    plain: bool  # whether the bias is also measured against replicates without nodes
+    jumps: int  # evaluations in the search for jumps
+    evaluations: int
+
+
+class Run(NamedTuple):
+    """A result, with the parts of its bound for each leaf."""
+
+    result: Result
+    outcomes: list[Outcome]
+
+
+def used_m(m: int, cost: int) -> int:
+    """So that a replicate takes at most ``2**m`` evaluations, at ``cost`` for each point."""
+    return max(m - (cost - 1).bit_length(), 0)
+
+
+def used_net(net: DigitalNet, m: int) -> DigitalNet:
+    """The first ``2**m`` points."""
+    return net if m == net.m else with_strings(net, columns=strings(net).columns[..., :m, :])
+
+
+def takes_gaussian(integrand: Integrand, rule: Rule) -> bool:
+    """Whether the rule's points are taken in normal coordinates."""
+    return rule.maps[-1].gaussian if rule.maps else integrand.traits.gaussian
+
+
+def count_work(integrand: Integrand, rule: Rule, replicates: int) -> Work:
+    """Decide what the bound needs beyond the replicates."""
+    cost = total_cost(rule.maps)
+    m, traits = used_m(rule.net.m, cost), integrand.traits
+    points, lines, plain = replicates << m, None, False
+    if rule.nodes is not None and replicates > 1:
+        lines = bias.lay_out(integrand.dim, integrand.width * cost, rule.nodes.p, takes_gaussian(integrand, rule), points)
+        # Lines are noisy across kinks and jumps, where the plain net is as accurate as the nodes anyway.
+        plain = lines is None or not (traits.smooth or any(one.follows_edges for one in rule.maps))
+        points += (lines.evaluations(rule.nodes.p) if lines else 0) + plain * points
+    searched = cost * jumps.jump_evaluations(integrand.dtype) if traits.may_jump and replicates > 1 else 0
+    return Work(m, replicates, lines, plain, searched, cost * points + searched)
+
+
+def run(
+    integrand: Integrand,
+    rule: Rule,
+    key: Array,
+    work: Work,
+    confidence: float,
+    mesh: Mesh | None = None,
+    block_size: int | None = None,
+) -> Run:
+    """`integrate` on checked arguments, without warning."""
+    plan = blocks.plan(integrand, work.m, rule.nodes, work.replicates, block_size, mesh, total_cost(rule.maps))
+    evidence = _collect(integrand, rule, key, work, plan, mesh)
+    return conclude(integrand, rule, evidence, work, confidence, mesh is None)
+
+
+def conclude(
+    integrand: Integrand, rule: Rule, evidence: Evidence, work: Work, confidence: float, on_host: bool = True
+) -> Run:
+    """The result. Known numbers are worked up on the host, which spares a compilation."""
+    count = len(integrand.outputs)
+    traits = integrand.traits._replace(
+        doubts=len(evidence.moments) > count, weighted=integrand.traits.weighted or bool(rule.maps)
+    )
+    factors = Multipliers(
+        replicates=student(work.replicates, confidence),
+        anchors=student(work.lines.anchors if work.lines else 0, confidence),
+        unseen=-math.log1p(-confidence) / work.replicates * 2.0**-work.m,
+        unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
+        # A weight is typically a product of dim rounded factors, the same at every point.
+        rounding=2 + (traits.weighted or rule.weighted) * math.sqrt(integrand.dim) / 2,
+    )
+    if on_host and not checks.is_traced(evidence):
+        evidence = jax.device_get(evidence)
+        empty = [one.magnitude.max(-1) == 0 for one in evidence.moments[:count]]
+        underflows = any(map(np.any, empty)) and bool(_underflows(integrand, empty))
+        with np.errstate(all="ignore"):
+            outcomes, code = verdict(traits, 2.0**work.m, evidence, underflows, factors)
+        fields, code = jax.device_put(([outcome[:5] for outcome in outcomes], code))
+    else:
+        outcomes, code = _verdict(traits, 2.0**work.m, integrand, evidence, factors)
+        fields = [outcome[:5] for outcome in outcomes]
+    evidences = fields.pop()[:2] if traits.posterior else (None, None)
+    trees = (jax.tree.unflatten(traits.tree, leaves) for leaves in zip(*fields, strict=True))
+    result = Result._build(
+        **dict(zip(Result._leaves, (*trees, code, None, *evidences), strict=True)),
+        evaluations=work.evaluations,
+        confidence=confidence,
+    )
+    return Run(result, outcomes)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _verdict(
+    traits: Traits, points: float, integrand: Integrand, evidence: Evidence, factors: Multipliers
+) -> tuple[list[Outcome], Array]:
+    empty = [lax.stop_gradient(one.magnitude).max(-1) == 0 for one in evidence.moments[: len(traits.eps)]]
+    return verdict(traits, points, evidence, _underflows(lax.stop_gradient(integrand), empty), factors)
+
+
+@jax.jit
+def _underflows(integrand: Integrand, empty: list[Array]) -> Array:
+    """Whether an entry that was zero everywhere is the exp of something finite."""
+    return jnp.asarray(False)
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Plan, mesh: Mesh | None) -> Evidence:
+    keys, net = random.split(key, work.replicates + 1), used_net(rule.net, work.m)
+    integrand = mapped(base, rule.maps)
+
+    def replicate(integrand: Integrand, nodes: AnyNodes | None, method: str) -> list[Moments]:
+        def on_device(shared: tuple[Integrand, DigitalNet, AnyNodes | None], keys: Array, plan: blocks.Plan) -> object:
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), scrambled_moments(*shared, keys, method, plan))
+
+        moments = spread(blocks.planned(on_device, plan), (integrand, net, nodes), keys[:-1], mesh)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), moments)
+
+    moments = replicate(integrand, rule.nodes, rule.scramble)
+    integrand, nodes = lax.stop_gradient((integrand, rule.nodes))
+    evidence = Evidence(moments, replicate(integrand, None, "lms") if work.plain else None)
+    if work.lines or work.jumps:
+        integrand = unscaled(integrand, [one.shift.max(-1) for one in moments if one.shift is not None])
+    if work.lines and nodes is not None:
+        evidence = evidence._replace(lines=_lines(integrand, nodes, keys[-1], work.lines, plan, mesh))
+    if work.jumps:
+        evidence = evidence._replace(jumps=largest_jumps(integrand, keys[-1], plan.cpu))
+    return evidence
+
+
+@partial(jax.jit, static_argnums=2)
+def largest_jumps(integrand: Integrand, key: Array, cpu: bool) -> list[Array]:
+    anchors = random.uniform(key, (jumps.SEGMENTS, integrand.dim), integrand.dtype)
+    return jumps.largest_jumps(in_coordinates(integrand, False), anchors, cpu)
+
+
+def _lines(
+    integrand: Integrand, nodes: AnyNodes, key: Array, layout: bias.Layout, plan: blocks.Plan, mesh: Mesh | None
+) -> list[bias.Lines]:
+    gaussian = integrand.traits.gaussian
+    uniform = random.uniform(key, (layout.anchors, integrand.dim), integrand.dtype)
+    anchors = bias.make_anchors(layout, uniform, normal_quantile(uniform) if gaussian else uniform, gaussian)
+
+    def on_device(shared: tuple[Integrand, AnyNodes], anchors: bias.Anchors) -> list[bias.Lines]:
+        values = partial(evaluate, shared[0].traced, fused=plan.cpu)
+        return bias.line_bias(values, table_for(*shared), anchors, gaussian, plan.line_points)
+
+    return spread(on_device, (integrand, nodes), jax.tree.map(jnp.asarray, anchors), mesh)

@@ -1,0 +1,56 @@
+"""The protocol of the changes of variables that `tune` learns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from .._base.pytree import Pytree
+
+# From a point to the values whose changes of sign mark the kinks and jumps of the integrand.
+Switches = Callable[[Array], Array]
+
+
+class Spread(NamedTuple):
+    """The mapped integrand is the sum of f at these points, each times ``weights * exp(log_weights)``."""
+
+    points: Array  # (fan, dim)
+    weights: Array | None = None  # (fan,); None leaves a factor out
+    log_weights: Array | None = None
+    doubt: Array | None = None  # a scalar: this multiple of the value may be lost to the rounding of the points
+
+
+class Map(Pytree):
+    """A change of variables that leaves the integral of every f as it is. It holds data only, so it can be saved."""
+
+    gaussian: bool = True  # whether it takes standard normal coordinates, or else those of the cube
+
+    @property
+    def gives_gaussian(self) -> bool:
+        """The same for the points that it gives."""
+        return self.gaussian
+
+    @property
+    def cost(self) -> int:
+        """Evaluations of f for one point."""
+        return 1
+
+    @property
+    def follows_edges(self) -> bool:
+        """Whether it reads the switches of f."""
+        return False
+
+    def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Map":
+        """Do the work that is the same for all points."""
+        return self
+
+    def place(self, point: Array, switches: Switches) -> Spread:
+        """Where to evaluate f for one point of shape (dim,)."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """What it does, in plain words."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{self.describe()}>"

@@ -1,0 +1,59 @@
+"""A mixture of normal components on the peaks, beside the measure itself."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .learnt import Map, Spread, Switches
+
+
+class Mixture(Map):
+    """Every component, and the standard normal, takes each point of the net; a partition of unity shares f out.
+
+    With Q the mixture's density, the standard normal phi keeps the part phi**2 / (phi**2 + (boost * Q)**2), and
+    the components divide the rest in proportion to their terms of Q. So no weight exceeds ``boost / 2`` or 1,
+    whatever f is. The squares keep a peak out of the defensive part, whose points would meet it too rarely to show
+    in the spread of the replicates.
+    """
+
+    _leaves = ("means", "factors", "inverses", "log_dets", "shares", "boost")
+
+    means: Any  # (components, dim)
+    factors: Any  # (components, dim, dim): each covariance is L L^T
+    inverses: Any
+    log_dets: Any  # of the factors
+    shares: Any  # (components,), with sum 1
+    boost: Any
+
+    @classmethod
+    def of(cls, means: np.ndarray, factors: np.ndarray, shares: np.ndarray, boost: float) -> "Mixture":
+        inverses, log_dets = np.linalg.inv(factors), np.linalg.slogdet(factors)[1]
+        fields = (means, factors, inverses, log_dets, shares / shares.sum(), np.float64(boost))
+        return cls._build(**dict(zip(cls._leaves, fields, strict=True)))
+
+    @property
+    def cost(self) -> int:
+        return len(self.means) + 1
+
+    def place(self, point: Array, switches: Switches) -> Spread:
+        means, factors, inverses, log_dets, shares, boost = (
+            jnp.asarray(getattr(self, name), point.dtype) for name in self._leaves
+        )
+        exact = lax.Precision.HIGHEST
+        points = jnp.concatenate([point[None], means + jnp.matmul(factors, point, precision=exact)])
+        whitened = jnp.einsum("kab,ikb->ika", inverses, points[:, None] - means[None], precision=exact)
+        # At its own point a component's density is known without cancellation.
+        own = np.eye(len(points), len(means), -1, dtype=bool)
+        squares = jnp.where(own, jnp.sum(point**2), jnp.sum(whitened**2, -1))
+        log_q = jax.nn.logsumexp((jnp.log(shares) - log_dets)[None] - squares / 2, 1)
+        ratio = log_q + jnp.sum(points**2, -1) / 2  # log(Q / phi)
+        contrast = 2 * (ratio + jnp.log(boost))
+        taken = jnp.log(shares) - ratio[1:] - jax.nn.softplus(-contrast[1:])
+        return Spread(points, None, jnp.concatenate([-jax.nn.softplus(contrast[:1]), taken]))
+
+    def describe(self) -> str:
+        count = len(self.means)
+        return f"a mixture of {count} normal component{'s' * (count > 1)} and the measure itself"
