@@ -7,10 +7,17 @@ from typing import Any
 import jax
 from jax.extend import core
 
+_JAX = os.path.join(os.path.dirname(jax.__file__), "")
 _JAX_MATHEMATICS = tuple(
-    os.path.join(os.path.dirname(jax.__file__), "_src", part, "")
-    for part in ("numpy", "scipy", "nn", "ops", "lax", "third_party")
+    os.path.join(_JAX, "_src", part, "") for part in ("numpy", "scipy", "nn", "ops", "lax", "third_party")
 )
+# JAX's functions whose branches join smoothly, and whose abs and max cancel.
+_SMOOTH_FUNCTIONS = frozenset(
+    {"ndtr", "ndtri", "log_ndtr", "erfcx", "logaddexp", "logaddexp2", "logsumexp", "logsumexp_impl", "softmax"}
+    | {"softmax_deprecated", "log_softmax", "log1mexp", "sinc", "xlogy", "xlog1py", "betaln", "i0_impl", "i1_impl"}
+)
+# The library's own jitted functions of that kind.
+_SMOOTH_CALLS = ("normal_quantile", "declared_smooth")
 # These carry their derivative rules as Python functions that are new in every trace.
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # Primitives that call a jaxpr, and the parameter that holds it.
@@ -60,3 +67,28 @@ def jax_function(debug_info: Any) -> str | None:
     """The name of a traced function, if it is one of JAX's own mathematical functions."""
     name, _, place = (getattr(debug_info, "func_src_info", None) or "").partition(" at ")
     return name if place.startswith(_JAX_MATHEMATICS) else None
+
+
+def is_smooth_call(eqn: core.JaxprEqn) -> bool:
+    """Whether an equation calls a function that the library knows to be smooth."""
+    return eqn.primitive.name == "jit" and eqn.params["name"] in _SMOOTH_CALLS
+
+
+def in_smooth_function(eqn: core.JaxprEqn) -> bool:
+    """Whether one of JAX's smooth functions wrote an equation. Many leave no call behind, only a traceback."""
+    traceback = eqn.source_info.traceback
+    for code in traceback.raw_frames()[0] if traceback else ():
+        # A trace is cached and reused by other callers, so the frames beyond its start say nothing.
+        if code.co_name.startswith("trace_to_jaxpr"):
+            break
+        if code.co_filename.startswith(_JAX_MATHEMATICS) and code.co_name.lstrip("_") in _SMOOTH_FUNCTIONS:
+            return True
+    return False
+
+
+def scan_layout(eqn: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried. JAX 0.12 holds them in a tree."""
+    if "num_consts" in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    consts, carry, _ = eqn.params["ft_in"].unpack()
+    return len(consts), len(carry)

@@ -5,9 +5,8 @@ global is always seen, new arguments and closed-over arrays reuse the compiled c
 be hashable.
 """
 
-import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import jax
@@ -18,15 +17,10 @@ from jax.extend import core
 
 from .._base import checks
 from .._base.pytree import Pytree
-from .fingerprint import CUSTOM_RULES, describe, fingerprint
+from .fingerprint import fingerprint
+from .flow import JUMPS, KINKS, VARIES, follow
 from .jaxprs import nested_equations, opened
-
-# Primitives through which a function of x can jump, and those through which it can have a kink.
-_JUMPS = frozenset(
-    {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin", "atan2"}
-    | {"lt_to", "le_to", "sort", "top_k", "pure_callback", "ffi_call"}
-)
-_KINKS = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"})
+from .rules import describe_rules
 
 
 @dataclass(frozen=True)
@@ -39,6 +33,9 @@ class Program:
     may_jump: bool = field(compare=False)
     smooth: bool = field(compare=False)  # neither a jump nor a kink is possible
     varies: tuple[bool, ...] = field(compare=False)  # for each output: whether it depends on x
+    jumping: tuple[bool, ...] = field(compare=False)  # for each output: whether it may jump
+    kept: int = field(compare=False)  # roughly, the entries that a reverse pass keeps for one point
+    separable: bool = field(compare=False)  # no call or loop returns both what depends on x and what does not
 
 
 class Traced(Pytree):
@@ -76,17 +73,34 @@ def capture(function: Callable[[Any, Array], list[Array]], values: Any, dim: int
     jaxpr, consts = opened(jax.make_jaxpr(function)(values, jax.ShapeDtypeStruct((dim,), dtype)))
     jaxpr, inputs = _without_constants(jaxpr), [*consts, *jax.tree.leaves(values)]
     _check_indices(jaxpr)
-    varying, equations = _downstream(jaxpr)
-    may_jump = any(map(_may_jump, equations))
+    flow = follow(jaxpr)
+    jumping = tuple(bool(marks & JUMPS) for marks in flow.outputs)
+    # A traced input may be differentiated, now or after an enclosing jit has been traced.
+    active = _traced_floats(inputs)
     program = Program(
-        key=(fingerprint(jaxpr), _derivative_key(jaxpr, inputs)),
+        key=(fingerprint(jaxpr), flow, describe_rules(jaxpr, active) if active else ()),
         jaxpr=jaxpr,
-        width=max(_size(var) for var in [*varying, *jaxpr.outvars, *(v for e in equations for v in e.outvars)]),
-        may_jump=may_jump,
-        smooth=not may_jump and not any(eqn.primitive.name in _KINKS for eqn in equations),
-        varies=tuple(isinstance(var, core.Var) and var in varying for var in jaxpr.outvars),
+        width=flow.width,
+        may_jump=any(jumping),
+        smooth=not any(marks & (JUMPS | KINKS) for marks in flow.outputs),
+        varies=tuple(bool(marks & VARIES) for marks in flow.outputs),
+        jumping=jumping,
+        kept=flow.kept,
+        separable=flow.separable,
     )
     return Traced._build(inputs=inputs, program=program)
+
+
+def for_derivatives(traced: Traced) -> Traced:
+    """The same function, to pass to compiled code that differentiates it in x: its key covers the rules for x."""
+    program = traced.program
+    rules = describe_rules(program.jaxpr, [*_traced_floats(traced.inputs), len(traced.inputs)])
+    keyed = replace(program, key=(program.key, rules)) if rules else program
+    return Traced._build(inputs=traced.inputs, program=keyed)
+
+
+def _traced_floats(inputs: list[Any]) -> list[int]:
+    return [i for i, value in enumerate(inputs) if checks.is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact)]
 
 
 def _without_constants(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -110,51 +124,5 @@ def _check_indices(jaxpr: core.Jaxpr) -> None:
                 index = written.get(id(start))
                 if index is not None and not -size <= index < size:
                     raise IndexError(
-                        f"f takes index {index} of an axis of size {size}. Raise the dimension, or mend f."
+                        f"f takes index {int(index)} of an axis of size {size}. Raise the dimension, or mend f."
                     )
-
-
-def _size(var: Any) -> int:
-    return math.prod(getattr(var.aval, "shape", ()))
-
-
-def _downstream(jaxpr: core.Jaxpr) -> tuple[set[core.Var], list[core.JaxprEqn]]:
-    """The variables that depend on x, and the equations that make them, nested ones included."""
-    varying = {jaxpr.invars[-1]}
-    equations: list[core.JaxprEqn] = []
-    for eqn in jaxpr.eqns:
-        if any(isinstance(var, core.Var) and var in varying for var in eqn.invars):
-            varying.update(eqn.outvars)
-            if eqn.params.get("name") != "normal_quantile":
-                equations.extend(nested_equations(eqn))
-    return varying, equations
-
-
-def _may_jump(eqn: Any) -> bool:
-    """Whether an equation can step as a real input varies. Comparing indices cannot."""
-    name = eqn.primitive.name
-    truncates = name == "convert_element_type" and not jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact)
-    return (truncates or name in _JUMPS) and any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars)
-
-
-def _derivative_key(jaxpr: core.Jaxpr, inputs: list[Any]) -> Hashable:
-    """Tell apart functions that differ only in a custom derivative rule, if they may be differentiated."""
-    names = {inner.primitive.name for eqn in jaxpr.eqns for inner in nested_equations(eqn)}
-    active = [i for i, v in enumerate(inputs) if checks.is_traced(v) and jnp.issubdtype(v.dtype, jnp.inexact)]
-    if not active or names.isdisjoint(CUSTOM_RULES):
-        return None
-
-    def pullback(*values: Any) -> Any:
-        def outputs(*chosen: Any) -> list[Array]:
-            given = dict(zip(active, chosen, strict=True))
-            merged = [given.get(i, value) for i, value in enumerate(values)]
-            return jax.core.eval_jaxpr(jaxpr, [], *merged)
-
-        primal, backward = jax.vjp(outputs, *(values[i] for i in active))
-        return backward(primal)
-
-    x: Any = jaxpr.invars[-1].aval
-    try:
-        return describe(jax.make_jaxpr(pullback)(*inputs, jax.ShapeDtypeStruct(x.shape, x.dtype)))
-    except Exception:  # No reverse rule to compare, which is no fault unless one is asked for: share nothing.
-        return object()

@@ -18,10 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from .._base.arrays import matmul
-from .jaxprs import nested_equations, opened
+from .jaxprs import nested_equations, opened, variables
 from .program import Traced
 
 # Terms in one short reduction. With more, LLVM stops unrolling or runs out of registers.
@@ -30,7 +31,8 @@ _FOLD_SIZES = range(12, 5, -1)
 
 def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
     """The output leaves at every point of the block ``x``; ``fused`` selects the CPU's way."""
-    if not (fused and _understood(traced.program.jaxpr)):
+    # A value wrongly given point axes would turn a cond on it into a select, whose idle branch can spoil a derivative.
+    if not (fused and traced.program.separable and _understood(traced.program.jaxpr)):
         return _over_points(traced, [True], True)(x)
     return _interpret(traced.program.jaxpr, [*traced.inputs, x], [False] * len(traced.inputs) + [True], x.shape[1:])
 
@@ -54,16 +56,16 @@ def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: 
     values = dict(zip(names, inputs, strict=True))
     varying = set(itertools.compress(names, marks))
     for eqn in jaxpr.eqns:
-        if varying.intersection(_variables(eqn.invars)):
+        if varying.intersection(variables(eqn.invars)):
             varying.update(eqn.outvars)
     products = {
         eqn.outvars[0]: eqn.invars
         for eqn in jaxpr.eqns
         if eqn.primitive.name == "mul" and all(v.aval.ndim == 1 and v.aval == eqn.outvars[0].aval for v in eqn.invars)
     }
-    last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in _variables(eqn.invars)}
+    last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in variables(eqn.invars)}
     kept = [*jaxpr.outvars, *itertools.chain.from_iterable(products.values())]
-    last_use |= dict.fromkeys(_variables(kept), len(jaxpr.eqns))
+    last_use |= dict.fromkeys(variables(kept), len(jaxpr.eqns))
 
     def varies(var: Any) -> bool:
         return isinstance(var, core.Var) and var in varying
@@ -82,7 +84,7 @@ def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: 
         positions, eqns = zip(*group, strict=True)
         if not special:
             made = dict.fromkeys(var for eqn in eqns for var in eqn.outvars)
-            needs = [var for var in dict.fromkeys(v for e in eqns for v in _variables(e.invars)) if var not in made]
+            needs = [var for var in dict.fromkeys(v for e in eqns for v in variables(e.invars)) if var not in made]
             gives = [var for var in made if last_use.get(var, -1) > positions[-1]]
             part = core.Jaxpr([], needs, gives, eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
             function: Callable[..., Any] = partial(jax.core.eval_jaxpr, part, [])
@@ -107,10 +109,6 @@ def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: 
                     results = [_fold(terms, eqn.primitive.name == "reduce_prod")]
             values.update(zip(eqn.outvars, results, strict=True))
     return [spread(var) for var in jaxpr.outvars]
-
-
-def _variables(atoms: Sequence[Any]) -> list[core.Var]:
-    return [atom for atom in atoms if isinstance(atom, core.Var)]
 
 
 def _holds_reduction(eqn: Any) -> bool:
@@ -161,10 +159,14 @@ def _dot(a: Array, x: Array) -> Array:
     return _fold(a[:, None, None] * x, False)
 
 
-@_dot.defjvp
+@partial(_dot.defjvp, symbolic_zeros=True)
 def _dot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # A reverse pass sums over the points, for which a library kernel is best.
     def plain(a: Array, x: Array) -> Array:
         return matmul(a, x.reshape(len(a), -1)).reshape(x.shape[1:])
 
-    return _dot(*primals), jax.jvp(plain, primals, tangents)[1]
+    # A factor that does not move adds no term: its zero tangent times an infinite entry would be NaN.
+    (a, x), (da, dx) = primals, tangents
+    terms = [plain(*pair) for pair in ((da, x), (a, dx)) if not any(isinstance(v, SymbolicZero) for v in pair)]
+    value = _dot(a, x)
+    return value, functools.reduce(lax.add, terms) if terms else jnp.zeros_like(value)

@@ -1,0 +1,133 @@
+"""Following x through a jaxpr and the calls, loops and branches inside it."""
+
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from .jaxprs import called, in_smooth_function, is_smooth_call, nested_equations, opened, scan_layout, variables
+
+# The marks of a value, as bits: it depends on x, may jump as x varies, may have a kink.
+VARIES, JUMPS, KINKS = 1, 2, 4
+
+_JUMPING = frozenset(
+    {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin", "atan2"}
+    | {"lt_to", "le_to", "sort", "top_k", "pure_callback", "ffi_call"}
+)
+_KINKED = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"})
+
+
+class Flow(NamedTuple):
+    outputs: tuple[int, ...]  # the marks of each output
+    width: int  # entries of the largest array that depends on x
+    kept: int  # entries that depend on x and that a reverse pass may keep
+    rebuilt: int = 0  # the most that a checkpoint recomputes at once, on top of those
+    separable: bool = True  # no equation has both results that depend on x and used results that do not
+
+
+def follow(jaxpr: core.Jaxpr) -> Flow:
+    """The flow from the last input, x."""
+    flow = _through(jaxpr, [0] * (len(jaxpr.invars) - 1) + [VARIES])
+    width = max(flow.width, *map(_size, [jaxpr.invars[-1], *jaxpr.outvars]))
+    return flow._replace(width=width, kept=max(flow.kept + flow.rebuilt, width), rebuilt=0)
+
+
+def _through(closed: Any, inputs: Sequence[int]) -> Flow:
+    jaxpr, _ = opened(closed)
+    marks = dict(zip(jaxpr.invars, inputs, strict=True))
+    used = set(variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]))
+    width, kept, rebuilt, separable = 0, 0, 0, True
+    signs = {eqn.outvars[0]: eqn.invars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "sign"}
+
+    def read(atom: Any) -> int:
+        return marks.get(atom, 0) if isinstance(atom, core.Var) else 0
+
+    for eqn in jaxpr.eqns:
+        operands = list(map(read, eqn.invars))
+        if not any(operands):
+            continue
+        if eqn.primitive.name == "lt" and in_smooth_function(eqn):
+            # With weights, logsumexp tests the sign of its sum only to return NaN.
+            operands = [read(signs.get(var, var)) for var in variables(eqn.invars)]
+        references = [var for var in variables(eqn.invars) if not isinstance(var.aval, jax.core.ShapedArray)]
+        step = _opaque(eqn, operands) if references else _step(eqn, operands)
+        marks.update(zip(eqn.outvars, step.outputs, strict=True))
+        marks.update(dict.fromkeys(references, _union([*operands, *step.outputs])))
+        width = max([width, step.width, *(_size(var) for var in eqn.outvars if marks[var])])
+        kept, rebuilt = kept + step.kept, max(rebuilt, step.rebuilt)
+        separable &= all(marks[var] for var in eqn.outvars if var in used)
+        separable &= step.separable or eqn.primitive.name != "jit"
+    return Flow(tuple(map(read, jaxpr.outvars)), width, kept, rebuilt, separable)
+
+
+def _step(eqn: Any, operands: list[int]) -> Flow:
+    name, params = eqn.primitive.name, eqn.params
+    if is_smooth_call(eqn):
+        sizes = list(map(_size, eqn.outvars))
+        return Flow((_union(operands),) * len(sizes), 0, sum(sizes))
+    if (body := called(eqn)) is not None:
+        flow = _through(body, operands)
+        if name in ("remat2", "checkpoint"):
+            saved = sum(_size(atom) for atom, marks in zip(eqn.invars, operands, strict=True) if marks)
+            return flow._replace(kept=saved, rebuilt=flow.kept + flow.rebuilt)
+        return flow
+    if name == "scan":
+        consts, carried = scan_layout(eqn)
+        flow = _loop(params["jaxpr"], operands, consts, carried)
+        return flow._replace(kept=params["length"] * flow.kept)
+    if name == "while":
+        tested, consts = params["cond_nconsts"], params["body_nconsts"]
+        flow = _loop(params["body_jaxpr"], operands[tested:], consts, len(eqn.outvars))
+        test = _through(params["cond_jaxpr"], [*operands[:tested], *flow.outputs])
+        outputs = tuple(marks | test.outputs[0] for marks in flow.outputs)
+        if test.outputs[0]:  # The number of steps depends on x, and with it all that the loop carries.
+            flow = _through(params["body_jaxpr"], [*operands[tested : tested + consts], *outputs])
+        return flow._replace(outputs=outputs, width=max(flow.width, test.width))
+    if name == "cond":
+        flows = [_through(branch, operands[1:]) for branch in params["branches"]]
+        outputs = tuple(operands[0] | _union(marks) for marks in zip(*(f.outputs for f in flows), strict=True))
+        return Flow(outputs, max(f.width for f in flows), sum(f.kept for f in flows), max(f.rebuilt for f in flows))
+    return _opaque(eqn, operands)
+
+
+def _loop(body: Any, operands: list[int], consts: int, carried: int) -> Flow:
+    """The flow through one step, once the marks of the carry have settled."""
+    while True:
+        flow, before = _through(body, operands), operands[consts : consts + carried]
+        after = list(map(operator.or_, before, flow.outputs))
+        if after == before:
+            return flow._replace(outputs=(*after, *flow.outputs[carried:]))
+        operands = [*operands[:consts], *after, *operands[consts + carried :]]
+
+
+def _opaque(eqn: Any, operands: list[int]) -> Flow:
+    """Any other equation: each result may depend on each operand, by way of all the equations inside."""
+    equations = list(nested_equations(eqn))
+    marks = _union([*operands, *map(_roughness, equations)])
+    width = max((_size(var) for inner in equations for var in inner.outvars), default=0)
+    return Flow((marks,) * len(eqn.outvars), width, sum(map(_size, eqn.outvars)))
+
+
+def _roughness(eqn: Any) -> int:
+    """Whether an equation can step or bend as a real input varies. Comparing indices cannot step."""
+    name = eqn.primitive.name
+    if name in _KINKED:
+        return 0 if in_smooth_function(eqn) else KINKS
+    truncates = name == "convert_element_type" and not jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact)
+    if not (truncates or name in _JUMPING) or not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars):
+        return 0
+    # The sign that logsumexp can return does jump.
+    return 0 if name != "sign" and in_smooth_function(eqn) else JUMPS
+
+
+def _union(marks: Iterable[int]) -> int:
+    return reduce(operator.or_, marks, 0)
+
+
+def _size(var: Any) -> int:
+    return math.prod(getattr(var.aval, "shape", ()))

@@ -1,0 +1,87 @@
+"""A hashable description of the custom derivative rules in a jaxpr, which its fingerprint leaves out."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from .fingerprint import describe
+from .jaxprs import CUSTOM_RULES, apply, jax_function, opened
+
+# A rule may call functions with rules of their own, without end. They are followed until one repeats, which is
+# not believed before the least order, and at most to this order of derivative.
+_LEAST_ORDER, _MOST_ORDER = 2, 4
+
+
+def describe_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
+    """Tell apart jaxprs of one fingerprint whose derivatives in the ``active`` inputs differ."""
+    search = _Search()
+    rules = search.rules(jaxpr, ())
+    if not search.partial:
+        return rules
+    # Some rule depends on which of its operands move, so ask for the very derivative that may be taken.
+    function, avals = partial(jax.core.eval_jaxpr, jaxpr, []), [var.aval for var in jaxpr.invars]
+    derivative = _derivative(function, avals, active, True) or _derivative(function, avals, active, False)
+    return rules, describe(derivative), derivative and search.rules(opened(derivative)[0], (None,))
+
+
+class _Search:
+    def __init__(self) -> None:
+        self.partial = False
+        self.seen: dict[Hashable, Hashable] = {}
+
+    def rules(self, jaxpr: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
+        """The rules in a jaxpr, which was reached through the rules ``above``."""
+        place = id(jaxpr), len(above)
+        if place not in self.seen:
+            found = []
+            for eqn in jaxpr.eqns:
+                if eqn.primitive.name in CUSTOM_RULES:
+                    found.append(self._rule(eqn, jaxpr, above))
+                found.extend(self.rules(inner, above) for inner in core.jaxprs_in_params(eqn.params))
+            self.seen[place] = tuple(filter(None, found)), jaxpr  # Held, so that its id stays its own.
+        return self.seen[place][0]  # type: ignore[index]
+
+    def _rule(self, eqn: core.JaxprEqn, owner: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
+        rule = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
+        if jax_function(rule) and jax_function(opened(eqn.params["call_jaxpr"])[0].debug_info):
+            return rule.func_src_info  # type: ignore[union-attr]
+        avals: list[Any] = [atom.aval for atom in eqn.invars]
+        active = [i for i in range(eqn.params["num_consts"], len(avals)) if _is_inexact(avals[i])]
+        reverse = eqn.primitive.name == "custom_vjp_call"
+        derivative = _derivative(lambda *operands: apply(eqn, operands, owner), avals, active, reverse)
+        self.partial |= derivative is None or (eqn.params["symbolic_zeros"] and not above)
+        if derivative is None:
+            return "no derivative"
+        described, order = describe(derivative), len(above) + 1
+        if order >= _MOST_ORDER or (order >= _LEAST_ORDER and described in above):
+            return described
+        return described, self.rules(opened(derivative)[0], (*above, described))
+
+
+def _is_inexact(aval: Any) -> bool:
+    return isinstance(aval, jax.core.ShapedArray) and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def _derivative(function: Callable[..., Any], avals: Sequence[Any], active: Sequence[int], reverse: bool) -> Any:
+    """The jaxpr of a derivative in the active arguments, or None if there is none."""
+
+    def derivative(values: list[Any], tangents: list[Any]) -> Any:
+        def outputs(*chosen: Any) -> list[Any]:
+            given = dict(zip(active, chosen, strict=True))
+            results = function(*(given.get(i, value) for i, value in enumerate(values)))
+            return [y for y in results if _is_inexact(jax.typeof(y))]
+
+        if not reverse:
+            return jax.jvp(outputs, [values[i] for i in active], tangents)
+        primal, backward = jax.vjp(outputs, *(values[i] for i in active))
+        return primal, backward(primal)
+
+    try:
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+        return jax.make_jaxpr(derivative)(shapes, [shapes[i] for i in active])
+    except Exception:  # A rule may refuse in any way, which is no fault unless the derivative is asked for.
+        return None
