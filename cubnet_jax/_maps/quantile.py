@@ -1,11 +1,91 @@
-"""The normal quantile."""
+"""The normal quantile and distribution function, without a branch or a library call, so that they vectorise.
+
+The search for jumps knows both by the names of their jits, as functions whose pieces join smoothly.
+"""
+
+import math
+from collections.abc import Sequence
 
 import jax
-from jax import Array
-from jax.scipy.special import ndtri
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .normal_fits import LOGARITHM, QUANTILE, TAIL
+
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 @jax.jit
 def normal_quantile(u: Array) -> Array:
-    """Phi^-1, under a name by which the search for jumps knows that its branches join smoothly."""
-    return ndtri(u)
+    """Phi^-1, to a few units in the last place. Infinite at 0 and 1, and NaN beyond them."""
+    return _quantile(_widened(u))
+
+
+@jax.jit
+def normal_cdf(z: Array) -> Array:
+    """Phi, to a few units in the last place, in the lower tail too."""
+    return _cdf(_widened(z))
+
+
+def _widened(x: Array) -> Array:
+    return x.astype(float if x.dtype.kind in "iub" else np.float64 if x.dtype == np.float64 else np.float32)
+
+
+@jax.custom_jvp
+def _quantile(u: Array) -> Array:
+    """|z| = w / (r + P(r) / Q(r)), with w = -2 log(2 min(u, 1 - u)) and r = sqrt(w + 11/8).
+
+    w keeps its digits near u = 1/2, and P / Q is small beside r, so that its rounding matters little.
+    """
+    tails = 2 * lax.min(u, 1 - u)
+    w = _minus_two_log(tails)
+    r = lax.sqrt(w + 1.375)
+    p, q = (_polynomial(part, r - 1.125) for part in QUANTILE[8 * u.dtype.itemsize])
+    beyond = lax.select(tails == 0, lax.full_like(u, np.inf), lax.full_like(u, np.nan))
+    size = lax.select(tails > 0, w * q / (r * q + p), beyond)
+    return lax.select(u < 0.5, -size, size)
+
+
+@_quantile.defjvp
+def _quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = normal_quantile(*primals)
+    return z, _ROOT_TWO_PI * lax.exp(z * z / 2) * tangents[0]
+
+
+@jax.custom_jvp
+def _cdf(z: Array) -> Array:
+    """Phi(-a) = exp(-a**2 / 2) P(a) / Q(a)."""
+    a = lax.min(lax.abs(z), lax.full_like(z, 40))  # the tail has underflowed by then, and P and Q stay finite
+    # The square of a short head is exact. That of a would be rounded, which costs a**2 / 2 units.
+    grid = 2.0 ** (20 if z.dtype == np.float64 else 8)
+    head = lax.floor(a * grid + 0.5) / grid
+    rest = (head - a) * (head + a) / 2
+    p, q = (_polynomial(part, a) for part in TAIL[8 * z.dtype.itemsize])
+    tail = lax.exp(head * head / -2) * (p / q * _polynomial((1 / 6, 0.5, 1.0, 1.0), rest))
+    return lax.select(z > 0, 1 - tail, tail)
+
+
+@_cdf.defjvp
+def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,) = primals
+    return normal_cdf(z), lax.exp(z * z / -2) / _ROOT_TWO_PI * tangents[0]
+
+
+def _minus_two_log(x: Array) -> Array:
+    """For x = 2**e m with m near 1, from log m = 2 atanh((m - 1) / (m + 1)). XLA's float64 logarithm is scalar."""
+    info = jnp.finfo(x.dtype)
+    whole = np.dtype(f"int{info.bits}")
+    word = lax.bitcast_convert_type(x, whole)
+    e = (word - np.array(0.5**0.5, x.dtype).view(whole)) >> info.nmant
+    m = lax.bitcast_convert_type(word - (e << info.nmant), x.dtype)
+    f = (m - 1) / (m + 1)
+    series = [-4 * c for c in (*LOGARITHM[info.bits][0], 1.0)]
+    return f * _polynomial(series, f * f) - 2 * math.log(2) * e.astype(x.dtype)
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    value = lax.full_like(x, coefficients[0])
+    for coefficient in coefficients[1:]:
+        value = lax.add(lax.mul(value, x), np.array(coefficient, x.dtype))
+    return value
