@@ -9,16 +9,17 @@ from . import (
 from ._adapt.quad import quad
 from ._adapt.tune import tune
 from ._engine.average import average
+from ._engine.host import from_numpy
 from ._engine.integrate import integrate
 from ._engine.report import Tuning
 from ._engine.result import IntegrationWarning, Result, Status
 from ._engine.rule import Rule
 from ._maps.chart import Measure
 from ._maps.measures import Box, Brownian, Normal
+from ._maps.posterior import Posterior
 from ._nets.design import design_net, design_variance
 from ._nets.files.read import read_net
 from ._nets.files.write import write_net
-from ._maps.posterior import Posterior
 from ._nets.gauss import gaussian_nodes
 from ._nets.net import DigitalNet, interlace
 from ._nets.nodes import Nodes, kuperberg_nodes, yoshiki_nodes
@@ -30,7 +31,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Box", "Brownian", "DigitalNet", "IntegrationWarning", "Measure", "Nodes", "Normal", "Posterior", "Result", "Rule",
-    "Status", "Tuning", "analysis", "average", "design_net", "design_variance", "diagnostics", "gaussian_nodes",
+    "Status", "Tuning", "analysis", "average", "design_net", "design_variance", "diagnostics", "from_numpy", "gaussian_nodes",
     "integrate",
     "interlace", "kuperberg_nodes", "plot", "points", "quad", "read_net", "scipy_sobol", "scramble", "sobol",
     "tune", "write_net", "yoshiki_nodes",

@@ -17,14 +17,14 @@ from ._base.bits import join, mask
 from ._engine.average import average
 from ._engine.integrand import trace
 from ._engine.integrate import check_confidence
-from ._engine.run import count_work, run
 from ._engine.result import Status
 from ._engine.rule import Rule
+from ._engine.run import count_work, run
 from ._nets.net import DigitalNet, check_net, grid_net, strings, with_strings
 from ._nets.nodes import AnyNodes, Nodes, NodesLike, check_nodes, for_each_coordinate
-from ._nets.spectral import walsh_transform
 from ._nets.scramble import scramble
 from ._nets.sobol import sobol
+from ._nets.spectral import walsh_transform
 
 __all__ = ["Decomposition", "WalshResidual", "WalshTerm", "decompose", "product_cubature", "walsh_residual"]
 

@@ -101,7 +101,9 @@ class Bench:
     def replicates(self, moments: list[Moments]) -> tuple[np.ndarray, np.ndarray]:
         """The means of f and of |f|, each (replicates, entries)."""
         logs = [one.shift for one in moments]
-        values, sizes = (self._entries([getattr(one, name) for one in moments], logs) for name in ("value", "magnitude"))
+        values, sizes = (
+            self._entries([getattr(one, name) for one in moments], logs) for name in ("value", "magnitude")
+        )
         return self._centred(values), sizes
 
     def values(self, x: np.ndarray, maps: tuple[Map, ...] = (), centred: bool = True) -> np.ndarray:
@@ -146,10 +148,14 @@ class Bench:
         groups, padding = -(-replicates // 32) * (1 + work.plain), -(min(replicates, 32) << work.m) % sampler.size
         padding = groups * (sampler.size if replicates % 32 and replicates > 32 else padding)
         if work.lines and rule.nodes:
-            padding += sampler.size * (1 + min(work.lines.axes, 2 * work.lines.evaluations(rule.nodes.p) * self.dim // _LINE_ENTRIES))
+            padding += sampler.size * (
+                1 + min(work.lines.axes, 2 * work.lines.evaluations(rule.nodes.p) * self.dim // _LINE_ENTRIES)
+            )
         return work.evaluations + sampler.cost * padding
 
-    def run(self, rule: Rule, key_data: np.ndarray, work: Work, confidence: float, grid: bool = False) -> tuple[Run, list[Moments]]:
+    def run(
+        self, rule: Rule, key_data: np.ndarray, work: Work, confidence: float, grid: bool = False
+    ) -> tuple[Run, list[Moments]]:
         """As `integrate`. The replicates of a full ``grid`` are all the same points, and so are run once."""
         moments = self.moments(rule, key_data, 1 if grid else work.replicates)
         if grid:

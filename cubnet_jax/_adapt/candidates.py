@@ -93,7 +93,9 @@ class Proposer:
             yield from self._more_heavy(best, 3)
         yield sobol
         if frame.smooth and np.isfinite(self.score(best := min(tried, key=self.score))) and best.model:
-            yield best._replace(name=best.name.replace(", in mirrored pairs", ""), model=best.model._replace(antithetic=False))
+            yield best._replace(
+                name=best.name.replace(", in mirrored pairs", ""), model=best.model._replace(antithetic=False)
+            )
             for label, factor in (("stronger", 2.0), ("weaker", 0.5)):
                 model = best.model._replace(gamma=factor * best.model.gamma)
                 yield best._replace(name=best.name.replace("for", f"for {label}"), model=model)

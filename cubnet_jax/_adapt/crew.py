@@ -44,5 +44,7 @@ def _broadcast(mesh: Mesh, array: np.ndarray) -> np.ndarray:
     def row(index: Any) -> np.ndarray:
         return (np.zeros_like(array) if index[0].start else array)[None]
 
-    rows = jax.make_array_from_callback((mesh.size, len(array)), NamedSharding(mesh, PartitionSpec(mesh.axis_names)), row)
+    rows = jax.make_array_from_callback(
+        (mesh.size, len(array)), NamedSharding(mesh, PartitionSpec(mesh.axis_names)), row
+    )
     return np.asarray(jax.jit(jnp.max, static_argnums=1, out_shardings=NamedSharding(mesh, PartitionSpec()))(rows, 0))

@@ -8,10 +8,8 @@ from jax import Array
 from scipy.special import ndtr
 
 from .._engine.integrand import Integrand
-from .._engine.pullback import unscaled
 from .._maps.learnt import Map
 from .._maps.rotation import Rotation
-from .._tracing import for_derivatives
 from .bench import Bench
 from .sensitivity import LEAST_RATE, differentiable, projection
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
+from .._base import bits
 from .._maps.axes import KNOTS, SPACING, Axes, Faces, stretch
 from .._maps.mixture import Mixture
 from .._nets.net import strings
 from .._nets.scramble import host_scrambles
 from .._nets.sobol import sobol
-from .._base import bits
 from .bench import Bench
 from .climb import Peak
 from .peaks import combined, effective_share
@@ -96,7 +96,9 @@ def on_peaks(bench: Bench, peaks: list[Peak]) -> tuple[Components, Sample, float
     densities = np.exp(logs - logs.max(0))
     for _ in range(20):
         shares = components.shares
-        components = components._replace(shares=np.maximum(shares * (densities @ (weights / (shares @ densities))), 1e-30))
+        components = components._replace(
+            shares=np.maximum(shares * (densities @ (weights / (shares @ densities))), 1e-30)
+        )
     # The fit is one over the mean square of the weights that these shares would give.
     drawn = sample.log_weights - logsumexp(sample.log_weights) + logsumexp(logs, 0) - np.log(len(means) / len(weights))
     ratio = drawn - logsumexp(logs + np.log(components.shares)[:, None], 0)
@@ -137,7 +139,9 @@ def _maximised(components: Components, z: np.ndarray, weights: np.ndarray) -> Co
             trust = 1 / (1 + 2 * dim * own @ own)  # a component that few points speak for moves little
             means[k] += trust * (own @ z - means[k])
             centred = z - means[k]
-            variances, axes = np.linalg.eigh(trust * (centred.T * own) @ centred + (1 - trust) * factors[k] @ factors[k].T)
+            variances, axes = np.linalg.eigh(
+                trust * (centred.T * own) @ centred + (1 - trust) * factors[k] @ factors[k].T
+            )
             factors[k] = (axes * np.sqrt(np.clip(variances, 1e-14 * variances[-1], 16)))[:, ::-1]
     return Components(means, factors, np.maximum(parts.sum(1), 1e-6))
 
@@ -153,7 +157,9 @@ def probe_faces(bench: Bench, z: np.ndarray) -> Faces | None:
     logs = bench.log_sizes(points.reshape(-1, dim), gaps).reshape(2, dim, len(distances), -1)
     with np.errstate(invalid="ignore"):
         singular = (logs[:, :, 1] - logs[:, :, 0] > 0.3) & (logs[:, :, 2] > logs[:, :, 1])
-        resolved = np.where(singular, logs[:, :, 3] > logs[:, :, 2] + 1, True).all(-1) & (logs[:, :, 3] < np.inf).all(-1)
+        resolved = np.where(singular, logs[:, :, 3] > logs[:, :, 2] + 1, True).all(-1) & (logs[:, :, 3] < np.inf).all(
+            -1
+        )
     gaps = np.where(resolved & singular.any(-1), gaps, 2 * limits.eps)
     return Faces._build(gaps=gaps, singular=singular.any(-1)) if singular.any() else None
 
@@ -185,7 +191,9 @@ def _quantiles(sample: Sample) -> np.ndarray:
         order, grid = np.argsort(z), np.union1d(z, own)
         mass, halves = weights[order], []
         for sign in (1, -1):  # each tail is summed from its own end
-            below = np.interp(sign * grid[::sign], sign * z[order][::sign], np.cumsum(mass[::sign]) - mass[::sign] / 2, 0)
+            below = np.interp(
+                sign * grid[::sign], sign * z[order][::sign], np.cumsum(mass[::sign]) - mass[::sign] / 2, 0
+            )
             cumulative = (1 - _AXIS_SHARE) * below + _AXIS_SHARE * ndtr(sign * grid[::sign])
             halves.append(sign * np.interp(lower, cumulative, sign * grid[::sign]))
         row = np.concatenate([halves[0], halves[1][-2::-1]])

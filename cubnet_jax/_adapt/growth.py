@@ -10,18 +10,18 @@ import numpy as np
 
 from .._base import random
 from .._engine.bias import LEAST_ANCHORS, Layout, fine_points
+from .._engine.bound import student
 from .._engine.moments import Moments
 from .._engine.report import Tuning
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
 from .._engine.run import Run, Work, count_work
 from .._engine.stream import MAX_M
-from .._engine.bound import student
 from .._nets.net import grid_net, select
 from .._nets.sobol import sobol
 from .bench import Bench, OutOfBudgetError
 from .node_choice import heavy_ladder
-from .pilot import Found, Pilot
+from .pilot import Pilot
 from .recipes import Workshop, describe_nodes, shared_if_alike
 from .sampler import MAX_P
 from .survey import LOOK_M, Frame, Survey, look, survey
@@ -111,13 +111,17 @@ class Growth:
         count = 2 if grid else 4
         work = count_work(self.bench.integrand, earlier.rule, count)._replace(lines=None, plain=False, jumps=0)
         check = self.bench.run(earlier.rule, self.bench.fresh_key(), work, 0.9999, grid)[0]
-        values, errors = map(jax.tree.leaves, ((earlier.value, earlier.log_evidence), (earlier.error, earlier.log_evidence_error)))
+        values, errors = map(
+            jax.tree.leaves, ((earlier.value, earlier.log_evidence), (earlier.error, earlier.log_evidence_error))
+        )
         fields = zip(check.outcomes, values, errors, strict=True)
         stage = judge(Run(earlier, [one._replace(value=v, error=e) for one, v, e in fields]), self.tolerance)
         if earlier.status in (Status.BUDGET_EXHAUSTED, Status.ROUNDING_LIMIT):
             stage = stage.marked(Status.OK)
         new = judge(check, self.tolerance)
-        if stage.trusted and new._replace(error=np.zeros(())).contradicts(stage, 6 * math.sqrt(len(jax.tree.leaves(earlier.estimates)[0]))):
+        if stage.trusted and new._replace(error=np.zeros(())).contradicts(
+            stage, 6 * math.sqrt(len(jax.tree.leaves(earlier.estimates)[0]))
+        ):
             raise ValueError(
                 "resume is the result of another integral: its rule now gives another value. Pass the same f, args "
                 "and measure, or leave resume out."
@@ -128,7 +132,9 @@ class Growth:
     def _try_grid(self, most_digits: int) -> None:
         """The product of Gauss's rules has no sampling error, and so needs one replicate only."""
         frame, share = self.survey.frames[0], _GRID_SHARE
-        frame = next((one for one in self.survey.frames if not one.maps and not np.any(self.survey.unseen(one, 0))), frame)
+        frame = next(
+            (one for one in self.survey.frames if not one.maps and not np.any(self.survey.unseen(one, 0))), frame
+        )
         if not (self.bench.integrand.traits.smooth and frame.smooth and self.best.trusted):
             return
         cost = self.bench.sampler(frame.maps).cost
@@ -171,10 +177,16 @@ class Growth:
         while True:
             hoped = excess(per_rmse * found.rmse, self.best.goal) if self.best.trusted else 4.0
             # A run that the pilot shows will fail is skipped, unless it is the first or the last.
-            affordable = m == last or self.bench.most_evaluations(found.rule, self.replicates) <= self.bench.left - self._cost(last)
+            affordable = m == last or self.bench.most_evaluations(
+                found.rule, self.replicates
+            ) <= self.bench.left - self._cost(last)
             if m >= self.m and affordable and (hoped < 1.2 or m in (_PILOT_M, last) or not self.best.trusted):
                 self.m = m
-                hoped = max(hoped / 4, self._attempt(found.rule).excess) if self.best.trusted else self._attempt(found.rule).excess
+                hoped = (
+                    max(hoped / 4, self._attempt(found.rule).excess)
+                    if self.best.trusted
+                    else self._attempt(found.rule).excess
+                )
             if self.done or m == last:
                 return None
             step = max(math.ceil(math.log2(_SAFETY * hoped) / rate), 1 if self.best.trusted else 2)
@@ -184,7 +196,9 @@ class Growth:
             step = self._affordable_step(m, max(min(step, _LARGEST_STEP), self.m + 1 - m), last)
             earlier, m = found, m + step
             spare = self.bench.left - self._cost(last)
-            found = self._pilot(m, min(_LATER_REPLICATES << m, spare), last).carry_over(earlier, earlier.rmse / 2 ** (rate * step))
+            found = self._pilot(m, min(_LATER_REPLICATES << m, spare), last).carry_over(
+                earlier, earlier.rmse / 2 ** (rate * step)
+            )
             rate = min(max(math.log2(excess(earlier.rmse, found.rmse)) / step, 0.7), 1.75)
 
     def _affordable_step(self, m: int, step: int, last: int) -> int:

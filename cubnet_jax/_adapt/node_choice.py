@@ -24,7 +24,11 @@ class Choice(NamedTuple):
 
 def light_ladder(gaussian: bool, top: int) -> list[Nodes]:
     """Equal-weight nodes of rising degree, up to ``top`` digits."""
-    return [gaussian_nodes(p) for p in (1, 3, 6, 8, 10) if p <= top] if gaussian else list(map(kuperberg_nodes, range(1, top + 1)))
+    return (
+        [gaussian_nodes(p) for p in (1, 3, 6, 8, 10) if p <= top]
+        if gaussian
+        else list(map(kuperberg_nodes, range(1, top + 1)))
+    )
 
 
 def heavy_ladder(gaussian: bool, top: int) -> list[Nodes]:
@@ -87,7 +91,9 @@ class AxisBias:
         return (scores(nodes) if self.gaussian else nodes.values)[None], weights[None]
 
     def _measure(self, wanted: list[tuple[int, Nodes | None]]) -> None:
-        missing = list({(j, _name(nodes)): (j, nodes) for j, nodes in wanted if (j, _name(nodes)) not in self._means}.values())
+        missing = list(
+            {(j, _name(nodes)): (j, nodes) for j, nodes in wanted if (j, _name(nodes)) not in self._means}.values()
+        )
         (count, dim), chunk = self.anchors.shape, []
         for k, (j, nodes) in enumerate(missing):
             abscissae, weights = self._rule(nodes)

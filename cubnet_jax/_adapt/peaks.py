@@ -94,7 +94,10 @@ def _terms_of(integrand: Integrand) -> _Terms:
 def _modes(bench: Bench, slope: Slope, z: np.ndarray, logs: np.ndarray) -> list[Peak]:
     """Climb from the best points and from others, until a round finds nothing new that has weight."""
     order = np.argsort(-np.nan_to_num(logs, nan=-np.inf))
-    best, others = order[: _STARTS // 4], bench.random.permutation(order[_STARTS // 4 : max(np.isfinite(logs).sum(), _STARTS)])
+    best, others = (
+        order[: _STARTS // 4],
+        bench.random.permutation(order[_STARTS // 4 : max(np.isfinite(logs).sum(), _STARTS)]),
+    )
     queue, negligible = np.concatenate([best, others]), np.log(bench.eps.min())
     peaks: list[Peak] = []
     for start in range(0, min(len(queue), _MOST_ROUNDS * _STARTS), _STARTS):

@@ -33,7 +33,9 @@ class Found(NamedTuple):
 class Pilot:
     """One race at ``2**m`` points, within ``budget`` evaluations. Less bias than ``enough`` is not sought."""
 
-    def __init__(self, workshop: Workshop, survey: Survey, m: int, budget: int, enough: np.ndarray | float = 0.0) -> None:
+    def __init__(
+        self, workshop: Workshop, survey: Survey, m: int, budget: int, enough: np.ndarray | float = 0.0
+    ) -> None:
         self.workshop, self.bench, self.survey, self.m, self.enough = workshop, workshop.bench, survey, m, enough
         self.started, self.spent_before = time.perf_counter(), self.bench.evaluations
         self.end = self.bench.evaluations + min(budget, self.bench.left)
@@ -171,7 +173,11 @@ class Pilot:
 
 def _identity(recipe: Recipe) -> tuple[object, ...]:
     """Its name, unless it has a model; then all else that tells it apart."""
-    model = () if recipe.model is None else (recipe.model.gamma.tobytes(), recipe.model.curvature is None, recipe.model.antithetic)
+    model = (
+        ()
+        if recipe.model is None
+        else (recipe.model.gamma.tobytes(), recipe.model.curvature is None, recipe.model.antithetic)
+    )
     return (recipe.model is None and recipe.name, tuple(map(id, recipe.maps)), recipe.heavy, *model)
 
 

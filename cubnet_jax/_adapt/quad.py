@@ -116,10 +116,16 @@ def _check_resume(resume: Any, integrand: Integrand) -> int:
     if resume is None:
         return 0
     if not isinstance(resume, Result) or resume.rule is None:
-        raise TypeError(f"resume must be a Result from quad, which has a rule; got {type(resume).__name__} without one.")
+        raise TypeError(
+            f"resume must be a Result from quad, which has a rule; got {type(resume).__name__} without one."
+        )
     leaves, tree = jax.tree.flatten(resume.value)
     shapes = [np.shape(leaf) for leaf in leaves] + [()] * (resume.log_evidence is not None)
-    if (resume.rule.net.dim, tree, shapes) != (integrand.dim, integrand.traits.tree, [o.shape for o in integrand.outputs]):
+    if (resume.rule.net.dim, tree, shapes) != (
+        integrand.dim,
+        integrand.traits.tree,
+        [o.shape for o in integrand.outputs],
+    ):
         raise ValueError(
             f"resume is the result of another integral, in {resume.rule.net.dim} dimensions with outputs {shapes}. "
             "Pass the same f, dim and measure, or leave resume out."

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import bits
 from .._engine.pullback import total_cost
 from .._engine.rule import Rule
 from .._engine.run import count_work, used_m
 from .._maps.learnt import Map
 from .._nets import design
-from .._nets.net import DigitalNet, interlace, make_net, select, strings
+from .._nets.net import DigitalNet, interlace, make_net, strings
 from .._nets.nodes import Nodes, check_nodes, kuperberg_nodes, scores
 from .._nets.sobol import MAX_DIM, sobol
 from .._nets.spectral import Group, node_groups, spectral_net
@@ -77,7 +76,9 @@ class Workshop:
     def make(self, recipe: Recipe, m: int, choice: Choice | None) -> Made:
         nodes = None if choice is None else choice.nodes
         if recipe.model is None:
-            net = sobol(self.bench.dim, m) if recipe.order is None else _sorted_sobol(recipe.order, m, recipe.interlaced)
+            net = (
+                sobol(self.bench.dim, m) if recipe.order is None else _sorted_sobol(recipe.order, m, recipe.interlaced)
+            )
         else:
             net = _designed(recipe.model, nodes, m, used_m(m, total_cost(recipe.maps)))
         rule = Rule(net, shared_if_alike(nodes), "lms" if recipe.model is None else "shift")._replace(maps=recipe.maps)
@@ -134,7 +135,10 @@ def _designed(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> Dig
         gamma = design.tempered(gamma, design.digit_amplitudes(None), used)
         weighted = [j for j, one in enumerate(nodes or ()) if one.weights is not None]
         rates = (None if part is None else part[weighted] for part in (gamma, curvature))
-        groups = [g._replace(coordinate=weighted[g.coordinate]) for g in node_groups([nodes[j] for j in weighted if nodes], *rates)]
+        groups = [
+            g._replace(coordinate=weighted[g.coordinate])
+            for g in node_groups([nodes[j] for j in weighted if nodes], *rates)
+        ]
         light = {j: design.digit_amplitudes(nodes and nodes[j]) for j in np.argsort(-gamma) if j not in weighted}
         groups += _linear_groups(light, gamma, curvature)
     net = spectral_net(groups, dim, used, model.antithetic)

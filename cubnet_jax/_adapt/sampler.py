@@ -62,7 +62,9 @@ class Sampler:
         """As `net_moments`, for a stack of scrambled nets on the host."""
         columns, shift = to_words(nets, nodes is not None, self.base.dtype)
         table = None if nodes is None else jax.device_put(_padded(nodes, self.base.dim, self.base.dtype, self.gaussian))
-        groups = [self._of_group(columns[i : i + _NETS], shift[i : i + _NETS], table) for i in range(0, len(shift), _NETS)]
+        groups = [
+            self._of_group(columns[i : i + _NETS], shift[i : i + _NETS], table) for i in range(0, len(shift), _NETS)
+        ]
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *groups)
 
     def _of_group(self, columns: np.ndarray, shift: np.ndarray, table: NodeTable | None) -> list[Moments]:
@@ -126,7 +128,9 @@ def _points(
 ) -> tuple[Array, Array | None]:
     words = (low.at[:, owners].get(mode="promise_in_bounds") ^ high[..., None]).reshape(shape)
     if table is None:
-        centred = with_strings(make_net(np.zeros((1, 0, 2), np.uint32), 1), shift=bits.mask([bits.RANDOM_DIGITS])[None, None])
+        centred = with_strings(
+            make_net(np.zeros((1, 0, 2), np.uint32), 1), shift=bits.mask([bits.RANDOM_DIGITS])[None, None]
+        )
         u = to_unit(words, centred, dtype)
         return normal_quantile(u) if gaussian else u, None
     labels = (words >> (32 - table.p)).astype(jnp.int32)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from .._base.arrays import flatten
 from .._engine.moments import Moments
 from .._engine.pullback import total_cost
 from .._engine.result import Status

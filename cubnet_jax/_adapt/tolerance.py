@@ -100,7 +100,8 @@ def _for_each_entry(integrand: Integrand, name: str, value: Any) -> np.ndarray:
 def judge(run: Run, tolerance: Tolerance, unseen: np.ndarray | float = 0.0) -> Stage:
     """``unseen`` is mass that the run is known to have missed, in the units of its errors."""
     value, error, magnitude, rounding = (
-        flatten([getattr(outcome, name) for outcome in run.outcomes]) for name in ("value", "error", "magnitude", "rounding")
+        flatten([getattr(outcome, name) for outcome in run.outcomes])
+        for name in ("value", "error", "magnitude", "rounding")
     )
     floor = np.maximum(tolerance.atol, tolerance.of_magnitude * magnitude)
     with np.errstate(invalid="ignore"):
@@ -117,7 +118,11 @@ def judge(run: Run, tolerance: Tolerance, unseen: np.ndarray | float = 0.0) -> S
 def looks_zero(stage: Stage, tolerance: Tolerance) -> np.ndarray:
     """Entries that cannot be told from zero, although they are known to ``rtol`` times the mean of |f|."""
     unmet = (stage.error > stage.wanted) & ~tolerance.logarithmic & (tolerance.atol == 0)
-    return unmet & (abs(stage.value) <= 2 * stage.error) & (stage.error <= np.maximum(tolerance.rtol, 1e-6) * stage.magnitude)
+    return (
+        unmet
+        & (abs(stage.value) <= 2 * stage.error)
+        & (stage.error <= np.maximum(tolerance.rtol, 1e-6) * stage.magnitude)
+    )
 
 
 def advice_for_zeros(stage: Stage, zeros: np.ndarray) -> str:

@@ -72,7 +72,9 @@ class Integrand(Pytree):
 
     def derived(self, function: Callable[["Integrand", Any, Array], list[Array]], data: Any, **traits: Any) -> Any:
         """The integrand ``point -> function(self, data, point)``, with some traits changed."""
-        traced = capture(lambda inputs, point: function(inputs[0], inputs[1], point), (self, data), self.dim, self.dtype)
+        traced = capture(
+            lambda inputs, point: function(inputs[0], inputs[1], point), (self, data), self.dim, self.dtype
+        )
         return self._replace(traced=traced, traits=self.traits._replace(**traits))
 
 
@@ -150,7 +152,7 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, traced_types: tu
         gaussian=setting.chart is not None and setting.chart.gaussian,
         weighted=setting.chart is not None,
         smooth=program.smooth,
-        jumping=tuple(program.may_jump and any(program.varies[i::count]) for i in range(count)),
+        jumping=tuple(any(program.jumping[i::count]) for i in range(count)),
         discrete=tuple(whole and program.varies[i] and not scaled for i, whole in enumerate(exact)),
         eps=tuple(max(float(e), float(np.finfo(dtype).eps)) for e in eps),
         log=setting.log,
@@ -180,8 +182,14 @@ def weighed(leaves: list[Array], scaled: bool, weight: Any, log_weight: Any) -> 
         return leaves
     values, logs = halves(leaves)
     if weight is not None:
-        weight = jnp.asarray(weight).astype(logs[0].dtype)
-        values = [jnp.where(weight < 0, -y, y) for y in values]
-        size = jnp.where(weight == 0, -jnp.inf, jnp.log(jnp.where(weight == 0, 1, jnp.abs(weight))))
+        sign, size = declared_smooth(jnp.asarray(weight).astype(logs[0].dtype))
+        values = [y * sign.astype(y.dtype) for y in values]
         logs = [s + size.astype(s.dtype) for s in logs]
     return [*values, *(s if log_weight is None else s + jnp.asarray(log_weight).astype(s.dtype) for s in logs)]
+
+
+@jax.jit
+def declared_smooth(weight: Array) -> tuple[Array, Array]:
+    """The sign and the logarithm of a weight, under a name that tells the search for jumps that they make none."""
+    size = jnp.where(weight == 0, -jnp.inf, jnp.log(jnp.where(weight == 0, 1, jnp.abs(weight))))
+    return jnp.where(weight < 0, -1, jnp.ones_like(weight)), size

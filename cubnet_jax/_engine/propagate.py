@@ -30,7 +30,9 @@ def propagate(
             return (lax.complex(*leaf) if jnp.iscomplexobj(like) else leaf).astype(like.dtype)
 
         outputs = jax.tree.map(jnp.asarray, g(jax.tree.map(restore, unravel(v), value)))
-        if not jax.tree.leaves(outputs) or not all(jnp.issubdtype(y.dtype, jnp.inexact) for y in jax.tree.leaves(outputs)):
+        if not jax.tree.leaves(outputs) or not all(
+            jnp.issubdtype(y.dtype, jnp.inexact) for y in jax.tree.leaves(outputs)
+        ):
             raise TypeError("g must return floating-point arrays, since the bound needs its derivative.")
         return outputs
 

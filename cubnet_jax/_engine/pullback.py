@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
 from .._maps.learnt import Map, Switches
-from .._maps.quantile import normal_quantile
+from .._maps.quantile import normal_cdf, normal_quantile
 from .integrand import Integrand, halves, weighed
 from .moments import in_units, largest_log
 
@@ -40,7 +39,7 @@ def _inside_cube(z: Array) -> Array:
 
     @jax.jit
     def smooth_lookup(z: Array) -> Array:
-        return jnp.clip(ndtr(z), jnp.finfo(z.dtype).epsneg, 1 - jnp.finfo(z.dtype).epsneg)
+        return jnp.clip(normal_cdf(z), jnp.finfo(z.dtype).epsneg, 1 - jnp.finfo(z.dtype).epsneg)
 
     return smooth_lookup(z)
 

@@ -64,7 +64,11 @@ class Rule(Pytree):
         return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r}{maps})"
 
     def _repr_html_(self) -> str:
-        rows: list[tuple[str, object]] = [("net", self.net), ("nodes", self.nodes or "none"), ("scramble", self.scramble)]
+        rows: list[tuple[str, object]] = [
+            ("net", self.net),
+            ("nodes", self.nodes or "none"),
+            ("scramble", self.scramble),
+        ]
         rows += [("map", repr(one)[1:-1]) for one in self.maps]
         return table_html("Rule", rows + ([("tuned", self.tuning.reason)] if self.tuning else []))
 

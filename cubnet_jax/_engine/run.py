@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from scipy.special import ndtri
 
 from .._base import checks, random
 from .._maps.quantile import normal_quantile
 from .._nets.net import DigitalNet, strings, with_strings
 from .._nets.nodes import AnyNodes
-from .._tracing import evaluate
+from .._tracing import evaluate, log_magnitudes, may_underflow
 from . import bias, blocks, jumps
 from .bound import Multipliers, student
 from .integrand import Integrand, Traits
@@ -66,7 +67,9 @@ def count_work(integrand: Integrand, rule: Rule, replicates: int) -> Work:
     m, traits = used_m(rule.net.m, cost), integrand.traits
     points, lines, plain = replicates << m, None, False
     if rule.nodes is not None and replicates > 1:
-        lines = bias.lay_out(integrand.dim, integrand.width * cost, rule.nodes.p, takes_gaussian(integrand, rule), points)
+        lines = bias.lay_out(
+            integrand.dim, integrand.width * cost, rule.nodes.p, takes_gaussian(integrand, rule), points
+        )
         # Lines are noisy across kinks and jumps, where the plain net is as accurate as the nodes anyway.
         plain = lines is None or not (traits.smooth or any(one.follows_edges for one in rule.maps))
         points += (lines.evaluations(rule.nodes.p) if lines else 0) + plain * points
@@ -136,7 +139,17 @@ def _verdict(
 @jax.jit
 def _underflows(integrand: Integrand, empty: list[Array]) -> Array:
     """Whether an entry that was zero everywhere is the exp of something finite."""
-    return jnp.asarray(False)
+    if integrand.traits.scaled or not any(may_underflow(integrand.traced)):
+        return jnp.asarray(False)
+
+    def finite() -> Array:
+        # Off the centre and the diagonal, where a factor is likely to vanish.
+        u = (0.3 + 0.618034 * np.arange(1, integrand.dim + 1)) % 1 * 0.8 + 0.1
+        logs = log_magnitudes(integrand.traced, (ndtri(u) if integrand.traits.gaussian else u).astype(integrand.dtype))
+        small = [(log > -jnp.inf) & (log < np.log(jnp.finfo(log.dtype).tiny)) for log in logs]
+        return jnp.stack([(a & b).any() for a, b in zip(empty, small, strict=True)]).any()
+
+    return lax.cond(jnp.stack([leaf.any() for leaf in empty]).any(), finite, lambda: jnp.asarray(False))
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))

@@ -33,7 +33,7 @@ def judge_tail(estimates: Any, extremes: Any, magnitude: Any, stderr: Any, point
     reach = excess[0] / (count * points)
     carried = (reach > _SHARE) & (excess[0] > _CONTRAST)
     # Once the points fill the cells of a float, all replicates stop at the same place short of a singularity.
-    cut_off = 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0) * (count * points * eps > 1 / 8)
+    cut_off = 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0) * float(count * points * eps > 1 / 8)
     carried |= cut_off > _SHARE
     if count < 8:
         return Tail(unit * cut_off, carried)

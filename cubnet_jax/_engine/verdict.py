@@ -55,9 +55,13 @@ def verdict(
     blank = xp.stack([(one.magnitude == 0).all() for one in moments]).all() & (traits.scaled or not traits.smooth)
     samples, tails = zip(*(_sample(traits, points, evidence, moments, i, blank) for i in range(count)), strict=True)
     live = [xp.moveaxis(one.value, -1, 0) for one in moments[:count]]
-    outcomes, flags = zip(*(_outcome(*leaf, factors) for leaf in zip(live, samples, tails, traits.eps, strict=True)), strict=True)
+    outcomes, flags = zip(
+        *(_outcome(*leaf, factors) for leaf in zip(live, samples, tails, traits.eps, strict=True)), strict=True
+    )
     if traits.posterior:
-        ratios = (_ratio(outcomes[i], samples[i], outcomes[-1], samples[-1], traits.eps[i], factors) for i in range(count - 1))
+        ratios = (
+            _ratio(outcomes[i], samples[i], outcomes[-1], samples[-1], traits.eps[i], factors) for i in range(count - 1)
+        )
         outcomes = (*ratios, outcomes[-1])
     if traits.scaled:
         outcomes = _restored(outcomes, evidence.moments, moments, traits)

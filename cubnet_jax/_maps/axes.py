@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
 from .._base.arrays import namespace, take
 from .learnt import Map, Spread, Switches
+from .quantile import normal_cdf
 
 SPACING = 0.25
 KNOTS = SPACING * np.arange(-22, 23)
@@ -45,7 +45,10 @@ def stretch(levels: Any, z: Any) -> tuple[Any, Any]:
     position = (z - float(KNOTS[0])) / SPACING
     inside = xp.clip(position, 1, count - 2)
     cell = xp.minimum(xp.floor(inside), count - 3)
-    t, first = inside - cell, cell.astype(np.int32) + np.arange(dim, dtype=np.int32).reshape(-1)[(None,) * (z.ndim - 1)] * count
+    t, first = (
+        inside - cell,
+        cell.astype(np.int32) + np.arange(dim, dtype=np.int32).reshape(-1)[(None,) * (z.ndim - 1)] * count,
+    )
     a, b, c, d = (take(levels.ravel(), first + k) for k in (-1, 0, 1, 2))
     left, middle, right = b - a, c - b, d - c
     slope = (left * (1 - t) ** 2 + middle * (1 + 2 * t * (1 - t)) + right * t**2) / 2
@@ -75,7 +78,7 @@ class Faces(Map):
         def smooth_lookup(gaps: Array, singular: Array, z: Array) -> tuple[Array, Array]:
             limits = jnp.finfo(z.dtype)
             low, high = jnp.maximum(gaps[0], limits.tiny), 1 - jnp.maximum(gaps[1], limits.epsneg)
-            u = ndtr(z)
+            u = normal_cdf(z)
             clipped = ((u <= low) & singular[0]) | ((u >= high) & singular[1])
             return jnp.clip(u, low, high), _CLIPPED * clipped.any().astype(z.dtype)
 

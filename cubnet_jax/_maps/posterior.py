@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.pytree import Pytree
-from .chart import Chart, MeasureLike, Placed, chart
+from .chart import Chart, MeasureLike, Placed
 
 
 class Posterior(Pytree):

@@ -4,7 +4,17 @@ This is the only package that uses ``jax.core`` and ``jax.extend``. JAX's compat
 so a new JAX can break the library here and should not elsewhere.
 """
 
-from .program import Traced, capture
+from .logs import count_terms, log_magnitudes, log_terms, may_underflow
+from .program import Traced, capture, for_derivatives
 from .vectorize import evaluate
 
-__all__ = ["Traced", "capture", "evaluate"]
+__all__ = [
+    "Traced",
+    "capture",
+    "count_terms",
+    "evaluate",
+    "for_derivatives",
+    "log_magnitudes",
+    "log_terms",
+    "may_underflow",
+]

@@ -17,7 +17,7 @@ _SMOOTH_FUNCTIONS = frozenset(
     | {"softmax_deprecated", "log_softmax", "log1mexp", "sinc", "xlogy", "xlog1py", "betaln", "i0_impl", "i1_impl"}
 )
 # The library's own jitted functions of that kind.
-_SMOOTH_CALLS = ("normal_quantile", "declared_smooth")
+_SMOOTH_CALLS = ("normal_quantile", "normal_cdf", "smooth_lookup", "declared_smooth")
 # These carry their derivative rules as Python functions that are new in every trace.
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # Primitives that call a jaxpr, and the parameter that holds it.

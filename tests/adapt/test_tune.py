@@ -7,7 +7,7 @@ from support import keys
 
 import cubnet_jax as cn
 from cubnet_jax import _paper
-from cubnet_jax._adapt import pilot
+from cubnet_jax._adapt.race import Race
 
 A = np.array([0.1, 1.0, 0.02, 0.4])
 
@@ -96,8 +96,8 @@ def test_sobol_is_kept_when_there_is_nothing_to_compare(f, reason, key):
 
 
 def test_the_pilot_shares_no_scrambling_with_a_run_on_the_same_key(monkeypatch, key, compilations):
-    entrants, run = set(), pilot.Pilot.run
-    monkeypatch.setattr(pilot.Pilot, "run", lambda self, entrant: (entrants.add(entrant), run(self, entrant)))
+    entrants, add_batch = set(), Race.add_batch
+    monkeypatch.setattr(Race, "add_batch", lambda self, entrant: (entrants.add(entrant), add_batch(self, entrant)))
 
     def f(x):
         return jnp.cos(x @ A)
