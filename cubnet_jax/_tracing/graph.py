@@ -22,8 +22,8 @@ JOINS = frozenset({"concatenate", "stack", "pad"})
 class Node:
     """One array.
 
-    ``name`` is a primitive's, or "input", "constant", "logaddexp", or "custom" for a call with its own derivative
-    rule. The last operand of a "custom" node is the same array, as the body of the call computes it.
+    ``name`` is a primitive's, or "input", "constant", "logaddexp", "ndtr", or "custom" for a call with its own
+    derivative rule. The last operand of a "custom" node is the same array, as the body of the call computes it.
     """
 
     name: str
@@ -76,8 +76,9 @@ def _inline(closed: Any, inputs: list[Node], nodes: list[Node]) -> list[Node]:
     for eqn in jaxpr.eqns:
         name, operands = eqn.primitive.name, list(map(read, eqn.invars))
         body, inner = called(eqn), []
-        if name == "custom_jvp_call" and jax_function(opened(body)[0].debug_info) == "logaddexp":
-            name = "logaddexp"
+        function = None if body is None else jax_function(opened(body)[0].debug_info)
+        if (name, function) in (("custom_jvp_call", "logaddexp"), ("jit", "ndtr")):
+            name = str(function)
         elif body is not None and not eqn.effects:
             inner = _inline(body, operands, nodes)
             if name not in CUSTOM_RULES:

@@ -77,7 +77,8 @@ def is_smooth_call(eqn: core.JaxprEqn) -> bool:
 def in_smooth_function(eqn: core.JaxprEqn) -> bool:
     """Whether one of JAX's smooth functions wrote an equation. Many leave no call behind, only a traceback."""
     traceback = eqn.source_info.traceback
-    for code in traceback.raw_frames()[0] if traceback else ():
+    frames: list[Any] = traceback.raw_frames()[0] if traceback else []
+    for code in frames:
         # A trace is cached and reused by other callers, so the frames beyond its start say nothing.
         if code.co_name.startswith("trace_to_jaxpr"):
             break

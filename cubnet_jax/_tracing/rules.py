@@ -3,17 +3,21 @@
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
 from .fingerprint import describe
-from .jaxprs import CUSTOM_RULES, apply, jax_function, opened
+from .jaxprs import CUSTOM_RULES, apply, jax_function, nested_equations, opened
 
 # A rule may call functions with rules of their own, without end. They are followed until one repeats, which is
 # not believed before the least order, and at most to this order of derivative.
 _LEAST_ORDER, _MOST_ORDER = 2, 4
+# A rule of more equations than this, such as an ODE solver's adjoint, takes seconds to follow past the least order.
+_LARGE_RULE = 100
+_JITTED: WeakKeyDictionary[core.Jaxpr, dict[Hashable, tuple[Hashable, bool]]] = WeakKeyDictionary()
 
 
 def describe_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
@@ -30,20 +34,27 @@ def describe_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
 
 class _Search:
     def __init__(self) -> None:
-        self.partial = False
-        self.seen: dict[Hashable, Hashable] = {}
+        self.partial = False  # whether a rule could not be described on its own
 
     def rules(self, jaxpr: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
         """The rules in a jaxpr, which was reached through the rules ``above``."""
-        place = id(jaxpr), len(above)
-        if place not in self.seen:
-            found = []
-            for eqn in jaxpr.eqns:
-                if eqn.primitive.name in CUSTOM_RULES:
-                    found.append(self._rule(eqn, jaxpr, above))
-                found.extend(self.rules(inner, above) for inner in core.jaxprs_in_params(eqn.params))
-            self.seen[place] = tuple(filter(None, found)), jaxpr  # Held, so that its id stays its own.
-        return self.seen[place][0]  # type: ignore[index]
+        found = []
+        for eqn in jaxpr.eqns:
+            if eqn.primitive.name in CUSTOM_RULES:
+                found.append(self._rule(eqn, jaxpr, above))
+            for inner in core.jaxprs_in_params(eqn.params):
+                found.append(self._jitted(inner, above) if eqn.primitive.name == "jit" else self.rules(inner, above))
+        return tuple(filter(None, found))
+
+    def _jitted(self, jaxpr: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
+        """JAX differentiates a jitted function only once, so its rules are read only once."""
+        known = _JITTED.setdefault(jaxpr, {})
+        if above not in known:
+            search = _Search()
+            known[above] = search.rules(jaxpr, above), search.partial
+        rules, incomplete = known[above]
+        self.partial |= incomplete
+        return rules
 
     def _rule(self, eqn: core.JaxprEqn, owner: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
         rule = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
@@ -57,7 +68,8 @@ class _Search:
         if derivative is None:
             return "no derivative"
         described, order = describe(derivative), len(above) + 1
-        if order >= _MOST_ORDER or (order >= _LEAST_ORDER and described in above):
+        large = sum(1 for outer in opened(derivative)[0].eqns for _ in nested_equations(outer)) > _LARGE_RULE
+        if order >= _MOST_ORDER or (order >= _LEAST_ORDER and (large or described in above)):
             return described
         return described, self.rules(opened(derivative)[0], (*above, described))
 

@@ -13,7 +13,7 @@ from .jaxprs import apply
 
 POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "square": 2}
 # Primitives whose result may leave the range of floats though their operands are of ordinary size.
-_SOURCES = frozenset({"exp", "exp2", "logistic", "erfc", "pow", "reduce_prod", "cumprod"})
+_SOURCES = frozenset({"exp", "exp2", "logistic", "erfc", "ndtr", "pow", "reduce_prod", "cumprod"})
 _CARRIERS = frozenset(
     {"mul", "div", "neg", "abs", "add", "add_any", "sub", "reduce_sum", "integer_pow", "select_n", "max", "min"}
     | {"convert_element_type", "real", "imag", "conj", "custom", "stop_gradient", *POWERS, *MOVES, *JOINS}
@@ -114,7 +114,7 @@ class Evaluation:
 
     def _rule(self, node: Node) -> tuple[Any, Any]:
         name, params, operands = node.name, node.eqn.params, node.operands
-        if name in ("exp", "exp2", "logistic", "erfc"):
+        if name in ("exp", "exp2", "logistic", "erfc", "ndtr"):
             return self._exponential(node)
         if name == "custom":
             return self.signed(operands[-1])
@@ -148,6 +148,8 @@ class Evaluation:
             return signed(self.value(node))
         if node.name == "logistic":
             return one, -jnp.logaddexp(0, -y)
+        if node.name == "ndtr":
+            return one, log_ndtr(y)
         tail = math.log(2) + log_ndtr(-math.sqrt(2) * jnp.maximum(y, 1), series_order=5)
         return one, jnp.where(y > 5, tail, jnp.log(erfc(jnp.where(y > 5, 5, y))))
 

@@ -84,7 +84,7 @@ def check_terms(name, rtol):
         sides = (lambda x: log_terms(function, x, logs=logs), lambda x: jnp.asarray(exact(x)))
         return [(side(x), jax.jacrev(side)(x)) for side in sides]
 
-    found, expected = both(X)
+    found, expected = both(X.copy())
     assert count_terms(function, logs) == len(expected[0]) == len(found[0])
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_allclose(a, b, rtol=rtol, atol=rtol)
@@ -96,7 +96,7 @@ def test_terms_and_their_gradients(name):
 
 
 def test_terms_in_single_precision(x32):
-    check_terms("dot", 1e-5)
+    check_terms("pdf", 1e-5)
 
 
 def test_the_number_of_terms_is_bounded():
