@@ -103,7 +103,7 @@ class Pilot:
             if frame is first or not np.any(missed):
                 yield from (r._replace(name=r.name + suffix, missed=missed) for r in proposer.recipes(frame))
 
-        return filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(of_frame, frames))))
+        yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(of_frame, frames))))
 
     def _enter(self, race: Race, recipe: Recipe, hoped: np.ndarray | None = None) -> None:
         """Give a recipe a first look, and again with more nodes for as long as their bias limits it."""

@@ -55,8 +55,13 @@ class Sampler:
         for start in range(0, count, self.size):
             block = x[:, start : start + self.size].astype(self.base.dtype)
             block = np.pad(block, ((0, 0), (0, self.size - block.shape[1])), mode="edge")
-            parts.append(_values(*self._on_device, block.reshape(self._shape), self.cpu))
+            parts.append(self._evaluate(block.reshape(self._shape)))
         return [np.concatenate(leaf, -1)[..., :count] for leaf in zip(*jax.device_get(parts), strict=True)]
+
+    def _evaluate(self, x: Any) -> list[Any]:
+        values = _values(*self._on_device, x, self.cpu)
+        # A callback that uses JAX would wait for ever behind blocks that are queued on the same CPU.
+        return list(map(np.asarray, values)) if self.cpu else values
 
     def moments(self, nets: DigitalNet, nodes: AnyNodes | None) -> list[Moments]:
         """As `net_moments`, for a stack of scrambled nets on the host."""
@@ -98,7 +103,7 @@ class Sampler:
             for offset in bits.host_span(columns[first, :, middle:]).T:
                 high = starts.reshape(-1, segments) ^ offset[:, None]
                 x, weight = _points(low, high, owners, table, self._shape, self.gaussian, self.base.dtype)
-                batch.append((_values(*self._on_device, x, self.cpu), weight))
+                batch.append((self._evaluate(x), weight))
                 if len(batch) == 32 or len(batch) * self.size * entries >= _BLOCK_ENTRIES:
                     yield batch
                     batch = []

@@ -97,7 +97,8 @@ def public():
             value = getattr(module, name)
             yield f"{module.__name__}.{name}", value
             if inspect.isclass(value):
-                members = (member for member in vars(value) if not member.startswith("_"))
+                own = (base for base in value.__mro__ if base.__module__.startswith("cubnet_jax"))
+                members = (member for base in own for member in vars(base) if not member.startswith("_"))
                 yield from ((f"{module.__name__}.{name}.{member}", getattr(value, member, None)) for member in members)
 
 
