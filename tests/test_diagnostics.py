@@ -137,3 +137,12 @@ def test_duals_and_their_weights_against_enumeration(seed):
 def test_refusals(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(cn.sobol(1000, 30))
+
+
+@pytest.mark.parametrize("p", [np.uint64(5), np.int8(50)])
+def test_numpy_integers_count_as_their_values(p):
+    net, coords, module = cn.sobol(3, 6), (0, 1, 2), cn.diagnostics
+    np.testing.assert_array_equal(module.retained_dual(net, p), module.retained_dual(net, int(p)))
+    assert repr(module.certificate(net, coords, p)) == repr(module.certificate(net, coords, int(p)))
+    assert module.is_full_grid(net, coords, p) is False
+    assert type(module.recovery(net, p).p) is int

@@ -25,7 +25,8 @@ def retained_dual(net: DigitalNet, p: int, coords: Sequence[int] | None = None) 
     >>> cn.diagnostics.retained_dual(cn.sobol(2, 1), 1).tolist()
     [[1, 1]]
     """
-    rows = packed_rows(net, check_p(p), coords)
+    p = check_p(p)
+    rows = packed_rows(net, p, coords)
     count = rows.shape[1]
     within_reach(rows.size * count, MAX_ENTRIES, "entries in its basis", "Choose fewer coordinates with coords=.")
     basis = np.zeros((rows.size, count), np.int64)

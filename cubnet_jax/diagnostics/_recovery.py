@@ -66,7 +66,7 @@ def projection_rank(net: DigitalNet, coords: Sequence[int], p: int) -> int:
 def is_full_grid(net: DigitalNet, coords: Sequence[int], p: int) -> bool:
     """Whether rank(A_{p,u}) = p |u|, so that with ``2**p`` nodes the rule is product cubature on u."""
     coords = checks.coordinates(coords, check_net(net).dim)
-    return projection_rank(net, coords, p) == p * len(coords)
+    return projection_rank(net, coords, p) == check_p(p) * len(coords)
 
 
 def pair_ranks(net: DigitalNet, p: int) -> np.ndarray:
@@ -91,7 +91,7 @@ def recovery(net: DigitalNet, p: int, order: int = 2, *, projections: Projection
     for chunk in _chunks(net, order, projections):
         total += chunk.shape[1]
         failing.append(chunk.T[_least_row(rows, chunk, net.m) == 0])
-    return Recovery(p, total, tuple(failing))
+    return Recovery(check_p(p), total, tuple(failing))
 
 
 def least_m(net: DigitalNet, p: int, order: int = 2, *, projections: Projections = None) -> int | None:

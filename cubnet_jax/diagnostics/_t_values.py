@@ -9,7 +9,7 @@ from .._base import checks, gf2
 from .._nets.net import DigitalNet, check_net
 from ._dual import least_nrt_weight
 from ._recovery import projection_rank
-from ._rows import over_pairs, packed_rows, within_reach
+from ._rows import check_p, over_pairs, packed_rows, within_reach
 
 # Pairs whose tagged rows fit a machine word, and those that need Python's integers.
 _MAX_PAIRS, _MAX_WIDE_PAIRS = 2**23, 2**15
@@ -67,5 +67,6 @@ def certificate(net: DigitalNet, coords: Sequence[int], p: int) -> Certificate:
     Certificate(t=1, certified=False, rank=6, recovered=True)
     """
     coords = checks.coordinates(coords, check_net(net).dim)
+    p = check_p(p)
     rank, t = projection_rank(net, coords, p), t_value(net, coords)
     return Certificate(t, p * len(coords) <= net.m - t, rank, rank == p * len(coords))

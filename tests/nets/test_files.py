@@ -177,3 +177,35 @@ def test_a_failed_write_loses_nothing(tmp_path, monkeypatch, key):
         cn.write_net(cn.sobol(2, 2), path)
     assert list(tmp_path.iterdir()) == [path]
     assert same_net(cn.read_net(path), SOBOL)
+
+
+@pytest.mark.parametrize("title", ["", "# Parameters for a polynomial lattice rule in base 2\n", "# plattice\n2\n"])
+def test_polynomial_lattice_rules(title, read):
+    def point(n, a):
+        """Four digits of n(x) a(x) / (x**4 + x + 1), by long division."""
+        product = np.convolve(*([v >> i & 1 for i in (3, 2, 1, 0)] for v in (n, a)))
+        return np.polydiv([*product, 0, 0, 0, 0], [1, 0, 0, 1, 1])[0][-4:] % 2 @ 0.5 ** np.arange(1, 5)
+
+    net = read(title + "4\n4\n19\n1\n11\n7\n13\n")
+    np.testing.assert_array_equal(cn.points(net), [[point(n, a) for a in (1, 11, 7, 13)] for n in range(16)])
+    woven = read(title + "2\n2 // Interlacing factor\n4\n4\n19\n1\n11\n7\n13\n", format="plattice")
+    assert same_net(woven, cn.interlace(net, 2))
+    for damaged in ("4\n4\n19\n1\n11\n7\n", "4\n4\n9\n1\n11\n7\n13\n", "4\n4\n19\n1\n11\n7\n16\n"):
+        with pytest.raises(ValueError, match=r"line \d+: "):
+            read(title + damaged, format="plattice")
+
+
+def test_initial_numbers_alone_and_interlaced_direction_numbers(read):
+    initial = "1\n1 3\n1 3 1\n"
+    assert same_net(read("4\n" + initial, m=6), SOBOL)
+    for text in ("2\n2\n4\n" + initial, "2\n2\n4\n6\n" + DIRECTIONS):
+        assert same_net(read(text, m=6), cn.interlace(SOBOL, 2))
+    with pytest.raises(ValueError, match=r"line 4: .* needs 3"):
+        read("4\n" + initial[:-3], format="sobol")
+
+
+@pytest.mark.parametrize("format", [None, "mps_col", "plattice", "latnetbuilder"])
+@pytest.mark.parametrize("title", ["", "# Parameters for a lattice rule\n"])
+def test_an_ordinary_lattice_is_refused_as_such(title, format, read):
+    with pytest.raises(ValueError, match="not a digital net"):
+        read(title + "3\n64\n1\n19\n27\n", format=format)

@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from .text import Document, Line, integers
 
 # Comments that start with this word carry what the dnet format has no field for.
 SIGNATURE, VERSION = "cubnet_jax", 1
-_SOBOL_COLUMNS = 32
+SOBOL_COLUMNS = 32
 
 
 class Content(NamedTuple):
@@ -56,7 +56,7 @@ def latnetbuilder(document: Document) -> Content:
     if interlaced:
         names = ("dimensions", "interlacing factor", "components", "columns", "bits")
         (dim, weave, components, count, bits), body = _header(document, *names)
-        _check_components(document, dim, weave, components)
+        check_components(document, dim, weave, components)
     else:
         (components, count, bits), body = _header(document, "dimensions", "columns", "bits")
         weave = 1
@@ -71,7 +71,7 @@ def mps_col(document: Document) -> Content:
     if document.open_ended and len(body) > 8:
         lengths = [line.values[-1].bit_length() for line in body]
         if max(lengths[:-1]) - min(lengths[:-1]) <= 1 and lengths[-1] < min(lengths[:-1]) - 1:
-            raise _cut_short(document)
+            raise cut_short(document)
     bits = max(max(line.values) for line in body).bit_length()
     columns = np.array([[value & (2**DIGITS - 1) for value in line.values] for line in body], np.uint64)
     return Content(reverse_bits(columns), min(max(bits, 1), DIGITS), count)
@@ -81,8 +81,8 @@ def direction_numbers(document: Document) -> Content:
     """Both ``joe_kuo`` and ``soboljk``, which differ only in what precedes the rows."""
     lone = lone_numbers(document)
     header, body = document.data[:lone], document.data[lone:]
-    if lone > 3:
-        raise document.error(header[3], "direction numbers follow at most three header numbers. Check format=.")
+    if lone > 4:
+        raise document.error(header[4], "direction numbers follow at most four header numbers. Check format=.")
     polynomials, initial = np.ones(len(body) + 1, np.int64), np.zeros((len(body) + 1, MAX_M), np.uint64)
     for j, line in enumerate(body, start=1):
         _check_direction_line(document, line, j + 1)
@@ -93,17 +93,8 @@ def direction_numbers(document: Document) -> Content:
     if document.open_ended and 1 < len(body) < len(known):
         differs = np.argwhere(initial[:, : known.shape[1]] != known[: len(initial)])[1:]
         if differs.tolist() == [[len(body), body[-1].values[1] - 1]]:
-            raise _cut_short(document)  # Joe and Kuo's table, but for the very last number
-    return Content(direction_columns(polynomials, initial, MAX_M), None, _SOBOL_COLUMNS, weave)
-
-
-PARSERS: dict[str, Callable[[Document], Content]] = {
-    "dnet": dnet,
-    "latnetbuilder": latnetbuilder,
-    "mps_col": mps_col,
-    "joe_kuo": direction_numbers,
-    "soboljk": direction_numbers,
-}
+            raise cut_short(document)  # Joe and Kuo's table, but for the very last number
+    return Content(direction_columns(polynomials, initial, MAX_M), None, SOBOL_COLUMNS, weave)
 
 
 def reverse_bits(words: np.ndarray) -> np.ndarray:
@@ -124,13 +115,13 @@ def _header(document: Document, *names: str) -> tuple[list[int], list[Line]]:
     return [line.values[0] for line in document.data[: len(names)]], document.data[len(names) :]
 
 
-def _check_components(document: Document, dim: int, weave: int, components: int) -> None:
+def check_components(document: Document, dim: int, weave: int, components: int) -> None:
     if dim * weave != components or not 1 <= weave <= DIGITS:
         cause = f"{components} components are not {dim} dimensions times the interlacing factor {weave}."
         raise document.error(document.data[2], f"{cause} Mend the header, or check format=.")
 
 
-def _check_count(document: Document, found: int, declared: int) -> None:
+def check_count(document: Document, found: int, declared: int) -> None:
     if found != declared:
         fix = "It is truncated" if found < declared else "It has extra lines"
         cause = f"the file has {found} dimensions, but its header declares {declared}. {fix}, or the header is wrong."
@@ -144,7 +135,7 @@ def _check_shape(document: Document, body: list[Line], dim: int, count: int) -> 
             raise document.error(line, cause)
     if count > MAX_COLUMNS:
         raise document.error(body[0], f"{count} columns, and the limit is {MAX_COLUMNS}. Keep the first ones.")
-    _check_count(document, len(body), dim)
+    check_count(document, len(body), dim)
 
 
 def _matrices(document: Document, body: list[Line], dim: int, count: int, bits: int) -> np.ndarray:
@@ -160,11 +151,11 @@ def _matrices(document: Document, body: list[Line], dim: int, count: int, bits: 
         # Square matrices padded with zero rows: a number that lost its last decimals spills into the padding.
         spills = columns.ravel() & np.uint64(2 ** (DIGITS - count) - 1) > 0
         if spills[-1] and not spills[:-1].any():
-            raise _cut_short(document)
+            raise cut_short(document)
     return columns
 
 
-def _cut_short(document: Document) -> ValueError:
+def cut_short(document: Document) -> ValueError:
     cause = "the last number does not fit the rest of the file, which seems truncated."
     return document.error(document.data[-1], f"{cause} If it is whole, end it with a newline.")
 
@@ -180,6 +171,10 @@ def _check_direction_line(document: Document, line: Line, expected: int) -> None
         raise document.error(
             line, f"a={inner} and s={degree} are no polynomial: a < 2**(s-1) and s <= {MAX_M} must hold."
         )
+    check_initial(document, line, numbers)
+
+
+def check_initial(document: Document, line: Line, numbers: list[int]) -> None:
     for i, number in enumerate(numbers, start=1):
         if number % 2 == 0 or number >> i:
             raise document.error(line, f"the direction number m_{i} = {number} must be odd and below 2**{i}.")
@@ -191,15 +186,15 @@ def _declared_weave(document: Document, header: list[Line], found: int) -> int:
     if not numbers:
         stated = (re.fullmatch(r"(\d{1,9})\s+dimensions", line.comment) for line in document.comments)
         for match in filter(None, stated):
-            _check_count(document, found, int(match[1]))
+            check_count(document, found, int(match[1]))
         return 1
-    if len(numbers) == 3:
-        _check_components(document, *numbers)
-    interlaced = len(numbers) == 3 or (len(numbers) == 2 and "interlac" in header[1].comment.lower())
+    if len(numbers) >= 3:
+        check_components(document, *numbers[:3])
+    interlaced = len(numbers) >= 3 or (len(numbers) == 2 and "interlac" in header[1].comment.lower())
     if len(numbers) == 2 and not interlaced and found != numbers[0] and found == numbers[0] * numbers[1]:
         interlaced = True
     weave = numbers[1] if interlaced else 1
-    _check_count(document, found, numbers[0] * weave)
+    check_count(document, found, numbers[0] * weave)
     return weave
 
 

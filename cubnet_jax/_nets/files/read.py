@@ -2,17 +2,27 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from ..._base import bits, checks, gf2
 from ..net import DigitalNet, interlace, make_net
-from . import formats
-from .formats import PARSERS, Content
+from . import formats, vectors
+from .formats import Content
 from .text import Document, load
 
-_OTHER_KEYWORDS = ("lattice", "plattice", "sobol", "shiftmod1", "dshift", "nuscramble", "lmscramble")
+PARSERS: dict[str, Callable[[Document], Content]] = {
+    "dnet": formats.dnet,
+    "latnetbuilder": formats.latnetbuilder,
+    "mps_col": formats.mps_col,
+    "joe_kuo": formats.direction_numbers,
+    "soboljk": formats.direction_numbers,
+    "sobol": vectors.initial_numbers,
+    "plattice": vectors.polynomial_lattice,
+}
+_OTHER_KEYWORDS = ("shiftmod1", "dshift", "nuscramble", "lmscramble")
 
 
 def read_net(
@@ -31,7 +41,7 @@ def read_net(
     dim, m : int, optional
         Keep the first coordinates and columns. By default all, and 32 columns from direction numbers; that
         is usually more points than you want to sum. Rows past the 64th are dropped.
-    format : {"dnet", "latnetbuilder", "mps_col", "joe_kuo", "soboljk"}, optional
+    format : {"dnet", "latnetbuilder", "mps_col", "joe_kuo", "soboljk", "sobol", "plattice"}, optional
         By default detected from the content and the name.
     interlacing : int, optional
         The order of a net whose rows are already interlaced, so that `scramble` keeps it. By default taken
@@ -45,6 +55,7 @@ def read_net(
     if format is not None:
         checks.choice("format", format, tuple(PARSERS))
     document = load(check_path(path))
+    vectors.refuse_ordinary_lattice(document)
     content = PARSERS[format or _detect(document)](document)
     components, most_m = content.columns.shape
     last = document.data[-1]
@@ -85,6 +96,8 @@ def _detect(document: Document) -> str:
             raise document.error(line, f"LDData's {keyword!r} format is not supported. Export a 'dnet' file.")
     if document.titled:
         return "joe_kuo"
+    if found := vectors.detect(document):
+        return found
     if document.path.suffix.lower() == ".col" and len(first.values) > 1:
         return "mps_col"
     lone = formats.lone_numbers(document)
@@ -96,7 +109,7 @@ def _detect(document: Document) -> str:
         cause = "every line has one number, so the file is truncated or its format ambiguous."
         raise document.error(document.data[-1], f"{cause} If it is whole, pass format=.")
     row = document.data[lone].values
-    if lone <= 3 and row[:3] == [2, 1, 0] and len(row) == 4 and (lone or len(document.data) > 1):
+    if lone <= 4 and row[:3] == [2, 1, 0] and len(row) == 4 and (lone or len(document.data) > 1):
         return "soboljk"
     if lone in (3, 4, 5):
         return "dnet" if lone == 4 else "latnetbuilder"

@@ -44,7 +44,7 @@ def load(path: Path) -> Document:
         raise ValueError(f"{path} is too large: the limit is {MAX_BYTES >> 20} MiB. Cut it to the dimensions you need.")
     document = Document(path)
     for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(raw, path)), start=1):
-        content, marker, comment = line.partition("#")
+        content, marker, comment = line.replace("//", "#").partition("#")  # LatNet Builder writes both
         tokens = content.split()
         document.open_ended = not marker and content[-1:].isdigit()
         if not tokens:
