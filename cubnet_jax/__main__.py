@@ -17,6 +17,14 @@ from ._nets.sobol import sobol
 from ._paper import DIM, INTEGRANDS, Errors
 
 _PAIR_BUDGETS = (8, 10, 12, 14, 16)
+_ROUNDING = 4 * np.finfo(float).eps  # of the mean size of f
+_LEGEND = f"""\
+Integrals over the unit cube in d={DIM} dimensions, with g(x) = exp(x) - (e - 1):
+  h_2, h_3    the mean over all pairs, or triples, of coordinates of the product of their g(x_j)
+  f_1 to f_3  f_a(x) = exp(sum of x_j / j**a)
+  m           a replicate has 2**m points
+  p           the same scrambled Sobol' net, with each coordinate on 2**p cubature nodes
+  best gain   Sobol's median error over the least of the others; "exact" if that is only rounding"""
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -50,9 +58,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f" {time.perf_counter() - start:.1f} s", file=sys.stderr, flush=True)
 
     methods = [*_paper.METHODS, *["tuned"] * options.tuned]
+    print(f"\n{_LEGEND}")
     print(f"\nAbsolute error, d={DIM}: median [quartiles] over {_paper.REPLICATES} replicates\n")
     print(_error_table(errors, methods))
-    print("\nPairs that have the full grid of nodes\n")
+    print("\nPairs of coordinates in which the net has the full grid of nodes\n")
     print(_pair_table())
     if options.csv:
         _write_csv(errors, options.csv)
@@ -73,13 +82,20 @@ def _quartiles(errors: np.ndarray) -> list[float]:
     return np.quantile(errors, (0.5, 0.25, 0.75)).tolist()
 
 
+def _size(name: str) -> float:
+    """The mean of |f|, roughly."""
+    x = np.random.default_rng(0).random((64, DIM))
+    return float(np.abs(jax.jit(jax.vmap(INTEGRANDS[name]))(x)).mean())
+
+
 def _error_table(errors: dict[int, Errors], methods: list[str]) -> str:
     rows: list[list[object]] = [["f", "m", *methods, "best gain"]]
     for name in INTEGRANDS:
+        rounding = _ROUNDING * _size(name)
         for m, at_m in errors.items():
             cells = [_quartiles(at_m[name, method]) for method in methods]
             best = min(cell[0] for cell in cells[1:])
-            gain = f"{cells[0][0] / best:.3g}" if best else "exact"
+            gain = f"{cells[0][0] / best:.3g}" if best > rounding else "exact"
             rows.append([name, m, *("{:.2e} [{:.1e}, {:.1e}]".format(*cell) for cell in cells), gain])
     return table_text(rows)
 
@@ -107,6 +123,7 @@ def _write_figure(errors: dict[int, Errors], methods: list[str], path: Path) -> 
         ax.set_title(f"${name}$")
     corner.legend(panels[0].lines, methods, loc="center", title=f"d={DIM}: median and quartiles\nof 32 replicates")
     corner.axis("off")
+    figure.suptitle("Error of scrambled Sobol' points, and of the same nets on $2^p$ cubature nodes, at $N = 2^m$")
     figure.savefig(path, dpi=100)
 
 

@@ -29,6 +29,9 @@ def test_the_papers_errors(tmp_path):
     assert max(median["h_2", "p=3", 12], median["h_2", "p=4", 14]) < 1e-17
     assert min(median["h_2", "p=3", 11], median["h_2", "p=4", 12]) > 1e-8
     assert all(float(row["q25"]) <= float(row["median"]) <= float(row["q75"]) for row in rows)
+    gains = {tuple(line.split()[:2]): line.split()[-1] for line in done.stdout.splitlines() if line[:2] in ("h_", "f_")}
+    assert {case for case, gain in gains.items() if gain == "exact"} == {("h_2", "12"), ("h_2", "14"), ("h_2", "17")}
+    assert "2**m points" in done.stdout
     assert "427/1225" in done.stdout
     assert "[4/4]" in done.stderr
     assert matplotlib.image.imread(figure).std() > 0.05
