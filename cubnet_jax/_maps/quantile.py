@@ -5,6 +5,7 @@ The search for jumps knows both by the names of their jits, as functions whose p
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,15 @@ def normal_cdf(z: Array) -> Array:
     return _cdf(_widened(z))
 
 
+def block_quantile(u: Array, cpu: bool) -> Array:
+    """`normal_quantile` of a block of points, in kernels of its own on a CPU.
+
+    Fused into the short reductions of an integrand it is not vectorised, and takes three times as long. XLA fuses
+    across an optimisation barrier, but not across a conditional, whose test always holds here.
+    """
+    return lax.cond(u[(0,) * u.ndim] != -1, normal_quantile, lambda u: u, u) if cpu else normal_quantile(u)
+
+
 def _widened(x: Array) -> Array:
     return x.astype(float if x.dtype.kind in "iub" else np.float64 if x.dtype == np.float64 else np.float32)
 
@@ -43,8 +53,8 @@ def _quantile(u: Array) -> Array:
     r = lax.sqrt(w + 1.375)
     p, q = (_polynomial(part, r - 1.125) for part in QUANTILE[8 * u.dtype.itemsize])
     beyond = lax.select(tails == 0, lax.full_like(u, np.inf), lax.full_like(u, np.nan))
-    size = lax.select(tails > 0, w * q / (r * q + p), beyond)
-    return lax.select(u < 0.5, -size, size)
+    size = lax.select(tails > 0, w, beyond)
+    return lax.select(u < 0.5, -size, size) * q / (r * q + p)
 
 
 @_quantile.defjvp
@@ -85,7 +95,9 @@ def _minus_two_log(x: Array) -> Array:
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    value = lax.full_like(x, coefficients[0])
-    for coefficient in coefficients[1:]:
-        value = lax.add(lax.mul(value, x), np.array(coefficient, x.dtype))
-    return value
+    """By Estrin's scheme. In Horner's each step waits for the last, which leaves a CPU's units idle."""
+    terms: list[Any] = [np.array(c, x.dtype) for c in reversed(coefficients)]
+    while len(terms) > 1:
+        pairs = [lax.add(low, lax.mul(high, x)) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], lax.mul(x, x)
+    return terms[0]

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from cubnet_jax._maps.quantile import normal_cdf, normal_quantile
+from cubnet_jax._maps.quantile import block_quantile, normal_cdf, normal_quantile
 
 
 def test_the_quantile_is_within_a_few_units_of_scipys(precision):
@@ -43,3 +43,9 @@ def test_single_precision_needs_no_wide_operation():
         text = function.lower(jnp.ones(3, jnp.float32)).as_text()
         assert "xf64" not in text
         assert "xi64" not in text
+
+
+def test_a_block_gives_the_same_values():
+    u = np.random.default_rng(0).random((3, 2, 8))
+    for cpu in (True, False):
+        np.testing.assert_allclose(jax.jit(block_quantile, static_argnums=1)(u, cpu), special.ndtri(u), rtol=2e-15)
