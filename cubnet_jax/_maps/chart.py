@@ -31,7 +31,8 @@ class Chart(NamedTuple):
 class Charted(Pytree):
     """The base of the library's own measures."""
 
-    def _chart(self, dim: int) -> Chart:
+    def _chart(self, dim: int, log: bool = False) -> Chart:
+        """``log`` says that the weight will stay on the log scale, so that no product need be formed."""
         raise NotImplementedError
 
     def cube_map(self, dim: int) -> CubeMap:
@@ -69,14 +70,20 @@ class Measure(Protocol):
 MeasureLike = Measure | CubeMap
 
 
-def chart(measure: MeasureLike, dim: int) -> Chart:
+def chart(measure: MeasureLike, dim: int, log: bool = False) -> Chart:
     """The chart of any measure. That of a user's own is on the cube, and has its result checked."""
     if isinstance(measure, Charted) and type(measure).cube_map is Charted.cube_map:
-        return measure._chart(dim)
+        return measure._chart(dim, log)
+    if not hasattr(measure, "cube_map") and _is_distribution(measure):
+        raise TypeError(
+            f"measure is a {type(measure).__name__}, and distributions need wrapping. For independent coordinates "
+            "pass measure=Marginals(distributions), built once; for a multivariate normal, Normal(mean, cov)."
+        )
     mapping = measure.cube_map(dim) if hasattr(measure, "cube_map") else measure
     if not callable(mapping):
         raise TypeError(
-            f"measure must be Box, Normal, Brownian or a function u -> (x, weight), got {type(measure).__name__}."
+            "measure must be a Box, Iterated, Normal, Brownian, Marginals or Posterior, the result of laplace, "
+            f"or a function u -> (x, weight), got {type(measure).__name__}."
         )
 
     def checked(u: Array) -> Placed:
@@ -88,3 +95,8 @@ def chart(measure: MeasureLike, dim: int) -> Chart:
         return Placed(*result)
 
     return Chart(False, checked)
+
+
+def _is_distribution(measure: Any) -> bool:
+    first = measure[0] if isinstance(measure, list | tuple) and measure else measure
+    return any(hasattr(first, name) for name in ("icdf", "ppf", "log_prob", "logpdf"))

@@ -12,12 +12,15 @@ from .._base import checks
 from .._base.arrays import matmul
 from .chart import Chart, Charted, Measure, Placed  # noqa: F401 (released pickles look for Measure here)
 from .covariance import brownian_factor, covariance_factor, negativity_tolerance, safe_sqrt
+from .intervals import bounded, possibly_unbounded, weighted
+from .parameters import check_dim, parameter, widened
 
 
 class Box(Charted):
     """The Lebesgue integral from ``lower`` to ``upper``, each a scalar or a vector of length dim.
 
-    Each coordinate whose limits are reversed flips the sign.
+    Each coordinate whose limits are reversed flips the sign. Any limit may be infinite; half of the points of
+    such an axis then lie within about 1 of its finite limit, or of 0. No point lies on a limit.
 
     Examples
     --------
@@ -33,22 +36,19 @@ class Box(Charted):
     upper: Any
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        hint = "For an unbounded domain use Normal, dividing f by its density, or a map of your own."
-        lower, upper = _parameter("lower", lower, 1, hint), _parameter("upper", upper, 1, hint)
+        lower, upper = parameter("lower", lower, 1, infinite=True), parameter("upper", upper, 1, infinite=True)
         if np.ndim(lower) and np.ndim(upper) and np.shape(lower) != np.shape(upper):
             raise ValueError(f"lower has shape {np.shape(lower)} and upper {np.shape(upper)}. Make them equal.")
         self._set(lower=lower, upper=upper)
 
-    def _chart(self, dim: int) -> Chart:
-        """``u -> (lower + (upper - lower) u, volume)``."""
-        _check_dim("Box", dim, self.lower, self.upper)
+    def _chart(self, dim: int, log: bool = False) -> Chart:
+        check_dim("Box", dim, self.lower, self.upper)
+        limits = self.lower, self.upper
+        finite = not checks.is_traced(limits) and all(np.isfinite(limit).all() for limit in limits)
 
         def place(u: Array) -> Placed:
-            lower, upper = (jnp.asarray(limit, u.dtype) for limit in (self.lower, self.upper))
-            width = jnp.broadcast_to(upper - lower, (dim,))
-            volume = jnp.prod(width)
-            # A volume that underflows would pass for an exact zero.
-            return Placed(lower + width * u, volume * jnp.where((volume == 0) & (width != 0).all(), jnp.nan, 1))
+            lower, upper = (jnp.broadcast_to(jnp.asarray(limit, u.dtype), (dim,)) for limit in limits)
+            return weighted((bounded if finite else possibly_unbounded)(u, lower, upper), log)
 
         return Chart(False, place)
 
@@ -84,17 +84,17 @@ class Normal(Charted):
     method: str
 
     def __init__(self, mean: ArrayLike = 0.0, cov: ArrayLike = 1.0, *, method: str = "pca") -> None:
-        mean, cov = _parameter("mean", mean, 1), _parameter("cov", cov, 2)
+        mean, cov = parameter("mean", mean, 1), parameter("cov", cov, 2)
         if len({*np.shape(mean), *np.shape(cov)}) > 1:
             raise ValueError(f"mean has shape {np.shape(mean)} and cov {np.shape(cov)}. Give (dim,) and (dim, dim).")
         if isinstance(cov, np.ndarray):
             _check_covariance(cov)
         self._set(mean=mean, cov=cov, method=checks.choice("method", method, ("pca", "cholesky")))
 
-    def _chart(self, dim: int) -> Chart:
+    def _chart(self, dim: int, log: bool = False) -> Chart:
         """``z -> mean + A z`` with A A^T = cov."""
-        _check_dim("Normal", dim, self.mean, self.cov)
-        cov = jnp.asarray(self.cov)
+        check_dim("Normal", dim, self.mean, self.cov)
+        cov = widened(jnp.asarray(self.cov))
         factor = covariance_factor(cov, self.method) if cov.ndim == 2 else safe_sqrt(cov)
 
         def place(z: Array) -> Placed:
@@ -132,17 +132,17 @@ class Brownian(Charted):
     method: str
 
     def __init__(self, times: ArrayLike, *, method: str = "pca") -> None:
-        times = _parameter("times", times, 1)
+        times = parameter("times", times, 1)
         if np.ndim(times) == 0:
             raise ValueError("times must be a vector, got a scalar. For one time write [t].")
         if isinstance(times, np.ndarray) and np.any(np.diff(times, prepend=0) < 0):
             raise ValueError("times must be non-negative and increasing. Sort them.")
         self._set(times=times, method=checks.choice("method", method, ("pca", "bridge", "increments")))
 
-    def _chart(self, dim: int) -> Chart:
+    def _chart(self, dim: int, log: bool = False) -> Chart:
         """``z -> A z`` with A A^T = min(s, t)."""
-        _check_dim("Brownian", dim, self.times)
-        times = jnp.asarray(self.times)
+        check_dim("Brownian", dim, self.times)
+        times = widened(jnp.asarray(self.times))
         if self.method == "increments":
             steps = safe_sqrt(jnp.diff(times, prepend=jnp.zeros(1, times.dtype)))
             return Chart(True, lambda z: Placed(jnp.cumsum(steps.astype(z.dtype) * z)))
@@ -151,28 +151,6 @@ class Brownian(Charted):
 
     def __repr__(self) -> str:
         return f"Brownian({self.times}, method={self.method!r})"
-
-
-def _parameter(name: str, value: Any, max_ndim: int, hint: str = "") -> Any:
-    traced = checks.is_traced(value)
-    array = jnp.asarray(value) if traced else np.array(value)
-    if array.dtype.kind not in "fiu" or array.ndim > max_ndim or array.size == 0:
-        kinds = "scalar or vector" if max_ndim == 1 else "scalar, vector or matrix"
-        raise ValueError(
-            f"{name} must be a real {kinds}, got shape {array.shape} of {array.dtype}. For a batch use jax.vmap."
-        )
-    if not traced and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, got {array}. {hint}".rstrip())
-    return array if array.dtype.kind == "f" else array.astype(float)
-
-
-def _check_dim(kind: str, dim: int, *parameters: Any) -> None:
-    for shape in map(np.shape, parameters):
-        if set(shape) - {dim}:
-            raise ValueError(
-                f"measure is a {kind} with a parameter of shape {shape}, but the dimension is {dim}. "
-                f"Use a net of dimension {shape[-1]}, or jax.vmap for a stack of measures."
-            )
 
 
 def _check_covariance(cov: np.ndarray) -> None:

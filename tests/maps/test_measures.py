@@ -154,7 +154,7 @@ def test_a_measure_of_ones_own(key):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: cn.Box(0, np.inf), "upper must be finite.*Normal"),
+        (lambda: cn.Box(0, np.nan), "upper must be a number"),
         (lambda: cn.Box([0, 0], [1, 1, 1]), "Make them equal"),
         (lambda: cn.Box(0, [1, 1]), "dimension is 3"),
         (lambda: cn.Normal(0, [[1, 2], [2, 1]]), "indefinite"),

@@ -1,0 +1,202 @@
+"""Independent coordinates, each with a distribution of its own."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import checks
+from .._base.pytree import Pytree
+from . import tabulate
+from .chart import Chart, Charted, Placed
+from .lookup import Lookup, padded_length
+from .parameters import check_count, widened
+from .quantile import normal_cdf
+from .smooth import smooth
+
+
+class Marginals(Charted):
+    """The expectation over independent coordinates with the given distributions.
+
+    Parameters
+    ----------
+    distributions : one distribution for all coordinates, or a sequence with one for each
+        A SciPy distribution, or any other with a NumPy ``ppf`` or ``icdf``, becomes a table of its quantile that
+        reaches far into both tails; so build the measure once. An ``icdf`` that JAX can trace, as in NumPyro, is
+        called as it is, with derivatives in its parameters, on probabilities at least half a rounding unit from 0
+        and 1. One distribution with vector parameters has an entry for each coordinate.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> measure = cn.Marginals([stats.gamma(0.5), stats.beta(2, 6)])
+    >>> res = cn.integrate(lambda x: x, cn.Rule(cn.sobol(2, 12)), key=jax.random.key(0), measure=measure)
+    >>> res.value.round(2).tolist()
+    [0.5, 0.25]
+    """
+
+    _leaves = ("quantiles",)
+    _static = ("columns",)
+
+    quantiles: tuple[Any, ...]  # functions z -> x
+    columns: tuple[tuple[int, ...], ...] | None  # the coordinates of each; None if one serves any number
+
+    def __init__(self, distributions: Any) -> None:
+        if isinstance(distributions, Sequence):
+            if not distributions:
+                raise ValueError("distributions is empty. Give one distribution, or one for each coordinate.")
+            self._set_each(distributions)
+            return
+        found = _quantile(distributions, "distributions", batch=True)
+        if isinstance(found, list):
+            self._set_each(found)
+        elif isinstance(found, tabulate.Table):
+            self._set(quantiles=(Lookup.of([found]),), columns=None)
+        else:
+            shape = getattr(distributions, "batch_shape", ())
+            self._set(quantiles=(found,), columns=(tuple(range(shape[0])),) if shape else None)
+
+    def _set_each(self, distributions: Sequence[Any]) -> None:
+        found: dict[int, Any] = {}
+        groups = defaultdict(list)
+        for j, distribution in enumerate(distributions):
+            if id(distribution) not in found:
+                found[id(distribution)] = _quantile(distribution, f"distributions[{j}]")
+            q = found[id(distribution)]
+            # Like tables share their code, so that compilation does not grow with the dimension.
+            kind = (q.smooth, q.rows.shape[1], padded_length(q)) if isinstance(q, tabulate.Table) else id(q)
+            groups[kind].append(j)
+        members = [[found[id(distributions[j])] for j in group] for group in groups.values()]
+        quantiles = tuple(Lookup.of(qs) if isinstance(qs[0], tabulate.Table) else qs[0] for qs in members)
+        self._set(quantiles=quantiles, columns=tuple(map(tuple, groups.values())))
+
+    def _chart(self, dim: int, log: bool = False) -> Chart:
+        columns = [np.array(group) for group in self.columns or [range(dim)]]
+        check_count("Marginals", sum(map(len, columns)), dim)
+
+        def place(z: Array) -> Placed:
+            if len(columns) == 1:
+                return Placed(self.quantiles[0](z))
+            parts = [quantile(z[group]) for quantile, group in zip(self.quantiles, columns, strict=True)]
+            return Placed(jnp.concatenate(parts)[np.argsort(np.concatenate(columns))])
+
+        return Chart(True, place)
+
+    def __repr__(self) -> str:
+        return f"Marginals(<{'any number of' if self.columns is None else sum(map(len, self.columns))} coordinates>)"
+
+
+class _Called(Pytree):
+    """z -> x by a method that JAX can trace."""
+
+    _leaves = ("inverse",)
+    _static = ("smooth",)
+
+    inverse: jax.tree_util.Partial
+    smooth: bool
+
+    def __call__(self, z: Array) -> Array:
+        u = _probability(z)
+        x = smooth(lambda u: self.inverse(u))(u) if self.smooth else self.inverse(u)
+        if jnp.shape(x) != z.shape:
+            raise ValueError(
+                f"A quantile in Marginals gave shape {jnp.shape(x)} for {len(z)} coordinates. "
+                "Give each distribution in a sequence scalar parameters."
+            )
+        return jnp.asarray(x).astype(z.dtype)
+
+
+@smooth
+def _probability(z: Array) -> Array:
+    gap = jnp.finfo(z.dtype).epsneg  # on both sides, since many quantiles start with 1 - u
+    return jnp.clip(normal_cdf(z), gap, 1 - gap)
+
+
+def _icdf(distribution: Any, u: Array) -> Array:
+    floats = jax.tree.map(lambda leaf: widened(leaf) if _is_float(leaf) else leaf, distribution)
+    return floats.icdf(u) if hasattr(floats, "icdf") else floats.ppf(u)
+
+
+def _is_float(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _quantile(distribution: Any, name: str, batch: bool = False) -> Any:
+    """A `Table` or a `_Called`; with ``batch`` also a list of scalar distributions in the place of a vector."""
+    kind = type(distribution).__name__
+    method = getattr(distribution, "icdf", None) or getattr(distribution, "ppf", None)
+    if method is None or isinstance(distribution, type) or getattr(distribution, "event_shape", ()):
+        raise TypeError(
+            f"{name} must be a distribution of one variable with an icdf or ppf method, such as "
+            f"scipy.stats.gamma(2.0), got {kind}. For correlated normal variables use Normal."
+        )
+    if getattr(distribution, "numargs", 0):
+        raise TypeError(f"{name} is a family that needs {distribution.shapes}. Freeze it: {distribution.name}(...).")
+    if not any(base.__module__.startswith("scipy.") for base in type(distribution).__mro__):
+        shape = getattr(distribution, "batch_shape", ())
+        if len(shape) > batch:
+            raise ValueError(f"{name} has parameters of shape {shape}. Give one scalar distribution a coordinate.")
+        partial = jax.tree_util.Partial
+        inverse = partial(method) if jax.tree_util.all_leaves([distribution]) else partial(_icdf, distribution)
+        try:
+            jax.eval_shape(lambda u: inverse(u), jax.ShapeDtypeStruct(shape or (1,), jnp.result_type(float)))
+            return _Called._build(inverse=inverse, smooth=getattr(distribution, "is_discrete", None) is False)
+        except (NotImplementedError, ImportError) as error:
+            distribution = _in_scipy(distribution, name, error)
+        except jax.errors.JAXTypeError:
+            pass  # written with NumPy, so it gets a table
+    return _tabulated(distribution, name, batch)
+
+
+def _tabulated(distribution: Any, name: str, batch: bool) -> Any:
+    from scipy import stats  # slow to import, and needed nowhere else
+
+    frozen = isinstance(getattr(distribution, "dist", None), stats.rv_continuous | stats.rv_discrete)
+    median = (getattr(distribution, "ppf", None) or distribution.icdf)(np.array(0.5))
+    if np.ndim(median) == 1 and batch and frozen:
+        args, kwds = jax.tree.map(
+            lambda a: np.broadcast_to(a, median.shape),
+            (list(map(np.asarray, distribution.args)), _arrays(distribution)),
+        )
+        return [
+            distribution.dist(*(a[j] for a in args), **{k: a[j] for k, a in kwds.items()}) for j in range(len(median))
+        ]
+    if np.ndim(median):
+        raise ValueError(
+            f"{name} has parameters of shape {np.shape(median)}. Give one scalar distribution a coordinate."
+        )
+    if not np.isfinite(median):
+        raise ValueError(f"{name} has the median {median}. Check its parameters.")
+    # SciPy's newer continuous distributions have a pmf too, which is zero.
+    has_atoms = hasattr(distribution, "pmf") and (not frozen or isinstance(distribution.dist, stats.rv_discrete))
+    atoms = has_atoms and (frozen or distribution.pmf(median) > 0)
+    return (tabulate.discrete if atoms else tabulate.continuous)(distribution, name)
+
+
+def _arrays(frozen: Any) -> dict[str, np.ndarray]:
+    return {key: np.asarray(value) for key, value in frozen.kwds.items()}
+
+
+def _in_scipy(distribution: Any, name: str, error: Exception) -> Any:
+    """SciPy's twin of a NumPyro distribution whose icdf is missing, or needs a package that is."""
+    from scipy import stats
+
+    twins = {
+        "Beta": (("concentration1", "concentration0"), stats.beta),
+        "Chi2": (("df",), stats.chi2),
+        "Gamma": (("concentration", "rate"), lambda shape, rate: stats.gamma(shape, scale=1 / rate)),
+        "Poisson": (("rate",), stats.poisson),
+        "StudentT": (("df", "loc", "scale"), stats.t),
+    }
+    kind = type(distribution)
+    if not kind.__module__.startswith("numpyro.") or kind.__name__ not in twins or checks.is_traced(distribution):
+        raise TypeError(
+            f"{name} is a {kind.__name__} whose icdf is unavailable ({error!r}). Pass the same distribution from "
+            "scipy.stats with fixed parameters. For derivatives in them, multiply f by the ratio of the densities."
+        ) from error
+    names, twin = twins[kind.__name__]
+    return twin(*(np.asarray(getattr(distribution, field), float) for field in names))
