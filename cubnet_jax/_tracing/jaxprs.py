@@ -17,7 +17,7 @@ _SMOOTH_FUNCTIONS = frozenset(
     | {"softmax_deprecated", "log_softmax", "log1mexp", "sinc", "xlogy", "xlog1py", "betaln", "i0_impl", "i1_impl"}
 )
 # The library's own jitted functions of that kind.
-_SMOOTH_CALLS = ("normal_quantile", "declared_smooth")
+_SMOOTH_CALLS = ("normal_quantile", "normal_cdf", "smooth_lookup", "declared_smooth")
 # These carry their derivative rules as Python functions that are new in every trace.
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # Primitives that call a jaxpr, and the parameter that holds it.
@@ -77,7 +77,8 @@ def is_smooth_call(eqn: core.JaxprEqn) -> bool:
 def in_smooth_function(eqn: core.JaxprEqn) -> bool:
     """Whether one of JAX's smooth functions wrote an equation. Many leave no call behind, only a traceback."""
     traceback = eqn.source_info.traceback
-    for code in traceback.raw_frames()[0] if traceback else ():
+    frames: list[Any] = traceback.raw_frames()[0] if traceback else []
+    for code in frames:
         # A trace is cached and reused by other callers, so the frames beyond its start say nothing.
         if code.co_name.startswith("trace_to_jaxpr"):
             break
