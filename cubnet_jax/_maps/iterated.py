@@ -25,7 +25,7 @@ class Iterated(Charted):
     Examples
     --------
     >>> triangle = cn.Iterated((0, 1), (0, lambda x: 1 - x[0]))
-    >>> res = cn.integrate(lambda x: 24 * x[0] * x[1], cn.Rule(cn.sobol(2, 10)), key=jax.random.key(0), measure=triangle)
+    >>> res = cn.integrate(lambda x: 24 * x.prod(), cn.Rule(cn.sobol(2, 10)), key=jax.random.key(0), measure=triangle)
     >>> round(float(res.value), 3)
     1.0
     """
