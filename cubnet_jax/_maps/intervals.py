@@ -20,25 +20,39 @@ class Spanned(NamedTuple):
     stretch: Array | None  # positive, and 1 for a bounded interval; None if all are known to be bounded
 
 
-@smooth
 def bounded(u: Array, lower: Array, upper: Array) -> Spanned:
     """``lower + (upper - lower) u``."""
     width = upper - lower
-    return Spanned(strictly_between(lower + width * u, lower, upper), width, None)
+    return Spanned(_between(lower + width * u, lower, upper), width, None)
 
 
-@smooth
 def possibly_unbounded(u: Array, lower: Array, upper: Array) -> Spanned:
     """As `bounded`, or u / (1 - u) from the one finite limit, or (u - 1/2) / (u (1 - u)) on the line.
 
     An integrand that falls like 1 / x**2 stays bounded on the cube.
     """
+    # All results of a call with u count as varying from point to point, so the width comes from another.
+    width = _width(lower, upper)
+    x, stretch = _spread(u, lower, upper, width)
+    return Spanned(x, width, stretch)
+
+
+_between = smooth(strictly_between)
+
+
+@smooth
+def _width(lower: Array, upper: Array) -> Array:
+    a, b = (jnp.where(jnp.isinf(limit), 0, limit) for limit in (lower, upper))
+    sign = (upper > lower).astype(a.dtype) - (upper < lower).astype(a.dtype)
+    return jnp.where((jnp.isinf(lower) | jnp.isinf(upper)) & ~jnp.isnan(a + b), sign, b - a)
+
+
+@smooth
+def _spread(u: Array, lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
     open_lower, open_upper = jnp.isinf(lower), jnp.isinf(upper)
     unbounded, line = open_lower | open_upper, open_lower & open_upper
-    a, b = jnp.where(open_lower, 0, lower), jnp.where(open_upper, 0, upper)
-    sign = (upper > lower).astype(u.dtype) - (upper < lower).astype(u.dtype)
-    width = jnp.where(unbounded & ~jnp.isnan(a + b), sign, b - a)
-    start, step = jnp.where(open_lower, b, a), jnp.where(open_lower & ~line, -width, width)
+    start = jnp.where(line, 0, jnp.where(open_lower, upper, lower))
+    step = jnp.where(open_lower & ~line, -width, width)
     # Both tails end where the upper one must. Further out, a low power of x would overflow.
     gap = jnp.finfo(u.dtype).epsneg
     near = jnp.where(line, jnp.maximum(u, gap), 1)
@@ -46,7 +60,7 @@ def possibly_unbounded(u: Array, lower: Array, upper: Array) -> Spanned:
     inverse = 1 / (near * far)
     x = start + step * (jnp.where(line, u - 0.5, u) * inverse)
     stretch = jnp.where(line, (near * near + far * far) / 2, 1) * (inverse * inverse)
-    return Spanned(strictly_between(x, lower, upper), width, stretch)
+    return strictly_between(x, lower, upper), stretch
 
 
 def weighted(spanned: Spanned, log: bool) -> Placed:

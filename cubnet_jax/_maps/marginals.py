@@ -129,7 +129,7 @@ def _quantile(distribution: Any, name: str, batch: bool = False) -> Any:
     """A `Table` or a `_Called`; with ``batch`` also a list of scalar distributions in the place of a vector."""
     kind = type(distribution).__name__
     method = getattr(distribution, "icdf", None) or getattr(distribution, "ppf", None)
-    if method is None or isinstance(distribution, type) or getattr(distribution, "event_shape", ()):
+    if method is None or isinstance(distribution, type) or getattr(distribution, "event_shape", None):
         raise TypeError(
             f"{name} must be a distribution of one variable with an icdf or ppf method, such as "
             f"scipy.stats.gamma(2.0), got {kind}. For correlated normal variables use Normal."
