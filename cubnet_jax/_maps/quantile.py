@@ -4,7 +4,8 @@ The search for jumps knows both by the names of their jits, as functions whose p
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,12 +16,13 @@ from jax import Array, lax
 from .normal_fits import LOGARITHM, QUANTILE, TAIL
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
+_AT_ENDS = -0.0625  # stands for the infinite w at 0 and 1, which would make P / Q NaN
 
 
 @jax.jit
 def normal_quantile(u: Array) -> Array:
     """Phi^-1, to a few units in the last place. Infinite at 0 and 1, and NaN beyond them."""
-    return _quantile(_widened(u))
+    return _quantile(_widened(u), False)
 
 
 @jax.jit
@@ -32,34 +34,43 @@ def normal_cdf(z: Array) -> Array:
 def block_quantile(u: Array, cpu: bool) -> Array:
     """`normal_quantile` of a block of points, in kernels of its own on a CPU.
 
-    Fused into the short reductions of an integrand it is not vectorised, and takes three times as long. XLA fuses
-    across an optimisation barrier, but not across a conditional, whose test always holds here.
+    Fused into the short reductions of an integrand it is not vectorised, and takes three times as long. The
+    logarithm is kept apart too, since a CPU overlaps the points of a short kernel better.
     """
-    return lax.cond(u[(0,) * u.ndim] != -1, normal_quantile, lambda u: u, u) if cpu else normal_quantile(u)
+    return _apart(lambda u: _quantile(u, True), u) if cpu else normal_quantile(u)
+
+
+def _apart(function: Callable[[Array], Array], x: Array) -> Array:
+    """``function(x)`` for x >= 0. XLA fuses across an optimisation barrier, but not across a conditional."""
+    return lax.cond(x[(0,) * x.ndim] != -1, function, lambda x: x, x)
 
 
 def _widened(x: Array) -> Array:
     return x.astype(float if x.dtype.kind in "iub" else np.float64 if x.dtype == np.float64 else np.float32)
 
 
-@jax.custom_jvp
-def _quantile(u: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _quantile(u: Array, staged: bool) -> Array:
     """|z| = w / (r + P(r) / Q(r)), with w = -2 log(2 min(u, 1 - u)) and r = sqrt(w + 11/8).
 
     w keeps its digits near u = 1/2, and P / Q is small beside r, so that its rounding matters little.
     """
-    tails = 2 * lax.min(u, 1 - u)
-    w = _minus_two_log(tails)
+    w = _apart(_tail_logarithm, u) if staged else _tail_logarithm(u)
     r = lax.sqrt(w + 1.375)
     p, q = (_polynomial(part, r - 1.125) for part in QUANTILE[8 * u.dtype.itemsize])
-    beyond = lax.select(tails == 0, lax.full_like(u, np.inf), lax.full_like(u, np.nan))
-    size = lax.select(tails > 0, w, beyond)
+    size = lax.select(w == _AT_ENDS, lax.full_like(u, np.inf), w)
     return lax.select(u < 0.5, -size, size) * q / (r * q + p)
 
 
+def _tail_logarithm(u: Array) -> Array:
+    tails = 2 * lax.min(u, 1 - u)
+    beyond = lax.select(tails == 0, lax.full_like(u, _AT_ENDS), lax.full_like(u, np.nan))
+    return lax.select(tails > 0, _minus_two_log(tails), beyond)
+
+
 @_quantile.defjvp
-def _quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    z = normal_quantile(*primals)
+def _quantile_jvp(staged: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = _quantile(*primals, staged)
     return z, _ROOT_TWO_PI * lax.exp(z * z / 2) * tangents[0]
 
 
