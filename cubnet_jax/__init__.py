@@ -15,6 +15,9 @@ from ._engine.report import Tuning
 from ._engine.result import IntegrationWarning, Result, Status
 from ._engine.rule import Rule
 from ._maps.chart import Measure
+from ._maps.iterated import Iterated
+from ._maps.laplace import laplace
+from ._maps.marginals import Marginals
 from ._maps.measures import Box, Brownian, Normal
 from ._maps.posterior import Posterior
 from ._nets.design import design_net, design_variance
@@ -30,9 +33,9 @@ from ._nets.sobol import scipy_sobol, sobol
 __version__ = "0.1.0"
 
 __all__ = [
-    "Box", "Brownian", "DigitalNet", "IntegrationWarning", "Measure", "Nodes", "Normal", "Posterior", "Result", "Rule",
+    "Box", "Brownian", "DigitalNet", "IntegrationWarning", "Iterated", "Marginals", "Measure", "Nodes", "Normal", "Posterior", "Result", "Rule",
     "Status", "Tuning", "analysis", "average", "design_net", "design_variance", "diagnostics", "from_numpy", "gaussian_nodes",
     "integrate",
-    "interlace", "kuperberg_nodes", "plot", "points", "quad", "read_net", "scipy_sobol", "scramble", "sobol",
+    "interlace", "kuperberg_nodes", "laplace", "plot", "points", "quad", "read_net", "scipy_sobol", "scramble", "sobol",
     "tune", "write_net", "yoshiki_nodes",
 ]  # fmt: skip

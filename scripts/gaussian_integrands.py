@@ -45,7 +45,9 @@ def zero_coupon_bond(steps: int) -> Expectation:
     mean, loadings = _vasicek(steps, 10, 0.2, 0.02)
     dt = 10 / steps
     exact = math.exp(-dt * mean.sum() + np.sum((dt * loadings.sum(0)) ** 2) / 2)
-    return Expectation("zero-coupon bond", steps, lambda z: jnp.exp(-dt * jnp.sum(mean + loadings @ z)), cn.Normal(), exact)
+    return Expectation(
+        "zero-coupon bond", steps, lambda z: jnp.exp(-dt * jnp.sum(mean + loadings @ z)), cn.Normal(), exact
+    )
 
 
 def annuity(steps: int) -> Expectation:
@@ -156,7 +158,9 @@ def channel_capacity(dim: int, rng: np.random.Generator) -> Expectation:
         return -np.exp(-s) * np.expm1(-np.sum(np.log1p(2 * s * gains) / 2 + s * gains / (1 + 2 * s * gains))) / s
 
     exact = integrate.quad(frullani, 0, 60, epsabs=0, epsrel=1e-13)[0]
-    return Expectation("channel capacity, scrambled", dim, lambda z: jnp.log1p((1 + turn @ z) ** 2 @ gains), cn.Normal(), exact)
+    return Expectation(
+        "channel capacity, scrambled", dim, lambda z: jnp.log1p((1 + turn @ z) ** 2 @ gains), cn.Normal(), exact
+    )
 
 
 def suite() -> list[Expectation]:

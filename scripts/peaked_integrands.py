@@ -24,7 +24,10 @@ class Peaked(NamedTuple):
 def bell(centre: Any, width: float, dim: int) -> Callable[[Array], Array]:
     """A normal peak with integral 1 over the cube."""
     centre = np.broadcast_to(centre, dim)
-    height = float(1 / np.prod(width * math.sqrt(2 * math.pi) * (special.ndtr((1 - centre) / width) - special.ndtr(-centre / width))))
+    height = float(
+        1
+        / np.prod(width * math.sqrt(2 * math.pi) * (special.ndtr((1 - centre) / width) - special.ndtr(-centre / width)))
+    )
     return lambda x: height * jnp.exp(-jnp.sum((x - centre.astype(x.dtype)) ** 2) / (2 * width**2))
 
 
@@ -49,7 +52,11 @@ def student_peak(dim: int, width: float, freedom: float) -> Peaked:
 
     mass = sum(integrate.quad(inside, *ends, epsabs=0, epsrel=1e-13)[0] for ends in ((0, 0.1), (0.1, 200)))
     height = float(stats.multivariate_t(np.zeros(dim), width**2, df=freedom).pdf(np.zeros(dim))) / mass
-    return Peaked("Student's peak", dim, lambda x: height * (1 + jnp.sum((x - 0.5) ** 2) / (freedom * width**2)) ** (-(freedom + dim) / 2))
+    return Peaked(
+        "Student's peak",
+        dim,
+        lambda x: height * (1 + jnp.sum((x - 0.5) ** 2) / (freedom * width**2)) ** (-(freedom + dim) / 2),
+    )
 
 
 def peaks() -> list[Peaked]:
@@ -103,5 +110,11 @@ def traps() -> list[Peaked]:
         Peaked("inner singularity", 1, lambda x: jnp.abs(x[0] - 0.3) ** -0.6, (0.3**0.4 + 0.7**0.4) / 0.4),
         Peaked("corner singularity", 2, lambda x: x.sum() ** -1.6, (2 - 2**0.4) / 0.24),
         Peaked("normal peak, width 0.03", 6, bell(0.4, 0.03, 6)),
-        Peaked("far tail", 2, lambda z: jnp.maximum(z.sum() / 2**0.5 - 3.8, 0), float(stats.norm.pdf(3.8) - 3.8 * stats.norm.sf(3.8)), normal),
+        Peaked(
+            "far tail",
+            2,
+            lambda z: jnp.maximum(z.sum() / 2**0.5 - 3.8, 0),
+            float(stats.norm.pdf(3.8) - 3.8 * stats.norm.sf(3.8)),
+            normal,
+        ),
     ]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +12,12 @@ from scipy.special import ndtr, ndtri
 from .._base import random
 from .._base.arrays import flatten
 from .._engine import bias
+from .._engine.collect import Work, used_net
+from .._engine.heights import jump_heights
 from .._engine.integrand import Integrand, halves
 from .._engine.moments import Moments, in_units, rescaled
-from .._engine.pullback import mapped, unscaled
 from .._engine.rule import Rule
-from .._engine.run import Run, Work, conclude, count_work, largest_jumps, used_m, used_net
+from .._engine.run import Run, conclude, count_work, used_m
 from .._engine.verdict import Evidence
 from .._maps.learnt import Map
 from .._nets.scramble import host_scrambles
@@ -170,7 +170,7 @@ class Bench:
         if work.jumps:
             self.spend(work.jumps)
             key = jax.random.wrap_key_data(random.host_child(key_data, 0), impl="threefry2x32")
-            evidence = evidence._replace(jumps=_jumps(self.integrand, rule.maps, shifts, key, self.sampler().cpu))
+            evidence = evidence._replace(jumps=jump_heights(self.integrand, rule.maps, shifts, key))
         return conclude(self.integrand, rule, evidence, work, confidence), moments
 
     def _lines(self, rule: Rule, layout: bias.Layout, shifts: list[np.ndarray]) -> list[bias.Lines]:
@@ -192,8 +192,3 @@ class Bench:
     def uniform(self, count: int) -> np.ndarray:
         """Points strictly inside the cube."""
         return ((self.random.integers(2**23, size=(count, self.dim)) + 0.5) / 2**23).astype(self.dtype)
-
-
-@partial(jax.jit, static_argnums=4)
-def _jumps(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array, cpu: bool) -> list[Array]:
-    return largest_jumps(unscaled(mapped(base, maps), shifts), key, cpu)

@@ -11,11 +11,12 @@ import numpy as np
 from .._base import random
 from .._engine.bias import LEAST_ANCHORS, Layout, fine_points
 from .._engine.bound import student
+from .._engine.collect import Work
 from .._engine.moments import Moments
 from .._engine.report import Tuning
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
-from .._engine.run import Run, Work, count_work
+from .._engine.run import Run, count_work
 from .._engine.stream import MAX_M
 from .._nets.net import grid_net, select
 from .._nets.sobol import sobol

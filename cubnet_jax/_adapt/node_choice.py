@@ -48,10 +48,12 @@ class AxisBias:
         self._fine = fine_rules(points, len(uniform), self.gaussian, bench.dtype)
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
 
-    def choose(self, ladders: Sequence[list[Nodes]], allowed: np.ndarray, digits: int) -> Choice:
+    def choose(
+        self, ladders: Sequence[list[Nodes]], allowed: np.ndarray, digits: int, evaluations: float = np.inf
+    ) -> Choice:
         """Climb each axis's ladder, the worst first, until the bias is within ``allowed``.
 
-        The weighted nodes may have so many ``digits`` in all.
+        The weighted nodes may have so many ``digits`` in all, and new measurements take about so many ``evaluations``.
         """
         everything = [(j, nodes) for j, ladder in enumerate(ladders) for nodes in (None, *ladder)]
         if len(self.anchors) * sum(self._rule(nodes)[0].shape[1] for _, nodes in everything) <= _AT_ONCE:
@@ -72,8 +74,9 @@ class AxisBias:
                     break
                 following = ladders[j][min(rungs[j] + 1, tops[j])]
                 needed = (following.weights is not None) * following.p - (nodes[j].weights is not None) * nodes[j].p
-                if rungs[j] < tops[j] and needed <= room:
-                    rungs[j], room, raised = rungs[j] + 1, room - needed, True
+                cost = ((j, _name(following)) not in self._means) * len(self.anchors) * 2**following.p
+                if rungs[j] < tops[j] and needed <= room and cost <= evaluations:
+                    rungs[j], room, evaluations, raised = rungs[j] + 1, room - needed, evaluations - cost, True
             if not raised:
                 return Choice(nodes, np.nan_to_num(bias * allowed, nan=np.inf))
 

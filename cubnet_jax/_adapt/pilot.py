@@ -16,7 +16,7 @@ from .recipes import Recipe, Workshop
 from .survey import LOOK_REPLICATES, Frame, Survey
 
 # Share of the batches that may go to first looks at candidates; the rest tells the best apart.
-_FIRST_LOOKS = 0.65
+_FIRST_LOOKS = 0.7
 # Nodes are first chosen for an error this far below the best so far, on the cube and in normal coordinates.
 _HOPE = {False: 2, True: 10}
 _SHORTLIST = 3
@@ -51,11 +51,8 @@ class Pilot:
         elif race.at_rounding(race.baseline):
             reason = "its replicates already agree to rounding"
         else:
-            with self.bench.within(self.end - self.bench.evaluations):
-                last_look = int((1 - _FIRST_LOOKS) * race.batches_left())
+            with self.bench.within(_FIRST_LOOKS * (self.end - self.bench.evaluations)):
                 for recipe in self._recipes(proposer):
-                    if race.batches_left() <= last_look:
-                        break
                     self._enter(race, recipe)
             reason = self._finish(race) + "".join(f", with {note}" for note in proposer.notes)
             if len(race.entrants) == 1:
@@ -123,7 +120,7 @@ class Pilot:
         """``None`` if the recipe has no nodes to offer, has been tried with them, or loses by their bias alone."""
         choice: Choice | None = None
         if recipe.heavy is not None:
-            choice = self.workshop.choose_nodes(recipe, self.m, allowed)
+            choice = self.workshop.choose_nodes(recipe, self.m, allowed, (self.end - self.spent_before) / 16)
             if choice is None or np.all(choice.bias > BIAS_SHARE * to_beat):
                 return None
         nodes = () if choice is None else (one.values[:2].tobytes() for one in choice.nodes)

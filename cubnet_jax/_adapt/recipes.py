@@ -60,7 +60,7 @@ class Workshop:
             self._biases[name] = AxisBias(self.bench, maps)
         return self._biases[name]
 
-    def choose_nodes(self, recipe: Recipe, m: int, allowed: np.ndarray) -> Choice | None:
+    def choose_nodes(self, recipe: Recipe, m: int, allowed: np.ndarray, evaluations: float) -> Choice | None:
         """The recipe's nodes for a bias of at most ``allowed``, or as near as they get; ``None`` if there are none."""
         top, bias = self._most_digits(recipe.maps, m), self.axis_bias(recipe.maps)
         if recipe.heavy is None or recipe.order is None or not top:
@@ -68,7 +68,7 @@ class Workshop:
         light, heavy = light_ladder(bias.gaussian, top), heavy_ladder(bias.gaussian, top)
         ranks = np.argsort(np.argsort(-recipe.order, kind="stable"))
         ladders = [heavy if rank < recipe.heavy else light for rank in ranks]
-        choice = bias.choose(ladders, allowed, used_m(m, total_cost(recipe.maps)))
+        choice = bias.choose(ladders, allowed, used_m(m, total_cost(recipe.maps)), evaluations)
         if recipe.model is None:  # Sobol's net gains nothing from fewer digits
             choice = choice._replace(nodes=[max(choice.nodes, key=lambda nodes: nodes.p)] * len(ladders))
         return choice

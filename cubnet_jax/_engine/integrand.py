@@ -89,9 +89,11 @@ def trace(
     if not isinstance(log, bool | np.bool_):
         raise TypeError(f"log must be True or False, got {log!r}. It says whether f returns a logarithm.")
     if isinstance(measure, Posterior):
-        charted: Chart | None = unnormalised(measure, None if measure.prior is None else chart(measure.prior, dim))
+        charted: Chart | None = unnormalised(
+            measure, None if measure.prior is None else chart(measure.prior, dim, True)
+        )
     else:
-        charted = None if measure is None else chart(measure, dim)
+        charted = None if measure is None else chart(measure, dim, bool(log))
     setting = _Setting(dim, dtype, charted, bool(log), isinstance(measure, Posterior))
     floats = (jax.Array, np.ndarray, np.inexact, float, complex)
     try:

@@ -1,4 +1,4 @@
-"""One run of a rule: its replicates and all that its bound needs, in one compiled program."""
+"""One run of a rule: its sizes, and its result."""
 
 import math
 from functools import partial
@@ -11,32 +11,16 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from scipy.special import ndtri
 
-from .._base import checks, random
-from .._maps.quantile import normal_quantile
-from .._nets.net import DigitalNet, strings, with_strings
-from .._nets.nodes import AnyNodes
-from .._tracing import evaluate, log_magnitudes, may_underflow
+from .._base import checks
+from .._tracing import log_magnitudes, may_underflow
 from . import bias, blocks, jumps
 from .bound import Multipliers, student
+from .collect import Work, collect
 from .integrand import Integrand, Traits
-from .mesh import spread
-from .moments import Moments
-from .pullback import in_coordinates, mapped, total_cost, unscaled
+from .pullback import total_cost
 from .result import Result
 from .rule import Rule
-from .stream import scrambled_moments, table_for
 from .verdict import Evidence, Outcome, verdict
-
-
-class Work(NamedTuple):
-    """The static sizes of one run."""
-
-    m: int  # the net's first 2**m points are used: fewer than all if a map takes several evaluations for each
-    replicates: int
-    lines: bias.Layout | None  # which measure the node bias
-    plain: bool  # whether the bias is also measured against replicates without nodes
-    jumps: int  # evaluations in the search for jumps
-    evaluations: int
 
 
 class Run(NamedTuple):
@@ -49,11 +33,6 @@ class Run(NamedTuple):
 def used_m(m: int, cost: int) -> int:
     """So that a replicate takes at most ``2**m`` evaluations, at ``cost`` for each point."""
     return max(m - (cost - 1).bit_length(), 0)
-
-
-def used_net(net: DigitalNet, m: int) -> DigitalNet:
-    """The first ``2**m`` points."""
-    return net if m == net.m else with_strings(net, columns=strings(net).columns[..., :m, :])
 
 
 def takes_gaussian(integrand: Integrand, rule: Rule) -> bool:
@@ -88,7 +67,7 @@ def run(
 ) -> Run:
     """`integrate` on checked arguments, without warning."""
     plan = blocks.plan(integrand, work.m, rule.nodes, work.replicates, block_size, mesh, total_cost(rule.maps))
-    evidence = _collect(integrand, rule, key, work, plan, mesh)
+    evidence = collect(integrand, rule, key, work, plan, mesh)
     return conclude(integrand, rule, evidence, work, confidence, mesh is None)
 
 
@@ -150,47 +129,3 @@ def _underflows(integrand: Integrand, empty: list[Array]) -> Array:
         return jnp.stack([(a & b).any() for a, b in zip(empty, small, strict=True)]).any()
 
     return lax.cond(jnp.stack([leaf.any() for leaf in empty]).any(), finite, lambda: jnp.asarray(False))
-
-
-@partial(jax.jit, static_argnums=(3, 4, 5))
-def _collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Plan, mesh: Mesh | None) -> Evidence:
-    keys, net = random.split(key, work.replicates + 1), used_net(rule.net, work.m)
-    integrand = mapped(base, rule.maps)
-
-    def replicate(integrand: Integrand, nodes: AnyNodes | None, method: str) -> list[Moments]:
-        def on_device(shared: tuple[Integrand, DigitalNet, AnyNodes | None], keys: Array, plan: blocks.Plan) -> object:
-            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), scrambled_moments(*shared, keys, method, plan))
-
-        moments = spread(blocks.planned(on_device, plan), (integrand, net, nodes), keys[:-1], mesh)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), moments)
-
-    moments = replicate(integrand, rule.nodes, rule.scramble)
-    integrand, nodes = lax.stop_gradient((integrand, rule.nodes))
-    evidence = Evidence(moments, replicate(integrand, None, "lms") if work.plain else None)
-    if work.lines or work.jumps:
-        integrand = unscaled(integrand, [one.shift.max(-1) for one in moments if one.shift is not None])
-    if work.lines and nodes is not None:
-        evidence = evidence._replace(lines=_lines(integrand, nodes, keys[-1], work.lines, plan, mesh))
-    if work.jumps:
-        evidence = evidence._replace(jumps=largest_jumps(integrand, keys[-1], plan.cpu))
-    return evidence
-
-
-@partial(jax.jit, static_argnums=2)
-def largest_jumps(integrand: Integrand, key: Array, cpu: bool) -> list[Array]:
-    anchors = random.uniform(key, (jumps.SEGMENTS, integrand.dim), integrand.dtype)
-    return jumps.largest_jumps(in_coordinates(integrand, False), anchors, cpu)
-
-
-def _lines(
-    integrand: Integrand, nodes: AnyNodes, key: Array, layout: bias.Layout, plan: blocks.Plan, mesh: Mesh | None
-) -> list[bias.Lines]:
-    gaussian = integrand.traits.gaussian
-    uniform = random.uniform(key, (layout.anchors, integrand.dim), integrand.dtype)
-    anchors = bias.make_anchors(layout, uniform, normal_quantile(uniform) if gaussian else uniform, gaussian)
-
-    def on_device(shared: tuple[Integrand, AnyNodes], anchors: bias.Anchors) -> list[bias.Lines]:
-        values = partial(evaluate, shared[0].traced, fused=plan.cpu)
-        return bias.line_bias(values, table_for(*shared), anchors, gaussian, plan.line_points)
-
-    return spread(on_device, (integrand, nodes), jax.tree.map(jnp.asarray, anchors), mesh)

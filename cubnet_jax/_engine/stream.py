@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._base import bits, checks
 from .._base.arrays import take
-from .._maps.quantile import normal_quantile
+from .._maps.quantile import block_quantile, normal_quantile
 from .._nets.decode import to_labels, to_nodes, to_unit, to_words
 from .._nets.net import DigitalNet, strings, with_strings
 from .._nets.nodes import AnyNodes
@@ -53,7 +53,7 @@ def net_moments(integrand: Integrand, nets: DigitalNet, nodes: AnyNodes | None, 
         words, weight = low ^ offset[..., None], None
         if table is None:
             x = to_unit(words, nets, integrand.dtype)
-            x = normal_quantile(x) if integrand.traits.gaussian else x
+            x = block_quantile(x, plan.cpu) if integrand.traits.gaussian else x
         else:
             labels = to_labels(words, nets, table.p)
             x = to_nodes(labels, table, plan.linear and not integrand.traits.gaussian)

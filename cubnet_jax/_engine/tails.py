@@ -35,7 +35,7 @@ def judge_tail(estimates: Any, extremes: Any, magnitude: Any, stderr: Any, point
     # Once the points fill the cells of a float, all replicates stop at the same place short of a singularity.
     cut_off = 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0) * float(count * points * eps > 1 / 8)
     carried |= cut_off > _SHARE
-    if count < 8:
+    if count < 8 or points < 16:  # too few for the largest to be extremes
         return Tail(unit * cut_off, carried)
 
     top = min(count // 2, 64)
@@ -43,7 +43,7 @@ def judge_tail(estimates: Any, extremes: Any, magnitude: Any, stderr: Any, point
     # A good rule cancels its extremes against their neighbours, and bounded values tie at the top.
     felt = excess.std(0) / points < 2 * count**0.5 * stderr / unit
     felt &= excess[0] > 1.1 * excess[top // 2]
-    heavy = felt & (xi > max(_HEAVY, 0.3 + top**-0.5)) & (10 * reach > stderr / unit) & (excess[0] > 8)
+    heavy = felt & (xi > max(_HEAVY, 0.3 + top**-0.5)) & (10 * reach > stderr / unit)
     upper = xp.minimum(xi * (1 + top**-0.5), 0.8)
     shortfall = _WIDENING * reach * upper / (1 - upper) * xp.clip(2 * (xi / _LIGHT - 1), 0, 1)
     return Tail(unit * (xp.where(felt, shortfall, 0) + cut_off), carried | heavy)
