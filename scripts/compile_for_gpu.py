@@ -1,0 +1,186 @@
+"""Compile the main paths for an NVIDIA A100, without one: `python scripts/compile_for_gpu.py [--check] [case ...]`.
+
+Needs Python 3.13 and `pip install "jax[cuda12-local]" nvidia-cuda-nvcc-cu12`. Nothing runs on a GPU and nothing is
+timed. The figures are read from the compiled program, and the time is that of a roofline model: each kernel takes
+the longer of its bytes at the memory's bandwidth and its operations at the peak rate, and launches are free.
+"""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hlo_costs import Kernel, kernels
+from jax import lax
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from timing import header, row
+
+import cubnet_jax as cn
+
+# The A100 with 40 GB, from NVIDIA's data sheet and the limits of compute capability 8.0.
+MULTIPROCESSORS, LANES, GIGAHERTZ, BANDWIDTH = 108, 64, 1.41, 1555 * 10**9
+A100 = {
+    "core_count": MULTIPROCESSORS,
+    "fpus_per_core": LANES,
+    "clock_rate_ghz": GIGAHERTZ,
+    "memory_bandwidth": BANDWIDTH,
+    "device_memory_size": 40 * 10**9,
+    "l2_cache_size": 40 * 2**20,
+    "shared_memory_per_core": 164 * 2**10,
+    "shared_memory_per_block_optin": 163 * 2**10,
+    "shared_memory_per_block": 48 * 2**10,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 2**10,
+    "threads_per_core_limit": 2**11,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "cuda_compute_capability": "{ major: 8 }",
+}
+DIM, M, REPLICATES, KEYS = 50, 17, 32, 256
+WEIGHTS = np.arange(1, DIM + 1) ** -2.0
+# `design_net` stops when the remaining digits are light, so its loop is counted at its longest.
+DESIGN_STEPS = 4 * DIM
+
+
+class Case(NamedTuple):
+    """A function of a mesh, a rule, a key and the weights, with its budgets."""
+
+    title: str
+    function: Callable[..., Any]
+    rule: Callable[[], cn.Rule]
+    coordinates: int = REPLICATES * DIM << M
+    x64: bool = True
+    megabytes: float = 2000
+    launches: float = math.inf
+    bytes_each: float = math.inf
+
+
+def exponential(x: jax.Array, a: jax.Array) -> jax.Array:
+    return jnp.exp(x @ a)
+
+
+def stepped(x: jax.Array, a: jax.Array) -> jax.Array:
+    return lax.scan(lambda y, _: (y + 0.01 * jnp.sin(a[:4] * y + x), None), x, length=500)[0].sum()
+
+
+def integral(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array, f: Any = exponential, measure: Any = None) -> Any:
+    result = cn.integrate(f, rule, key=key, args=(a,), measure=measure, mesh=mesh)
+    return result.value, (result.error, result.status)
+
+
+def design(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array) -> cn.DigitalNet:
+    return cn.design_net(a, M, rule.nodes)
+
+
+def gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.value_and_grad(function, 3, has_aux=True)
+
+
+def over_keys(function: Callable[..., Any]) -> Callable[..., Any]:
+    def batched(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array) -> Any:
+        return jax.vmap(jax.jit(lambda key: function(mesh, rule, key, a)))(jax.random.split(key, KEYS))
+
+    return batched
+
+
+def paper() -> cn.Rule:
+    return cn.Rule(cn.sobol(DIM, M), cn.yoshiki_nodes(4))
+
+
+def plain(scramble: str = "lms", dim: int = DIM, m: int = M) -> cn.Rule:
+    return cn.Rule(cn.sobol(dim, m), scramble=scramble)
+
+
+def tuned() -> cn.Rule:
+    return cn.tune(exponential, DIM, M, key=jax.random.key(0), args=(WEIGHTS,), measure=cn.Normal())
+
+
+normal = partial(integral, measure=cn.Normal())
+CASES = {
+    "nodes": Case("the paper's workload", integral, paper, megabytes=48, launches=80, bytes_each=1),
+    "nodes32": Case("the same in float32", integral, paper, x64=False, megabytes=48, launches=80, bytes_each=1),
+    "plain": Case("no nodes", integral, plain, megabytes=48, bytes_each=1),
+    "plain32": Case("no nodes, float32", integral, plain, x64=False, megabytes=48, bytes_each=1),
+    "owen": Case("Owen's scramble", integral, partial(plain, "owen")),
+    "normal": Case("`Normal`", normal, plain),
+    "tuned": Case("`Normal`, tuned rule", normal, tuned),
+    "gradient": Case("the paper's workload and its gradient", gradient(integral), paper),
+    "design": Case("`design_net`", design, paper, coordinates=0),
+    "batch": Case(f"`Normal`, `vmap` over {KEYS} keys", over_keys(normal), plain, KEYS * REPLICATES * DIM << M),
+    "gradients": Case("the same with gradients", over_keys(gradient(normal)), plain, KEYS * REPLICATES * DIM << M),
+    "scan": Case(
+        "gradient of a 500-step scan, d=4, m=20",
+        gradient(partial(integral, f=stepped)),
+        partial(plain, dim=4, m=20),
+        REPLICATES * 4 << 20,
+    ),
+}
+
+
+def a100() -> Mesh:
+    fields = " ".join(f"{name}: {value}" for name, value in A100.items())
+    config = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" dnn_version_info {{ major: 9 }}'
+    topology = topologies.get_topology_desc("a100", "cuda", target_config=config, topology="1x1x1")
+    return Mesh(np.array(topology.devices), ("replicates",))
+
+
+def compile_case(case: Case, mesh: Mesh) -> Any:
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    with jax.enable_x64(case.x64):
+        key = jax.ShapeDtypeStruct((2,), np.uint32, sharding=everywhere)
+        a = jax.ShapeDtypeStruct((DIM,), jnp.result_type(float), sharding=everywhere)
+        return jax.jit(partial(case.function, mesh, jax.device_get(case.rule()))).lower(key, a).compile()
+
+
+def roofline(kernel: Kernel) -> float:
+    """Seconds. Half of the lanes take 64 bits."""
+    arithmetic = (2 * kernel.wide + kernel.narrow) / (MULTIPROCESSORS * LANES * GIGAHERTZ * 1e9)
+    return kernel.launches * max(kernel.bytes / BANDWIDTH, arithmetic)
+
+
+def report(case: Case, mesh: Mesh, verbose: bool) -> list[str]:
+    """Print a row, and return the budgets that are broken."""
+    compiled = compile_case(case, mesh)
+    found, memory = kernels(compiled.as_text(), DESIGN_STEPS), compiled.memory_analysis()
+    launches, moved = sum(one.launches for one in found), sum(one.launches * one.bytes for one in found)
+    megabytes = (memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes) / 1e6
+    each = moved / case.coordinates if case.coordinates else math.nan
+    row(case.title, launches, moved / 1e6, each if case.coordinates else "", megabytes, 1e3 * sum(map(roofline, found)))
+    if verbose:
+        print(*found, sep="\n")
+    if not moved:
+        return [f"{case.title}: no kernel was recognised in the compiler's text"]
+    figures = {"launches": launches, "megabytes": megabytes, "bytes_each": each}
+    return [
+        f"{case.title}: {name} is {value:.4g}, over the budget of {getattr(case, name)}"
+        for name, value in figures.items()
+        if value > getattr(case, name)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", choices=CASES, help="by default all")
+    parser.add_argument("--check", action="store_true", help="fail if a budget is broken")
+    parser.add_argument("--kernels", action="store_true", help="list every kernel")
+    options = parser.parse_args()
+    jax.config.update("jax_platforms", "cpu")
+    mesh = a100()
+    print(f"Compiled for an A100 by JAX {jax.__version__}; not timed.")
+    header("case", "launches", "MB moved", "bytes a coordinate", "peak MB", "roofline ms")
+    broken = [line for name in options.cases or CASES for line in report(CASES[name], mesh, options.kernels)]
+    print(*broken, sep="\n", file=sys.stderr)
+    sys.exit(bool(options.check and broken))
+
+
+if __name__ == "__main__":
+    main()
