@@ -1,0 +1,153 @@
+"""The switching functions of a traced function: where one changes sign, it may kink or jump."""
+
+import itertools
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from .jaxprs import apply, nested_equations, opened, scan_layout
+from .program import Program, Traced
+from .switches_plan import FIRST_INPUT, STOPPED, Plan, Step, live, plan
+
+
+class Group(NamedTuple):
+    """Consecutive switches that one operation makes."""
+
+    size: int
+    jumps: bool  # whether f may jump there, or else only kink
+    truth: int  # their sign where a comparison holds; 0 for other operations
+    inputs: frozenset[int]  # the positions in ``traced.inputs`` that move them
+
+
+class Layout(NamedTuple):
+    """What is static about the switches."""
+
+    groups: tuple[Group, ...]
+    hidden: tuple[Group, ...]  # those that `switches` leaves out: in while loops, long sorts and callbacks
+    elusive: bool  # whether following the switches' gradients may miss a jump
+    reversible: bool  # whether `switches` has a reverse derivative
+
+    @property
+    def count(self) -> int:
+        return sum(group.size for group in self.groups)
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """For each switch, whether f may jump there."""
+        return self.each([group.jumps for group in self.groups]).astype(bool)
+
+    def each(self, values: Sequence[Any]) -> np.ndarray:
+        """From a value for each group to one for each switch."""
+        return np.repeat(np.array(values), np.array([group.size for group in self.groups], int))
+
+
+def layout(traced: Traced) -> Layout:
+    """Describe `switches` without tracing it."""
+    return _layout(traced.program)
+
+
+def switches(traced: Traced, x: Array) -> Array:
+    """Shape (count,), differentiable in x and in the inputs. The sides of a switch are ``s > 0`` and ``s <= 0``.
+
+    An entry may be infinite or NaN, as in a branch that f does not take.
+    """
+    if not layout(traced).count:
+        return jnp.zeros(0, traced.dtype)
+    jaxpr, consts = _switching(traced.program.jaxpr)
+    return jax.core.eval_jaxpr(jaxpr, [], *consts, *traced.inputs, x)[0]
+
+
+@lru_cache(maxsize=64)
+def _layout(program: Program) -> Layout:
+    whole, positions = plan(program.jaxpr), range(len(program.jaxpr.invars) - 1)
+    groups: dict[bool, list[Group]] = {True: [], False: []}
+    for form, marks in whole.sites:
+        inputs = frozenset(i for i in positions if marks & FIRST_INPUT << i)
+        groups[form.values is None].append(Group(form.size, form.jumps or whole.equality, form.truth, inputs))
+    elusive = any(form.values is None or form.periodic or marks & STOPPED for form, marks in whole.sites)
+    names = {inner.primitive.name for eqn in program.jaxpr.eqns for inner in nested_equations(eqn)}
+    return Layout(tuple(groups[False]), tuple(groups[True]), elusive, "while" not in names)
+
+
+@lru_cache(maxsize=16)
+def _switching(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
+    """A jaxpr from (constants, inputs, x) to the switches, and those constants."""
+    avals: list[Any] = [var.aval for var in jaxpr.invars]
+
+    def joined(*inputs: Any) -> Array:
+        return jnp.concatenate(_run(plan(jaxpr), inputs, avals[-1].dtype)[1])
+
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+    made, consts = opened(jax.make_jaxpr(joined)(*shapes))
+    names = made.debug_info.with_unknown_names()
+    return live(core.Jaxpr([], [*made.constvars, *made.invars], made.outvars, made.eqns, made.effects, names)), consts
+
+
+def _run(body: Plan, inputs: Sequence[Any], dtype: np.dtype) -> tuple[list[Any], list[Array]]:
+    """The outputs, and a vector for each site that has values."""
+    jaxpr, consts = opened(body.closed)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+    found: list[Array] = []
+
+    def read(atom: Any) -> Any:
+        return values[atom] if isinstance(atom, core.Var) else jnp.asarray(atom.val, atom.aval.dtype)
+
+    for step in body.steps:
+        results, more = _run_step(step, list(map(read, step.eqn.invars)), jaxpr, dtype)
+        values.update(zip(step.eqn.outvars, results, strict=True))
+        found += more
+    return list(map(read, jaxpr.outvars)), found
+
+
+def _run_step(step: Step, operands: list[Any], owner: core.Jaxpr, dtype: np.dtype) -> tuple[list[Any], list[Array]]:
+    eqn, name = step.eqn, step.eqn.primitive.name
+    if step.foreign:  # No switch with values depends on it.
+        return [jnp.zeros(var.aval.shape, var.aval.dtype) for var in eqn.outvars], []
+    if not step.bodies:
+        found = [form.values(*operands).astype(dtype).ravel() for form, _ in step.sites if form.values]
+        return apply(eqn, operands, owner), found
+    if not step.sites and _runs_whole(step):
+        return apply(eqn, operands, owner), []
+    if name == "scan":
+        return _scan(step, operands, dtype)
+    if name == "cond":
+        results, found = _cond(step, operands, dtype)
+        return results, found if any(form.values for form, _ in step.sites) else []
+    results, found = _run(step.bodies[0], operands, dtype)
+    return apply(eqn, operands, owner) if name == "custom_jvp_call" and _runs_whole(step) else results, found
+
+
+def _runs_whole(step: Step) -> bool:
+    """Whether an equation stays off the host, and has a forward derivative."""
+    inside = (inner for body in step.bodies for inner in body.steps)
+    plain = not (step.foreign or step.eqn.effects or step.eqn.primitive.name == "custom_vjp_call")
+    return plain and all(map(_runs_whole, inside))
+
+
+def _scan(step: Step, operands: list[Any], dtype: np.dtype) -> tuple[list[Any], list[Array]]:
+    (consts, carried), params = scan_layout(step.eqn), step.eqn.params
+
+    def advance(carry: list[Any], slices: list[Any]) -> tuple[list[Any], Any]:
+        results, found = _run(step.bodies[0], [*operands[:consts], *carry, *slices], dtype)
+        return results[:carried], (results[carried:], found)
+
+    first, rest = operands[consts : consts + carried], operands[consts + carried :]
+    last, (stacked, found) = lax.scan(advance, first, rest, length=params["length"], reverse=params["reverse"])
+    return [*last, *stacked], [part.ravel() for part in found]
+
+
+def _cond(step: Step, operands: list[Any], dtype: np.dtype) -> tuple[list[Any], list[Array]]:
+    """The switches of a branch that is not taken are -1."""
+    idle = [[np.full(form.size, -1, dtype) for form, _ in body.sites if form.values] for body in step.bodies]
+
+    def branch(index: int, *inputs: Any) -> tuple[list[Any], list[Any]]:
+        results, found = _run(step.bodies[index], inputs, dtype)
+        return results, list(itertools.chain(*idle[:index], found, *idle[index + 1 :]))
+
+    return lax.switch(operands[0], [partial(branch, index) for index in range(len(idle))], *operands[1:])

@@ -1,0 +1,148 @@
+"""Which equations of a jaxpr switch as x varies, and which inputs move their switches."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+from .jaxprs import called, in_smooth_function, is_smooth_call, nested_equations, opened, scan_layout
+from .switches_table import Form, form, is_infinite, is_real
+
+# The marks of a value, as bits. It has a slope in x; it comes from the host; its derivative in x was stopped.
+# Each further bit says that it has a slope in one input.
+VARIES, FOREIGN, STOPPED, FIRST_INPUT = 1, 2, 4, 8
+
+_FOREIGN_CALLS = frozenset({"pure_callback", "io_callback", "ffi_call"})
+_STEPS = frozenset({"floor", "ceil", "round", "sign"})
+
+
+class Site(NamedTuple):
+    """The switches of one equation. Without ``form.values`` they are known to exist, but cannot be computed."""
+
+    form: Form
+    marks: int
+
+
+class Step(NamedTuple):
+    eqn: Any
+    sites: list[Site]  # its own, or all those inside it
+    bodies: Sequence["Plan"] = ()
+    foreign: bool = False  # whether it must not be run
+
+
+class Plan(NamedTuple):
+    closed: Any
+    steps: list[Step]
+    outputs: list[int]
+    equality: bool  # whether floats are tested for equality, which turns a kink into a jump
+
+    @property
+    def sites(self) -> list[Site]:
+        return [site for step in self.steps for site in step.sites]
+
+
+def live(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """With the same inputs, and only the equations that the outputs need."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+
+
+def plan(jaxpr: core.Jaxpr) -> Plan:
+    """For a jaxpr whose last input is x."""
+    marks = [FIRST_INPUT << i for i in range(len(jaxpr.invars) - 1)] + [VARIES]
+    made = (var for eqn in jaxpr.eqns for inner in nested_equations(eqn) for var in inner.outvars)
+    if not all(isinstance(var.aval, jax.core.ShapedArray) for var in made):  # Values flow through references.
+        return Plan(jaxpr, [Step(None, [_hidden(_union(marks))])], [], False)
+    return _plan(live(jaxpr), marks)
+
+
+def _plan(closed: Any, inputs: Sequence[int]) -> Plan:
+    jaxpr, _ = opened(closed)
+    marks = {var: _kept(var, mark) for var, mark in zip(jaxpr.invars, inputs, strict=True)}
+    tests = [eqn for eqn in jaxpr.eqns if eqn.primitive.name in ("eq", "ne") and any(map(is_infinite, eqn.invars))]
+    tested = {id(atom) for eqn in tests for atom in eqn.invars}
+    steps, equality = [], False
+
+    def read(atom: Any) -> int:
+        return marks.get(atom, 0) if isinstance(atom, core.Var) else 0
+
+    for eqn in jaxpr.eqns:
+        if not eqn.outvars:
+            continue
+        operands = list(map(read, eqn.invars))
+        step, outputs = _step(eqn, operands)
+        if eqn.primitive.name == "abs" and id(eqn.outvars[0]) in tested:  # isinf
+            step = step._replace(sites=[])
+        equality |= any(body.equality for body in step.bodies) or bool(_union(operands) & VARIES and _equates(eqn))
+        marks.update((var, _kept(var, mark)) for var, mark in zip(eqn.outvars, outputs, strict=True))
+        steps.append(step)
+    return Plan(closed, steps, list(map(read, jaxpr.outvars)), equality)
+
+
+def _step(eqn: Any, operands: list[int]) -> tuple[Step, list[int]]:
+    """The step, and the marks of its results."""
+    name, params, joined, count = eqn.primitive.name, eqn.params, _union(operands), len(eqn.outvars)
+    if is_smooth_call(eqn):
+        return Step(eqn, []), [joined] * count
+    if (body := called(eqn)) is not None:
+        inner = _plan(body, operands)
+        # A rule of its own may give a slope to what has none.
+        slopes = joined if name.startswith("custom") else 0
+        return Step(eqn, inner.sites, [inner]), [marks | slopes for marks in inner.outputs]
+    if name == "scan":
+        inner = _settled(params["jaxpr"], operands, *scan_layout(eqn))
+        sites = [Site(one._replace(size=one.size * params["length"]), marks) for one, marks in inner.sites]
+        return Step(eqn, sites, [inner]), inner.outputs
+    if name == "cond":
+        bodies = [_plan(branch, operands[1:]) for branch in params["branches"]]
+        outputs = [operands[0] | _union(marks) for marks in zip(*(body.outputs for body in bodies), strict=True)]
+        sites = [site for body in bodies for site in body.sites]
+        return Step(eqn, [_hidden(site.marks) for site in sites] if operands[0] else sites, bodies), outputs
+    inside = list(nested_equations(eqn))
+    if eqn.effects or any(inner.primitive.name in _FOREIGN_CALLS for inner in inside):
+        return Step(eqn, [_hidden(joined)] * (joined & VARIES), foreign=True), [joined | FOREIGN] * count
+    if name == "stop_gradient":
+        return Step(eqn, []), [joined & (VARIES | FOREIGN) | STOPPED * (joined & VARIES)]
+    own, sites = form(eqn), []
+    if joined & VARIES and own is not None and own.size and (name == "sign" or not in_smooth_function(eqn)):
+        sites = [Site(own._replace(values=None) if joined & FOREIGN else own, joined)]
+    elif joined & VARIES:  # The steps of a while loop, for one, cannot be counted.
+        forms = [one for inner in inside[1:] if (one := form(inner)) and not in_smooth_function(inner)]
+        sites = [_hidden(joined, any(one.jumps for one in forms))] if forms else []
+    return Step(eqn, sites), [joined & FOREIGN if name in _STEPS else joined] * count
+
+
+def _settled(body: Any, operands: list[int], consts: int, carried: int) -> Plan:
+    """The plan of a loop's body, once the marks of the carry stay as they are."""
+    while True:
+        inner, before = _plan(body, operands), operands[consts : consts + carried]
+        after = list(map(operator.or_, before, inner.outputs))
+        if after == before:
+            return inner._replace(outputs=[*after, *inner.outputs[carried:]])
+        operands = [*operands[:consts], *after, *operands[consts + carried :]]
+
+
+def _equates(eqn: Any) -> bool:
+    name = eqn.primitive.name
+    if name == "convert_element_type":
+        return eqn.params["new_dtype"] == bool
+    if name not in ("eq", "ne") or eqn.invars[0] is eqn.invars[1] or any(map(is_infinite, eqn.invars)):
+        return False
+    return is_real(eqn.invars[0]) and not in_smooth_function(eqn)
+
+
+def _hidden(marks: int, jumps: bool = True) -> Site:
+    return Site(Form(None, 0, jumps), marks)
+
+
+def _kept(var: Any, marks: int) -> int:
+    """Integers and booleans have no slope."""
+    return marks if jnp.issubdtype(var.aval.dtype, jnp.inexact) else marks & FOREIGN
+
+
+def _union(marks: Iterable[int]) -> int:
+    return reduce(operator.or_, marks, 0)
