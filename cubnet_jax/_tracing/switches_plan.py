@@ -129,7 +129,7 @@ def _settled(body: Any, operands: list[int], consts: int, carried: int) -> Plan:
 def _equates(eqn: Any) -> bool:
     name = eqn.primitive.name
     if name == "convert_element_type":
-        return eqn.params["new_dtype"] == bool
+        return jnp.issubdtype(eqn.params["new_dtype"], jnp.bool_)
     if name not in ("eq", "ne") or eqn.invars[0] is eqn.invars[1] or any(map(is_infinite, eqn.invars)):
         return False
     return is_real(eqn.invars[0]) and not in_smooth_function(eqn)

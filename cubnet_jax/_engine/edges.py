@@ -1,0 +1,213 @@
+"""What the edges of an integrand mean for its bound and for its derivatives.
+
+At a jump along one axis, a replicate's mean takes one of two values a jump / N apart. If one of them is rare, all
+replicates agree on the other and their spread hides the error. The bound allows for that, and needs the height of
+the jump to do so; a branch that joins continuously must not be charged for one.
+
+A derivative is taken at fixed points, so it lacks what an edge sweeps over as it moves, unless a map moves the
+points with the edge.
+"""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+from .._base import checks
+from .._maps.cut import Cut
+from .._maps.split import Split
+from .._tracing import Traced
+from .._tracing.primals import differentiated
+from .._tracing.switches import Group, layout, switches
+from . import surfaces
+from .chords import chord_evaluations, chord_jumps
+from .result import IntegrationWarning
+
+# The normal quantile of the least double-precision point. No rule reaches a jump further out.
+_REACH = 8.3
+# For each derivative, the inputs in which it is taken.
+Orders = tuple[frozenset[int], ...]
+
+_WAYS_OUT = (
+    " Use a rule from tune(..., edges=True), which integrates across the edge; or smooth the edge; or move the "
+    "parameter into the weight of the measure."
+)
+_FINE, _KINK, _CORNER, _JUMP, _INSIDE = range(5)
+_MESSAGES = {
+    _KINK: "This second derivative may be wrong: f has a kink that moves with the differentiated input, and the rule "
+    "does not follow it." + _WAYS_OUT,
+    _CORNER: "This second derivative may be wrong: the rule follows a moving jump of f, but not the corners where it "
+    "meets other edges. Take differences of first derivatives with one key, or smooth the jump.",
+    _JUMP: "This derivative may be wrong: f has a jump that moves with the differentiated input, and the rule does "
+    "not follow it." + _WAYS_OUT,
+    _INSIDE: "f returns the derivative of a function whose jump moves with an argument. If it is taken in that "
+    "argument, its integral is not the derivative of the integral. Differentiate integrate itself." + _WAYS_OUT,
+}
+
+
+def largest_jumps(traced: Traced, gaussian: bool, key: Array, *, walk: bool = True) -> list[Array]:
+    """For each output, the height of its largest jump. Without ``walk`` only chords are searched."""
+    aims, chords = _search(traced, walk)
+    heights = [jnp.zeros(out.shape, out.dtype).real for out in traced.outputs]
+    if chords:
+        heights = chord_jumps(traced, gaussian, key)
+    if len(aims):
+        landing = surfaces.walk(traced, gaussian, aims, key)
+        landing = landing._replace(arrived=landing.arrived & surfaces.is_within(landing, _REACH))
+        found = [change.jump for change in surfaces.across(traced, gaussian, landing)]
+        # A walk runs into poles that no sample would meet; they are no fault of f.
+        found = [jnp.where(jnp.isfinite(jump), jump, 0).max(0) for jump in found]
+        heights = list(map(jnp.maximum, heights, found))
+    return heights
+
+
+def jump_evaluations(traced: Traced, *, walk: bool = True) -> int:
+    """The evaluations of f in `largest_jumps`. The steps of the walk evaluate only switches, and never a callback."""
+    aims, chords = _search(traced, walk)
+    return len(aims) * len(surfaces.OFFSETS) + chords * chord_evaluations(traced.dtype)
+
+
+def _search(traced: Traced, walk: bool) -> tuple[np.ndarray, bool]:
+    """The switches to walk to, and whether chords are needed too."""
+    if not walk:
+        return np.zeros(0, np.int32), True
+    static = layout(traced)
+    return surfaces.targets(traced, [group.jumps for group in static.groups]), static.elusive
+
+
+def watch(traced: Traced, gaussian: bool, follower: Cut | Split | None = None, *, scaled: bool = False) -> Traced:
+    """The same function, which warns when a derivative in its inputs lacks the motion of an edge.
+
+    ``follower`` is the map that will be applied to ``traced`` itself. ``scaled`` is as in `surfaces.across`.
+    Where the inputs have no values yet, and only if a differentiated one reaches a switch, a callback warns.
+    """
+    if (inner := differentiated(traced)) is not None:
+        every = (frozenset(range(len(inner.inputs))),)
+        if any(_moving(_groups(inner), every)):
+            _report(_INSIDE * (_judge(lax.stop_gradient(inner), None, gaussian, False, every) > 0).astype(np.int32))
+    leaves, tree = jax.tree.flatten((traced.inputs, follower))
+    positions = [i for i, leaf in enumerate(leaves) if checks.is_traced(leaf)]
+    if traced.program.smooth or not positions:
+        return traced
+    # A rule may run after the present trace has ended, so it must hold none of its tracers.
+    known, template = [None if checks.is_traced(leaf) else leaf for leaf in leaves], traced._replace(inputs=None)
+
+    def rebuilt(values: Sequence[Any]) -> tuple[Traced, Any]:
+        given = dict(zip(positions, values, strict=True))
+        inputs, one = jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(known)])
+        return template._replace(inputs=inputs), one
+
+    def identity(orders: Orders, *values: Any) -> tuple[Any, ...]:
+        if orders and any(_moving(_groups(template), orders)):
+            _report(_judge(*rebuilt(values), gaussian, scaled, orders))
+        return values
+
+    def rule(orders: Orders, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        active = frozenset(i for i, dot in zip(positions, tangents, strict=True) if not isinstance(dot, SymbolicZero))
+        return watched((*orders, active), *primals), tangents
+
+    watched = jax.custom_jvp(identity, nondiff_argnums=(0,))
+    watched.defjvp(rule, symbolic_zeros=True)
+    return rebuilt(watched((), *(leaves[i] for i in positions)))[0]
+
+
+def _groups(traced: Traced) -> tuple[Group, ...]:
+    return layout(traced).groups + layout(traced).hidden
+
+
+def _reached(group: Group, orders: Orders) -> int:
+    """How many of the derivatives move a group."""
+    return sum(not group.inputs.isdisjoint(active) for active in orders)
+
+
+def _moving(groups: Sequence[Group], orders: Orders) -> list[bool]:
+    """For each group, whether its motion may matter."""
+    return [_reached(group, orders) >= (1 if group.jumps else 2) for group in groups]
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _judge(traced: Traced, follower: Cut | Split | None, gaussian: bool, scaled: bool, orders: Orders) -> Array:
+    """The code of the gravest warning that is due."""
+    static, key, code = layout(traced), jax.random.key(0), jnp.int32(_FINE)
+    hidden = [group for group, moves in zip(static.hidden, _moving(static.hidden, orders), strict=True) if moves]
+    if any(_reached(group, orders) > 1 for group in hidden):
+        code = jnp.int32(_KINK)
+    if any(group.jumps for group in hidden):
+        code = jnp.where(_jumps_on_chords(traced, gaussian, key), _JUMP, code)
+    aims = surfaces.targets(traced, _moving(static.groups, orders))
+    if not len(aims):
+        return code
+    landing = surfaces.walk(traced, gaussian, aims, key)
+    jumps, kinks = notable(surfaces.across(traced, gaussian, landing, scaled))
+    twice = static.each([_reached(group, orders) > 1 for group in static.groups])[aims]
+    jumps, kinks, corners = jumps & static.jumps[aims], kinks & twice, jnp.zeros_like(jumps)
+    if follower is not None:
+        # Along its lines a cut leaves a kink wherever its jump meets another edge or a face.
+        if isinstance(follower, Cut) and not (gaussian and static.count == 1):
+            corners = jumps & (len(orders) > 1)
+        missed = _missed(traced, follower, gaussian, landing, jumps | kinks)
+        jumps, kinks = jumps & missed, kinks & missed
+    for found, grade in ((kinks, _KINK), (corners, _CORNER), (jumps, _JUMP)):
+        code = jnp.maximum(code, grade * found.any().astype(np.int32))
+    return code
+
+
+def notable(changes: list[surfaces.Change]) -> tuple[Array, Array]:
+    """For each walker, whether any output jumps, and whether any kinks.
+
+    The step where a series takes over from a formula, six digits below the value, does not count.
+    """
+
+    def anywhere(flags: list[Array]) -> Array:
+        return jnp.concatenate([flag.reshape(len(flag), -1) for flag in flags], 1).any(1)
+
+    jumps = [jnp.isinf(one.jump) | (one.jump > 1e-6 * one.size + 1e-4 * one.slope) for one in changes]
+    return anywhere(jumps), anywhere([one.kink > 0 for one in changes])
+
+
+def _missed(traced: Traced, follower: Cut | Split, gaussian: bool, landing: surfaces.Landing, real: Array) -> Array:
+    """Whether the map's breaks miss each point, by enough to matter beside the likeliest of the real edges."""
+    values = partial(switches, traced)
+    prepared = follower.prepare(values, traced.dim, traced.dtype)
+    gaps = jax.vmap(lambda x, n: prepared.miss(x, n, values))(surfaces.to_point(landing.z, gaussian), landing.normal)
+    nearest = jnp.where(real, landing.depth, jnp.inf).min()
+    density = jnp.exp((nearest**2 - landing.depth**2) / 2)
+    return ~(jnp.minimum(gaps, 1) * density <= (1e-4 if traced.dtype == np.float64 else 1e-3))
+
+
+def _jumps_on_chords(traced: Traced, gaussian: bool, key: Array) -> Array:
+    """Whether chords find more than rounding."""
+    sizes = jax.vmap(traced)(surfaces.to_point(jax.random.normal(key, (16, traced.dim), traced.dtype), gaussian))
+    pairs = zip(chord_jumps(traced, gaussian, key), sizes, strict=True)
+    return jnp.stack([(jump > jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y).mean(0)).any() for jump, y in pairs]).any()
+
+
+@custom_vmap
+def _gravest(code: Array) -> Array:
+    """One code for a whole batch, so that ``vmap`` makes one warning."""
+    return code
+
+
+@_gravest.def_vmap
+def _gravest_of_batch(_size: int, _batched: Any, codes: Array) -> tuple[Array, bool]:
+    return _gravest(codes.max(initial=_FINE)), False
+
+
+def _report(code: Array) -> None:
+    code = _gravest(code)
+    if checks.is_traced(code):
+        lax.cond(code > _FINE, lambda: jax.debug.callback(_warn, code), lambda: None)
+    else:
+        _warn(code)
+
+
+def _warn(code: Any) -> None:
+    if int(code) != _FINE:
+        warnings.warn(_MESSAGES[int(code)], IntegrationWarning, stacklevel=2)

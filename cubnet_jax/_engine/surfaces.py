@@ -1,0 +1,164 @@
+"""Walking onto the surfaces where switches vanish, and comparing f on their two sides.
+
+All walks are in normal coordinates z, in which the cube has no faces to run into.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import random
+from .._maps.quantile import normal_cdf, normal_quantile
+from .._tracing import Traced
+from .._tracing.switches import layout, switches
+
+# Newton's steps. In a tail each gains about a factor e, so these reach a corner of 1e-9. In the first few, half of
+# the walkers also make all comparisons true, or all false: f may change at one only where the others let it.
+STEPS, _JOINT_STEPS = 28, 10
+_STRIDE = 3.0
+# Walkers go in teams of four. These many teams serve all switches, unless there are more operations than that.
+_TEAMS = 64
+# Where f is evaluated across a surface, in units of `spacing`.
+OFFSETS = np.array([-5.0, -3.0, -1.0, 1.0, 3.0, 5.0])
+
+
+class Landing(NamedTuple):
+    """Where walkers ended. All fields have a leading axis of walkers."""
+
+    z: Array
+    normal: Array  # of unit length
+    spacing: Array  # a step along it that is sure to cross the surface
+    arrived: Array
+
+    @property
+    def depth(self) -> Array:
+        """Standard deviations from the origin to the tangent plane."""
+        return jnp.abs((self.z * self.normal).sum(-1))
+
+
+class Change(NamedTuple):
+    """What one output does across surfaces. All fields have the shape (walkers, *output)."""
+
+    jump: Array  # the height; zero where the sides join, and infinite where just one is finite
+    kink: Array  # the change of slope; zero where there is none
+    size: Array  # of the output nearby
+    slope: Array
+
+
+class _Walker(NamedTuple):
+    z: Array
+    normal: Array
+    residual: Array
+    distance: Array
+    stride: Array
+    margins: Array
+
+
+def targets(traced: Traced, chosen: list[bool]) -> np.ndarray:
+    """The switch that each walker aims at, among the chosen groups."""
+    sizes = np.array([group.size for group in layout(traced).groups], int)
+    teams = np.clip(2 * sizes, 8, _TEAMS) * np.array(chosen, bool)
+    teams = np.ceil(teams * min(1, _TEAMS / max(teams.sum(), 1))).astype(int)
+    firsts = np.cumsum(sizes) - sizes
+    aims = [first + (np.arange(n) + 0.5) * size // n for first, size, n in zip(firsts, sizes, teams, strict=True) if n]
+    return np.repeat(np.concatenate([[], *aims]), 4).astype(np.int32)
+
+
+def to_point(z: Array, gaussian: bool) -> Array:
+    """The argument of f for normal coordinates."""
+    return z if gaussian else jnp.clip(normal_cdf(z), jnp.finfo(z.dtype).tiny, 1 - jnp.finfo(z.dtype).epsneg)
+
+
+def spacing(dtype: np.dtype) -> float:
+    """Far above rounding, and small enough for f to be nearly straight."""
+    return 1e-6 if dtype == np.float64 else 1e-3
+
+
+def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landing:
+    """From random points to the surfaces of the switches ``aims``."""
+    static, dtype = layout(traced), traced.dtype
+    truths = static.each([group.truth for group in static.groups]).astype(dtype)
+    # Further out the cube's floats end, or the normal density underflows.
+    reach = (20.0 if gaussian else 8.0) if dtype == np.float64 else (12.0 if gaussian else 5.2)
+
+    def advance(step: Array, walker: _Walker, aim: Array, side: Array) -> _Walker:
+        aimed = jnp.arange(static.count, dtype=aim.dtype) == aim
+        values, pull = _linearised(lambda z: switches(traced, to_point(z, gaussian)), walker.z, static.reversible)
+        margins = jnp.where(step == 0, jnp.abs(values) / 8, walker.margins)
+        wanted = jnp.where(step < _JOINT_STEPS, side, 0) * truths
+        errors = jnp.where(aimed, values, wanted * jnp.minimum(wanted * values - margins, 0))
+        errors = jnp.where(jnp.isfinite(errors), errors, 0)
+        # The direction of the residuals stays defined when they vanish.
+        weights, length = _direction(errors)
+        gradient, steepness = _direction(pull(jnp.where(length > 0, weights, aimed.astype(dtype))))
+        residual = jnp.where(aimed, values, 0).sum()
+        distance = jnp.where(steepness > 0, length / steepness, jnp.where(residual == 0, 0, jnp.inf))
+        overshot = (step > _JOINT_STEPS) & (residual * walker.residual < 0) & (distance > walker.distance / 2)
+        stride = jnp.where(overshot, jnp.minimum(walker.stride, walker.distance) / 2, walker.stride)
+        z = jnp.clip(walker.z - jnp.minimum(distance, stride) * gradient, -reach, reach)
+        return _Walker(z, jnp.where(steepness > 0, gradient, walker.normal), residual, distance, stride, margins)
+
+    z = normal_quantile(random.uniform(key, (len(aims), traced.dim), dtype))
+    zeros, sides = jnp.zeros(len(aims), dtype), np.resize(np.array([0, 0, 1, -1], dtype), len(aims))
+    start = _Walker(z, jnp.zeros_like(z), zeros, zeros, zeros + _STRIDE, jnp.zeros((len(aims), static.count), dtype))
+    end = lax.fori_loop(0, STEPS, lambda i, all_: jax.vmap(advance, (None, 0, 0, 0))(i, all_, aims, sides), start)
+    gap = jnp.full_like(zeros, spacing(dtype))
+    if not gaussian:  # Floats are sparse near the upper faces.
+        coarse = end.normal**2 * jnp.exp(jnp.maximum(end.z, 0) ** 2 / 2)
+        gap = jnp.minimum(gap + 8 * float(jnp.finfo(dtype).eps) * coarse.sum(-1), 0.05)
+    return Landing(end.z, end.normal, gap, (end.distance <= gap) & jnp.isfinite(end.residual))
+
+
+def across(traced: Traced, gaussian: bool, landing: Landing, scaled: bool = False) -> list[Change]:
+    """Compare the sides. With ``scaled`` the outputs are some y and then as many s, and stand for y exp(s)."""
+    steps = OFFSETS.astype(traced.dtype)[:, None, None] * (landing.spacing[:, None] * landing.normal)[None]
+    leaves = jax.vmap(jax.vmap(traced))(to_point(landing.z[None] + steps, gaussian))
+    if scaled:
+        values, logs = leaves[: len(leaves) // 2], leaves[len(leaves) // 2 :]
+        logs = [s - jnp.nan_to_num(s.max(0, keepdims=True)) for s in logs]
+        leaves = [y * jnp.exp(s).astype(y.dtype) for y, s in zip(values, logs, strict=True)]
+    return [_change(y, landing) for y in leaves]
+
+
+def _change(y: Array, landing: Landing) -> Change:
+    """From the values at `OFFSETS`, along axis 0."""
+    y = y if jnp.issubdtype(y.dtype, jnp.inexact) else y.astype(landing.z.dtype)
+    gap, arrived = (part.reshape(-1, *(1,) * (y.ndim - 2)) for part in (landing.spacing, landing.arrived))
+    left, right = y[2] - y[1], y[4] - y[3]
+    bend = jnp.abs(left - (y[1] - y[0])) + jnp.abs(y[5] - y[4] - right)
+    jump, kink = jnp.abs(y[3] - y[2] - (left + right) / 2), jnp.abs(right - left)
+    size, rise = jnp.maximum(jnp.abs(y[2]), jnp.abs(y[3])), jnp.abs(left) + jnp.abs(right)
+    # Four times the bend covers a branch that starts like a square root. A share of the rise covers cancellation.
+    noise = 4 * bend + 8 * float(max(jnp.finfo(y.dtype).eps, jnp.finfo(gap.dtype).eps)) * size + rise / 64
+    jump = jnp.where(jnp.isfinite(y[2]) != jnp.isfinite(y[3]), jnp.inf, jnp.where(jump > noise + kink, jump, 0))
+    gap = gap.astype(size.dtype)
+    kink = jnp.where(arrived & (kink > noise), kink / (2 * gap), 0)
+    return Change(jnp.where(arrived, jump, 0), kink, size, rise / (4 * gap))
+
+
+def is_within(landing: Landing, depth: float) -> Array:
+    """Whether walkers are at most so many standard deviations out, and otherwise at ordinary points."""
+    dim = landing.z.shape[-1]
+    return (landing.depth <= depth) & ((landing.z**2).sum(-1) <= depth**2 + dim + 4 * math.sqrt(2 * dim))
+
+
+def _linearised(function: Callable[[Array], Array], z: Array, reversible: bool) -> tuple[Array, Callable[..., Array]]:
+    """The values, and the product of a row with the Jacobian."""
+    if reversible:
+        values, pull = jax.vjp(function, z)
+        return values, lambda row: pull(row)[0]
+    return function(z), lambda row: jax.jacfwd(lambda z: jnp.where(row != 0, row * function(z), 0).sum())(z)
+
+
+def _direction(vector: Array) -> tuple[Array, Array]:
+    """A unit vector and a length, safe from overflow. Entries that are not finite count as zero."""
+    vector = jnp.where(jnp.isfinite(vector), vector, 0)
+    largest = jnp.abs(vector).max()
+    vector = vector / jnp.where(largest > 0, largest, 1)
+    length = jnp.sqrt((vector**2).sum())
+    return vector / jnp.maximum(length, 1), length * largest
