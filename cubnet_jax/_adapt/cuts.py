@@ -1,0 +1,71 @@
+"""Proposing maps that follow the kinks and jumps of an integrand."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine import surfaces
+from .._engine.edges import notable
+from .._maps.cut import Cut
+from .._maps.split import Split
+from .._tracing import Traced
+from .._tracing.switches import layout
+from .lines import cuts_along
+
+# With more switches than this, f is rough everywhere and no few edges hold its error.
+_MOST_SWITCHES = 2048
+
+
+class Proposal(NamedTuple):
+    """A map, to be applied after a rotation whose first column is plus ``direction``, if there is one."""
+
+    direction: np.ndarray | None  # a unit vector in normal coordinates
+    map: Cut | Split
+
+
+def propose(traced: Traced, gaussian: bool, key: Array, *, scaled: bool = False) -> list[Proposal]:
+    """Splits, then cuts from the cheapest on. Empty if f has no edge that can be followed."""
+    static = layout(traced)
+    if not 0 < static.count <= _MOST_SWITCHES:
+        return []
+    aims = surfaces.targets(traced, [True] * len(static.groups))
+    landing, real = jax.device_get(_edge_points(traced, key, gaussian, scaled))
+    if not real.any():
+        return []
+    depths = np.where(real, landing.depth, np.inf).astype(float)
+    density = np.exp((depths.min() ** 2 - depths**2) / 2)
+    normals = landing.normal.astype(float)
+    owners = _owners(normals, aims, density)
+    splits = [Proposal(None, Split(owners, static.count, digits)) for digits in (1, 4)] if owners.max() >= 0 else []
+    direction = _direction(normals, aims, density)
+    return splits + [Proposal(direction, cut) for cut in cuts_along(traced, gaussian, scaled, direction, key)]
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _edge_points(traced: Traced, key: Array, gaussian: bool, scaled: bool) -> tuple[surfaces.Landing, Array]:
+    """Points on the switches, and whether f changes at each."""
+    landing = surfaces.walk(traced, gaussian, surfaces.targets(traced, [True] * len(layout(traced).groups)), key)
+    return landing, jnp.logical_or(*notable(surfaces.across(traced, gaussian, landing, scaled)))
+
+
+def _owners(normals: np.ndarray, aims: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """For each axis, the likeliest real edge that depends on it alone, or -1."""
+    owners, best = np.full(normals.shape[1], -1), np.zeros(normals.shape[1])
+    for aim in np.unique(aims[density > 0]):
+        axes, weight = np.flatnonzero((normals[aims == aim] != 0).any(0)), density[aims == aim].max()
+        if len(axes) == 1 and weight > best[axes[0]]:
+            owners[axes[0]], best[axes[0]] = aim, weight
+    return owners
+
+
+def _direction(normals: np.ndarray, aims: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """The mean normal, with each turned to agree with it, so that the line crosses every edge steeply."""
+    weights = density / np.bincount(aims)[aims]
+    direction = normals[np.argmax(weights)]
+    for _ in range(4):
+        direction = (weights * np.where(normals @ direction < 0, -1, 1)) @ normals
+    return direction / np.linalg.norm(direction)

@@ -1,0 +1,148 @@
+"""Learning a cut from the roots on some parallel lines: which of them matter, and what finding them takes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import random
+from .._base.arrays import matmul
+from .._engine import surfaces
+from .._engine.edges import notable
+from .._maps.cut import Cut, line_ends
+from .._maps.quantile import normal_quantile
+from .._tracing import Traced
+from .._tracing.switches import layout, switches
+
+_LINES, _GRID, _ROOTS, _MOST_EDGES, _MOST_STEPS = 32, 49, 32, 4, 12
+# Nodes on a piece where f varies, in a lean and a rich cut. Each cut then fills up to a power of two.
+_NODES = (7, 16)
+
+
+class _Roots(NamedTuple):
+    """Of shape (lines, roots), and then one more axis for ``values`` and ``slopes`` of all switches."""
+
+    t: np.ndarray
+    switch: np.ndarray
+    real: np.ndarray  # whether f changes there
+    values: np.ndarray
+    slopes: np.ndarray
+
+
+class _Edge(NamedTuple):
+    members: np.ndarray
+    last: bool
+    roots: np.ndarray  # a mask of the real roots that it accounts for
+
+
+def cuts_along(traced: Traced, gaussian: bool, scaled: bool, direction: np.ndarray, key: Array) -> list[Cut]:
+    """Cuts in normal coordinates, whose coordinate 0 runs along ``direction``."""
+    reach = line_ends(True, traced.dtype)[1] if gaussian else 8.0
+    grid, unit = np.linspace(-reach, reach, _GRID, dtype=traced.dtype), direction.astype(traced.dtype)
+    bases, roots, flat = jax.device_get(_survey(traced, unit, grid, key, gaussian, scaled))
+    if not roots.real.any():
+        return []
+    density = np.exp(-(roots.t.astype(float) ** 2) / 2) * roots.real
+    density /= density.max()
+    edges = _edges(roots._replace(real=density > 1e-8), density, layout(traced).jumps)
+    starts = np.array([np.average(roots.t[edge.roots], weights=density[edge.roots]) for edge in edges])
+    members, last = np.array([edge.members for edge in edges]), np.array([edge.last for edge in edges])
+    # Searches that start half a standard deviation off leave room for other values of f's arguments.
+    found = np.asarray(_breaks(traced, unit, bases, Cut(members, last, starts, 2, ()), gaussian))
+    gaps = np.abs(found[:, :, None] - roots.t[None, :, :, None]).min(-1)
+    errors = (np.minimum(gaps, 1) * density).sum((1, 2)) / density.sum()
+    steps = 2 + int(np.argmax(errors <= max(2 * errors.min(), 1e-8 if traced.dtype == np.float64 else 1e-5)))
+    # A piece on which f is constant needs one node.
+    pieces = (found[-1][:, None] < grid[None, :, None]).sum(-1)
+    inside = pieces[:, 1:] == pieces[:, :-1]
+    inside &= np.abs(grid[1:] + grid[:-1]) / 2 < np.abs(starts).max() + 5
+    varies = np.array([(~flat & inside & (pieces[:, 1:] == i)).any() for i in range(len(edges) + 1)])
+    sizes = dict.fromkeys(_allotted(varies, steps * len(edges), least) for least in _NODES)
+    return [Cut(members, last, starts, steps, nodes) for nodes in sizes]
+
+
+def _allotted(varies: np.ndarray, spent: int, least: int) -> tuple[int, ...]:
+    """Nodes for each piece, so that the whole cost is a power of two, or nearly."""
+    spent += int((~varies).sum())
+    cost = 1 << (spent + least * int(varies.sum()) - 1).bit_length()
+    return tuple((cost - spent) // int(varies.sum()) if one else 1 for one in varies)
+
+
+def _edges(roots: _Roots, density: np.ndarray, jumps: np.ndarray) -> list[_Edge]:
+    """Greedily, switches of which only the first root on a line matters, or only the last, make one edge."""
+    # Along the line, whether each switch is past its root, or short of it.
+    heights, slack = roots.values * np.sign(roots.slopes), np.abs(roots.slopes)
+    past, short = heights > slack, heights < -slack
+    left, edges = roots.real.copy(), list[_Edge]()
+    rising = np.take_along_axis(roots.slopes, roots.switch[..., None], -1)[..., 0] > 0
+    while left.any() and len(edges) < _MOST_EDGES:
+        mass = np.bincount((2 * roots.switch + rising)[left], density[left], 2 * len(jumps))
+        items, options = [item for item in np.argsort(-mass, kind="stable") if mass[item] > 0], []
+        for last, barred in ((False, past), (True, short)):
+            members, covered = np.zeros(len(jumps), bool), np.zeros_like(left)
+            for item in items:
+                own = left & (2 * roots.switch + rising == item)
+                others = members | (np.arange(len(jumps)) == item // 2)
+                if not members.any() or not (members[item // 2] or barred[covered | own][:, others].any()):
+                    members, covered = others, covered | own
+            # A step of a barrier that was first on none of these lines may be so on others.
+            if members.sum() > 1:
+                members |= jumps & (short if barred is past else past)[covered].all(0)
+            options.append(_Edge(members, last, covered))
+        edges.append(max(options, key=lambda edge: density[edge.roots].sum()))
+        same = np.abs(roots.t[:, :, None] - roots.t[:, None]) <= surfaces.spacing(roots.t.dtype)
+        left &= ~(same & edges[-1].roots[:, None]).any(-1)
+    return edges
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _survey(
+    traced: Traced, direction: Array, grid: Array, key: Array, gaussian: bool, scaled: bool
+) -> tuple[Array, _Roots, Array]:
+    """The lines' points at t = 0, the roots nearest to those, and whether f is flat on each cell of the grid."""
+    bases = normal_quantile(random.uniform(key, (_LINES, traced.dim), traced.dtype))
+    bases -= matmul(bases, direction)[:, None] * direction[None]
+    each, gap = min(_ROOTS, 2 * layout(traced).count), surfaces.spacing(traced.dtype)
+
+    def at(t: Array) -> Array:
+        return bases[:, None] + t[..., None] * direction[None, None]
+
+    def values(t: Array) -> Array:
+        return jax.vmap(jax.vmap(partial(switches, traced)))(surfaces.to_point(at(t), gaussian))
+
+    sides = values(grid[None]) > 0
+    nearness = jnp.where(sides[:, 1:] != sides[:, :-1], -jnp.abs(grid[1:] + grid[:-1])[None, :, None], -jnp.inf)
+    score, index = lax.top_k(nearness.reshape(_LINES, -1), each)
+    cell, switch = jnp.divmod(index, sides.shape[-1])
+    side = jnp.take_along_axis(sides.reshape(_LINES, -1), index, 1)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        t = (ends[0] + ends[1]) / 2
+        short = (jnp.take_along_axis(values(t), switch[..., None], -1)[..., 0] > 0) == side
+        return jnp.where(short, t, ends[0]), jnp.where(short, ends[1], t)
+
+    t = lax.fori_loop(0, jnp.finfo(traced.dtype).nmant, halve, (grid[cell], grid[cell + 1]))[1]
+    z = at(t).reshape(-1, traced.dim)
+    landing = surfaces.Landing(
+        z, jnp.broadcast_to(direction, z.shape), jnp.full_like(t.ravel(), gap), score.ravel() > -jnp.inf
+    )
+    real = jnp.logical_or(*notable(surfaces.across(traced, gaussian, landing, scaled))).reshape(t.shape)
+    below, above = jnp.split(values(jnp.concatenate([t - gap, t + gap], 1)), 2, 1)
+    outputs = jax.vmap(jax.vmap(traced))(surfaces.to_point(at(grid[None]), gaussian))
+    flat = jnp.stack([(y[:, 1:] == y[:, :-1]).reshape(_LINES, _GRID - 1, -1).all(-1) for y in outputs]).all(0)
+    return bases, _Roots._make((t, switch, real, (below + above) / 2, above - below)), flat
+
+
+@partial(jax.jit, static_argnums=4)
+def _breaks(traced: Traced, direction: Array, bases: Array, cut: Cut, gaussian: bool) -> Array:
+    """Shape (steps, lines, edges): the cut's breaks after 2, 3, ... steps."""
+
+    def on_line(steps: Array, base: Array, offset: Array) -> Array:
+        trial = cut._replace(steps=steps, starts=cut.starts.astype(base.dtype) + offset)
+        return trial.breaks(base[:1], lambda t: switches(traced, surfaces.to_point(base + t[0] * direction, gaussian)))
+
+    offsets = np.resize(np.array([-0.5, 0.5], traced.dtype), _LINES)
+    return lax.map(lambda steps: jax.vmap(partial(on_line, steps))(bases, offsets), jnp.arange(2, _MOST_STEPS + 1))

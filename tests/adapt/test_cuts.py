@@ -1,0 +1,64 @@
+import jax
+import jax.numpy as jnp
+import kinked_integrands
+import numpy as np
+from scipy import linalg, stats
+
+from cubnet_jax._adapt.cuts import propose
+from cubnet_jax._maps.cut import Cut
+from cubnet_jax._tracing import capture
+from cubnet_jax._tracing.switches import switches
+
+
+def traced(f, dim, *args):
+    return capture(lambda values, x: [jnp.asarray(f(x, *values), float)], args, dim, np.dtype(float))
+
+
+def mean(f, dim, proposal, m, *args):
+    direction, one = proposal
+    frame = np.eye(dim) if direction is None else np.column_stack([direction, linalg.null_space(direction[None])])
+    inner = traced(lambda x, *args: f(frame @ x, *args), dim, *args)
+    u = stats.qmc.Sobol(dim, seed=0).random_base2(m)
+    prepared = one.prepare(lambda x: switches(inner, x), dim, inner.dtype)
+
+    def at(point):
+        spread = prepared.place(point, lambda x: switches(inner, x))
+        return spread.weights @ jax.vmap(inner)(spread.points)[0]
+
+    return jax.vmap(at)(jnp.asarray(stats.norm.ppf(u) if one.gaussian else u)).mean()
+
+
+def test_a_call_and_its_gamma_near_and_far(key):
+    def call(z, spot):
+        return jnp.maximum(spot * jnp.exp(0.2 * z[0] - 0.02) - 1, 0)
+
+    for spot in (1.0, np.exp(-1.18)):
+        best, d = propose(traced(call, 1, spot), True, key)[-1], np.log(spot) / 0.2 + 0.1
+        price = jax.jit(lambda spot, best=best: mean(call, 1, best, 8, spot))
+        np.testing.assert_allclose(price(spot), spot * stats.norm.cdf(d) - stats.norm.cdf(d - 0.2), rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.hessian(price))(spot), stats.norm.pdf(d) / 0.2 / spot, rtol=1e-6)
+
+
+def test_the_orthant_and_its_slope(key):
+    f = kinked_integrands.orthant
+    best = propose(traced(f, 5, 0.0), True, key)[-1]
+    assert best.map.cost <= 8
+    found = jax.jit(jax.value_and_grad(lambda b: mean(f, 5, best, 14, b)))(0.0)
+    np.testing.assert_allclose(found, [1 / 6, 0.2986834], rtol=1e-3)
+
+
+def test_a_cut_that_misses_the_edges_is_unbiased():
+    cut = Cut([[True]], [False], [0.0], 3, (2, 7))
+    found = jax.jit(lambda: mean(lambda z: jnp.sin(3 * z[0]) > 0.5, 1, (None, cut), 14))()
+    starts = (np.pi / 6 + 2 * np.pi * np.arange(-5, 5)) / 3
+    np.testing.assert_allclose(
+        found, (stats.norm.cdf(starts + 2 * np.pi / 9) - stats.norm.cdf(starts)).sum(), atol=2e-4
+    )
+
+
+def test_a_split_makes_a_box_exact(key):
+    def box(x, a):
+        return (x < a * np.array([1.0, 2.0])).all()
+
+    first = propose(traced(box, 2, 0.3), False, key)[0]
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(lambda a: mean(box, 2, first, 4, a)))(0.2), [0.08, 0.8])
