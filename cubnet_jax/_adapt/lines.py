@@ -1,7 +1,7 @@
 """Learning a cut from the roots on some parallel lines: which of them matter, and what finding them takes."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ def _survey(
 def _breaks(traced: Traced, direction: Array, bases: Array, cut: Cut, gaussian: bool) -> Array:
     """Shape (steps, lines, edges): the cut's breaks after 2, 3, ... steps."""
 
-    def on_line(steps: Array, base: Array, offset: Array) -> Array:
+    def on_line(steps: Array, base: Array, offset: Any) -> Array:
         trial = cut._replace(steps=steps, starts=cut.starts.astype(base.dtype) + offset)
         return trial.breaks(base[:1], lambda t: switches(traced, surfaces.to_point(base + t[0] * direction, gaussian)))
 

@@ -175,7 +175,7 @@ def notable(changes: list[surfaces.Change]) -> tuple[Array, Array]:
 def _missed(traced: Traced, follower: Cut | Split, gaussian: bool, landing: surfaces.Landing, real: Array) -> Array:
     """Whether the map's breaks miss each point, by enough to matter beside the likeliest of the real edges."""
     values = partial(switches, traced)
-    prepared = follower.prepare(values, traced.dim, traced.dtype)
+    prepared: Any = follower.prepare(values, traced.dim, traced.dtype)
     gaps = jax.vmap(lambda x, n: prepared.miss(x, n, values))(surfaces.to_point(landing.z, gaussian), landing.normal)
     nearest = jnp.where(real, landing.depth, jnp.inf).min()
     density = jnp.exp((nearest**2 - landing.depth**2) / 2)

@@ -5,7 +5,7 @@ All walks are in normal coordinates z, in which the cube has no faces to run int
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,7 @@ def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landin
     # Further out the cube's floats end, or the normal density underflows.
     reach = (20.0 if gaussian else 8.0) if dtype == np.float64 else (12.0 if gaussian else 5.2)
 
-    def advance(step: Array, walker: _Walker, aim: Array, side: Array) -> _Walker:
+    def advance(step: Array, walker: _Walker, aim: Any, side: Any) -> _Walker:
         aimed = jnp.arange(static.count, dtype=aim.dtype) == aim
         values, pull = _linearised(lambda z: switches(traced, to_point(z, gaussian)), walker.z, static.reversible)
         margins = jnp.where(step == 0, jnp.abs(values) / 8, walker.margins)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -25,7 +26,8 @@ class Group(NamedTuple):
     inputs: frozenset[int]  # the positions in ``traced.inputs`` that move them
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Layout:
     """What is static about the switches."""
 
     groups: tuple[Group, ...]
