@@ -115,7 +115,7 @@ class Cut(Map):
 
         zeros, ends = jnp.zeros(members.shape, start.dtype), jnp.array([lowest, highest], start.dtype)
 
-        def solve(guess: Array) -> tuple[Array, tuple[Array, Array]]:
+        def solve(guess: Array) -> tuple[Array, Array]:
             end = lax.fori_loop(0, self.steps, advance, _Search(guess, guess, zeros, zeros, zeros, *ends))
             found = (end.t > lowest) & (end.t < highest) & (end.signs != 0).any()
             # A break that is still on its way marks no edge, and must not move like one.
