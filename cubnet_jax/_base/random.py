@@ -1,4 +1,4 @@
-"""Random words from a JAX key.
+"""Random words from a JAX key, or from its data on the host.
 
 The words are a keyed hash of a counter. On a CPU every draw or split in ``jax.random`` compiles to a loop of
 ten kernels, which together would double the first call of `integrate`. The hash takes three,
@@ -23,18 +23,31 @@ def mix(x: Any) -> Any:
     return x ^ x >> 16
 
 
-def words(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniform uint32 words."""
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    # A loop, as XLA would fuse a chain of hashes into its consumers, and can take exponential time to emit one.
-    hashed, _ = lax.scan(
-        lambda x, word: (mix(x + GOLDEN + word), None), counter, jnp.concatenate([jax.random.key_data(key)] * 2)
-    )
-    return hashed.reshape(shape)
+def words(key: Any, shape: tuple[int, ...]) -> Any:
+    """Uniform uint32 words. From the data of one or more keys on the host they need no compilation."""
+    if isinstance(key, np.ndarray):
+        x = np.arange(math.prod(shape), dtype=np.uint32)
+        for i in (0, 1, 0, 1):
+            x = mix(x + (key[..., i, None] + GOLDEN))
+        return x.reshape(*key.shape[:-1], *shape)
+
+    def hashed(data: Array, unroll: bool) -> Array:
+        counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+        return lax.scan(lambda x, word: (mix(x + GOLDEN + word), None), counter, data, unroll=unroll)[0]
+
+    # On a CPU a loop, as XLA would fuse a chain of hashes into its consumers, and can take exponential time to emit
+    # one. Elsewhere a barrier prevents that, and saves the launches.
+    return lax.platform_dependent(
+        jnp.concatenate([jax.random.key_data(key)] * 2),
+        cpu=lambda data: hashed(data, False),
+        default=lambda data: lax.optimization_barrier(hashed(lax.optimization_barrier(data), True)),
+    ).reshape(shape)
 
 
-def split(key: Array, count: int) -> Array:
+def split(key: Any, count: int) -> Any:
     """Independent keys. They share nothing with those of ``jax.random.split`` or ``fold_in``."""
+    if isinstance(key, np.ndarray):
+        return _hashed(key, np.arange(2 * count, dtype=np.uint32).reshape(count, 2))
     return _derive(key, jnp.arange(2 * count, dtype=jnp.uint32).reshape(count, 2))
 
 
@@ -59,16 +72,7 @@ def host_child(data: np.ndarray, number: int) -> np.ndarray:
     return _hashed(data, ~np.array([2 * number, 2 * number + 1], np.uint32))
 
 
-def host_words(data: np.ndarray, count: int, shape: tuple[int, ...]) -> np.ndarray:
-    """`words` for each of ``split(key, count)``, from the key's data and without a compilation."""
-    keys = _hashed(data, np.arange(2 * count, dtype=np.uint32).reshape(count, 2))
-    x = np.arange(math.prod(shape), dtype=np.uint32)[None]
-    for word in (*keys.T, *keys.T):
-        x = mix(x + GOLDEN + word[:, None])
-    return x.reshape(count, *shape)
-
-
-def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def uniform(key: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """Points strictly inside (0, 1), on the grid that scrambled nets have in ``dtype``."""
     if dtype == np.float32:
         return ((words(key, shape) >> 9).astype(dtype) + 0.5) * 2.0**-23

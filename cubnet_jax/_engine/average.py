@@ -13,8 +13,9 @@ from .._base import checks
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import AnyNodes, NodesLike, check_nodes
 from . import blocks
+from .draws import Nets
 from .integrand import AnyMeasure, Integrand, trace
-from .stream import check_budget, net_moments
+from .stream import check_budget, drawn_moments, space_of
 
 
 def average(
@@ -47,7 +48,8 @@ def average(
 
 @partial(jax.jit, static_argnums=3)
 def _average(integrand: Integrand, net: DigitalNet, nodes: AnyNodes | None, plan: blocks.Plan) -> list[Array]:
-    moments = blocks.planned(net_moments, plan)(integrand, jax.tree.map(lambda leaf: leaf[None], net), nodes)
+    table = None if nodes is None else space_of(integrand).table(nodes)
+    moments = blocks.planned(drawn_moments, plan, integrand, Nets(jax.tree.map(lambda leaf: leaf[:, None], net), table))
     traits = integrand.traits
     values = [(jnp.log(one.value) + one.shift if traits.log else one.value)[..., 0] for one in moments]
     if not traits.posterior:

@@ -12,7 +12,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy.special import ndtr
@@ -64,6 +63,18 @@ class Anchors(NamedTuple):
     shares: Any  # (axes,): how many axes each line stands for
     abscissae: Any  # (fine,)
     weights: Any  # (fine,)
+
+
+class Probes(NamedTuple):
+    """The lines themselves, again with the anchors along a leading axis."""
+
+    before: Any  # (dim,): the anchor on nodes, for the coordinates before a line's axis
+    after: Any  # (dim,): for those after it
+    axes: Any  # (axes,)
+    shares: Any  # (axes,)
+    rows: Any  # (axes,): the set of nodes on each line
+    abscissae: Any  # (sets, points): the nodes, then the fine rule
+    weights: Any  # (sets, points): the fine rule's are negative
 
 
 def fine_points(p: int, gaussian: bool) -> int:
@@ -122,39 +133,73 @@ def make_anchors(layout: Layout, uniform: Any, points: Any, gaussian: bool) -> A
     return Anchors(uniform, points, np.minimum(axes, dim - 1).astype(np.int32), shares.astype(uniform.dtype), *fine)
 
 
+def place_lines(table: NodeTable, anchors: Anchors) -> Probes:
+    """Put the nodes and the fine rule on each line."""
+    xp, count = namespace(table, anchors), len(anchors.axes)
+    node_weights = xp.ones_like(table.values) if table.weights is None else table.weights
+
+    def joined(on_nodes: Any, fine: Any) -> Any:
+        parts = on_nodes[None], fine[:, None]
+        return xp.concatenate([xp.broadcast_to(part, (count, len(on_nodes), part.shape[2])) for part in parts], 2)
+
+    return Probes(
+        before=table.points(_drawn_labels(table, anchors.uniform.T)).T,
+        after=anchors.points,
+        axes=anchors.axes,
+        shares=anchors.shares,
+        rows=take(table.rows, anchors.axes),
+        abscissae=joined(table.values, anchors.abscissae),
+        weights=joined(node_weights / 2**table.p, -anchors.weights),
+    )
+
+
 def line_bias(
     evaluate: Callable[[Any], list[Any]], table: NodeTable, anchors: Anchors, gaussian: bool, most_points: int
 ) -> list[Lines]:
     """An estimate of the bias from each anchor. ``evaluate`` takes up to ``most_points`` in a block (dim, a, b)."""
-    xp, (count, dim), size = namespace(table, anchors), anchors.points.shape, 2**table.p
-    on_nodes, index = table.points(_drawn_labels(table, anchors.uniform.T)), np.arange(dim, dtype=np.int32)
-    node_weights = xp.ones_like(table.values) if table.weights is None else table.weights
+    return probe(evaluate, place_lines(table, anchors), table.p, gaussian, most_points)
 
-    def along(axes: Any, shares: Any) -> list[Lines]:
+
+def probe(
+    evaluate: Callable[[Any], list[Any]], probes: Probes, p: int, gaussian: bool, most_points: int
+) -> list[Lines]:
+    """`line_bias` on lines that are placed."""
+    xp, (count, sets, points) = namespace(probes), probes.weights.shape
+    dim, total = probes.after.shape[1], probes.axes.shape[1]
+    index = np.arange(dim, dtype=np.int32)[:, None, None]
+
+    def along(axes: Any, shares: Any, rows: Any) -> list[Lines]:
         """The sum over some lines of each anchor, (anchors, step)."""
-        rows, shape = take(table.rows, axes), (*axes.shape, anchors.weights.shape[1])
-        abscissae = xp.concatenate([take(table.values, rows), xp.broadcast_to(anchors.abscissae[:, None], shape)], 2)
-        base = xp.where(index[:, None, None] < axes[None], on_nodes[..., None], anchors.points.T[..., None])
-        x = xp.where(index[:, None, None, None] == axes[None, ..., None], abscissae[None], base[..., None])
-        weights = take(node_weights, rows) / size, xp.broadcast_to(anchors.weights[:, None], shape)
+        abscissae, weights = (
+            xp.broadcast_to(part, (*axes.shape, points)) if sets == 1 else xp.take_along_axis(part, rows[..., None], 1)
+            for part in (probes.abscissae, probes.weights)
+        )
+        base = xp.where(index < axes[None], probes.before.T[..., None], probes.after.T[..., None])
+        x = xp.where(index[..., None] == axes[None, ..., None], abscissae[None], base[..., None])
         values = [y.reshape(*y.shape[:-2], *abscissae.shape) for y in evaluate(x.reshape(dim, axes.size, -1))]
-        return [_errors(y, *weights, shares, gaussian, dim) for y in values]
+        return [_errors(y, weights, shares, 2**p, gaussian, dim) for y in values]
 
-    total = anchors.axes.shape[1]
-    fitting = max(most_points // (count * (size + anchors.weights.shape[1])), 1)
+    lines, fitting = (probes.axes, probes.shares, probes.rows), max(most_points // (count * points), 1)
     if xp is np:
-        starts = range(0, total, fitting)
-        parts = [along(anchors.axes[:, k : k + fitting], anchors.shares[:, k : k + fitting]) for k in starts]
+        parts = [along(*(part[:, k : k + fitting] for part in lines)) for k in range(0, total, fitting)]
         return jax.tree.map(lambda *leaves: np.moveaxis(np.sum(leaves, 0), -1, 0), *parts)
     step = max(k for k in range(1, min(fitting, total) + 1) if total % k == 0)
-    steps = [part.reshape(count, -1, step).swapaxes(0, 1) for part in (anchors.axes, anchors.shares)]
-    sums = along(steps[0][0], steps[1][0]) if step == total else _summed(along, steps)
+
+    def at_step(number: Any) -> list[Lines]:
+        return along(
+            *(lax.dynamic_slice_in_dim(part, number * step, step, 1, allow_negative_indices=False) for part in lines)
+        )
+
+    sums = along(*lines) if step == total else _summed(jax.jit(at_step), total // step)
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), sums)
 
 
-def _summed(function: Callable[..., Any], steps: list[Any]) -> Any:
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *(part[0] for part in steps)))
-    return lax.scan(lambda total, step: (jax.tree.map(jnp.add, total, function(*step)), None), zeros, steps)[0]
+def _summed(function: Callable[[Any], Any], count: int) -> Any:
+    def add(state: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
+        return (state[0] + 1, jax.tree.map(lax.add, state[1], function(state[0]))), None
+
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, np.int32(0)))
+    return lax.scan(add, (np.int32(0), zeros), length=count)[0][1]
 
 
 def _drawn_labels(table: NodeTable, uniform: Any) -> Any:
@@ -165,20 +210,20 @@ def _drawn_labels(table: NodeTable, uniform: Any) -> Any:
     return (uniform[..., None] * 2**table.p > levels[:, None]).sum(-1, dtype=np.int32)
 
 
-def _errors(y: Any, node_weights: Any, fine_weights: Any, shares: Any, gaussian: bool, dim: int) -> Lines:
-    """From values of shape (..., anchors, step, points), those on the nodes first."""
-    xp, size = namespace(y), node_weights.shape[-1]
+def _errors(y: Any, weights: Any, shares: Any, size: int, gaussian: bool, dim: int) -> Lines:
+    """From values of shape (..., anchors, step, points), the first ``size`` of them on the nodes."""
+    xp, points = namespace(y), weights.shape[-1]
 
     def weigh(values: Any, weights: Any) -> Any:
         return (values * expand(weights * shares[..., None], values.ndim).astype(values.dtype)).sum((-2, -1))
 
     if gaussian:  # so far out, a formula may overflow that is sound wherever a net has points
-        far = xp.concatenate([xp.zeros_like(node_weights, bool), fine_weights < xp.finfo(fine_weights.dtype).eps], -1)
+        far = (np.arange(points) >= size)[None, None] & (-weights < xp.finfo(weights.dtype).eps)
         y = xp.where(expand(far, y.ndim) & ~xp.isfinite(y), 0, y)
     # The weights sum to zero, so a value may be subtracted, which keeps their rounding out of the sum.
-    bias = weigh(y - y[..., size // 2 : size // 2 + 1], xp.concatenate([node_weights, -fine_weights], -1))
-    seen = weigh(abs(y[..., :size]), node_weights) / dim
+    bias = weigh(y - y[..., size // 2 : size // 2 + 1], weights)
+    seen = weigh(abs(y[..., :size]), weights[..., :size] / dim)
     # A tail as heavy as Cauchy's holds z times its density, which is half the line's points times the last term.
-    last = fine_weights.shape[-1] - 1
-    beyond = weigh(abs(y[..., size::last]), fine_weights[..., ::last]) * (last / 2) if gaussian else xp.zeros_like(seen)
+    last = points - size - 1
+    beyond = weigh(abs(y[..., size::last]), weights[..., size::last] * (-last / 2)) if gaussian else xp.zeros_like(seen)
     return Lines(bias, seen, beyond)

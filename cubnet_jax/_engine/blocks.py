@@ -1,15 +1,14 @@
 """How many points to hold at once."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
 from .._base import checks
 from .._nets.nodes import AnyNodes, is_kuperberg
+from .._tracing import Demand, on_demand, unswitched
 from .integrand import Integrand
 
 # Budgets count the entries of the integrand's widest array over all points of a block.
@@ -23,28 +22,66 @@ CPU_LEAST_POINTS = 32
 CPU_MOST_ENTRIES = 2**24
 # CPU: up to this p, adding p terms beats a gather, which XLA does not vectorise.
 CPU_LINEAR_P = 2
-# Accelerators: blocks as large as memory allows. A reverse pass keeps several arrays of that size alive.
+# Accelerators: blocks as large as memory allows, for at most so many live arrays of the widest size.
 ACCELERATOR_BYTES = 2**30
 ACCELERATOR_COPIES = 8
+# A reverse pass holds what the forward pass kept, and the partial derivatives beside it.
+KEPT_COPIES = 2
 # A loop holds the means of all its steps, and its reverse pass adds them in sequence. So loops are short,
 # unless the outputs are few and in float64; then fewer, longer loops compile sooner.
 LOOP_BITS, LONG_LOOP_BITS = 7, 9
 
 
 class Plan(NamedTuple):
-    """The static shape of a streamed sum."""
+    """What decides the static shape of a streamed sum."""
 
-    bits: int  # a block has 2**bits points of each replicate
-    derivative_bits: int  # the same, when the sum is differentiated
-    loop_bits: int  # a loop over blocks has at most 2**loop_bits steps
-    line_points: int  # a block of the lines that measure the bias has at most this many points
     cpu: bool  # selects the code paths tuned for a CPU
     linear: bool  # nodes are added up from their digits, not looked up
+    replicates: int  # on one device
+    width: int  # entries of the widest array, for one point of the net
+    kept: int  # entries of all its arrays, which a reverse pass keeps
+    outputs: int  # entries of its values
+    itemsize: int
+    precise: bool  # whether the points and all values have 64 bits
+    block_size: int | None
+    demand: Demand = Demand()
+
+    @property
+    def bits(self) -> int:
+        """A block has at most ``2**bits`` points of each replicate."""
+        points = self.block_size or self.points // self.replicates
+        if self.cpu and not self.block_size:
+            copies, most = self.replicates * self.demand.copies, self._fitting(CPU_MOST_ENTRIES, self.width)
+            points = max(min(points, CPU_POINTS // copies), min(CPU_LEAST_POINTS, most // self.replicates))
+        return max(points, 1).bit_length() - 1
+
+    @property
+    def points(self) -> int:
+        """Of a block, over all replicates or all lines."""
+        if self.cpu:
+            cached = CPU_DERIVATIVE_ENTRIES if self.demand.differentiated else CPU_ENTRIES
+            return min(cached // (self.width * self.demand.copies), self._fitting(CPU_MOST_ENTRIES, self.width))
+        most = ACCELERATOR_COPIES * self.width
+        live = most if self.demand.differentiated else min(self.width + self.kept, most)
+        return self._fitting(ACCELERATOR_BYTES // self.itemsize, live)
+
+    @property
+    def loop_bits(self) -> int:
+        """A loop over blocks has at most ``2**loop_bits`` steps."""
+        held = self.replicates * self.demand.copies * self.outputs
+        if self.precise and self.outputs <= 64 and self.replicates * self.demand.copies <= 256:
+            return LONG_LOOP_BITS
+        return min(LOOP_BITS, max((CPU_MOST_ENTRIES // (4 * max(held, 1))).bit_length() - 1, 3))
+
+    def _fitting(self, entries: int, live: int) -> int:
+        """Points within a budget, if each holds ``live`` entries, or what a reverse pass keeps if that is more."""
+        return entries // (self.demand.copies * max(live, KEPT_COPIES * self.kept * self.demand.differentiated))
 
 
 def platform(mesh: jax.sharding.Mesh | None) -> str:
     """The kind of device that will do the work."""
-    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    device: Any = jax.default_device.value if mesh is None else mesh.devices.flat[0]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
 def plan(
@@ -56,45 +93,34 @@ def plan(
     mesh: jax.sharding.Mesh | None = None,
     cost: int = 1,
 ) -> Plan:
-    """Choose the block for ``replicates`` nets of ``2**m`` points, each of which takes ``cost`` evaluations."""
+    """The plan for ``replicates`` nets of ``2**m`` points, each of which takes ``cost`` evaluations."""
     cpu = platform(mesh) == "cpu"
-    local = replicates if mesh is None else -(-replicates // mesh.size)
-    entries = local * integrand.width * cost
     if block_size is not None:
-        size = small = checks.integer("block_size", block_size, 1, 2**31, "It counts the points of one replicate.")
-    elif cpu:
-        least = min(CPU_LEAST_POINTS, CPU_MOST_ENTRIES // entries)
-        size, small = (
-            max(least, min(budget // entries, CPU_POINTS // local)) for budget in (CPU_ENTRIES, CPU_DERIVATIVE_ENTRIES)
-        )
-    else:
-        size = small = ACCELERATOR_BYTES // (ACCELERATOR_COPIES * integrand.dtype.itemsize * entries)
-    linear = cpu and nodes is not None and nodes.p <= CPU_LINEAR_P and is_kuperberg(nodes)
-    light = all(out.size <= 64 and jnp.finfo(out.dtype).bits == 64 for out in integrand.outputs)
-    loop_bits = LONG_LOOP_BITS if light and integrand.dtype.itemsize == 8 and local <= 256 else LOOP_BITS
-    bits, derivative_bits = (min(max(points, 1).bit_length() - 1, m) for points in (size, small))
-    held = CPU_ENTRIES if cpu else ACCELERATOR_BYTES // (ACCELERATOR_COPIES * integrand.dtype.itemsize)
-    return Plan(bits, derivative_bits, loop_bits, held // (integrand.width * cost), cpu, linear)
+        size = checks.integer("block_size", block_size, 1, 2**31, "It counts the points of one replicate.")
+        block_size = 2 ** min(size.bit_length() - 1, m)
+    return Plan(
+        cpu=cpu,
+        linear=cpu and nodes is not None and nodes.p <= CPU_LINEAR_P and is_kuperberg(nodes),
+        replicates=replicates if mesh is None else -(-replicates // mesh.size),
+        width=integrand.width * cost,
+        kept=integrand.traced.program.kept * cost,
+        outputs=sum(out.size for out in integrand.outputs),
+        itemsize=integrand.dtype.itemsize,
+        precise=all(jnp.finfo(one.dtype).bits == 64 for one in (integrand, *integrand.outputs)),
+        block_size=block_size,
+    )
 
 
-def planned(function: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
-    """``partial(function, plan=plan)``, which switches to the smaller block when it is differentiated."""
-    if plan.derivative_bits == plan.bits:
-        return partial(function, plan=plan)
+def planned(function: Callable[..., Any], plan: Plan, integrand: Integrand, *args: Any) -> Any:
+    """``function(integrand, *args, plan)``, with smaller blocks under ``vmap`` and differentiation."""
+    # The maps of a rule may hold wider arrays than f does.
+    program = integrand.traced.program
+    plan = plan._replace(width=max(plan.width, program.width), kept=max(plan.kept, program.kept))
+    if program.jaxpr.effects:  # These would happen again in each derivative, so plan for one at once.
+        return function(integrand, *args, plan._replace(demand=Demand(differentiated=True)))
 
-    @jax.custom_jvp
-    def switched(*args: Any) -> Any:
-        return function(*args, plan=plan)
+    def sized(demand: Demand, integrand: Integrand, *args: Any) -> Any:
+        own = plan._replace(demand=demand)
+        return unswitched(lambda traced: function(integrand._replace(traced=traced), *args, own), integrand.traced)
 
-    def jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-        leaves, tree = jax.tree.flatten(primals)
-        moving = {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if not isinstance(dot, SymbolicZero)}
-
-        def of_moving(moved: dict[int, Any]) -> Any:
-            args = jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return function(*args, plan=plan._replace(bits=plan.derivative_bits))
-
-        return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
-
-    switched.defjvp(jvp, symbolic_zeros=True)
-    return switched
+    return on_demand(sized, integrand, *args)

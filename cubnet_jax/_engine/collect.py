@@ -1,27 +1,31 @@
 """The compiled program of a run: its replicates, and all else that its bound needs."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._base import random
-from .._maps.quantile import normal_quantile
+from .._base import bits, checks, random
 from .._nets.net import DigitalNet, strings, with_strings
 from .._nets.nodes import AnyNodes
-from .._tracing import evaluate
+from .._tracing import evaluate, unplaced
 from . import bias, blocks
+from .draws import Nets, SharedLabels, draw, draw_lines
 from .heights import jump_heights
 from .integrand import Integrand
 from .mesh import spread
 from .moments import Moments
 from .pullback import mapped, unscaled
 from .rule import Rule
-from .stream import scrambled_moments, table_for
+from .stream import drawn_moments, space_of
 from .verdict import Evidence
+
+# Larger scrambles take longer in NumPy than compiled.
+_HOST_ENTRIES = 2**19
 
 
 class Work(NamedTuple):
@@ -40,38 +44,69 @@ def used_net(net: DigitalNet, m: int) -> DigitalNet:
     return net if m == net.m else with_strings(net, columns=strings(net).columns[..., :m, :])
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+class _Drawn(NamedTuple):
+    """The random part of a run, where the host has made it."""
+
+    main: Nets | SharedLabels | None = None
+    plain: Nets | SharedLabels | None = None
+    probes: bias.Probes | None = None
+
+
 def collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Plan, mesh: Mesh | None) -> Evidence:
-    keys, net = random.split(key, work.replicates + 1), used_net(rule.net, work.m)
-    integrand = mapped(base, rule.maps)
+    """A known key is drawn from in NumPy, which spares a first call half of its kernels."""
+    rows = min(rule.net.rows, bits.RANDOM_DIGITS if work.plain or rule.nodes is None else rule.nodes.p)
+    small = work.replicates * rule.net.dim * work.m * rows <= _HOST_ENTRIES
+    # Inside jit, even the data of a known key are traced.
+    known = (jax.random.key_data(key), rule.net, rule.nodes)
+    if mesh is not None or rule.scramble == "owen" or not small or checks.is_traced(known):
+        return _collect(base, rule, key, _Drawn(), work, plan, mesh)
+    data, net, nodes = jax.tree.map(np.asarray, known)
+    keys, net = random.split(data, work.replicates + 1), used_net(net, work.m)
+    space = space_of(base)._replace(gaussian=rule.maps[-1].gaussian) if rule.maps else space_of(base)
+    drawn = _Drawn(
+        draw(space, net, nodes, keys[:-1], rule.scramble, plan.cpu),
+        draw(space, net, None, keys[:-1], "lms", plan.cpu) if work.plain else None,
+        draw_lines(space, nodes, keys[-1], work.lines) if work.lines else None,
+    )
+    return _collect(base, rule, key, drawn, work, plan, None)
 
-    def replicate(integrand: Integrand, nodes: AnyNodes | None, method: str) -> list[Moments]:
-        def on_device(shared: tuple[Integrand, DigitalNet, AnyNodes | None], keys: Array, plan: blocks.Plan) -> object:
-            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), scrambled_moments(*shared, keys, method, plan))
 
-        moments = spread(blocks.planned(on_device, plan), (integrand, net, nodes), keys[:-1], mesh)
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _collect(
+    base: Integrand, rule: Rule, key: Array, drawn: _Drawn, work: Work, plan: blocks.Plan, mesh: Mesh | None
+) -> Evidence:
+    keys: Any = random.split(key, work.replicates + 1) if drawn.main is None or work.jumps else None
+    integrand, net = mapped(base, rule.maps), used_net(rule.net, work.m)
+    space = space_of(integrand)
+
+    def replicate(integrand: Integrand, nodes: AnyNodes | None, method: str, known: Any) -> list[Moments]:
+        if known is not None:
+            return blocks.planned(drawn_moments, plan, integrand, known)
+
+        def on_device(shared: tuple[Integrand, DigitalNet, AnyNodes | None], keys: Array) -> object:
+            moments = blocks.planned(drawn_moments, plan, shared[0], draw(space, *shared[1:], keys, method, plan.cpu))
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), moments)
+
+        moments = spread(on_device, (_for_mesh(integrand, mesh), net, nodes), keys[:-1], mesh)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), moments)
 
-    moments = replicate(integrand, rule.nodes, rule.scramble)
+    moments = replicate(integrand, rule.nodes, rule.scramble, drawn.main)
     integrand, nodes = lax.stop_gradient((integrand, rule.nodes))
-    evidence = Evidence(moments, replicate(integrand, None, "lms") if work.plain else None)
+    evidence = Evidence(moments, replicate(integrand, None, "lms", drawn.plain) if work.plain else None)
     shifts = [one.shift.max(-1) for one in moments if one.shift is not None]
     if work.lines and nodes is not None:
-        evidence = evidence._replace(lines=_lines(unscaled(integrand, shifts), nodes, keys[-1], work.lines, plan, mesh))
+        probes = drawn.probes or jax.tree.map(jnp.asarray, draw_lines(space, nodes, keys[-1], work.lines))
+        measure = partial(blocks.planned, partial(_lines, nodes.p), plan)
+        evidence = evidence._replace(lines=spread(measure, _for_mesh(unscaled(integrand, shifts), mesh), probes, mesh))
     if work.jumps:
         evidence = evidence._replace(jumps=jump_heights(*lax.stop_gradient((base, rule.maps)), shifts, keys[-1]))
     return evidence
 
 
-def _lines(
-    integrand: Integrand, nodes: AnyNodes, key: Array, layout: bias.Layout, plan: blocks.Plan, mesh: Mesh | None
-) -> list[bias.Lines]:
-    gaussian = integrand.traits.gaussian
-    uniform = random.uniform(key, (layout.anchors, integrand.dim), integrand.dtype)
-    anchors = bias.make_anchors(layout, uniform, normal_quantile(uniform) if gaussian else uniform, gaussian)
+def _for_mesh(integrand: Integrand, mesh: Mesh | None) -> Integrand:
+    return integrand if mesh is None else integrand._replace(traced=unplaced(integrand.traced))
 
-    def on_device(shared: tuple[Integrand, AnyNodes], anchors: bias.Anchors) -> list[bias.Lines]:
-        values = partial(evaluate, shared[0].traced, fused=plan.cpu)
-        return bias.line_bias(values, table_for(*shared), anchors, gaussian, plan.line_points)
 
-    return spread(on_device, (integrand, nodes), jax.tree.map(jnp.asarray, anchors), mesh)
+def _lines(p: int, integrand: Integrand, probes: bias.Probes, plan: blocks.Plan) -> list[bias.Lines]:
+    values = partial(evaluate, integrand.traced, fused=plan.cpu)
+    return bias.probe(values, probes, p, integrand.traits.gaussian, plan.points)

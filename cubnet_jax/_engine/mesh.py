@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 
 def check_mesh(mesh: Any) -> Mesh | None:
@@ -37,5 +37,11 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: M
         results = function(shared, jax.tree.map(lambda leaf: leaf[mine], items))
         return jax.tree.map(lambda leaf: lax.all_gather(leaf, mesh.axis_names, tiled=True)[:count], results)
 
+    def replicated(leaf: Any) -> Any:
+        """An explicit placement is part of a type, and a cotangent must find its way back to it."""
+        explicit = AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, whole)) if explicit else leaf
+
     whole = PartitionSpec()
+    shared, items = jax.tree.map(replicated, (shared, items))
     return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(shared, items)

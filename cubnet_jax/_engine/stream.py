@@ -16,21 +16,19 @@ from jax import Array, lax
 
 from .._base import bits, checks
 from .._base.arrays import take
-from .._maps.quantile import block_quantile, normal_quantile
+from .._maps.quantile import block_quantile
 from .._nets.decode import to_labels, to_nodes, to_unit, to_words
-from .._nets.net import DigitalNet, strings, with_strings
-from .._nets.nodes import AnyNodes
-from .._nets.scramble import randomize
-from .._nets.table import NodeTable, node_table
+from .._nets.net import DigitalNet
+from .._nets.table import NodeTable
 from .._tracing import evaluate
 from .blocks import Plan
+from .draws import Nets, SharedLabels, Space
 from .integrand import Integrand
 from .moments import Moments, merge, summarise
 
 MAX_M = 40
-# The shared-label path needs enough replicates to fill vector registers, and a table that stays in cache.
-_TABLE_REPLICATES = 8
-_TABLE_ENTRIES = 2**20
+# On an accelerator a block is the XOR of two tables, so that both stay in the cache. The first has so many bits.
+_LOW_BITS = 8
 
 
 def check_budget(m: int) -> None:
@@ -38,19 +36,28 @@ def check_budget(m: int) -> None:
     checks.integer("the net's m", m, 0, MAX_M, "A net has 2**m points; build or read it with a smaller m.")
 
 
-def table_for(integrand: Integrand, nodes: AnyNodes) -> NodeTable:
-    """The nodes in the integrand's coordinates."""
-    return node_table(nodes, integrand.dim, integrand.dtype, integrand.traits.gaussian, normal_quantile)
+def space_of(integrand: Integrand) -> Space:
+    return Space(integrand.dim, integrand.dtype, integrand.traits.gaussian)
 
 
-def net_moments(integrand: Integrand, nets: DigitalNet, nodes: AnyNodes | None, plan: Plan) -> list[Moments]:
-    """Q_{N,p}(f) and the other moments, for each of a stack of nets."""
-    nets = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), nets)  # so that words are (dim, nets, points)
-    columns, shift = to_words(nets, nodes is not None, integrand.dtype)
-    low, table = bits.span(columns[..., : plan.bits]), None if nodes is None else table_for(integrand, nodes)
+def drawn_moments(integrand: Integrand, drawn: Nets | SharedLabels, plan: Plan) -> list[Moments]:
+    """Q_{N,p}(f) and the other moments, for each replicate."""
+    return _of_nets(integrand, *drawn, plan) if isinstance(drawn, Nets) else _of_labels(integrand, drawn, plan)
+
+
+def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, plan: Plan) -> list[Moments]:
+    columns, shift = to_words(nets, table is not None, integrand.dtype)
+    inner = plan.bits if plan.cpu else min(plan.bits, _LOW_BITS)
+    low, middle = bits.span(columns[..., :inner]), columns[..., inner : plan.bits]
+    middle = bits.span(middle) if middle.size else None
 
     def block(offset: Array) -> list[Moments]:
-        words, weight = low ^ offset[..., None], None
+        """Words are (dim, replicates, points)."""
+        if middle is None:
+            words = low ^ offset[..., None]
+        else:
+            words = (low[..., None, :] ^ (middle ^ offset[..., None])[..., None]).reshape(*offset.shape, -1)
+        weight = None
         if table is None:
             x = to_unit(words, nets, integrand.dtype)
             x = block_quantile(x, plan.cpu) if integrand.traits.gaussian else x
@@ -60,41 +67,21 @@ def net_moments(integrand: Integrand, nets: DigitalNet, nodes: AnyNodes | None, 
             weight = None if table.weights is None else table.factors(labels).prod(0)
         return summarise(evaluate(integrand.traced, x, plan.cpu), integrand.traits.scaled, -1, weight)
 
+    if middle is not None:
+        low, middle = lax.optimization_barrier((low, middle))
     return _over_blocks(block, columns[..., plan.bits :], shift, plan.loop_bits)
 
 
-def scrambled_moments(
-    integrand: Integrand, net: DigitalNet, nodes: AnyNodes | None, keys: Array, method: str, plan: Plan
-) -> list[Moments]:
-    """The same for ``scramble(net, key, method)``, for each key."""
-    if nodes is None:
-        return net_moments(integrand, jax.vmap(lambda key: randomize(net, key, method))(keys), None, plan)
-    scrambled = jax.vmap(partial(randomize, method=method, digits=nodes.p), (None, 0))
-    count, p = len(keys), nodes.p
-    if not plan.cpu or count < _TABLE_REPLICATES or count * net.dim * 2**p > _TABLE_ENTRIES:
-        return net_moments(integrand, scrambled(net, keys), nodes, plan)
-
-    # A scramble only permutes the labels of each coordinate. So all replicates share the unscrambled
-    # labels, and one lookup fetches a row with the node of every replicate.
-    identity = np.stack([bits.mask([digit]) for digit in reversed(range(p))])
-    alphabet = with_strings(net, columns=jnp.broadcast_to(identity, (net.dim, p, 2)))._replace(rows=p)
-    table = table_for(integrand, nodes)
-
-    def permuted_nodes(permutation: DigitalNet) -> tuple[Array, Array | None]:
-        columns, shift = to_words(permutation, True, integrand.dtype)
-        labels = to_labels(bits.span(columns) ^ shift[:, None], permutation, p)
-        return table.points(labels).ravel(), None if table.weights is None else table.factors(labels)
-
-    values, factors = jax.vmap(permuted_nodes, out_axes=-1)(scrambled(alphabet, keys))
-    columns = (strings(net).columns[..., 0] >> (32 - p)).astype(jnp.int32)
+def _of_labels(integrand: Integrand, drawn: SharedLabels, plan: Plan) -> list[Moments]:
+    (columns, values, factors, heavy), size = drawn, len(drawn.values) // integrand.dim
     low = bits.span(columns[:, : plan.bits])
 
     def block(offset: Array) -> list[Moments]:
         rows = lax.optimization_barrier(low ^ offset[:, None])
-        weight = None if factors is None else jax.vmap(take)(factors, rows[table.heavy] & (2**p - 1)).prod(0)
+        weight = None if factors is None else jax.vmap(take)(factors, take(rows, heavy) & (size - 1)).prod(0)
         return summarise(evaluate(integrand.traced, take(values, rows), plan.cpu), integrand.traits.scaled, -2, weight)
 
-    first_rows = jnp.asarray(np.arange(net.dim, dtype=np.int32) << p)
+    first_rows = jnp.asarray(np.arange(integrand.dim, dtype=np.int32) * size)
     return _over_blocks(block, columns[:, plan.bits :], first_rows, plan.loop_bits)
 
 
@@ -112,4 +99,4 @@ def _over_blocks(
         moved = offset ^ bits.combine(columns[..., inner:], index[None])[..., 0]
         return _over_blocks(block, columns[..., :inner], moved, loop_bits)
 
-    return list(map(merge, lax.map(step, jnp.arange(2 ** (count - inner), dtype=jnp.uint32))))
+    return list(map(merge, lax.map(step, np.arange(2 ** (count - inner), dtype=np.uint32))))

@@ -1,15 +1,22 @@
 """From the unit interval onto intervals that may be unbounded or reversed."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from .._base import checks
 from .chart import Placed
 from .smooth import smooth, strictly_between
 
 # The stretch of a point about 1e-6 from an infinite end.
 _REMOTE = 2.0**38
+# From this width, the least normal float32 is lost in rounding at any point of a net.
+_LEAST_WIDTH = 2.0**-70
 
 
 class Spanned(NamedTuple):
@@ -37,7 +44,39 @@ def possibly_unbounded(u: Array, lower: Array, upper: Array) -> Spanned:
     return Spanned(x, width, stretch)
 
 
+def onto_box(u: Array, limits: tuple[Any, Any], log: bool) -> Placed:
+    """The point between limits that do not depend on it, with its weight."""
+    lower, upper = (jnp.broadcast_to(jnp.asarray(limit, u.dtype), u.shape) for limit in limits)
+    if not checks.is_traced(limits):
+        finite = all(np.isfinite(limit).all() for limit in limits)
+        if finite and np.all(np.asarray(limits[0]) == 0) and np.all(np.asarray(limits[1]) >= _LEAST_WIDTH):
+            return weighted(Spanned(_from_zero(u, upper), upper, None), log)
+        return weighted((bounded if finite else possibly_unbounded)(u, lower, upper), log)
+
+    def branch(span: Callable[..., Spanned]) -> tuple[Array, Any]:
+        x, weight, log_weight = weighted(span(u, lower, upper), log)
+        return x, log_weight if log else weight
+
+    index = takes_shortcut(lower, upper)
+    x, weight = lax.switch(index, [partial(branch, possibly_unbounded), partial(branch, bounded)])
+    return Placed(x, _log_volume(_width(lower, upper))[0], weight) if log else Placed(x, weight)
+
+
+@jax.jit
+def takes_shortcut(lower: Array, upper: Array) -> Array:
+    """1 if all limits are finite. By its name the engine knows to decide on it outside its loop over points."""
+    return (jnp.isfinite(lower) & jnp.isfinite(upper)).all().astype(np.int32)
+
+
 _between = smooth(strictly_between)
+
+
+@smooth
+def _from_zero(u: Array, upper: Array) -> Array:
+    """As `bounded` from 0, which the offset keeps the points from at no cost."""
+    info = jnp.finfo(u.dtype)
+    x, most = info.tiny + upper * u, upper * (1 - info.eps)
+    return jnp.where(x > most, most, x)
 
 
 @smooth

@@ -12,7 +12,7 @@ from .._base import checks
 from .._base.arrays import matmul
 from .chart import Chart, Charted, Measure, Placed  # noqa: F401 (released pickles look for Measure here)
 from .covariance import brownian_factor, covariance_factor, negativity_tolerance, safe_sqrt
-from .intervals import bounded, possibly_unbounded, weighted
+from .intervals import onto_box
 from .parameters import check_dim, parameter, widened
 
 
@@ -43,14 +43,7 @@ class Box(Charted):
 
     def _chart(self, dim: int, log: bool = False) -> Chart:
         check_dim("Box", dim, self.lower, self.upper)
-        limits = self.lower, self.upper
-        finite = not checks.is_traced(limits) and all(np.isfinite(limit).all() for limit in limits)
-
-        def place(u: Array) -> Placed:
-            lower, upper = (jnp.broadcast_to(jnp.asarray(limit, u.dtype), (dim,)) for limit in limits)
-            return weighted((bounded if finite else possibly_unbounded)(u, lower, upper), log)
-
-        return Chart(False, place)
+        return Chart(False, lambda u: onto_box(u, (self.lower, self.upper), log))
 
     def __repr__(self) -> str:
         return f"Box({self.lower}, {self.upper})"

@@ -1,6 +1,6 @@
 """Randomisations that keep a net's box counts and make each point uniform."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,7 @@ def randomize(net: DigitalNet, key: Array, method: str, digits: int = RANDOM_DIG
     return with_strings(shifted, shift=jnp.broadcast_to(_CENTRE, (net.dim, 2)), seeds=seeds)
 
 
+@cache
 def lower_masks(rows: int, interlacing: int, digits: int = RANDOM_DIGITS) -> np.ndarray:
     """For each of the first ``rows`` digits, the later digits of its stream: shape (rows, 2)."""
     masks = [bits.mask(range(row + interlacing, digits, interlacing)) for row in range(rows)]
@@ -92,11 +93,16 @@ def _multiply(lower: Array, columns: Array) -> Array:
 
 def host_scrambles(net: DigitalNet, data: np.ndarray, count: int, method: str) -> DigitalNet:
     """``"lms"`` or ``"shift"`` for each of ``random.split(key, count)``, from the key's data: a stack on the host."""
-    masks = bits.join(lower_masks(min(net.rows, RANDOM_DIGITS) * (method == "lms"), net.interlacing))
-    words, kept = bits.join(random.host_words(data, count, (1 + len(masks), net.dim, 2))), ~np.uint64(2**12 - 1)
+    return host_randomize(net, random.split(data, count), method)
+
+
+def host_randomize(net: DigitalNet, keys: np.ndarray, method: str, digits: int = RANDOM_DIGITS) -> DigitalNet:
+    """`randomize` by ``"lms"`` or ``"shift"``, in NumPy, for the data of each of several keys."""
+    masks = bits.join(lower_masks(min(net.rows, digits) * (method == "lms"), net.interlacing, digits))
+    words, kept = bits.join(random.words(keys, (1 + len(masks), net.dim, 2))), ~np.uint64(2 ** (64 - digits) - 1)
     plain = bits.join(strings(net).columns) & kept
-    columns = np.repeat(plain[None], count, 0)
+    columns = np.repeat(plain[None], len(keys), 0)
     for row, mask in enumerate(masks):
         columns ^= (words[:, 1 + row, :, None] & mask) * (plain >> np.uint64(63 - row) & np.uint64(1))
     stack = with_strings(net, columns=bits.split(columns), shift=bits.split(words[:, 0] & kept) | _CENTRE, seeds=None)
-    return stack._replace(rows=RANDOM_DIGITS)
+    return stack._replace(rows=digits)

@@ -6,9 +6,13 @@ so a new JAX can break the library here and should not elsewhere.
 
 from .logs import count_terms, log_magnitudes, log_terms, may_underflow
 from .program import Traced, capture, for_derivatives
+from .staging import Demand, on_demand
+from .unplace import unplaced
+from .unswitch import unswitched
 from .vectorize import evaluate
 
 __all__ = [
+    "Demand",
     "Traced",
     "capture",
     "count_terms",
@@ -17,4 +21,7 @@ __all__ = [
     "log_magnitudes",
     "log_terms",
     "may_underflow",
+    "on_demand",
+    "unplaced",
+    "unswitched",
 ]
