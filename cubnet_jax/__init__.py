@@ -9,11 +9,13 @@ from . import (
 from ._adapt.quad import quad
 from ._adapt.tune import tune
 from ._engine.average import average
+from ._engine.derivative import derivative
 from ._engine.host import from_numpy
 from ._engine.integrate import integrate
 from ._engine.report import Tuning
 from ._engine.result import IntegrationWarning, Result, Status
 from ._engine.rule import Rule
+from ._engine.storage import load_rule, save_rule
 from ._maps.chart import Measure
 from ._maps.iterated import Iterated
 from ._maps.laplace import laplace
@@ -33,9 +35,42 @@ from ._nets.sobol import scipy_sobol, sobol
 __version__ = "0.1.0"
 
 __all__ = [
-    "Box", "Brownian", "DigitalNet", "IntegrationWarning", "Iterated", "Marginals", "Measure", "Nodes", "Normal", "Posterior", "Result", "Rule",
-    "Status", "Tuning", "analysis", "average", "design_net", "design_variance", "diagnostics", "from_numpy", "gaussian_nodes",
+    "Box",
+    "Brownian",
+    "DigitalNet",
+    "IntegrationWarning",
+    "Iterated",
+    "Marginals",
+    "Measure",
+    "Nodes",
+    "Normal",
+    "Posterior",
+    "Result",
+    "Rule",
+    "Status",
+    "Tuning",
+    "analysis",
+    "average",
+    "derivative",
+    "design_net",
+    "design_variance",
+    "diagnostics",
+    "from_numpy",
+    "gaussian_nodes",
     "integrate",
-    "interlace", "kuperberg_nodes", "laplace", "plot", "points", "quad", "read_net", "scipy_sobol", "scramble", "sobol",
-    "tune", "write_net", "yoshiki_nodes",
+    "interlace",
+    "kuperberg_nodes",
+    "laplace",
+    "load_rule",
+    "plot",
+    "points",
+    "quad",
+    "read_net",
+    "save_rule",
+    "scipy_sobol",
+    "scramble",
+    "sobol",
+    "tune",
+    "write_net",
+    "yoshiki_nodes",
 ]  # fmt: skip

@@ -1,4 +1,4 @@
-"""Integrands with a kink or a jump, under the normal measure, with independent values where there are any."""
+"""Integrands with a kink or a jump, under the normal measure, with independent values."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ class Kinked(NamedTuple):
     dim: int
     f: Callable[..., Array]
     measure: Any
-    exact: float | None
+    exact: float
 
 
 def path(z: Array, spot: Any = 100.0, sigma: Any = 0.2) -> Array:
@@ -69,12 +69,24 @@ def up_and_out_price(spot: float = 100.0, sigma: float = 0.2) -> float:
     return np.exp(-RATE) * mass @ np.maximum(100 * np.expm1(y), 0)
 
 
+def basket_price() -> float:
+    """Given the common factor the prices are independent, so the law of their sum is a power of one transform."""
+    spread, step = 0.2 * 0.7**0.5, 0.01
+    s = step * np.arange(1, 4096)
+    one = np.append(0, norm.pdf(np.log(s), scale=spread) / s * step)
+    law, sums = np.fft.irfft(np.fft.rfft(one) ** 10), np.append(0, s)
+    # For each value of the sum, the common factor gives a Black-Scholes price.
+    common, forward = 0.2 * 0.3**0.5, 10 * np.exp(RATE - 0.02 + 0.006) * np.maximum(sums, step)
+    d = np.log(forward / 100) / common - common / 2
+    return float(law @ (forward * ndtr(d + common) - 100 * ndtr(d)))
+
+
 def problems() -> list[Kinked]:
     cases = [
         ("Asian call", 16, lambda z: jnp.maximum(path(z).mean() - 100, 0), asian_prices(100)[0]),
         ("far Asian call", 16, lambda z: jnp.maximum(path(z).mean() - 150, 0), asian_prices(150)[0]),
         ("Asian digital", 16, lambda z: path(z).mean() > 100, asian_prices(100)[1]),
-        ("basket", 10, basket, None),
+        ("basket", 10, basket, basket_price()),
         ("up-and-out call", 16, up_and_out, up_and_out_price()),
         ("orthant", 5, orthant, 1 / 6),
         ("six sigma call", 1, lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0),

@@ -82,7 +82,7 @@ class Proposer:
         yield from self._more_heavy(designed, 3)
         if turned is not plain:
             yield plain[1]._replace(heavy=min(2, self.bench.dim))
-        for count in (1, 2)[: self.bench.dim * (turned is not plain or not frame.maps)]:
+        for count in (1, 2)[: self.bench.dim * (not frame.maps)]:
             maps = (*frame.maps, rotation.widened(count, _WIDTH))
             yield sobol._replace(name=f"Sobol', rotated and widened in {count}", maps=maps)
         tried = [recipe._replace(heavy=heavy) for recipe in (designed, plain[1]) for heavy in range(_MOST_HEAVY + 1)]

@@ -12,9 +12,8 @@ from .._engine import surfaces
 from .._engine.edges import notable
 from .._maps.cut import Cut
 from .._maps.split import Split
-from .._tracing import Traced
-from .._tracing.switches import layout
-from .lines import cuts_along
+from .._tracing import Traced, layout
+from .lines import cuts_along, line_evaluations
 
 # With more switches than this, f is rough everywhere and no few edges hold its error.
 _MOST_SWITCHES = 2048
@@ -25,6 +24,14 @@ class Proposal(NamedTuple):
 
     direction: np.ndarray | None  # a unit vector in normal coordinates
     map: Cut | Split
+
+
+def most_evaluations(traced: Traced) -> int:
+    """Of f, in `propose`. The walks and the searches for roots evaluate only its switches."""
+    static = layout(traced)
+    if not 0 < static.count <= _MOST_SWITCHES:
+        return 0
+    return len(surfaces.targets(traced, [True] * len(static.groups))) * len(surfaces.OFFSETS) + line_evaluations(traced)
 
 
 def propose(traced: Traced, gaussian: bool, key: Array, *, scaled: bool = False) -> list[Proposal]:

@@ -105,7 +105,7 @@ def on_peaks(bench: Bench, peaks: list[Peak]) -> tuple[Components, Sample, float
     return components, sample, float(1 / (weights @ np.exp(np.minimum(ratio, 100))))
 
 
-def refine(bench: Bench, components: Components, count: int) -> tuple[Components, Sample]:
+def refine(bench: Bench, components: Components, count: int) -> Components:
     """Population Monte Carlo: ``count`` components, moved by expectation-maximisation on fresh samples."""
     components = _split(components, count, bench.random)
     for step in range(12):
@@ -114,7 +114,7 @@ def refine(bench: Bench, components: Components, count: int) -> tuple[Components
             weights = sample.tempered()
             for _ in range(3):
                 components = _maximised(components, sample.z, weights)
-    return components, sample
+    return components
 
 
 def _split(components: Components, count: int, random: np.random.Generator) -> Components:

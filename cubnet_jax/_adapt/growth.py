@@ -13,6 +13,7 @@ from .._engine.bias import LEAST_ANCHORS, Layout, fine_points
 from .._engine.bound import student
 from .._engine.collect import Work
 from .._engine.moments import Moments
+from .._engine.pullback import total_cost
 from .._engine.report import Tuning
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
@@ -25,7 +26,7 @@ from .node_choice import heavy_ladder
 from .pilot import Pilot
 from .recipes import Workshop, describe_nodes, shared_if_alike
 from .sampler import MAX_P
-from .survey import LOOK_M, Frame, Survey, look, survey
+from .survey import LOOK_M, Frame, Survey, look, survey, with_edges
 from .tolerance import Stage, Tolerance, excess, judge, looks_zero
 from .tune import SURVEY_BUDGET
 
@@ -70,6 +71,7 @@ class Growth:
             self._begin(earlier)
             self._try_grid(_SMALL_GRID)
             self._try_sobol()
+            self._try_edges()
             self._try_tuned()
         except OutOfBudgetError:
             return
@@ -102,8 +104,21 @@ class Growth:
         self.report(self.best, self.m)
         if earlier is not None:
             self._resume(earlier)
-        elif not self.best.met and self.survey.frames[0].maps:
-            self._attempt(rule._replace(maps=self.survey.frames[0].maps, tuning=self._tuning("Sobol'", "a first look")))
+        else:
+            self._try_best_frame()
+
+    def _try_best_frame(self) -> None:
+        """Sobol' once more, if the survey has found better coordinates for it."""
+        maps = self.survey.frames[0].maps
+        if maps and maps is not self.best.rule.maps and not self.best.met and self.m <= LOOK_M:
+            name = f"Sobol' on {maps[-1].describe()}"
+            rule = Rule(sobol(self.bench.dim, self.m + (total_cost(maps) > 4)))
+            self._attempt(rule._replace(maps=maps, tuning=self._tuning(name, "it did best on a first look")))
+
+    def _try_edges(self) -> None:
+        if not self.done:
+            self.survey = with_edges(self.bench, self.survey, min(SURVEY_BUDGET, self.bench.left // 4))
+            self._try_best_frame()
 
     def _resume(self, earlier: Result) -> None:
         """Check an earlier result against a few new replicates of its rule, and take it as the best so far."""
@@ -222,9 +237,9 @@ class Growth:
         best = self.best
         if stage.result.status == Status.NONFINITE and stage.rule.maps and best.result.status != Status.NONFINITE:
             return  # the map went where f overflows, which the measure itself hardly does
-        if best.trusted and stage.trusted and stage.rule.nodes is not None and stage.contradicts(best, 3):
-            if best.rule.nodes is None:  # the nodes step over something that plain points saw
-                stage = stage.marked(Status.UNRESOLVED)
+        biased = stage.rule.nodes is not None and best.rule.nodes is None
+        if biased and best.trusted and stage.trusted and stage.contradicts(best, 3):
+            stage = stage.marked(Status.UNRESOLVED)  # the nodes step over something that plain points saw
         worse = excess(stage.error, stage.goal) > excess(best.error, stage.goal)
         if not (best.trusted and worse and not stage.contradicts(best) and stage.result.status != Status.NONFINITE):
             self.best = stage

@@ -14,8 +14,7 @@ from .._engine import surfaces
 from .._engine.edges import notable
 from .._maps.cut import Cut, line_ends
 from .._maps.quantile import normal_quantile
-from .._tracing import Traced
-from .._tracing.switches import layout, switches
+from .._tracing import Traced, layout, switches
 
 _LINES, _GRID, _ROOTS, _MOST_EDGES, _MOST_STEPS = 32, 49, 32, 4, 12
 # Nodes on a piece where f varies, in a lean and a rich cut. Each cut then fills up to a power of two.
@@ -36,6 +35,11 @@ class _Edge(NamedTuple):
     members: np.ndarray
     last: bool
     roots: np.ndarray  # a mask of the real roots that it accounts for
+
+
+def line_evaluations(traced: Traced) -> int:
+    """Of f, in `cuts_along`."""
+    return _LINES * (_GRID + min(_ROOTS, 2 * layout(traced).count) * len(surfaces.OFFSETS))
 
 
 def cuts_along(traced: Traced, gaussian: bool, scaled: bool, direction: np.ndarray, key: Array) -> list[Cut]:

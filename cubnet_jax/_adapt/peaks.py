@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from .._engine.integrand import Integrand, halves
 from .._engine.pullback import in_coordinates
-from .._tracing import Traced, count_terms, for_derivatives, log_terms, may_underflow
+from .._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow
 from .bench import Bench
 from .climb import Peak, Slope, climb, fit
 
@@ -61,10 +61,10 @@ def find_peaks(bench: Bench, screening: Screening) -> list[Peak]:
         return []
     terms = _terms_of(bench.integrand)
     # Unless the trace shows more than one term, the values at hand tell as much and need no compilation.
-    plain = count_terms(*terms[:2]) <= 1 and not (any(may_underflow(terms.traced)) and np.isinf(screening.logs).any())
+    plain = not hides_terms(*terms) and not (any(may_underflow(terms.traced)) and np.isinf(screening.logs).any())
     if plain and not np.any(effective_share(screening.logs) < _CONCENTRATED):
         return []
-    if count_terms(*terms[:2]) == 0:
+    if count_terms(*terms) == 0:
         return []
     bench.spend(len(screening.z))
     logs = np.asarray(_log_terms(*terms, screening.z.astype(bench.dtype)), np.float64)

@@ -85,13 +85,14 @@ class Pilot:
         return Recipe(name, frame.maps, missed=self.survey.unseen(frame, LOOK_REPLICATES << self.m))
 
     def _make_sobol(self) -> Entrant:
-        recipe = self._sobol(self.survey.frames[0])
+        recipe = self._sobol(self.survey.baseline(LOOK_REPLICATES << self.m))
         return Entrant(*self.workshop.make(recipe, self.m, None), recipe)
 
     def _recipes(self, proposer: Proposer) -> Iterator[Recipe]:
-        """Sobol' under the next frames, then those of the best frame, the plain one and the cuts in turn."""
+        """Sobol' under the best frames, then the recipes of the best frame, the plain one and the cuts in turn."""
         first, *others = self.survey.frames
-        yield from (self._sobol(frame) for frame in others[:2] if frame.resolved)
+        baseline = self.survey.baseline(LOOK_REPLICATES << self.m)
+        yield from (self._sobol(frame) for frame in self.survey.frames[:3] if frame.resolved and frame is not baseline)
         frames = [first, *(frame for frame in others if not frame.maps or any(one.follows_edges for one in frame.maps))]
 
         def of_frame(frame: Frame) -> Iterator[Recipe]:

@@ -7,8 +7,10 @@ import numpy as np
 from .._engine.pullback import total_cost
 from .._engine.rule import Rule
 from .._engine.run import count_work, used_m
+from .._maps.cut import Cut
 from .._maps.learnt import Map
 from .._nets import design
+from .._nets.gauss import midpoint_nodes
 from .._nets.net import DigitalNet, interlace, make_net, strings
 from .._nets.nodes import Nodes, check_nodes, kuperberg_nodes, scores
 from .._nets.sobol import MAX_DIM, sobol
@@ -66,8 +68,11 @@ class Workshop:
         if recipe.heavy is None or recipe.order is None or not top:
             return None
         light, heavy = light_ladder(bias.gaussian, top), heavy_ladder(bias.gaussian, top)
-        ranks = np.argsort(np.argsort(-recipe.order, kind="stable"))
-        ladders = [heavy if rank < recipe.heavy else light for rank in ranks]
+        # Under a cut, coordinate 0 only shifts the points along their line.
+        shifts = int(any(isinstance(one, Cut) for one in recipe.maps))
+        ranks = np.argsort(np.argsort(-recipe.order[shifts:], kind="stable"))
+        ladders = [[midpoint_nodes(p) for p in range(1, top + 1)]] * shifts
+        ladders += [heavy if rank < recipe.heavy else light for rank in ranks]
         choice = bias.choose(ladders, allowed, used_m(m, total_cost(recipe.maps)), evaluations)
         if recipe.model is None:  # Sobol's net gains nothing from fewer digits
             choice = choice._replace(nodes=[max(choice.nodes, key=lambda nodes: nodes.p)] * len(ladders))

@@ -2,18 +2,25 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import ndtr
 
+from .._base.arrays import flatten
+from .._engine.edges import follows_all
+from .._engine.heights import before_follower
 from .._engine.moments import Moments
 from .._engine.pullback import total_cost
 from .._engine.result import Status
 from .._engine.rule import Rule
 from .._engine.run import conclude, count_work
 from .._engine.verdict import Evidence
+from .._maps.axes import Axes
 from .._maps.learnt import Map
+from .._maps.mixture import Mixture
+from .._maps.rotation import Rotation
 from .._nets.sobol import sobol
-from . import fitting, peaks
+from . import cuts, fitting, peaks
 from .bench import Bench
 from .climb import Peak
 
@@ -44,7 +51,14 @@ class Survey(NamedTuple):
 
     def unseen(self, frame: Frame, points: float) -> np.ndarray | float:
         """The mass that a run of so many points would miss."""
-        return frame.missed if frame.maps else sum(mass for volume, mass in self.hidden if volume * points < _HITS)
+        if any(isinstance(one, Mixture | Axes) for one in frame.maps):
+            return frame.missed
+        return sum(mass for volume, mass in self.hidden if volume * points < _HITS)
+
+    def baseline(self, points: float) -> Frame:
+        """The frame for Sobol' in a race: no map, unless runs of so many points could not be trusted without one."""
+        sound = (one for one in self.frames if one.resolved and not np.any(self.unseen(one, points)))
+        return next((one for one in sound if not one.maps), self.frames[0])
 
 
 def look(bench: Bench, maps: tuple[Map, ...], moments: list[Moments] | None = None, smooth: bool = True) -> Frame:
@@ -57,7 +71,7 @@ def look(bench: Bench, maps: tuple[Map, ...], moments: list[Moments] | None = No
 
 
 def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
-    """Learn maps within ``budget`` evaluations, and set the bench's gauge."""
+    """Look for peaks and singularities within ``budget`` evaluations, and set the bench's gauge."""
     found = Survey([plain], [], [])
     bench.set_gauge(plain.moments)
     with bench.within(budget):
@@ -66,49 +80,80 @@ def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
     return found._replace(frames=_ranked(bench, found))
 
 
+def with_edges(bench: Bench, found: Survey, budget: float, only: bool = False) -> Survey:
+    """Add frames that follow the kinks and jumps of f. With ``only``, keep just those that follow the most."""
+    integrand, frames = bench.integrand, []
+    key = jax.random.wrap_key_data(bench.fresh_key(), impl="threefry2x32")
+    scaled = integrand.traits.scaled
+    with bench.within(0 if integrand.traits.smooth else budget):
+        bench.spend(cuts.most_evaluations(integrand.traced))
+        for direction, one in cuts.propose(integrand.traced, integrand.traits.gaussian, key, scaled=scaled):
+            turned = direction is not None and direction[0] < 1 - 1e-12
+            maps = (Rotation.onto(direction[:, None]), one) if turned and direction is not None else (one,)
+            frames.append(look(bench, maps, smooth=one.gaussian))
+    if not frames:
+        return found
+
+    def complete(frame: Frame) -> bool:
+        inner, (follower,) = before_follower(integrand, frame.maps)
+        return bool(follows_all(inner.traced, follower, inner.traits.gaussian, scaled))
+
+    frames = (list(filter(complete, frames)) or frames) if only else found.frames + frames
+    found = found._replace(frames=frames, findings=[*found.findings, "f has kinks or jumps that can be followed"])
+    return found._replace(frames=_ranked(bench, found))
+
+
 def _learn(bench: Bench, found: Survey) -> None:
     """Add to ``found`` step by step, so that what the budget allowed is kept."""
     screening = peaks.screen(bench)
     sample = fitting.Sample(screening.z, screening.total)
-    uneven, share = not found.frames[0].resolved or 0 < sample.share < _UNEVEN, 1.0
+    uneven, fit = not found.frames[0].resolved or 0 < sample.share < _UNEVEN, 1.0
     modes = peaks.find_peaks(bench, screening)
     if modes:
-        components, sample, share = fitting.on_peaks(bench, modes)
-        if sample.share == 0:
-            return
-        kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
-        components = fitting.Components(*(part[kept] for part in components))
-        frame = look(bench, (components.as_map(1 + 0.3 / bench.dim**0.5),))
-        bench.set_gauge(frame.moments)
-        found.hidden.extend(_masses(bench, modes))
-        missed = sum(mass for k, (_, mass) in enumerate(found.hidden, start=1) if k not in kept)
-        found.frames.insert(0, frame._replace(missed=missed))
-        found.findings.append(_describe(modes))
-        found.frames.append(look(bench, (components.as_map(1 + 1 / bench.dim**0.5),))._replace(missed=missed))
-
+        components, sample, fit = fitting.on_peaks(bench, modes)
+    if sample.share == 0:
+        return
     faces = None
-    if not bench.integrand.traits.gaussian and sample.share > 0 and bench.dim <= peaks.MAX_DIM:
+    if not bench.integrand.traits.gaussian and bench.dim <= peaks.MAX_DIM:
         faces = fitting.probe_faces(bench, np.clip(sample.z[np.argmax(sample.log_weights)], -5, 5))
     if faces:
         found.findings.append(f"f is singular at {faces.singular.sum()} of the cube's faces")
-    if sample.share > 0 and (faces or (share < _POOR_FIT if modes else uneven) or len(modes) > 3):
-        axes = fitting.fit_axes(bench, sample, faces)
-        found.frames.append(look(bench, (faces, axes) if faces else (axes,), smooth=False))
-    if modes and share < _POOR_FIT and not faces and len(modes) < 15 and bench.dim <= 32:
-        components, _ = fitting.refine(bench, components, 15 if bench.dim <= 4 or len(modes) > 3 else 7)
-        found.frames.append(look(bench, (components.as_map(1 + 0.3 / bench.dim**0.5),)))
+    entrance, narrow = (faces,) if faces else (), 1 + 0.3 / bench.dim**0.5
+
+    if modes:
+        kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
+        components = fitting.Components(*(part[kept] for part in components))
+        frame = look(bench, (*entrance, components.as_map(narrow)))
+        bench.set_gauge(frame.moments)
+        found.hidden.extend(_masses(bench, modes, screening))
+        missed = sum(mass for k, (_, mass) in enumerate(found.hidden, start=1) if k not in kept)
+        found.frames.insert(0, frame._replace(missed=missed))
+        found.findings.append(_describe(modes))
+        found.frames.append(look(bench, (*entrance, components.as_map(1 + 1 / bench.dim**0.5)))._replace(missed=missed))
+    if faces or (fit < _POOR_FIT if modes else uneven) or len(modes) > 3:
+        found.frames.append(look(bench, (*entrance, fitting.fit_axes(bench, sample, faces)), smooth=False))
+    if modes and fit < _POOR_FIT and not faces and len(modes) < 15 and bench.dim <= 32:
+        components = fitting.refine(bench, components, 15 if bench.dim <= 4 or len(modes) > 3 else 7)
+        found.frames.append(look(bench, (components.as_map(narrow),)))
 
 
-def _masses(bench: Bench, modes: list[Peak]) -> list[tuple[float, np.ndarray]]:
-    """Each peak's volume, and that times its height above its surroundings."""
-    steps = np.array([0, 5, -5])[:, None]
-    z = np.concatenate([peak.mean + steps * peak.factor[:, 0] for peak in modes])
-    values = bench.values(z if bench.integrand.traits.gaussian else np.clip(ndtr(z), 1e-7, 1 - 1e-7), centred=False)
+def _masses(bench: Bench, modes: list[Peak], screening: peaks.Screening) -> list[tuple[float, np.ndarray]]:
+    """Each peak's volume, and that times its height.
+
+    A narrow peak stands above its surroundings. A wide one lies in a tail, and counts if f there is far above all
+    that the screening saw.
+    """
+    z = np.concatenate([peak.mean + np.array([[0], [5], [-5]]) * peak.factor[:, -1] for peak in modes])
+    if not bench.integrand.traits.gaussian:
+        z = np.clip(ndtr(z), np.finfo(bench.dtype).epsneg, 1 - np.finfo(bench.dtype).epsneg)
+    shifts = flatten(bench.gauge.shifts) if bench.gauge.shifts else 0
+    narrow = np.array([np.linalg.norm(peak.factor[:, -1]) < 0.5 for peak in modes])[:, None]
     with np.errstate(all="ignore"):
-        top, *sides = values.reshape(len(modes), 3, -1).swapaxes(0, 1)
+        top, *sides = bench.values(z, centred=False).reshape(len(modes), 3, -1).swapaxes(0, 1)
+        seen = np.exp(np.nanmax(screening.logs, 0, initial=-np.inf) - shifts)
+        heights = np.where(narrow, abs(top - sum(sides) / 2), np.maximum(abs(top) - 10 * seen, 0))
         volumes = np.exp(np.minimum([peak.log_volume for peak in modes], 0))
-        masses = np.nan_to_num(abs(top - sum(sides) / 2) * volumes[:, None], posinf=0)
-    return list(zip(volumes.tolist(), masses, strict=True))
+        return list(zip(volumes.tolist(), np.nan_to_num(heights * volumes[:, None], posinf=0), strict=True))
 
 
 def _describe(modes: list[Peak]) -> str:
@@ -123,12 +168,13 @@ def _ranked(bench: Bench, found: Survey) -> list[Frame]:
     trusted = next((k for k, frame in enumerate(found.frames) if frame.resolved), 0)
     unit = np.maximum(np.nan_to_num(estimates[trusted][1].mean(0)), 1e-300)
 
-    def score(k: int) -> tuple[bool, float]:
+    def judged(k: int) -> tuple[bool, float, Frame]:
         frame, own, other = found.frames[k], estimates[k][0] / unit, estimates[trusted][0] / unit
         with np.errstate(all="ignore"):
             gap = abs(own.mean(0) - other.mean(0)) - (own.std(0) + other.std(0))
             unseen = found.unseen(frame, LOOK_REPLICATES << LOOK_M) / unit
             error = np.maximum(own.std(0), 10 * np.maximum(gap, unseen)) + bench.eps
-        return not frame.resolved, float(np.nan_to_num(np.sqrt(np.mean(error**2)), nan=np.inf))
+            frame = frame._replace(resolved=frame.resolved and not np.any(gap > 100 * bench.eps))
+            return not frame.resolved, float(np.nan_to_num(np.sqrt(np.mean(error**2)), nan=np.inf)), frame
 
-    return [found.frames[k] for k in sorted(range(len(estimates)), key=score)]
+    return [frame for *_, frame in sorted(map(judged, range(len(estimates))), key=lambda triple: triple[:2])]

@@ -18,7 +18,7 @@ from . import sensitivity
 from .bench import Bench
 from .pilot import Pilot
 from .recipes import Workshop
-from .survey import look, survey
+from .survey import look, survey, with_edges
 
 REPLICATES = 32
 # Maps take about the same to learn whatever the size of the rule.
@@ -34,6 +34,7 @@ def tune(
     args: tuple[Any, ...] = (),
     measure: AnyMeasure | None = None,
     log: bool = False,
+    edges: bool = False,
     dtype: DTypeLike | None = None,
 ) -> Rule:
     """Choose a rule of ``2**m`` points for ``f``. Runs outside ``jit``.
@@ -45,6 +46,12 @@ def tune(
     From m = 17 up it spends no more evaluations than 32 replicates of the result. Below, it spends up to five
     times that, and up to ``2**20`` more on learning maps. The pilot is independent of any later run, even one with
     the same key. Arguments not listed are those of `integrate`.
+
+    Parameters
+    ----------
+    edges : bool
+        Choose only among rules that integrate across the kinks and jumps of ``f``, even if they do not win on the
+        value. Derivatives under such a rule include the motion of the edge.
 
     Returns
     -------
@@ -63,7 +70,7 @@ def tune(
     integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log)
     checks.outside_jit("tune", integrand, key)
     bench = Bench(integrand, key, sys.maxsize, max(4 << m, 64))
-    found = survey(bench, look(bench, ()), SURVEY_BUDGET)
+    found = with_edges(bench, survey(bench, look(bench, ()), SURVEY_BUDGET), SURVEY_BUDGET, bool(edges))
     # A small pilot is cheap beside its compilation, so it gets more replicates, and room to measure f.
     budget = max(REPLICATES << m, min(5 * REPLICATES << m, 2**22))
     budget = budget - bench.evaluations if m >= 17 else budget + (m < 12) * (2**16 + sensitivity.most_evaluations(dim))

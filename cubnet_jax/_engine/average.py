@@ -13,6 +13,7 @@ from .._base import checks
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import AnyNodes, NodesLike, check_nodes
 from . import blocks
+from .heights import watched
 from .integrand import AnyMeasure, Integrand, trace
 from .stream import check_budget, net_moments
 
@@ -40,7 +41,7 @@ def average(
     """
     nodes = check_nodes(nodes, check_net(net).dim)
     check_budget(net.m)
-    integrand = trace(f, net.dim, checks.float_dtype(dtype), args, measure, log)
+    integrand = watched(trace(f, net.dim, checks.float_dtype(dtype), args, measure, log), ())[0]
     values = _average(integrand, net, nodes, blocks.plan(integrand, net.m, nodes, 1, block_size))
     return jax.tree.unflatten(integrand.traits.tree, values)
 

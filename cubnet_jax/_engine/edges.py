@@ -23,9 +23,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._base import checks
 from .._maps.cut import Cut
 from .._maps.split import Split
-from .._tracing import Traced
-from .._tracing.primals import differentiated
-from .._tracing.switches import Group, layout, switches
+from .._tracing import Group, Traced, differentiated, layout, switches
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 from .result import IntegrationWarning
@@ -52,32 +50,34 @@ _MESSAGES = {
 }
 
 
-def largest_jumps(traced: Traced, gaussian: bool, key: Array, *, walk: bool = True) -> list[Array]:
-    """For each output, the height of its largest jump. Without ``walk`` only chords are searched."""
-    aims, chords = _search(traced, walk)
+def largest_jumps(traced: Traced, gaussian: bool, key: Array, follower: Cut | Split | None = None) -> list[Array]:
+    """For each output, the height of its largest jump, but for those that the map ``follower`` follows."""
+    aims, chords = _search(traced)
     heights = [jnp.zeros(out.shape, out.dtype).real for out in traced.outputs]
     if chords:
         heights = chord_jumps(traced, gaussian, key)
     if len(aims):
         landing = surfaces.walk(traced, gaussian, aims, key)
         landing = landing._replace(arrived=landing.arrived & surfaces.is_within(landing, _REACH))
-        found = [change.jump for change in surfaces.across(traced, gaussian, landing)]
+        changes = surfaces.across(traced, gaussian, landing)
+        found = [change.jump for change in changes]
+        if follower is not None:
+            missed = _missed(traced, follower, gaussian, landing, notable(changes)[0])
+            found = [jnp.where(missed.reshape(-1, *(1,) * (jump.ndim - 1)), jump, 0) for jump in found]
         # A walk runs into poles that no sample would meet; they are no fault of f.
         found = [jnp.where(jnp.isfinite(jump), jump, 0).max(0) for jump in found]
         heights = list(map(jnp.maximum, heights, found))
     return heights
 
 
-def jump_evaluations(traced: Traced, *, walk: bool = True) -> int:
+def jump_evaluations(traced: Traced) -> int:
     """The evaluations of f in `largest_jumps`. The steps of the walk evaluate only switches, and never a callback."""
-    aims, chords = _search(traced, walk)
+    aims, chords = _search(traced)
     return len(aims) * len(surfaces.OFFSETS) + chords * chord_evaluations(traced.dtype)
 
 
-def _search(traced: Traced, walk: bool) -> tuple[np.ndarray, bool]:
+def _search(traced: Traced) -> tuple[np.ndarray, bool]:
     """The switches to walk to, and whether chords are needed too."""
-    if not walk:
-        return np.zeros(0, np.int32), True
     static = layout(traced)
     return surfaces.targets(traced, [group.jumps for group in static.groups]), static.elusive
 
@@ -180,6 +180,15 @@ def _missed(traced: Traced, follower: Cut | Split, gaussian: bool, landing: surf
     nearest = jnp.where(real, landing.depth, jnp.inf).min()
     density = jnp.exp((nearest**2 - landing.depth**2) / 2)
     return ~(jnp.minimum(gaps, 1) * density <= (1e-4 if traced.dtype == np.float64 else 1e-3))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def follows_all(traced: Traced, follower: Cut | Split, gaussian: bool, scaled: bool) -> Array:
+    """Whether the map follows every kink and jump that has a switch."""
+    aims = surfaces.targets(traced, [True] * len(layout(traced).groups))
+    landing = surfaces.walk(traced, gaussian, aims, jax.random.key(0))
+    real = jnp.logical_or(*notable(surfaces.across(traced, gaussian, landing, scaled)))
+    return ~(real & _missed(traced, follower, gaussian, landing, real)).any()
 
 
 def _jumps_on_chords(traced: Traced, gaussian: bool, key: Array) -> Array:

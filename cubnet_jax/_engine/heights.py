@@ -1,18 +1,45 @@
-"""The jumps that a rule leaves in an integrand."""
+"""The edges of an integrand under a rule: the jumps that it leaves, and the derivatives that it gets wrong."""
+
+from typing import Any
 
 import jax
 from jax import Array
 
-from .._base import random
+from .._base import checks
 from .._maps.learnt import Map
-from . import jumps
+from . import edges
 from .integrand import Integrand
-from .pullback import in_coordinates, mapped, unscaled
+from .pullback import in_coordinates, mapped, total_cost, unscaled
+
+
+def before_follower(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, tuple[Any, ...]]:
+    """The integrand under the maps up to one that follows its edges, and the maps from that one on."""
+    count = next((k for k, one in enumerate(maps) if one.follows_edges), len(maps))
+    inner = mapped(base, maps[:count])
+    return in_coordinates(inner, maps[count].gives_gaussian) if maps[count:] else inner, maps[count:]
 
 
 @jax.jit
 def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> list[Array]:
-    """For each value, the height of its largest jump, in units of ``exp(shifts)`` if it is scaled."""
-    integrand = unscaled(mapped(base, maps), shifts)
-    anchors = random.uniform(key, (jumps.SEGMENTS, integrand.dim), integrand.dtype)
-    return jumps.largest_jumps(in_coordinates(integrand, False), anchors, False)
+    """For each value, its largest jump that no map follows, in units of ``exp(shifts)`` if it is scaled."""
+    inner, rest = before_follower(base, maps)
+    return edges.largest_jumps(unscaled(inner, shifts).traced, inner.traits.gaussian, key, *rest[:1])
+
+
+def jump_cost(base: Integrand, maps: tuple[Map, ...]) -> int:
+    """The evaluations of f in `jump_heights`."""
+    if total_cost(maps) == 1 or any(one.follows_edges for one in maps):
+        return edges.jump_evaluations(base.traced)
+    return total_cost(maps) * edges.jump_evaluations(mapped(base, maps).traced)
+
+
+def watched(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, tuple[Map, ...]]:
+    """The same integrand and maps in effect, which warn when a derivative lacks the motion of an edge."""
+    inner, rest = base, maps
+    if checks.is_traced(base) and not base.traits.smooth and any(one.follows_edges for one in maps):
+        inner, rest = before_follower(base, maps)
+    follower: Any = (
+        rest[0] if inner is not base or (rest and rest[0].follows_edges and checks.is_traced(base)) else None
+    )
+    traced = edges.watch(inner.traced, inner.traits.gaussian, follower, scaled=inner.traits.scaled)
+    return inner._replace(traced=traced), rest

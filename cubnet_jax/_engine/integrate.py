@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks
+from .heights import watched
 from .integrand import AnyMeasure, trace
 from .mesh import check_mesh
 from .result import Result, warn_if_failed
@@ -82,7 +83,8 @@ def integrate(
     confidence = check_confidence(confidence)
     integrand = trace(f, rule.net.dim, checks.float_dtype(dtype), args, measure, log)
     work = count_work(integrand, rule, replicates)
-    return warn_if_failed(run(integrand, rule, key, work, confidence, mesh, block_size).result)
+    integrand, maps = watched(integrand, rule.maps)
+    return warn_if_failed(run(integrand, rule._replace(maps=maps), key, work, confidence, mesh, block_size).result)
 
 
 def check_confidence(confidence: Any) -> float:

@@ -1,6 +1,7 @@
 """Integrands made from others: under a rule's maps, or in fixed units."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from .._maps.learnt import Map, Switches
 from .._maps.quantile import normal_cdf, normal_quantile
+from .._tracing import switches
 from .integrand import Integrand, halves, weighed
 from .moments import in_units, largest_log
 
@@ -45,7 +47,7 @@ def _inside_cube(z: Array) -> Array:
 
 
 def _switches(integrand: Integrand) -> Switches:
-    return lambda point: jnp.zeros(0, point.dtype)
+    return partial(switches, integrand.traced)
 
 
 def _pulled_back(integrand: Integrand, one: Map) -> Integrand:

@@ -13,9 +13,10 @@ from scipy.special import ndtri
 
 from .._base import checks
 from .._tracing import log_magnitudes, may_underflow
-from . import bias, blocks, jumps
+from . import bias, blocks
 from .bound import Multipliers, student
 from .collect import Work, collect
+from .heights import jump_cost
 from .integrand import Integrand, Traits
 from .pullback import total_cost
 from .result import Result
@@ -52,7 +53,7 @@ def count_work(integrand: Integrand, rule: Rule, replicates: int) -> Work:
         # Lines are noisy across kinks and jumps, where the plain net is as accurate as the nodes anyway.
         plain = lines is None or not (traits.smooth or any(one.follows_edges for one in rule.maps))
         points += (lines.evaluations(rule.nodes.p) if lines else 0) + plain * points
-    searched = cost * jumps.jump_evaluations(integrand.dtype) if traits.may_jump and replicates > 1 else 0
+    searched = jump_cost(integrand, rule.maps) if traits.may_jump and replicates > 1 else 0
     return Work(m, replicates, lines, plain, searched, cost * points + searched)
 
 

@@ -14,8 +14,7 @@ from jax import Array, lax
 
 from .._base import random
 from .._maps.quantile import normal_cdf, normal_quantile
-from .._tracing import Traced
-from .._tracing.switches import layout, switches
+from .._tracing import Traced, layout, switches
 
 # Newton's steps. In a tail each gains about a factor e, so these reach a corner of 1e-9. In the first few, half of
 # the walkers also make all comparisons true, or all false: f may change at one only where the others let it.

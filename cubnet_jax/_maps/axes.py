@@ -35,6 +35,9 @@ class Axes(Map):
         s, log_weights = smooth_lookup(jnp.asarray(self.levels, point.dtype), point)
         return Spread(s[None], None, log_weights.sum()[None])
 
+    def is_valid(self, dim: int) -> bool:
+        return self.levels.shape == (dim, len(KNOTS)) and bool(np.all(np.diff(self.levels) > 0))
+
     def describe(self) -> str:
         return "a smooth stretch of each axis"
 
@@ -84,6 +87,10 @@ class Faces(Map):
 
         u, doubt = smooth_lookup(jnp.asarray(self.gaps, point.dtype), self.singular, point)
         return Spread(u[None], doubt=doubt)
+
+    def is_valid(self, dim: int) -> bool:
+        fits = self.gaps.shape == self.singular.shape == (2, dim) and self.singular.dtype == bool
+        return fits and bool(np.all((self.gaps >= 0) & (self.gaps < 1e-6)))
 
     def describe(self) -> str:
         count = int(np.sum(np.asarray(self.singular)))

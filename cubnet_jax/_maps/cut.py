@@ -85,6 +85,16 @@ class Cut(Map):
         """How far from a point on an edge, whose unit normal is given, the nearest break of its line lies."""
         return jnp.where(jnp.abs(normal[0]) > 1e-3, jnp.abs(self.breaks(point, switches) - point[0]).min(), jnp.inf)
 
+    def is_valid(self, dim: int) -> bool:
+        edges = (len(self.nodes) - 1,)
+        fits = self.members.shape[:-1] == self.last.shape == self.starts.shape == edges
+        return (
+            fits
+            and self.members.dtype == self.last.dtype == bool
+            and edges[0] > 0 < min(self.nodes)
+            and self.steps >= 2
+        )
+
     def describe(self) -> str:
         edges = len(self.nodes) - 1
         return f"a cut across {edges} edge{'s' * (edges > 1)}, with {sum(self.nodes)} points on each line"

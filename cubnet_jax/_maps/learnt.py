@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from .._base.pytree import Pytree
@@ -18,6 +19,11 @@ class Spread(NamedTuple):
     weights: Array | None = None  # (fan,); None leaves a factor out
     log_weights: Array | None = None
     doubt: Array | None = None  # a scalar: this multiple of the value may be lost to the rounding of the points
+
+
+def is_identity(product: Any) -> bool:
+    """To the rounding of its dtype; for a stack of matrices too."""
+    return np.allclose(product, np.eye(product.shape[-1]), 0, 1e4 * np.finfo(product.dtype).eps)
 
 
 class Map(Pytree):
@@ -46,6 +52,10 @@ class Map(Pytree):
 
     def place(self, point: Array, switches: Switches) -> Spread:
         """Where to evaluate f for one point of shape (dim,)."""
+        raise NotImplementedError
+
+    def is_valid(self, dim: int) -> bool:
+        """Whether finite data from a file make a map that keeps integrals in so many dimensions."""
         raise NotImplementedError
 
     def describe(self) -> str:

@@ -54,6 +54,21 @@ class Mixture(Map):
         taken = jnp.log(shares) - ratio[1:] - jax.nn.softplus(-contrast[1:])
         return Spread(points, None, jnp.concatenate([-jax.nn.softplus(contrast[:1]), taken]))
 
+    def is_valid(self, dim: int) -> bool:
+        count = len(self.means)
+        shapes = [(count, dim), (count, dim, dim), (count, dim, dim), (count,), (count,), ()]
+        if [getattr(self, name).shape for name in self._leaves] != shapes or not count:
+            return False
+        again, slack = (
+            self.of(self.means, self.factors, self.shares, self.boost),
+            np.finfo(self.factors.dtype).eps ** 0.6,
+        )
+        sizes = abs(again.inverses).max((1, 2), keepdims=True)
+        same = np.all(abs(again.inverses - self.inverses) <= slack * sizes) and np.allclose(
+            again.log_dets, self.log_dets, slack, slack
+        )
+        return bool(same and np.all(self.shares > 0) and 0 < self.boost <= 1e3)
+
     def describe(self) -> str:
         count = len(self.means)
         return f"a mixture of {count} normal component{'s' * (count > 1)} and the measure itself"

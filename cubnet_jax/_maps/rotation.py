@@ -5,10 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import qr
 
 from .._base.arrays import matmul
-from .learnt import Map, Spread, Switches
+from .learnt import Map, Spread, Switches, is_identity
 
 WIDENED = 2
 
@@ -27,17 +26,22 @@ class Rotation(Map):
 
     @classmethod
     def onto(cls, directions: np.ndarray) -> "Rotation":
-        """The first columns of Q span those of ``directions`` in turn, and Q moves little else."""
+        """The first columns of Q are the orthonormal ``directions``, and Q moves little else."""
         dim, rank = directions.shape
-        left, right = qr(directions)[0] if 2 * rank >= dim else None, None
-        if left is None:
-            # The product of Householder's reflections, I - V T V^T.
-            (packed, tau), _ = qr(directions, mode="raw")
-            left, factor = np.tril(packed, -1) + np.eye(dim, rank), np.zeros((rank, rank))
-            for k in range(rank):
-                factor[:k, k], factor[k, k] = -tau[k] * factor[:k, :k] @ (left[:, :k].T @ left[:, k]), tau[k]
-            right = -factor @ left.T
-        return cls._build(left=left, right=right, widths=np.ones(min(WIDENED, dim)))
+        # Q is the product of reflections, I - V T V^T, each of which takes an axis to what is left of a direction.
+        left, factor, rest = np.zeros((dim, rank)), np.zeros((rank, rank)), directions.copy()
+        for k in range(rank):
+            v = np.where(np.arange(dim) < k, 0, rest[:, k])
+            # This form of v[k] - 1 does not cancel.
+            v[k] = v[k] - 1 if v[k] < 0 else -(v[k + 1 :] @ v[k + 1 :]) / (1 + v[k])
+            if v @ v > 1e-200:
+                left[:, k] = v = v / np.linalg.norm(v)
+                factor[:k, k], factor[k, k] = -2 * factor[:k, :k] @ (left[:, :k].T @ v), 2
+                rest -= 2 * np.outer(v, v @ rest)
+        right, widths = -factor @ left.T, np.ones(min(WIDENED, dim))
+        if 2 * rank >= dim:
+            return cls._build(left=np.eye(dim) + left @ right, right=None, widths=widths)
+        return cls._build(left=left, right=right, widths=widths)
 
     def widened(self, count: int, width: float) -> "Rotation":
         return self._replace(widths=np.where(np.arange(len(self.widths)) < count, width, 1.0))
@@ -55,6 +59,16 @@ class Rotation(Map):
         else:
             z = scales * point + matmul(left, matmul(jnp.asarray(self.right, point.dtype) * scales[None], point))
         return Spread(z[None], None, jnp.asarray(log_weight)[None])
+
+    def is_valid(self, dim: int) -> bool:
+        rank = dim if self.right is None else len(self.right)
+        if (self.left.shape, self.widths.shape) != ((dim, rank), (min(WIDENED, dim),)) or np.any(self.widths < 1):
+            return False
+        if self.right is None:
+            return is_identity(self.left @ self.left.T)
+        # Q moves nothing outside these directions.
+        span = np.linalg.qr(np.hstack([self.left, self.right.T]))[0].T
+        return self.right.shape == (rank, dim) and is_identity(self.rotated(span) @ self.rotated(span).T)
 
     def describe(self) -> str:
         widened = int(np.sum(np.asarray(self.widths) != 1))

@@ -71,6 +71,10 @@ class Split(Map):
         gaps = jnp.abs(point - self.breaks) / jnp.minimum(point, 1 - point)
         return jnp.where((jnp.abs(normal) > 1 - 1e-6) & (self.owners >= 0), gaps, jnp.inf).min()
 
+    def is_valid(self, dim: int) -> bool:
+        fits = self.owners.shape == self.breaks.shape == (dim,) and self.owners.dtype.kind == "i"
+        return fits and not self.gaussian and 1 <= self.digits <= 16 and bool(np.all(self.owners < self.count))
+
     def describe(self) -> str:
         count = int(np.sum(np.asarray(self.owners) >= 0))
-        return f"a split of {count} ax{'ie'[count > 1]}s at an edge, digits={self.digits}"
+        return f"a split of {count} ax{'ie'[count > 1]}s at an edge, on a grid of {2**self.digits} cells"

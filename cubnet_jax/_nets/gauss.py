@@ -49,6 +49,13 @@ def legendre_nodes(p: int) -> Nodes:
 
 
 @cache
+def midpoint_nodes(p: int) -> Nodes:
+    """Normal nodes at even steps of probability, for a coordinate in whose probability the integrand is periodic."""
+    values = (np.arange(2**p) + 0.5) / 2**p
+    return Nodes(values)._replace(_scores=special.ndtri(values))
+
+
+@cache
 def _gaussian_nodes(p: int, weighted: bool) -> Nodes:
     z, weights = special.roots_hermitenorm(2**p) if weighted else (_matching_moments(p), None)
     z.flags.writeable = False

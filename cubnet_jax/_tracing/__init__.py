@@ -4,17 +4,24 @@ This is the only package that uses ``jax.core`` and ``jax.extend``. JAX's compat
 so a new JAX can break the library here and should not elsewhere.
 """
 
-from .logs import count_terms, log_magnitudes, log_terms, may_underflow
+from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
+from .primals import differentiated
 from .program import Traced, capture, for_derivatives
+from .switches import Group, layout, switches
 from .vectorize import evaluate
 
 __all__ = [
+    "Group",
     "Traced",
     "capture",
     "count_terms",
+    "differentiated",
     "evaluate",
     "for_derivatives",
+    "hides_terms",
+    "layout",
     "log_magnitudes",
     "log_terms",
     "may_underflow",
+    "switches",
 ]

@@ -50,6 +50,11 @@ def count_terms(traced: Traced, logs: tuple[bool, ...] | None = None) -> int:
     return min(terms.count(terms.split(graph, logs or [False] * len(graph.outputs))), terms.MOST_TERMS)
 
 
+def hides_terms(traced: Traced, logs: tuple[bool, ...]) -> bool:
+    """Whether `log_terms` shows more than the logarithms of the outputs would, underflow apart."""
+    return not terms.is_whole(flattened(traced.program.jaxpr), logs)
+
+
 @contextmanager
 def _numpy_promotion() -> Iterator[None]:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

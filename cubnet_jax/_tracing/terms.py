@@ -75,6 +75,14 @@ def split(graph: Graph, logs: Sequence[bool]) -> list[Part]:
     return parts if count(parts) <= MOST_TERMS else sorted(parts, key=lambda part: not part.covers)
 
 
+def is_whole(graph: Graph, logs: Sequence[bool]) -> bool:
+    """Whether `split` gives just the outputs that vary: none is a sum, not even with a constant."""
+    splitter = _Splitter(graph, deep=False)
+    varying = [pair for pair in dict.fromkeys(zip(graph.outputs, logs, strict=True)) if pair[0].varies and pair[0].size]
+    single = all(count(splitter.terms(node, 1.0 if is_log else None, 0)) == 1 for node, is_log in varying)
+    return single and count(split(graph, logs)) <= sum(min(node.size, _NARROW) for node, _ in varying)
+
+
 def _mapped(part: Part, function: Callable[[Evaluation, Array], Array], **changes: Any) -> Part:
     return replace(part, compute=function, sources=(part,), **changes)
 

@@ -3,11 +3,11 @@
 import os
 import re
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from ..._base import bits, checks, gf2
+from ..._base.paths import check_path
 from ..net import DigitalNet, interlace, make_net
 from . import formats, vectors
 from .formats import Content
@@ -77,13 +77,6 @@ def read_net(
     columns = bits.split(content.columns[: dim * content.weave, :m])
     net = make_net(columns, content.rows or max(m, 1), shift, streams)
     return interlace(net, content.weave) if content.weave > 1 else net
-
-
-def check_path(path: object) -> Path:
-    """Return ``path`` as a `Path`."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a file name, as a string or a Path, got {type(path).__name__}.")
-    return Path(path).expanduser()
 
 
 def _detect(document: Document) -> str:

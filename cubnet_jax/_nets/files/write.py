@@ -1,15 +1,13 @@
 """Writing a net."""
 
 import os
-import shutil
-import uuid
 
 import numpy as np
 
 from ..._base import bits, checks
+from ..._base.paths import write_atomically
 from ..net import DigitalNet, check_net, strings
 from .formats import SIGNATURE, VERSION, checksum
-from .read import check_path
 from .text import MAX_BYTES
 
 
@@ -25,6 +23,11 @@ def write_net(net: DigitalNet, path: str | os.PathLike[str]) -> None:
     >>> cn.read_net("net.txt", dim=2, m=8)
     DigitalNet(dim=2, m=8, rows=10)
     """
+    if isinstance(getattr(net, "net", None), DigitalNet):
+        raise TypeError(
+            "net is a Rule, and a dnet file would lose its nodes, scramble and maps. Use save_rule(rule, path), or "
+            "write_net(rule.net, path) for the matrices alone."
+        )
     if checks.is_traced(check_net(net)):
         raise TypeError("net is traced, and has no values to write. Return it from jit, then write it.")
     if strings(net).seeds is not None:
@@ -51,20 +54,4 @@ def write_net(net: DigitalNet, path: str | os.PathLike[str]) -> None:
         raise ValueError(
             f"net needs {len(content) >> 20} MiB, above read_net's {MAX_BYTES >> 20}. Use fewer dimensions."
         )
-
-    target = check_path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"path is in {target.parent}, which is no directory. Create it first.")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"path must name a regular file, and {target} is not one.")
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    write_atomically(path, content)
