@@ -59,7 +59,9 @@ class Plan(NamedTuple):
     def points(self) -> int:
         """Of a block, over all replicates or all lines."""
         if self.cpu:
-            cached = CPU_DERIVATIVE_ENTRIES if self.demand.differentiated else CPU_ENTRIES
+            # An integrand that makes no wide array of its own is fused with its points, which are then never stored.
+            usual = 2 * CPU_ENTRIES if self.kept <= self.width else CPU_ENTRIES
+            cached = CPU_DERIVATIVE_ENTRIES if self.demand.differentiated else usual
             return min(cached // (self.width * self.demand.copies), self._fitting(CPU_MOST_ENTRIES, self.width))
         most = ACCELERATOR_COPIES * self.width
         live = most if self.demand.differentiated else min(self.width + self.kept, most)

@@ -39,7 +39,7 @@ _call.multiple_results = True
 
 
 def on_demand(function: Callable[..., Any], *args: Any) -> Any:
-    """``function(demand, *args)``. It has no effects, closes over no tracer, and its result is the same for any demand."""
+    """``function(demand, *args)``. It has no effects, closes over no tracer, and has one result for any demand."""
     leaves, tree = jax.tree.flatten(args)
     trees = []
 

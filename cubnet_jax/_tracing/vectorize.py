@@ -27,6 +27,9 @@ from .program import Traced
 
 # Terms in one short reduction. With more, LLVM stops unrolling or runs out of registers.
 _FOLD_SIZES = range(12, 5, -1)
+# XLA's own running sums are not vectorised over the points. Its tree rounds less, which matters for long ones.
+_RUNNING = {"cumsum": (lax.add, 0), "cumprod": (lax.mul, 1), "cummax": (lax.max, -np.inf), "cummin": (lax.min, np.inf)}
+_LONGEST_RUN = 1024
 
 
 def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
@@ -97,6 +100,8 @@ def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: 
                 inner, consts = opened(eqn.params["jaxpr"])
                 marked = [False] * len(consts) + list(map(varies, eqn.invars))
                 results = _interpret(inner, [*consts, *map(read, eqn.invars)], marked, block)
+            elif eqn.primitive.name in _RUNNING:
+                results = [_running(read(eqn.invars[0]), *_RUNNING[eqn.primitive.name], **eqn.params)]
             else:
                 factors = eqn.invars
                 if eqn.primitive.name == "reduce_sum" and factors[0] in products:  # jnp.sum(x * a) is x @ a
@@ -112,14 +117,26 @@ def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: 
 
 
 def _holds_reduction(eqn: Any) -> bool:
-    """Whether an equation reduces real vectors to a scalar, or is a jitted call around one that does."""
+    """Whether an equation accumulates, or reduces real vectors to a scalar, or is a jitted call around such."""
     if eqn.primitive.name == "jit":
         return any(map(_holds_reduction, opened(eqn.params["jaxpr"])[0].eqns))
+    if eqn.primitive.name in _RUNNING:
+        result = eqn.outvars[0].aval
+        return result.dtype in (np.float32, np.float64) and 1 < result.shape[eqn.params["axis"]] <= _LONGEST_RUN
     if eqn.primitive.name not in ("reduce_sum", "reduce_prod", "dot_general"):
         return False
     result = eqn.outvars[0].aval
     vectors = all(v.aval.ndim == 1 and v.aval.size > 1 and v.aval.dtype == result.dtype for v in eqn.invars)
     return vectors and result.shape == () and result.dtype in (np.float32, np.float64)
+
+
+def _running(terms: Array, operation: Callable[[Array, Array], Array], unit: float, axis: int, reverse: bool) -> Array:
+    """A cumulative operation as a loop, whose every step takes all points."""
+    terms = jnp.moveaxis(terms, axis, 0)
+    start = jnp.full(terms.shape[1:], unit, terms.dtype)
+    return jnp.moveaxis(
+        lax.scan(lambda total, term: (operation(total, term),) * 2, start, terms, reverse=reverse)[1], 0, axis
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
