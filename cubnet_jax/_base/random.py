@@ -6,6 +6,7 @@ and fewer words are a prefix of more.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,18 +31,22 @@ def words(key: Any, shape: tuple[int, ...]) -> Any:
         for i in (0, 1, 0, 1):
             x = mix(x + (key[..., i, None] + GOLDEN))
         return x.reshape(*key.shape[:-1], *shape)
+    counter, data = jnp.arange(math.prod(shape), dtype=jnp.uint32), jnp.concatenate([jax.random.key_data(key)] * 2)
+    hashed = chain(lambda x, word: mix(x + GOLDEN + word), counter, lax.optimization_barrier(data))
+    return lax.optimization_barrier(hashed).reshape(shape)
 
-    def hashed(data: Array, unroll: bool) -> Array:
-        counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-        return lax.scan(lambda x, word: (mix(x + GOLDEN + word), None), counter, data, unroll=unroll)[0]
 
-    # On a CPU a loop, as XLA would fuse a chain of hashes into its consumers, and can take exponential time to emit
-    # one. Elsewhere a barrier prevents that, and saves the launches.
-    return lax.platform_dependent(
-        jnp.concatenate([jax.random.key_data(key)] * 2),
-        cpu=lambda data: hashed(data, False),
-        default=lambda data: lax.optimization_barrier(hashed(lax.optimization_barrier(data), True)),
-    ).reshape(shape)
+def chain(step: Callable[[Any, Array], Any], start: Any, inputs: Any) -> Any:
+    """A few rounds of hashing, one for each input.
+
+    On a CPU a loop, as XLA would fuse the rounds into their consumers and can take exponential time to emit them.
+    Elsewhere they are unrolled, which saves launches and keeps the state in registers.
+    """
+
+    def rounds(unroll: bool) -> Any:
+        return lax.scan(lambda state, one: (step(state, one), None), start, inputs, unroll=unroll)[0]
+
+    return lax.platform_dependent(cpu=lambda: rounds(False), default=lambda: rounds(True))
 
 
 def split(key: Any, count: int) -> Any:

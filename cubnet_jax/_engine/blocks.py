@@ -25,8 +25,6 @@ CPU_LINEAR_P = 2
 # Accelerators: blocks as large as memory allows, for at most so many live arrays of the widest size.
 ACCELERATOR_BYTES = 2**30
 ACCELERATOR_COPIES = 8
-# A reverse pass holds what the forward pass kept, and the partial derivatives beside it.
-KEPT_COPIES = 2
 # A loop holds the means of all its steps, and its reverse pass adds them in sequence. So loops are short,
 # unless the outputs are few and in float64; then fewer, longer loops compile sooner.
 LOOP_BITS, LONG_LOOP_BITS = 7, 9
@@ -77,7 +75,7 @@ class Plan(NamedTuple):
 
     def _fitting(self, entries: int, live: int) -> int:
         """Points within a budget, if each holds ``live`` entries, or what a reverse pass keeps if that is more."""
-        return entries // (self.demand.copies * max(live, KEPT_COPIES * self.kept * self.demand.differentiated))
+        return entries // (self.demand.copies * max(live, self.kept * self.demand.differentiated))
 
 
 def platform(mesh: jax.sharding.Mesh | None) -> str:

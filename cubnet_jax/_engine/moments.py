@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from jax import lax
+
 from .._base.arrays import centred_mean, constant, namespace
 from .integrand import halves
 
@@ -34,7 +37,7 @@ def largest_log(s: Any, axis: int) -> Any:
     return xp.maximum(constant(s).max(axis, keepdims=True), xp.finfo(s.dtype).min)
 
 
-def summarise(leaves: list[Any], scaled: bool, axis: int, weight: Any = None) -> list[Moments]:
+def summarise(leaves: list[Any], scaled: bool, axis: int, weight: Any = None, cpu: bool = True) -> list[Moments]:
     """The moments along a negative ``axis`` of an integrand's leaves, times a weight for each point."""
     xp = namespace(leaves)
     values, logs = halves(leaves) if scaled else (leaves, [None] * len(leaves))
@@ -48,9 +51,23 @@ def summarise(leaves: list[Any], scaled: bool, axis: int, weight: Any = None) ->
             y = y * weight.reshape((1,) * (y.ndim - weight.ndim) + weight.shape).astype(y.dtype)
         size = abs(constant(y))
         real = size if xp.iscomplexobj(y) else constant(y)
-        means = xp.stack([centred_mean(y, axis), size.mean(axis).astype(y.dtype)])
-        summaries.append(Moments(means, xp.stack([real.max(axis), -real.min(axis)]), shift))
+        mean_size, top, bottom = (
+            (size.mean(axis), real.max(axis), real.min(axis)) if cpu else _at_once(size, real, axis)
+        )
+        means = xp.stack([centred_mean(y, axis), mean_size.astype(y.dtype)])
+        summaries.append(Moments(means, xp.stack([top, -bottom]), shift))
     return summaries
+
+
+def _at_once(size: Any, real: Any, axis: int) -> tuple[Any, Any, Any]:
+    """The mean of ``size`` and the extremes of ``real`` in one launch. A CPU's library has no such kernel."""
+    total, top, bottom = lax.reduce(
+        (size, real, real),
+        tuple(np.array(start, real.dtype) for start in (0, -np.inf, np.inf)),
+        lambda a, b: (a[0] + b[0], lax.max(a[1], b[1]), lax.min(a[2], b[2])),
+        (axis % real.ndim,),
+    )
+    return total / size.shape[axis], top, bottom
 
 
 def rescaled(parts: Moments, axis: int) -> Moments:

@@ -27,8 +27,6 @@ from .integrand import Integrand
 from .moments import Moments, merge, summarise
 
 MAX_M = 40
-# On an accelerator a block is the XOR of two tables, so that both stay in the cache. The first has so many bits.
-_LOW_BITS = 8
 
 
 def check_budget(m: int) -> None:
@@ -47,14 +45,15 @@ def drawn_moments(integrand: Integrand, drawn: Nets | SharedLabels, plan: Plan) 
 
 def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, plan: Plan) -> list[Moments]:
     columns, shift = to_words(nets, table is not None, integrand.dtype)
-    inner = plan.bits if plan.cpu else min(plan.bits, _LOW_BITS)
+    # On an accelerator a block is the XOR of two tables, each small enough to stay in the cache.
+    inner = plan.bits if plan.cpu else (min(plan.bits, columns.shape[-1]) + 1) // 2
     low, middle = bits.span(columns[..., :inner]), columns[..., inner : plan.bits]
     middle = bits.span(middle) if middle.size else None
 
     def block(offset: Array) -> list[Moments]:
         """Words are (dim, replicates, points)."""
         if middle is None:
-            words = low ^ offset[..., None]
+            words = low ^ lax.optimization_barrier(offset)[..., None]
         else:
             words = (low[..., None, :] ^ (middle ^ offset[..., None])[..., None]).reshape(*offset.shape, -1)
         weight = None
@@ -65,7 +64,7 @@ def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, pl
             labels = to_labels(words, nets, table.p)
             x = to_nodes(labels, table, plan.linear and not integrand.traits.gaussian)
             weight = None if table.weights is None else table.factors(labels).prod(0)
-        return summarise(evaluate(integrand.traced, x, plan.cpu), integrand.traits.scaled, -1, weight)
+        return summarise(evaluate(integrand.traced, x, plan.cpu), integrand.traits.scaled, -1, weight, plan.cpu)
 
     if middle is not None:
         low, middle = lax.optimization_barrier((low, middle))
@@ -77,7 +76,7 @@ def _of_labels(integrand: Integrand, drawn: SharedLabels, plan: Plan) -> list[Mo
     low = bits.span(columns[:, : plan.bits])
 
     def block(offset: Array) -> list[Moments]:
-        rows = lax.optimization_barrier(low ^ offset[:, None])
+        rows = lax.optimization_barrier(low ^ lax.optimization_barrier(offset)[:, None])
         weight = None if factors is None else jax.vmap(take)(factors, take(rows, heavy) & (size - 1)).prod(0)
         return summarise(evaluate(integrand.traced, take(values, rows), plan.cpu), integrand.traits.scaled, -2, weight)
 
@@ -91,7 +90,7 @@ def _over_blocks(
     """Merge ``block`` over ``offset`` XOR every combination of ``columns``."""
     count = columns.shape[-1]
     if count == 0:
-        return block(lax.optimization_barrier(offset))
+        return block(offset)
     inner = count - count // -(-count // loop_bits)
 
     @partial(jax.checkpoint, prevent_cse=False)

@@ -9,9 +9,9 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._base.random import GOLDEN, mix
+from .._base.random import GOLDEN, chain, mix
 
 # The 31 nodes of a subtree five digits deep take their flips from one 32-bit hash.
 _DEPTH = 5
@@ -39,7 +39,7 @@ def nested_flips(words: Array, seeds: Array, rows: int, digits: int) -> Array:
         # A last subtree that is not full is padded with the lowest bit, which lies past all digits.
         walked = np.pad(positions, (0, _DEPTH))[: subtrees * _DEPTH].reshape(subtrees, _DEPTH).astype(words.dtype)
         state, salt = jnp.broadcast_to(seeds[..., stream, :1], words.shape), seeds[..., stream, 1:]
-        (state, drawn), _ = lax.scan(partial(_descend, words, salt), (state, jnp.zeros_like(words)), walked)
+        state, drawn = chain(partial(_descend, words, salt), (state, jnp.zeros_like(words)), walked)
         # Below the last row a prefix has one descendant, whose remaining flips are one uniform draw.
         tail = mix(state ^ salt).astype(words.dtype)
         if top == 63:
@@ -48,7 +48,7 @@ def nested_flips(words: Array, seeds: Array, rows: int, digits: int) -> Array:
     return flips & ~np.array(1, words.dtype)
 
 
-def _descend(words: Array, salt: Array, carry: tuple[Array, Array], bits: Array) -> tuple[tuple[Array, Array], None]:
+def _descend(words: Array, salt: Array, carry: tuple[Array, Array], bits: Array) -> tuple[Array, Array]:
     """Draw the flips along each word's path through one subtree, and hash the path into the state."""
     state, flips = carry
     subtree = mix(state ^ salt)
@@ -56,4 +56,4 @@ def _descend(words: Array, salt: Array, carry: tuple[Array, Array], bits: Array)
     for bit in bits:
         flips |= ((subtree >> node) & 1).astype(words.dtype) << bit
         node = node << 1 | ((words >> bit) & 1).astype(jnp.uint32)
-    return (mix(state + node * GOLDEN), flips), None
+    return mix(state + node * GOLDEN), flips

@@ -5,7 +5,8 @@ instructions run along points.
 
 On a CPU, XLA hands ``x @ a``, ``jnp.sum`` and ``jnp.prod`` to library kernels, so the block is first
 written to memory, and that write costs more than the arithmetic. Here such a reduction is cut into short
-ones, which XLA fuses with the generation of the points, unrolls and vectorises.
+ones, which XLA fuses with the generation of the points, unrolls and vectorises. On an accelerator only
+``x @ a`` goes to a library, and becomes a product and a sum.
 """
 
 import functools
@@ -35,9 +36,10 @@ _LONGEST_RUN = 1024
 def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
     """The output leaves at every point of the block ``x``; ``fused`` selects the CPU's way."""
     # A value wrongly given point axes would turn a cond on it into a select, whose idle branch can spoil a derivative.
-    if not (fused and traced.program.separable and _understood(traced.program.jaxpr)):
+    if not (traced.program.separable and _understood(traced.program.jaxpr)):
         return _over_points(traced, [True], True)(x)
-    return _interpret(traced.program.jaxpr, [*traced.inputs, x], [False] * len(traced.inputs) + [True], x.shape[1:])
+    marks = [False] * len(traced.inputs) + [True]
+    return _interpret(traced.program.jaxpr, [*traced.inputs, x], marks, x.shape[1:], fused)
 
 
 def _understood(jaxpr: core.Jaxpr) -> bool:
@@ -53,7 +55,9 @@ def _over_points(function: Callable[..., Any], inputs: Sequence[bool], outputs: 
     return jax.vmap(jax.vmap(function, in_axes, out_axes), in_axes, out_axes)
 
 
-def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: tuple[int, ...]) -> list[Array]:
+def _interpret(
+    jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: tuple[int, ...], cpu: bool
+) -> list[Array]:
     """Evaluate a jaxpr whose marked inputs have point axes. All outputs get them."""
     names = [*jaxpr.constvars, *jaxpr.invars]
     values = dict(zip(names, inputs, strict=True))
@@ -81,7 +85,7 @@ def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: 
         return value if varies(var) else jnp.broadcast_to(value[..., None, None], value.shape + block)
 
     def is_special(item: tuple[int, core.JaxprEqn]) -> bool:
-        return any(map(varies, item[1].invars)) and _holds_reduction(item[1])
+        return any(map(varies, item[1].invars)) and _holds_reduction(item[1], cpu)
 
     for special, group in itertools.groupby(enumerate(jaxpr.eqns), is_special):
         positions, eqns = zip(*group, strict=True)
@@ -99,7 +103,9 @@ def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: 
             if eqn.primitive.name == "jit":
                 inner, consts = opened(eqn.params["jaxpr"])
                 marked = [False] * len(consts) + list(map(varies, eqn.invars))
-                results = _interpret(inner, [*consts, *map(read, eqn.invars)], marked, block)
+                results = _interpret(inner, [*consts, *map(read, eqn.invars)], marked, block, cpu)
+            elif not cpu:
+                results = [lax.mul(*map(spread, eqn.invars)).sum(0)]
             elif eqn.primitive.name in _RUNNING:
                 results = [_running(read(eqn.invars[0]), *_RUNNING[eqn.primitive.name], **eqn.params)]
             else:
@@ -116,10 +122,12 @@ def _interpret(jaxpr: Any, inputs: Sequence[Any], marks: Sequence[bool], block: 
     return [spread(var) for var in jaxpr.outvars]
 
 
-def _holds_reduction(eqn: Any) -> bool:
+def _holds_reduction(eqn: Any, cpu: bool) -> bool:
     """Whether an equation accumulates, or reduces real vectors to a scalar, or is a jitted call around such."""
     if eqn.primitive.name == "jit":
-        return any(map(_holds_reduction, opened(eqn.params["jaxpr"])[0].eqns))
+        return any(_holds_reduction(inner, cpu) for inner in opened(eqn.params["jaxpr"])[0].eqns)
+    if not cpu and eqn.primitive.name != "dot_general":
+        return False
     if eqn.primitive.name in _RUNNING:
         result = eqn.outvars[0].aval
         return result.dtype in (np.float32, np.float64) and 1 < result.shape[eqn.params["axis"]] <= _LONGEST_RUN
