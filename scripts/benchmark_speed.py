@@ -1,9 +1,10 @@
-"""Speed beside SciPy and QMCPy, in one run: `python scripts/benchmark_speed.py`.
+"""Speed beside SciPy and QMCPy, in one run: `python scripts/benchmark_speed.py [part ...]`.
 
 cubnet_jax runs on JAX's default device, whatever that is, and includes its error bound. The peers compute
 plain scrambled Sobol' means in NumPy. Contestants take turns, and each one's best time counts.
 """
 
+import argparse
 import os
 import platform
 import subprocess
@@ -15,12 +16,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import qmc
+from scipy.integrate import qmc_quad
+from scipy.special import ndtri
+from scipy.stats import qmc, t
 from timing import best_time, header, row
 
 import cubnet_jax as cn
 
 REPLICATES, ROUNDS, BLOCK = 32, 5, 2048
+TIMES = np.arange(1, 65) / 64
+
+
+def asian(xp: Any, w: Any) -> Any:
+    """An arithmetic call at the money: spot 100, rate 5%, volatility 20%, one year."""
+    drift = 0.03 * TIMES
+    return np.exp(-0.05) * xp.maximum(100 * xp.exp(drift + 0.2 * w).mean(-1) - 100, 0)
+
 
 # Each integrand for one point in JAX, and for rows of points in NumPy.
 FORMS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
@@ -28,6 +39,7 @@ FORMS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "sum": (lambda x, a: jnp.exp(jnp.sum(x * a)), lambda x, a: np.exp(np.sum(x * a, axis=1)).sum()),
     "prod": (lambda x, a: jnp.prod(1 + a * (x - 0.5)), lambda x, a: np.prod(1 + a * (x - 0.5), axis=1).sum()),
     "gradient": (lambda x, a: jnp.exp(x @ a), lambda x, a: np.exp(x @ a) @ x),
+    "asian": (lambda w, a: asian(jnp, w), lambda w, a: asian(np, w).sum()),
 }
 
 
@@ -38,6 +50,7 @@ class Case(NamedTuple):
     form: str = "dot"
     nodes: bool = True
     dtype: str = "float64"
+    measure: str = "cube"  # or "normal", or a method of Brownian
 
 
 CASES = [
@@ -51,6 +64,12 @@ CASES = [
     Case("d=1000, m=14", dim=1000, m=14),
     Case("gradient (peers: by hand)", form="gradient"),
 ]
+GAUSSIAN_CASES = [
+    Case("`Normal`, Sobol'", nodes=False, measure="normal"),
+    Case("`Normal`, `gaussian_nodes(6)`", measure="normal"),
+    Case("Asian option, 64 steps, m=15, principal components", 64, 15, "asian", False, measure="pca"),
+    Case("the same by increments", 64, 15, "asian", False, measure="increments"),
+]
 
 
 def weights(case: Case) -> np.ndarray:
@@ -58,22 +77,37 @@ def weights(case: Case) -> np.ndarray:
 
 
 def ours(case: Case) -> Callable[[], Any]:
-    rule, key = (
-        cn.Rule(cn.sobol(case.dim, case.m), cn.yoshiki_nodes(4) if case.nodes else None),
-        jax.random.key(0),
-    )
+    nodes = cn.yoshiki_nodes(4) if case.measure == "cube" else cn.gaussian_nodes(6)
+    rule, key = cn.Rule(cn.sobol(case.dim, case.m), nodes if case.nodes else None), jax.random.key(0)
+    measures = {"cube": None, "normal": cn.Normal()}
+    measure = measures[case.measure] if case.measure in measures else cn.Brownian(TIMES, method=case.measure)
 
     def value(a: Any) -> jax.Array:
-        return cn.integrate(FORMS[case.form][0], rule, key=key, args=(a,), dtype=case.dtype).value
+        return cn.integrate(FORMS[case.form][0], rule, key=key, args=(a,), measure=measure, dtype=case.dtype).value
 
     function = jax.jit(jax.grad(value)) if case.form == "gradient" else value
     return lambda: function(weights(case).astype(case.dtype))
 
 
+def transform(case: Case) -> Callable[[np.ndarray], np.ndarray]:
+    """The measure's map in NumPy."""
+    if case.measure == "increments":
+        return lambda u: np.cumsum(ndtri(u), 1) * np.sqrt(TIMES[0])
+    if case.measure == "pca":
+        values, vectors = np.linalg.eigh(np.minimum.outer(TIMES, TIMES))
+        factor = (vectors * np.sqrt(values))[:, ::-1].T.copy()
+        return lambda u: ndtri(u) @ factor
+    return ndtri if case.measure == "normal" else lambda u: u
+
+
 def peers(case: Case) -> list[Callable[[], Any]]:
     import qmcpy
 
-    total, a, size = FORMS[case.form][1], weights(case), 2**case.m
+    placed, a, size = transform(case), weights(case), 2**case.m
+
+    def total(u: np.ndarray, a: np.ndarray) -> Any:
+        # SciPy's points have 30 digits, and may be 0.
+        return FORMS[case.form][1](placed(u if case.measure == "cube" else np.maximum(u, 2.0**-31, out=u)), a)
 
     def whole(seed: int) -> Any:
         return total(qmc.Sobol(case.dim, rng=seed).random_base2(case.m), a)
@@ -105,32 +139,84 @@ def in_turns(calls: list[Callable[[], Any]], rounds: int = ROUNDS) -> list[float
     return np.min([[best_time(call) for call in calls] for _ in range(rounds)], axis=0).tolist()
 
 
-def first_call() -> float:
+def beside_peers(cases: list[Case], rtol: float, rounds: int = ROUNDS) -> None:
+    header("case", "seconds", "vs SciPy", "vs SciPy in blocks", "vs QMCPy")
+    for case in cases:
+        calls = [ours(case), *peers(case)]
+        for peer in calls[1:]:
+            np.testing.assert_allclose(calls[0](), peer(), rtol=rtol)
+        own, *others = in_turns(calls, rounds)
+        row(case.name, own, *(other / own for other in others))
+
+
+def points() -> None:
+    header("`points`, one scrambled net", "seconds", "vs SciPy", "vs QMCPy")
+    for dim, m in ((50, 17), (50, 14), (2, 20)):
+        own, scipy, gray = in_turns(point_makers(dim, m), 4 * ROUNDS)
+        row(f"d={dim}, m={m}", own, scipy / own, gray / own)
+
+
+def first_call() -> None:
     """In a fresh process: tracing, compilation and the run."""
-    return float(subprocess.run([sys.executable, __file__, "first"], capture_output=True, check=True).stdout)
+
+    def fresh() -> float:
+        return float(subprocess.run([sys.executable, __file__, "--once"], capture_output=True, check=True).stdout)
+
+    own, scipy = np.min([(fresh(), best_time(peers(CASES[0])[0])) for _ in range(ROUNDS)], axis=0).tolist()
+    header("case", "seconds", "vs SciPy")
+    row("first call, with compilation", own, scipy / own)
+
+
+def host_integrand(dim: int = 10, rtol: float = 1e-8) -> None:
+    """A NumPy integrand to a tolerance. SciPy is timed on one run, of the least size that meets it."""
+    a = np.arange(1, dim + 1) ** -2.0
+    exact, half_width = np.prod(np.expm1(a) / a), t.ppf(0.975, 7)
+
+    def g(x: np.ndarray) -> np.ndarray:
+        return np.exp(x @ a)
+
+    def scipy(m: int) -> Any:
+        limits, engine = (np.zeros(dim), np.ones(dim)), qmc.Sobol(dim, bits=52, rng=0)
+        return qmc_quad(lambda x: g(x.T), *limits, n_estimates=8, n_points=2**m, qrng=engine)
+
+    def own() -> cn.Result:
+        return cn.quad(f, dim, key=jax.random.key(0), rtol=rtol)
+
+    f = cn.from_numpy(g)
+    m = next(m for m in range(10, 25) if half_width * scipy(m).standard_error <= rtol * exact)
+    first, result, peer = best_time(lambda: own().value), own(), scipy(m)
+    again, theirs = in_turns([lambda: own().value, lambda: scipy(m)], 3)
+    header(f"NumPy integrand, d={dim}, rtol={rtol}", "seconds", "evaluations", "relative error")
+    for name, seconds in (("`quad`, first call", first), ("`quad`, again", again)):
+        row(name, seconds, result.evaluations, abs(float(result.value) / exact - 1))
+    row("`qmc_quad`", theirs, 8 << m, abs(peer.integral / exact - 1))
+
+
+PARTS: dict[str, Callable[[], None]] = {
+    "cube": lambda: beside_peers(CASES, 1e-5),
+    "gaussian": lambda: beside_peers(GAUSSIAN_CASES, 2e-3, 2),
+    "points": points,
+    "first": first_call,
+    "numpy": host_integrand,
+}
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--once", action="store_true", help="only print the seconds of a first call")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no part is called {min(unknown)}; choose from {', '.join(PARTS)}")
+    jax.config.update("jax_enable_x64", True)
+    if options.once:
+        print(best_time(ours(CASES[0])))
+        return
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "scipy", "qmcpy"))
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}; {packages}")
-    header("case", "seconds", "vs SciPy", "vs SciPy in blocks", "vs QMCPy")
-    for case in CASES:
-        calls = [ours(case), *peers(case)]
-        for peer in calls[1:]:
-            np.testing.assert_allclose(calls[0](), peer(), rtol=1e-5)
-        own, *others = in_turns(calls)
-        row(case.name, own, *(other / own for other in others))
-
-    for dim, m in ((50, 17), (50, 14), (2, 20)):
-        own, scipy, gray = in_turns(point_makers(dim, m), 4 * ROUNDS)
-        row(f"`points`, one scrambled net, d={dim}, m={m}", own, scipy / own, "", gray / own)
-    own, scipy = np.min([(first_call(), best_time(peers(CASES[0])[0])) for _ in range(ROUNDS)], axis=0).tolist()
-    row("first call, with compilation", own, scipy / own, "", "")
+    for part in options.parts or PARTS:
+        PARTS[part]()
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    if sys.argv[1:] == ["first"]:
-        print(best_time(ours(CASES[0])))
-    else:
-        main()
+    main()

@@ -72,6 +72,10 @@ def stepped(x: jax.Array, a: jax.Array) -> jax.Array:
     return lax.scan(lambda y, _: (y + 0.01 * jnp.sin(a[:4] * y + x), None), x, length=500)[0].sum()
 
 
+def two_peaks(x: jax.Array, a: jax.Array) -> jax.Array:
+    return sum(jnp.exp(-200 * jnp.sum((x - centre) ** 2)) for centre in (0.3, 0.7)) * a[0]
+
+
 def integral(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array, f: Any = exponential, measure: Any = None) -> Any:
     result = cn.integrate(f, rule, key=key, args=(a,), measure=measure, mesh=mesh)
     return result.value, (result.error, result.status)
@@ -104,6 +108,10 @@ def tuned() -> cn.Rule:
     return cn.tune(exponential, DIM, M, key=jax.random.key(0), args=(WEIGHTS,), measure=cn.Normal())
 
 
+def mixture() -> cn.Rule:
+    return cn.tune(two_peaks, 6, 20, key=jax.random.key(0), args=(WEIGHTS,))
+
+
 normal = partial(integral, measure=cn.Normal())
 CASES = {
     "nodes": Case("the paper's workload", integral, paper, megabytes=48, launches=80, bytes_each=1),
@@ -113,6 +121,7 @@ CASES = {
     "owen": Case("Owen's scramble", integral, partial(plain, "owen")),
     "normal": Case("`Normal`", normal, plain),
     "tuned": Case("`Normal`, tuned rule", normal, tuned),
+    "peaks": Case("two peaks, tuned rule, d=6, m=20", partial(integral, f=two_peaks), mixture, REPLICATES * 6 << 20),
     "gradient": Case("the paper's workload and its gradient", gradient(integral), paper),
     "design": Case("`design_net`", design, paper, coordinates=0),
     "batch": Case(f"`Normal`, `vmap` over {KEYS} keys", over_keys(normal), plain, KEYS * REPLICATES * DIM << M),
@@ -156,7 +165,7 @@ def report(case: Case, mesh: Mesh, verbose: bool) -> list[str]:
     each = moved / case.coordinates if case.coordinates else math.nan
     row(case.title, launches, moved / 1e6, each if case.coordinates else "", megabytes, 1e3 * sum(map(roofline, found)))
     if verbose:
-        print(*found, sep="\n")
+        print(case.rule(), *found, sep="\n")
     if not moved:
         return [f"{case.title}: no kernel was recognised in the compiler's text"]
     figures = {"launches": launches, "megabytes": megabytes, "bytes_each": each}

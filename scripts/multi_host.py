@@ -1,4 +1,4 @@
-"""Run the paper's integral, and its gradient, on every device of several hosts.
+"""Run `quad`, and the paper's integral with its gradient, on every device of several hosts.
 
 Start it once on each host, with the same --coordinator and --processes and its own --process-id. Under Slurm,
 Open MPI or on a TPU pod, JAX finds all three itself. --local N starts N processes on this machine instead.
@@ -25,9 +25,15 @@ def launch_locally(count: int, options: list[str]) -> int:
     return max(abs(process.wait()) for process in processes)
 
 
-def work(m: int, replicates: int) -> None:
+def to_tolerance(mesh: jax.sharding.Mesh, rtol: float) -> None:
+    """The first process tunes and decides, so hosts whose CPUs round differently still agree."""
+    a = np.arange(1, 7) ** -2.0
+    res = cn.quad(lambda x: jnp.exp(x @ a), len(a), key=jax.random.key(0), rtol=rtol, mesh=mesh)
+    print(f"quad: value={float(res.value)} error={float(res.error)} evaluations={res.evaluations} {res.rule}")
+
+
+def work(mesh: jax.sharding.Mesh, m: int, replicates: int) -> None:
     """Every process runs this with the same inputs, and ends with the whole result."""
-    mesh = jax.make_mesh((jax.device_count(),), ("replicates",))
     rule = cn.Rule(cn.sobol(50, m), cn.yoshiki_nodes(4))
 
     def integral(a: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -46,16 +52,21 @@ def main() -> None:
     parser.add_argument("--local", type=int, metavar="N")
     parser.add_argument("--m", type=int, default=17)
     parser.add_argument("--replicates", type=int, default=32)
+    parser.add_argument("--rtol", type=float, default=1e-9, help="of quad; 0 leaves it out")
     options = parser.parse_args()
     if options.local:
-        sys.exit(launch_locally(options.local, ["--m", str(options.m), "--replicates", str(options.replicates)]))
+        passed = [f"--{name}={getattr(options, name)}" for name in ("m", "replicates", "rtol")]
+        sys.exit(launch_locally(options.local, passed))
     jax.config.update("jax_enable_x64", True)
     # JAX listens on every interface by default, which a run on one machine does not need.
     bind = options.coordinator if (options.coordinator or "").startswith("127.") else None
     jax.distributed.initialize(
         options.coordinator, options.processes, options.process_id, coordinator_bind_address=bind
     )
-    work(options.m, options.replicates)
+    mesh = jax.make_mesh((jax.device_count(),), ("replicates",))
+    if options.rtol:
+        to_tolerance(mesh, options.rtol)
+    work(mesh, options.m, options.replicates)
     jax.distributed.shutdown()
 
 

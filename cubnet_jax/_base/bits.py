@@ -76,7 +76,7 @@ def span(columns: Array) -> Array:
     return combine(columns, jnp.arange(2 ** columns.shape[-1], dtype=jnp.uint32))
 
 
-def host_span(columns: np.ndarray) -> np.ndarray:
+def host_span(columns: Any) -> np.ndarray:
     """`span` in NumPy."""
     words = np.zeros((*columns.shape[:-1], 1), columns.dtype)
     for k in range(columns.shape[-1]):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._base import checks
 from .._nets.nodes import AnyNodes, is_kuperberg
-from .._tracing import Demand, on_demand, unswitched
+from .._tracing import Demand, Traced, is_fusible, on_demand, unswitched
 from .integrand import Integrand
 
 # Budgets count the entries of the integrand's widest array over all points of a block.
@@ -43,6 +43,7 @@ class Plan(NamedTuple):
     precise: bool  # whether the points and all values have 64 bits
     block_size: int | None
     demand: Demand = Demand()
+    fused: bool = False  # f is fused with its points, which are never stored and so may be more
 
     @property
     def bits(self) -> int:
@@ -57,8 +58,7 @@ class Plan(NamedTuple):
     def points(self) -> int:
         """Of a block, over all replicates or all lines."""
         if self.cpu:
-            # An integrand that makes no wide array of its own is fused with its points, which are then never stored.
-            usual = 2 * CPU_ENTRIES if self.kept <= self.width else CPU_ENTRIES
+            usual = 2 * CPU_ENTRIES if self.fused else CPU_ENTRIES
             cached = CPU_DERIVATIVE_ENTRIES if self.demand.differentiated else usual
             return min(cached // (self.width * self.demand.copies), self._fitting(CPU_MOST_ENTRIES, self.width))
         most = ACCELERATOR_COPIES * self.width
@@ -120,7 +120,10 @@ def planned(function: Callable[..., Any], plan: Plan, integrand: Integrand, *arg
         return function(integrand, *args, plan._replace(demand=Demand(differentiated=True)))
 
     def sized(demand: Demand, integrand: Integrand, *args: Any) -> Any:
-        own = plan._replace(demand=demand)
-        return unswitched(lambda traced: function(integrand._replace(traced=traced), *args, own), integrand.traced)
+        def call(traced: Traced) -> Any:
+            fused = not integrand.traits.gaussian and is_fusible(traced)
+            return function(integrand._replace(traced=traced), *args, plan._replace(demand=demand, fused=fused))
+
+        return unswitched(call, integrand.traced)
 
     return on_demand(sized, integrand, *args)

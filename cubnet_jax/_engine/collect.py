@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from .._base import bits, checks, random
 from .._nets.net import DigitalNet, strings, with_strings
 from .._nets.nodes import AnyNodes
-from .._tracing import evaluate, unplaced
+from .._tracing import evaluate, on_current_mesh
 from . import bias, blocks
 from .draws import Nets, SharedLabels, draw, draw_lines
 from .heights import jump_heights
@@ -84,27 +84,32 @@ def _collect(
             return blocks.planned(drawn_moments, plan, integrand, known)
 
         def on_device(shared: tuple[Integrand, DigitalNet, AnyNodes | None], keys: Array) -> object:
-            moments = blocks.planned(drawn_moments, plan, shared[0], draw(space, *shared[1:], keys, method, plan.cpu))
+            own = draw(space, *shared[1:], keys, method, plan.cpu)
+            moments = blocks.planned(drawn_moments, plan, _for_mesh(shared[0], mesh), own)
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), moments)
 
-        moments = spread(on_device, (_for_mesh(integrand, mesh), net, nodes), keys[:-1], mesh)
+        moments = spread(on_device, (integrand, net, nodes), keys[:-1], mesh)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), moments)
 
     moments = replicate(integrand, rule.nodes, rule.scramble, drawn.main)
+    moments = [lax.stop_gradient(one)._replace(means=one.means) for one in moments]
     integrand, nodes = lax.stop_gradient((integrand, rule.nodes))
     evidence = Evidence(moments, replicate(integrand, None, "lms", drawn.plain) if work.plain else None)
     shifts = [one.shift.max(-1) for one in moments if one.shift is not None]
     if work.lines and nodes is not None:
         probes = drawn.probes or jax.tree.map(jnp.asarray, draw_lines(space, nodes, keys[-1], work.lines))
-        measure = partial(blocks.planned, partial(_lines, nodes.p), plan)
-        evidence = evidence._replace(lines=spread(measure, _for_mesh(unscaled(integrand, shifts), mesh), probes, mesh))
+
+        def measure(integrand: Integrand, probes: bias.Probes) -> list[bias.Lines]:
+            return blocks.planned(partial(_lines, nodes.p), plan, _for_mesh(integrand, mesh), probes)
+
+        evidence = evidence._replace(lines=spread(measure, unscaled(integrand, shifts), probes, mesh))
     if work.jumps:
         evidence = evidence._replace(jumps=jump_heights(*lax.stop_gradient((base, rule.maps)), shifts, keys[-1]))
     return evidence
 
 
 def _for_mesh(integrand: Integrand, mesh: Mesh | None) -> Integrand:
-    return integrand if mesh is None else integrand._replace(traced=unplaced(integrand.traced))
+    return integrand if mesh is None else integrand._replace(traced=on_current_mesh(integrand.traced))
 
 
 def _lines(p: int, integrand: Integrand, probes: bias.Probes, plan: blocks.Plan) -> list[bias.Lines]:

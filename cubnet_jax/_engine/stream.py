@@ -47,8 +47,8 @@ def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, pl
     columns, shift = to_words(nets, table is not None, integrand.dtype)
     # On an accelerator a block is the XOR of two tables, each small enough to stay in the cache.
     inner = plan.bits if plan.cpu else (min(plan.bits, columns.shape[-1]) + 1) // 2
-    low, middle = bits.span(columns[..., :inner]), columns[..., inner : plan.bits]
-    middle = bits.span(middle) if middle.size else None
+    low, rest = bits.span(columns[..., :inner]), columns[..., inner : plan.bits]
+    low, middle = lax.optimization_barrier((low, bits.span(rest))) if rest.size else (low, None)
 
     def block(offset: Array) -> list[Moments]:
         """Words are (dim, replicates, points)."""
@@ -66,8 +66,6 @@ def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, pl
             weight = None if table.weights is None else table.factors(labels).prod(0)
         return summarise(evaluate(integrand.traced, x, plan.cpu), integrand.traits.scaled, -1, weight, plan.cpu)
 
-    if middle is not None:
-        low, middle = lax.optimization_barrier((low, middle))
     return _over_blocks(block, columns[..., plan.bits :], shift, plan.loop_bits)
 
 

@@ -7,11 +7,11 @@ so a new JAX can break the library here and should not elsewhere.
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
 from .primals import differentiated
 from .program import Traced, capture, for_derivatives
+from .remesh import on_current_mesh
 from .staging import Demand, on_demand
 from .switches import Group, layout, switches
-from .unplace import unplaced
 from .unswitch import unswitched
-from .vectorize import evaluate
+from .vectorize import evaluate, is_fusible
 
 __all__ = [
     "Demand",
@@ -23,12 +23,13 @@ __all__ = [
     "evaluate",
     "for_derivatives",
     "hides_terms",
+    "is_fusible",
     "layout",
     "log_magnitudes",
     "log_terms",
     "may_underflow",
+    "on_current_mesh",
     "on_demand",
     "switches",
-    "unplaced",
     "unswitched",
 ]

@@ -41,7 +41,7 @@ _call.multiple_results = True
 def on_demand(function: Callable[..., Any], *args: Any) -> Any:
     """``function(demand, *args)``. It has no effects, closes over no tracer, and has one result for any demand."""
     leaves, tree = jax.tree.flatten(args)
-    trees = []
+    trees: list[Any] = []
 
     def flat(demand: Demand, operands: Sequence[Any]) -> list[Any]:
         results, structure = jax.tree.flatten(function(demand, *jax.tree.unflatten(tree, operands)))

@@ -28,7 +28,8 @@ def unswitched(function: Callable[[Traced], Any], traced: Traced) -> Any:
     position, eqn = found[0], jaxpr.eqns[found[0]]
 
     def taking(branch: int) -> Any:
-        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in eqn.invars[1:]]
+        avals: list[Any] = [var.aval for var in eqn.invars[1:]]
+        shapes = [jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in avals]
         (call,) = jax.make_jaxpr(jax.jit(partial(jax.core.eval_jaxpr, *opened(eqn.params["branches"][branch]))))(
             *shapes
         ).eqns

@@ -31,6 +31,7 @@ _FOLD_SIZES = range(12, 5, -1)
 # XLA's own running sums are not vectorised over the points. Its tree rounds less, which matters for long ones.
 _RUNNING = {"cumsum": (lax.add, 0), "cumprod": (lax.mul, 1), "cummax": (lax.max, -np.inf), "cummin": (lax.min, np.inf)}
 _LONGEST_RUN = 1024
+_STORING = {*_RUNNING, "dot_general", "conv_general_dilated", "scan", "while", "cond", "sort", "fft", "pure_callback"}
 
 
 def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
@@ -40,6 +41,12 @@ def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
         return _over_points(traced, [True], True)(x)
     marks = [False] * len(traced.inputs) + [True]
     return _interpret(traced.program.jaxpr, [*traced.inputs, x], marks, x.shape[1:], fused)
+
+
+def is_fusible(traced: Traced) -> bool:
+    """Whether nothing in the function, such as a matrix product or a loop, needs a block of its points in memory."""
+    equations = (inner for eqn in traced.program.jaxpr.eqns for inner in nested_equations(eqn))
+    return not any(eqn.primitive.name in _STORING and not _holds_reduction(eqn, False) for eqn in equations)
 
 
 def _understood(jaxpr: core.Jaxpr) -> bool:

@@ -1,3 +1,6 @@
+import contextlib
+import os
+import platform as machine
 import re
 import socket
 import subprocess
@@ -10,6 +13,7 @@ import pytest
 from support import ROOT, python
 
 import cubnet_jax as cn
+from cubnet_jax._base import random
 from cubnet_jax._engine import blocks
 
 A = np.array([0.9, -0.4, 0.3])
@@ -52,9 +56,12 @@ def test_two_processes_agree_with_one():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     command = [str(ROOT / "scripts" / "multi_host.py"), "--m", "8", "--replicates", "5"]
-    group = [*command, "--coordinator", address, "--processes", "2", "--process-id"]
+    group = [sys.executable, *command, "--rtol", "1e-7", "--coordinator", address, "--processes", "2", "--process-id"]
+    # Without fused multiply-adds the second process rounds differently.
+    older = "--xla_cpu_max_isa=SSE4_2" if machine.machine() == "x86_64" else ""
     processes = [
-        subprocess.Popen([sys.executable, *group, str(i)], stdout=subprocess.PIPE, text=True) for i in range(2)
+        subprocess.Popen([*group, str(i)], stdout=subprocess.PIPE, text=True, env=os.environ | {"XLA_FLAGS": flags})
+        for i, flags in enumerate(["", older])
     ]
     try:
         outputs = [process.communicate(timeout=300)[0] for process in processes]
@@ -62,10 +69,84 @@ def test_two_processes_agree_with_one():
         for process in processes:
             process.kill()
     assert [process.returncode for process in processes] == [0, 0]
-    outputs.append(python(*command, "--local", "1").stdout)
+    first, second = (re.search(r"quad: value=(\S+) error=(\S+).*", output) for output in outputs)
+    a = np.arange(1, 7) ** -2.0
+    assert first[0] == second[0]
+    assert abs(float(first[1]) - np.prod(np.expm1(a) / a)) <= float(first[2]) <= 1e-7 * float(first[1])
+    outputs.append(python(*command, "--rtol", "0", "--local", "1").stdout)
     numbers = [[float(n) for n in re.findall(r"=(\S+)", output.splitlines()[-1])] for output in outputs]
     assert [row[0] for row in numbers] == [2, 2, 1]
     np.testing.assert_allclose([row[1:] for row in numbers[:2]], [numbers[2][1:]] * 2, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("kind", "current"), [("Auto", False), ("Auto", True), ("Explicit", False)])
+def test_a_scan_is_differentiated_in_an_argument_on_the_mesh(kind, current, key):
+    mesh = jax.make_mesh((2,), ("r",), axis_types=(getattr(jax.sharding.AxisType, kind),))
+    rule = cn.Rule(cn.sobol(3, 4))
+
+    def f(x, a):
+        return jax.lax.scan(lambda y, _: (0.5 * jax.nn.softplus(a * y), None), x, length=2)[0].sum()
+
+    placed = jax.device_put(A, jax.NamedSharding(mesh, jax.P()))
+    with jax.set_mesh(mesh) if current else contextlib.nullcontext():
+        found = jax.jit(jax.grad(lambda a: cn.integrate(f, rule, key=key, args=(a,), replicates=2, mesh=mesh).value))
+        found = found(placed)
+    # Central differences, of the same rule in NumPy.
+    nets = [cn.scramble(rule.net, one) for one in random.split(key, 2)]
+    x = np.concatenate([cn.points(net) for net in nets])
+
+    def terms(a):
+        return np.mean(0.5 * np.logaddexp(0, a * 0.5 * np.logaddexp(0, a * x)), 0)
+
+    np.testing.assert_allclose(found, (terms(A + 1e-5) - terms(A - 1e-5)) / 2e-5, rtol=1e-8)
+
+
+def test_the_plan_follows_the_default_device(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert blocks.platform(None) == "gpu"
+    for device in ("cpu", jax.devices()[1]):
+        with jax.default_device(device):
+            assert blocks.platform(None) == "cpu"
+
+
+def normal_mean(key, a):
+    rule = cn.Rule(cn.sobol(50, 17))
+    return cn.integrate(lambda x: jnp.exp(x @ a), rule, key=key, measure=cn.Normal()).value
+
+
+def long_scan(key, a):
+    def f(x):
+        return jax.lax.scan(lambda y, _: (jnp.sin(a[:4] * y + x), None), x, length=5000)[0].sum()
+
+    return cn.integrate(f, cn.Rule(cn.sobol(4, 20)), key=key).value
+
+
+def over_keys(function):
+    inner = jax.jit(jax.vmap(jax.jit(function), (0, None)))
+    return lambda key, a: jax.vmap(inner, (0, None))(jax.random.split(key, (32, 32)), a).sum()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [over_keys(normal_mean), over_keys(jax.grad(normal_mean, 1)), jax.grad(long_scan, 1)],
+    ids=["batch", "batch of gradients", "scan"],
+)
+def test_a_cpu_keeps_to_its_memory_budget(function, key):
+    assert jax.jit(function).lower(key, np.ones(50)).compile().memory_analysis().temp_size_in_bytes < 2**30
+
+
+def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
+    program = f"""
+import jax, jax.numpy as jnp, cubnet_jax as cn
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+f, key = lambda x: jnp.exp(x[0] * x[1]), jax.random.key(0)
+cn.integrate(f, cn.quad(f, 2, key=key, rtol=1e-3).rule, key=key)
+"""
+    first, second = (python("-c", program).stdout for _ in range(2))
+    assert second.count("cache_hits") >= first.count("cache_misses") > 0
+    assert "cache_misses" not in second
 
 
 @pytest.fixture
@@ -151,3 +232,13 @@ def test_derivatives_take_smaller_blocks_and_agree(devices, key):
         return jax.vmap(jax.hessian(lambda s: integral(s, block_size)))(np.array([0.5, 1.0]))
 
     np.testing.assert_allclose(jax.jit(second, static_argnums=0)(None), second(2**11), rtol=1e-13)
+
+
+def test_the_host_draws_what_the_device_draws(key):
+    rule = cn.Rule(cn.sobol(3, 5), [cn.gaussian_nodes(2, weighted=True), *[cn.gaussian_nodes(3)] * 2])
+
+    def call(key):
+        result = cn.integrate(lambda z: jnp.abs(z.sum()), rule, key=key, measure=cn.Normal())
+        return jnp.hstack([result.estimates, result.bias, result.error])
+
+    np.testing.assert_allclose(call(key), jax.jit(call)(key), atol=1e-13)
