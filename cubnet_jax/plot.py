@@ -61,8 +61,8 @@ def projection(
     x = np.unique(np.asarray(points(select(net, np.array(pair)), two)), axis=0)
     ax = _axes(ax)
     if two is not None:
-        for lines, one in zip((ax.vlines, ax.hlines), two, strict=True):
-            lines(np.asarray(one.values), 0, 1, color="0.85", linewidth=0.6, zorder=0)
+        ax.vlines(np.asarray(two[0].values), 0, 1, color="0.85", linewidth=0.6, zorder=0)
+        ax.hlines(np.asarray(two[1].values), 0, 1, color="0.85", linewidth=0.6, zorder=0)
         ax.set_title(f"{len(x):,} of {2 ** (two[0].p + two[1].p):,} node pairs")
     ax.scatter(x[:, 0], x[:, 1], s=float(np.clip(4000 / len(x), 0.5, 16)), linewidths=0)
     ax.set(

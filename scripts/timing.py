@@ -1,5 +1,6 @@
 """What the benchmarks share: a stopwatch, and Markdown tables."""
 
+import sys
 import time
 from collections.abc import Callable
 
@@ -24,3 +25,10 @@ def header(*names: str) -> None:
     print()
     row(*names)
     row(*["---"] * len(names))
+
+
+def chosen_parts(parts: dict[str, Callable[[], None]], usage: str) -> list[Callable[[], None]]:
+    """Those that the command line names, or all."""
+    if set(sys.argv[1:]) - set(parts):
+        sys.exit(usage)
+    return [parts[name] for name in sys.argv[1:] or parts]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri
 
-from .._base import random
+from .._base import keys, random
 from .._base.arrays import flatten
 from .._engine import bias
 from .._engine.collect import Work, used_net
@@ -169,7 +169,7 @@ class Bench:
             evidence = evidence._replace(lines=self._lines(rule, work.lines, shifts))
         if work.jumps:
             self.spend(work.jumps)
-            key = jax.random.wrap_key_data(random.host_child(key_data, 0), impl="threefry2x32")
+            key = keys.from_data(random.host_child(key_data, 0))
             evidence = evidence._replace(jumps=jump_heights(self.integrand, rule.maps, shifts, key))
         return conclude(self.integrand, rule, evidence, work, confidence), moments
 

@@ -51,6 +51,8 @@ class Proposer:
         self._note(rates.slope, rates.source)
         sobol = Recipe("sorted Sobol'", frame.maps, rates.slope)
         designs = [sobol._replace(name=f"designed for {name}", model=model, heavy=0) for name, model in _models(rates)]
+        if not frame.smooth:
+            designs = [recipe._replace(heavy=None) for recipe in designs]
         yield designs[0]._replace(heavy=None)
         yield from designs[:3]
         # Weights cost variance, so they go to the axes that bend most, where equal weights need many digits.
@@ -91,7 +93,7 @@ class Proposer:
         yield plain[1]._replace(heavy=0)
         if best.model is plain[1].model and turned is not plain:
             yield from self._more_heavy(best, 3)
-        yield sobol
+        yield from _if_uneven(sobol)
         if frame.smooth and np.isfinite(self.score(best := min(tried, key=self.score))) and best.model:
             yield best._replace(
                 name=best.name.replace(", in mirrored pairs", ""), model=best.model._replace(antithetic=False)
@@ -102,7 +104,7 @@ class Proposer:
         assert designed.model is not None
         yield designed._replace(model=designed.model._replace(gamma=_NORMAL_SPAN * designed.model.gamma))
         if turned is not plain:
-            yield plain[0]
+            yield from _if_uneven(plain[0])
 
     def _more_heavy(self, recipe: Recipe, first: int) -> Iterator[Recipe]:
         """Give weights to further coordinates, until that fails to help twice."""
@@ -111,6 +113,12 @@ class Proposer:
             scores = [self.score(recipe._replace(heavy=count)) for count in range(1, heavy + 1)]
             if np.argmin(scores) + 2 < heavy and np.isfinite(min(scores)):
                 return
+
+
+def _if_uneven(recipe: Recipe) -> Iterator[Recipe]:
+    """Where all coordinates weigh about the same, sorting them could win only by luck."""
+    if recipe.order is not None and recipe.order.max() > 2 * recipe.order.min():
+        yield recipe
 
 
 def _is_on_peaks(one: Map) -> bool:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ from .._nets.net import grid_net, select
 from .._nets.sobol import sobol
 from .bench import Bench, OutOfBudgetError
 from .node_choice import heavy_ladder
-from .pilot import Pilot
+from .pilot import Found, Pilot
 from .recipes import Workshop, describe_nodes, shared_if_alike
 from .sampler import MAX_P
 from .survey import LOOK_M, Frame, Survey, look, survey, with_edges
@@ -31,11 +32,13 @@ from .tolerance import Stage, Tolerance, excess, judge, looks_zero
 from .tune import SURVEY_BUDGET
 
 # The pilot that compares all candidates runs at this size, with this many replicates in all.
-_PILOT_M, _PILOT_REPLICATES = 12, 96
+_PILOT_M, _PILOT_REPLICATES, _LEAST_PILOT_M = 12, 96, 8
 # Later sizes try its best few on this many. They are this many doublings apart at most.
 _LATER_REPLICATES, _LARGEST_STEP = 20, 4
 # Growth aims this far below the tolerance, since falling just short costs a further size.
 _SAFETY = 1.5
+# A run is made if the pilot puts it within the first of these factors. One that is not trusted counts as the second.
+_PROMISING, _UNTRUSTED_EXCESS = 1.2, 16.0
 # Binary digits gained for each doubling: by Sobol', which is not tuned if so few doublings will do, and at first
 # by a tuned rule.
 _SOBOL_RATE, _UNTUNED_STEP, _TUNED_RATE = 1.1, 3, 1.5
@@ -48,6 +51,14 @@ _FUSED_COORDINATES = 2**29
 
 # Runs a rule in one compiled program, with the data of a key.
 Fused = Callable[[Rule, np.ndarray, Work], Run]
+
+
+class _Step(NamedTuple):
+    """What the pilot found at one size."""
+
+    m: int
+    found: Found
+    rate: float  # binary digits gained for each doubling
 
 
 @dataclasses.dataclass
@@ -63,7 +74,8 @@ class Growth:
     report: Callable[[Stage, int], None]
     best: Stage = dataclasses.field(init=False)
     survey: Survey = dataclasses.field(init=False)
-    m: int = 0  # the largest size tried
+    m: int = 0  # the largest size run
+    grid_digits: int = 0  # the largest grid that has been considered
 
     def grow(self, earlier: Result | None) -> None:
         self.workshop, self.started = Workshop(self.bench, self.replicates), time.perf_counter()
@@ -155,6 +167,9 @@ class Growth:
             return
         cost = self.bench.sampler(frame.maps).cost
         most_digits = min(most_digits, max(self.bench.left // (2 * cost), 1).bit_length() - 1)
+        if most_digits <= self.grid_digits:
+            return
+        self.grid_digits = most_digits
         while not self.done and self.bench.dim <= most_digits and share > _GRID_SHARE / 1000:
             bias = self.workshop.axis_bias(frame.maps)
             allowed = np.maximum(share * self.best.goal, self.bench.eps * self.best.magnitude)
@@ -179,48 +194,51 @@ class Growth:
 
     def _try_tuned(self) -> None:
         """Race all candidates once, at a small size. Then take the best few to the size that should be enough."""
-        per_rmse = student(self.replicates, self.confidence) / math.sqrt(self.replicates)
         last = self._largest(self.bench.left)
+        if last > _PILOT_M + 2 and self._spare(last) < _PILOT_REPLICATES << _PILOT_M - 1:
+            last -= 1  # half the points cost less accuracy than no pilot
         if self.done or last <= self.m:
             return
-        if self.bench.left - self._cost(last) < _PILOT_REPLICATES << _PILOT_M and last > _PILOT_M + 2:
-            last -= 1
-        room = self.bench.left - self._cost(last)
-        m = min(_PILOT_M, max(room // _PILOT_REPLICATES, 1).bit_length() - 1)
-        if m < LOOK_M - 2:
-            return self._attempt(Rule(sobol(self.bench.dim, last))._replace(maps=self.survey.frames[0].maps))
-        found, rate = self._pilot(m, _PILOT_REPLICATES << m, last).search(), _TUNED_RATE
-        while True:
-            hoped = excess(per_rmse * found.rmse, self.best.goal) if self.best.trusted else 4.0
-            # A run that the pilot shows will fail is skipped, unless it is the first or the last.
-            affordable = m == last or self.bench.most_evaluations(
-                found.rule, self.replicates
-            ) <= self.bench.left - self._cost(last)
-            if m >= self.m and affordable and (hoped < 1.2 or m in (_PILOT_M, last) or not self.best.trusted):
-                self.m = m
-                hoped = (
-                    max(hoped / 4, self._attempt(found.rule).excess)
-                    if self.best.trusted
-                    else self._attempt(found.rule).excess
-                )
-            if self.done or m == last:
-                return None
-            step = max(math.ceil(math.log2(_SAFETY * hoped) / rate), 1 if self.best.trusted else 2)
-            self._try_grid(min(m + step, last) + 4) if m + step + 4 > _SMALL_GRID and m == _PILOT_M else None
-            if self.done:
-                return None
-            step = self._affordable_step(m, max(min(step, _LARGEST_STEP), self.m + 1 - m), last)
-            earlier, m = found, m + step
-            spare = self.bench.left - self._cost(last)
-            found = self._pilot(m, min(_LATER_REPLICATES << m, spare), last).carry_over(
-                earlier, earlier.rmse / 2 ** (rate * step)
-            )
-            rate = min(max(math.log2(excess(earlier.rmse, found.rmse)) / step, 0.7), 1.75)
+        m = min(_PILOT_M, (self._spare(last) // _PILOT_REPLICATES).bit_length() - 1)
+        if m < _LEAST_PILOT_M:
+            self.m = last
+            self._attempt(Rule(sobol(self.bench.dim, last))._replace(maps=self.survey.frames[0].maps))
+            return
+        step = _Step(m, self._pilot(m, _PILOT_REPLICATES << m, last).search(), _TUNED_RATE)
+        short = self._run_if_promising(step, last, first=True)
+        while not self.done and step.m < last:
+            m = self._next_size(step, short, last)
+            self._try_grid(m + self.replicates.bit_length() - 1)
+            if not self.done:
+                step = self._carried(step, m, last)
+                short = self._run_if_promising(step, last, first=False)
 
-    def _affordable_step(self, m: int, step: int, last: int) -> int:
+    def _run_if_promising(self, step: _Step, last: int, first: bool) -> float:
+        """Skip a run that the pilot shows will fail, unless it is the first or the last. Returns the excess."""
+        per_rmse = student(self.replicates, self.confidence) / math.sqrt(self.replicates)
+        short = excess(per_rmse * step.found.rmse, self.best.goal)
+        wanted = first or short < _PROMISING or not self.best.trusted
+        affordable = self.bench.most_evaluations(step.found.rule, self.replicates) <= self._spare(last)
+        if step.m == last or (wanted and affordable and step.m > self.m):
+            self.m = step.m
+            short = self._attempt(step.found.rule).excess
+        return short if self.best.trusted else _UNTRUSTED_EXCESS
+
+    def _next_size(self, step: _Step, short: float, last: int) -> int:
         """A size short of the last is tried only if the last could still follow, so that no budget is left unused."""
-        cost = self._cost(m + step) + (_LATER_REPLICATES << m + step) + self._cost(last) + (4 << last)
-        return step if m + step < last and cost <= self.bench.left else last - m
+        doublings = min(math.ceil(math.log2(_SAFETY * short) / step.rate), _LARGEST_STEP)
+        m = min(max(step.m + doublings, self.m + 1), last)
+        return m if self._cost(m) + (_LATER_REPLICATES << m) + (4 << last) <= self._spare(last) else last
+
+    def _carried(self, step: _Step, m: int, last: int) -> _Step:
+        expected = step.found.rmse / 2 ** (step.rate * (m - step.m))
+        found = self._pilot(m, min(_LATER_REPLICATES << m, self._spare(last)), last).carry_over(step.found, expected)
+        rate = math.log2(excess(step.found.rmse, found.rmse)) / (m - step.m)
+        return _Step(m, found, min(max(rate, 0.7), 1.75))
+
+    def _spare(self, last: int) -> int:
+        """The evaluations that can be spent before a run of the last size."""
+        return max(self.bench.left - self._cost(last), 0)
 
     def _pilot(self, m: int, budget: int, last: int) -> Pilot:
         self.workshop.run_limit = 0.95 * (self.bench.left - budget - (m < last) * self._cost(last))
@@ -259,8 +277,7 @@ class Growth:
         return run._replace(result=run.result._replace(rule=rule)), moments
 
     def _unseen(self, rule: Rule) -> np.ndarray | float:
-        frames = [frame for frame in self.survey.frames if frame.maps == rule.maps[: len(frame.maps)]]
-        frame = max(frames, key=lambda frame: len(frame.maps), default=None)
+        frame = self.survey.frame_of(rule.maps)
         return 0.0 if frame is None else self.survey.unseen(frame, self.replicates << rule.net.m)
 
     def _cost(self, m: int) -> int:
@@ -272,9 +289,8 @@ class Growth:
         return next((m for m in range(m, -1, -1) if self._cost(m) <= evaluations), -1)
 
     def _tuning(self, choice: str, reason: str) -> Tuning:
-        findings = "".join(f"{finding}. " for finding in self.survey.findings)
         seconds = time.perf_counter() - self.started
-        return Tuning(choice, f"{findings}Chose {choice}: {reason}.", (), None, self.bench.evaluations, seconds)
+        return Tuning(choice, f"{self.survey.told}Chose {choice}: {reason}.", (), None, self.bench.evaluations, seconds)
 
 
 def _is_grid(rule: Rule) -> bool:

@@ -1,5 +1,6 @@
 """The pilot run: candidates are made, given a first look, and raced."""
 
+import dataclasses
 import itertools
 import time
 from collections.abc import Iterable, Iterator
@@ -20,6 +21,8 @@ _FIRST_LOOKS = 0.7
 # Nodes are first chosen for an error this far below the best so far, on the cube and in normal coordinates.
 _HOPE = {False: 2, True: 10}
 _SHORTLIST = 3
+# A frame is given up if, after so many recipes, its best is this many times behind the leader.
+_FAIR_LOOKS, _LAG = 2, 4
 
 
 class Found(NamedTuple):
@@ -52,7 +55,7 @@ class Pilot:
             reason = "its replicates already agree to rounding"
         else:
             with self.bench.within(_FIRST_LOOKS * (self.end - self.bench.evaluations)):
-                for recipe in self._recipes(proposer):
+                for recipe in self._recipes(race, proposer):
                     self._enter(race, recipe)
             reason = self._finish(race) + "".join(f", with {note}" for note in proposer.notes)
             if len(race.entrants) == 1:
@@ -63,7 +66,13 @@ class Pilot:
         """Among the shortlist of a smaller size, for an RMSE near ``expected``. Stops at a rule that is good enough."""
         self.batch, recipes = 4, iter(earlier.shortlist)
         made = (self._make(recipe, np.maximum(BIAS_SHARE * expected / 4, self.enough)) for recipe in recipes)
-        race = Race(self.bench, next(filter(None, made), None) or self._make_sobol(), self.batch, self.end)
+        first = next(filter(None, made), None) or self._make_sobol()
+        assert earlier.rule.tuning is not None
+        if self.end - self.bench.evaluations < self.batch << self.m:
+            reason = f"Chose {first.name}: it led at m={earlier.rule.net.m}."
+            tuning = dataclasses.replace(earlier.rule.tuning, choice=first.name, reason=self.survey.told + reason)
+            return Found(first.rule._replace(tuning=tuning), expected, earlier.shortlist)
+        race = Race(self.bench, first, self.batch, self.end)
         with self.bench.within(self.end - self.bench.evaluations):
             if race.biased(race.baseline):
                 self._enter(race, race.baseline.recipe, race.rmse(race.baseline))
@@ -74,7 +83,6 @@ class Pilot:
             for entrant in race.ranking()[:2] * (len(race.entrants) > 1):
                 race.add_batch(entrant)
         winner, *others = race.ranking()
-        assert earlier.rule.tuning is not None
         reason = f"Chose {winner.name}: it was the best of those that led at m={earlier.rule.net.m}."
         tuning = self._tuning(race, winner, reason, earlier.rule.tuning.weights, winner)
         shortlist = _distinct([winner.recipe, *(entrant.recipe for entrant in others), *earlier.shortlist])
@@ -88,18 +96,26 @@ class Pilot:
         recipe = self._sobol(self.survey.baseline(LOOK_REPLICATES << self.m))
         return Entrant(*self.workshop.make(recipe, self.m, None), recipe)
 
-    def _recipes(self, proposer: Proposer) -> Iterator[Recipe]:
+    def _recipes(self, race: Race, proposer: Proposer) -> Iterator[Recipe]:
         """Sobol' under the best frames, then the recipes of the best frame, the plain one and the cuts in turn."""
         first, *others = self.survey.frames
         baseline = self.survey.baseline(LOOK_REPLICATES << self.m)
         yield from (self._sobol(frame) for frame in self.survey.frames[:3] if frame.resolved and frame is not baseline)
         frames = [first, *(frame for frame in others if not frame.maps or any(one.follows_edges for one in frame.maps))]
 
+        def lags(frame: Frame) -> bool:
+            ratios = {entrant: race.ratio(entrant) for entrant in race.entrants}
+            own = (ratio for entrant, ratio in ratios.items() if self.survey.frame_of(entrant.recipe.maps) is frame)
+            return min(own, default=np.inf) > _LAG * min(ratios.values())
+
         def of_frame(frame: Frame) -> Iterator[Recipe]:
             missed = self.survey.unseen(frame, LOOK_REPLICATES << self.m)
             suffix = "".join(f", on {one.describe()}" for one in frame.maps[-1:])
             if frame is first or not np.any(missed):
-                yield from (r._replace(name=r.name + suffix, missed=missed) for r in proposer.recipes(frame))
+                for count, recipe in enumerate(proposer.recipes(frame)):
+                    if count >= _FAIR_LOOKS and lags(frame):
+                        return
+                    yield recipe._replace(name=recipe.name + suffix, missed=missed)
 
         yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(of_frame, frames))))
 
@@ -161,7 +177,7 @@ class Pilot:
 
         return Tuning(
             choice=winner.name,
-            reason="".join(f"{finding}. " for finding in self.survey.findings) + reason,
+            reason=self.survey.told + reason,
             trials=tuple(map(trial, race.entrants)),
             weights=weights,
             evaluations=self.bench.evaluations - self.spent_before,

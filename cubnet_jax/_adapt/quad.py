@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from .._base import checks
+from .._base import checks, keys
 from .._engine.collect import Work
 from .._engine.integrand import AnyMeasure, Integrand, trace
 from .._engine.integrate import MAX_REPLICATES, check_confidence
@@ -93,7 +93,7 @@ def quad(
     budget = checks.integer("max_evaluations", max_evaluations, least, hint=hint)
 
     def fused(rule: Rule, key_data: np.ndarray, work: Work) -> Run:
-        child = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+        child = keys.from_data(key_data)
         return jax.device_get(run(integrand, jax.device_get(rule), child, work, confidence, mesh))
 
     def lead(fused: Fused) -> Result:

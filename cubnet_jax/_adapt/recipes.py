@@ -139,11 +139,9 @@ def _designed(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> Dig
     else:
         gamma = design.tempered(gamma, design.digit_amplitudes(None), used)
         weighted = [j for j, one in enumerate(nodes or ()) if one.weights is not None]
-        rates = (None if part is None else part[weighted] for part in (gamma, curvature))
-        groups = [
-            g._replace(coordinate=weighted[g.coordinate])
-            for g in node_groups([nodes[j] for j in weighted if nodes], *rates)
-        ]
+        bends = None if curvature is None else curvature[weighted]
+        heavy = node_groups([nodes[j] for j in weighted if nodes], gamma[weighted], bends)
+        groups = [group._replace(coordinate=weighted[group.coordinate]) for group in heavy]
         light = {j: design.digit_amplitudes(nodes and nodes[j]) for j in np.argsort(-gamma) if j not in weighted}
         groups += _linear_groups(light, gamma, curvature)
     net = spectral_net(groups, dim, used, model.antithetic)

@@ -65,7 +65,7 @@ class Sampler:
 
     def moments(self, nets: DigitalNet, nodes: AnyNodes | None) -> list[Moments]:
         """As `net_moments`, for a stack of scrambled nets on the host."""
-        columns, shift = to_words(nets, nodes is not None, self.base.dtype)
+        columns, shift = map(np.asarray, to_words(nets, nodes is not None, self.base.dtype))
         table = None if nodes is None else jax.device_put(_padded(nodes, self.base.dim, self.base.dtype, self.gaussian))
         groups = [
             self._of_group(columns[i : i + _NETS], shift[i : i + _NETS], table) for i in range(0, len(shift), _NETS)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import ndtr
 
+from .._base import keys
 from .._base.arrays import flatten
 from .._engine.edges import follows_all
 from .._engine.heights import before_follower
@@ -49,11 +49,20 @@ class Survey(NamedTuple):
     findings: list[str]
     hidden: list[tuple[float, np.ndarray]]  # each peak's volume, and its mass in each entry
 
+    @property
+    def told(self) -> str:
+        return "".join(f"{finding}. " for finding in self.findings)
+
     def unseen(self, frame: Frame, points: float) -> np.ndarray | float:
         """The mass that a run of so many points would miss."""
         if any(isinstance(one, Mixture | Axes) for one in frame.maps):
             return frame.missed
         return sum(mass for volume, mass in self.hidden if volume * points < _HITS)
+
+    def frame_of(self, maps: tuple[Map, ...]) -> Frame | None:
+        """The frame that these maps extend."""
+        frames = (frame for frame in self.frames if frame.maps == maps[: len(frame.maps)])
+        return max(frames, key=lambda frame: len(frame.maps), default=None)
 
     def baseline(self, points: float) -> Frame:
         """The frame for Sobol' in a race: no map, unless runs of so many points could not be trusted without one."""
@@ -83,20 +92,24 @@ def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
 def with_edges(bench: Bench, found: Survey, budget: float, only: bool = False) -> Survey:
     """Add frames that follow the kinks and jumps of f. With ``only``, keep just those that follow the most."""
     integrand, frames = bench.integrand, []
-    key = jax.random.wrap_key_data(bench.fresh_key(), impl="threefry2x32")
+    key = keys.from_data(bench.fresh_key())
     scaled = integrand.traits.scaled
+
+    def complete(frame: Frame) -> bool:
+        inner, (follower,) = before_follower(integrand, frame.maps)
+        return bool(follows_all(inner.traced, follower, inner.traits.gaussian, scaled))
+
     with bench.within(0 if integrand.traits.smooth else budget):
         bench.spend(cuts.most_evaluations(integrand.traced))
         for direction, one in cuts.propose(integrand.traced, integrand.traits.gaussian, key, scaled=scaled):
             turned = direction is not None and direction[0] < 1 - 1e-12
             maps = (Rotation.onto(direction[:, None]), one) if turned and direction is not None else (one,)
+            # A split that follows every edge is cheaper than any cut.
+            if one.gaussian and frames and not frames[0].maps[-1].gaussian and complete(frames[0]):
+                break
             frames.append(look(bench, maps, smooth=one.gaussian))
     if not frames:
         return found
-
-    def complete(frame: Frame) -> bool:
-        inner, (follower,) = before_follower(integrand, frame.maps)
-        return bool(follows_all(inner.traced, follower, inner.traits.gaussian, scaled))
 
     frames = (list(filter(complete, frames)) or frames) if only else found.frames + frames
     found = found._replace(frames=frames, findings=[*found.findings, "f has kinks or jumps that can be followed"])

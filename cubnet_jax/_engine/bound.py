@@ -102,7 +102,7 @@ def _bias(sample: Sample, sampling: Any, missed: Any, factors: Multipliers) -> B
     """From the lines where they are the sharper and the plain replicates do not contradict them, else from those."""
     xp, value = namespace(sample), centred_mean(sample.estimates)
     never = xp.zeros_like(sampling, bool)
-    lines = None if sample.lines is None else _bias_from_lines(sample.lines, sample, factors)
+    lines = None if sample.lines is None else _bias_from_lines(sample.lines, sample, sampling, factors)
     if sample.plain is None:
         return lines or Bias(xp.zeros_like(value), xp.zeros_like(sampling), never)
     spread = interval(sample.plain, sample.magnitude, factors.replicates)[1]
@@ -114,7 +114,7 @@ def _bias(sample: Sample, sampling: Any, missed: Any, factors: Multipliers) -> B
     return Bias(xp.where(chosen, lines.value, plain.value), xp.where(chosen, lines.error, plain.error), never)
 
 
-def _bias_from_lines(lines: Lines, sample: Sample, factors: Multipliers) -> Bias:
+def _bias_from_lines(lines: Lines, sample: Sample, sampling: Any, factors: Multipliers) -> Bias:
     """If the anchors saw less of |f| than the replicates, they saw less of the bias too."""
     xp, magnitude = namespace(sample), sample.magnitude
     share = lines.magnitude.mean(0) / xp.where(magnitude > 0, magnitude, 1)
@@ -123,4 +123,9 @@ def _bias_from_lines(lines: Lines, sample: Sample, factors: Multipliers) -> Bias
     bias = centred_mean(lines.bias)
     error = gain * interval(lines.bias, magnitude, factors.anchors)[1] + (gain - 1) * abs(bias)
     error = xp.where(blind, xp.maximum(error, magnitude), error)
-    return Bias(bias, error + lines.beyond.mean(0) + factors.unplaced * sample.height, blind)
+    # Where the nodes are far off on a few lines only, they are further off on lines that were not drawn.
+    sizes = abs(lines.bias)
+    lopsided = (sizes.max(0) > max(0.2, 4 / len(sizes)) * sizes.sum(0)) & (
+        abs(bias) + error > xp.maximum(_BLIND_SHARE * magnitude, sampling / 2)
+    )
+    return Bias(bias, error + lines.beyond.mean(0) + factors.unplaced * sample.height, blind | lopsided)

@@ -13,7 +13,7 @@ from .bound import BIAS_MARGIN, interval, student
 
 
 def propagate(
-    g: Callable[[Any], Any], value: Any, error: Any, bias: Any, estimates: Any, confidence: float
+    g: Callable[[Any], Any], confidence: float, value: Any, error: Any, bias: Any, estimates: Any
 ) -> dict[str, Any]:
     """The first five fields of the `Result` for ``g(value)``."""
     if not callable(g):

@@ -65,7 +65,8 @@ def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
     }
     arrays["header"] = np.frombuffer(json.dumps(header, default=np.generic.item).encode(), np.uint8)
     content = io.BytesIO()
-    np.savez(content, **{name: np.asarray(array) for name, array in arrays.items() if array is not None})
+    present: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
+    np.savez(content, **present)
     if content.tell() > MAX_BYTES:
         raise ValueError(
             f"rule needs {content.tell() >> 20} MiB, above load_rule's {MAX_BYTES >> 20}. Use fewer nodes."

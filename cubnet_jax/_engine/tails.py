@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 from .._base.arrays import namespace
 
 # Up to the first xi, Student's interval with its term for skewness holds. From the second, none is to be trusted.
-_LIGHT, _HEAVY = 0.25, 0.55
+_LIGHT, _HEAVY = 0.25, 0.47
+# The estimate of xi runs high with few replicates, and with fewer points than this, where extremes are not yet far out.
+_MANY_POINTS = 1024
 # The multiple of the expected shortfall that is added to the bound, for the noise in xi and in the largest value.
-_WIDENING = 2
+_WIDENING = 6
 # One point is too much if it is this share of the sum of |f|, and this many times the mean of |f|.
 _SHARE, _CONTRAST = 0.05, 30
 
@@ -23,15 +25,19 @@ class Tail(NamedTuple):
     unresolved: Any
 
 
-def judge_tail(estimates: Any, extremes: Any, magnitude: Any, stderr: Any, points: float, eps: float) -> Tail:
-    """From the replicates' means, (replicates, ...), and `Moments.extremes`, (2, replicates, ...)."""
+def judge_tail(estimates: Any, extremes: Any, magnitude: Any, height: Any, points: float, eps: float) -> Tail:
+    """From the replicates' means, (replicates, ...), and `Moments.extremes`, (2, replicates, ...).
+
+    Extremes that a jump of the known ``height`` explains are rare hits, which the bound's term for jumps covers.
+    """
     xp, count = namespace(estimates), len(estimates)
     centre = abs(estimates.mean(0)) if xp.iscomplexobj(estimates) else estimates.mean(0)
     unit = xp.where(magnitude > 0, magnitude, 1)
     excess = xp.maximum(extremes[0] - centre[None], extremes[1] + centre[None]) / unit[None]
     excess = xp.sort(xp.maximum(excess, eps), axis=0)[::-1]
     reach = excess[0] / (count * points)
-    carried = (reach > _SHARE) & (excess[0] > _CONTRAST)
+    unexplained = excess[0] > 1.1 * height / unit
+    carried = unexplained & (reach > _SHARE) & (excess[0] > _CONTRAST)
     # Once the points fill the cells of a float, all replicates stop at the same place short of a singularity.
     cut_off = 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0) * float(count * points * eps > 1 / 8)
     carried |= cut_off > _SHARE
@@ -41,9 +47,12 @@ def judge_tail(estimates: Any, extremes: Any, magnitude: Any, stderr: Any, point
     top = min(count // 2, 64)
     xi = xp.log(excess[:top] / excess[top][None]).mean(0)  # Hill's estimator
     # A good rule cancels its extremes against their neighbours, and bounded values tie at the top.
-    felt = excess.std(0) / points < 2 * count**0.5 * stderr / unit
+    spread = (estimates / unit[None].astype(estimates.dtype)).std(0)
+    felt = unexplained & (excess.std(0) / points < 2 * spread)
     felt &= excess[0] > 1.1 * excess[top // 2]
-    heavy = felt & (xi > max(_HEAVY, 0.3 + top**-0.5)) & (10 * reach > stderr / unit)
+    heavy = (
+        felt & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5)) & (10 * reach > spread / count**0.5)
+    )
     upper = xp.minimum(xi * (1 + top**-0.5), 0.8)
     shortfall = _WIDENING * reach * upper / (1 - upper) * xp.clip(2 * (xi / _LIGHT - 1), 0, 1)
     return Tail(unit * (xp.where(felt, shortfall, 0) + cut_off), carried | heavy)

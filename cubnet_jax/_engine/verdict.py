@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from .._base.arrays import centred_mean, constant, namespace
 from .bias import Lines
-from .bound import Multipliers, Sample, interval, terms
+from .bound import Multipliers, Sample, terms
 from .integrand import Traits, halves
 from .moments import Moments, rescaled
 from .result import UNDERFLOW, Status
@@ -85,14 +85,11 @@ def _sample(
     xp, one = namespace(evidence), constant(moments[i])
     estimates, extremes = xp.moveaxis(one.value, -1, 0), xp.moveaxis(one.extremes, -1, 1)
     magnitude = one.magnitude.mean(-1)
-    tail = judge_tail(estimates, extremes, magnitude, interval(estimates, magnitude, 0)[0], points, traits.eps[i])
-    if traits.discrete[i] and not traits.weighted:  # rare hits of a known height, which the term for jumps covers
-        tail = tail._replace(unresolved=tail.unresolved & (extremes.max((0, 1)) > 1))
-
     # Where no step was seen, its height is taken to be 1 or the value, whichever is more.
     level = (extremes[0].max(0) == -extremes[1].max(0)) & traits.jumping[i]
     guess = xp.where(level, xp.maximum(magnitude, 1), (blank | traits.discrete[i]).astype(magnitude.dtype))
     height = guess if evidence.jumps is None else xp.maximum(evidence.jumps[i], guess)
+    tail = judge_tail(estimates, extremes, magnitude, height, points, traits.eps[i])
     doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
     plain = None
     if evidence.plain is not None:
@@ -138,7 +135,8 @@ def _ratio(top: Outcome, above: Sample, bottom: Outcome, below: Sample, eps: flo
     if above.lines and below.lines:
         lines = Lines(residual(above.lines.bias, below.lines.bias), *map(added, above.lines[1:], below.lines[1:]))
     plain = None if above.plain is None else residual(above.plain, below.plain)
-    sample = Sample(residual(above.estimates, below.estimates), *map(added, above[1:5], below[1:5]), lines, plain)
+    magnitude, height, tail, doubt = map(added, above[1:5], below[1:5])
+    sample = Sample(residual(above.estimates, below.estimates), magnitude, height, tail, doubt, lines, plain)
     parts, total = terms(sample, eps, factors), constant(bottom.value)
     least = xp.maximum(abs(total) - bottom.error, 0).astype(size.dtype)
     return Outcome(

@@ -63,7 +63,9 @@ class Split(Map):
         knots = jnp.clip(jnp.round(lax.stop_gradient(breaks) * cells), 1, cells - 1) / cells
         first = point < knots
         slopes = jnp.where(first, breaks / knots, (1 - breaks) / (1 - knots))
-        x = jnp.where(first, slopes * point, 1 - slopes * (1 - point))
+        # With one digit both halves run from a face to the break, so that the other digits act alike on them.
+        folded = jnp.asarray(self.owners >= 0) & (self.digits == 1)
+        x = jnp.where(first, slopes * point, 1 - slopes * jnp.where(folded, point - knots, 1 - point))
         return Spread(jnp.clip(x, info.tiny, 1 - info.epsneg)[None], slopes.prod()[None])
 
     def miss(self, point: Array, normal: Array, switches: Switches) -> Array:

@@ -1,14 +1,18 @@
+import pickle
 import sys
+import warnings
 
 import integrands
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 from support import keys
 
 import cubnet_jax as cn
 from cubnet_jax import _paper
+from cubnet_jax._adapt.growth import Growth
 
 
 def kink(x):
@@ -109,3 +113,68 @@ def test_under_jit_it_says_what_to_do(key):
 def test_bad_input(options, key):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         cn.quad(kink, 2, key=key, **options)
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_an_analytic_integrand_in_few_dimensions_is_cheap(dim, key):
+    result = cn.quad(lambda x: jnp.cos(3 * x.sum()), dim, key=key, rtol=1e-9)
+    assert abs(result.value - np.cos(1.5 * dim) * np.sinc(1.5 / np.pi) ** dim) <= result.error
+    assert result.evaluations <= 100_000
+    assert result.estimates.shape == (32,)
+
+
+def test_a_tighter_tolerance_gives_no_worse_a_result(key):
+    def error(rtol):
+        with warnings.catch_warnings(action="ignore"):
+            return cn.quad(lambda x: abs(jnp.sin(5 * x).sum() - 2), 20, key=key, rtol=rtol, max_evaluations=2**21).error
+
+    assert error(1e-4) <= 1.1 * error(7e-4)
+
+
+def test_resume_goes_on_and_refuses_another_integral(key):
+    def f(x, a):
+        return jnp.exp(a * x.sum())
+
+    first = cn.quad(f, 24, key=key, args=(0.2,), rtol=1e-3, replicates=16)
+    again = cn.quad(f, 24, key=key, args=(0.2,), rtol=1e-7, replicates=16, resume=pickle.loads(pickle.dumps(first)))
+    assert again.estimates.shape == (16,)
+    assert abs(again.value / (np.expm1(0.2) / 0.2) ** 24 - 1) <= 1e-7
+    same = cn.quad(f, 24, key=key, args=(0.2,), rtol=1e-6, replicates=16, resume=again)
+    assert same.value == again.value
+    assert again.evaluations < same.evaluations < 1.5 * again.evaluations
+    with pytest.raises(ValueError, match="another integral"):
+        cn.quad(f, 24, key=key, args=(0.2001,), resume=again)
+    with pytest.raises(TypeError, match="Result from quad"):
+        cn.quad(f, 24, key=key, args=(0.2,), resume=first.rule)
+
+
+def test_an_interrupt_shows_the_best_result_and_goes_through(monkeypatch, capsys, key):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Growth, "_try_edges", interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        cn.quad(kink, 2, key=key, rtol=1e-12)
+    assert "0.3333" in capsys.readouterr().err
+    assert abs(caught.value.result.value - 1 / 3) < 1e-4
+
+
+def test_an_output_of_zero_stops_it_early_and_is_named(key):
+    def f(x):
+        return {"mass": jnp.exp(x.sum()), "odd": jnp.sin(x[0] - x[1]) * x[2]}
+
+    with pytest.warns(cn.IntegrationWarning, match=r"value\['odd'\] cannot be told from zero.*atol") as caught:
+        result = cn.quad(f, 3, key=key, rtol=1e-8)
+    assert result.evaluations < 1_000_000
+    assert str(caught[0].message).index("atol") < str(caught[0].message).index("64-bit")
+    result = cn.quad(f, 3, key=key, rtol={"mass": 1e-8, "odd": 0}, atol={"mass": 0, "odd": 1e-9})
+    assert abs(result.value["odd"]) <= 1e-9
+    with pytest.raises(ValueError, match="structure"):
+        cn.quad(f, 3, key=key, atol={"mass": 1e-3})
+
+
+def test_a_numpy_integrand(key):
+    result = cn.quad(cn.from_numpy(lambda x: special.j0(x.sum(1)), smooth=True), 1, key=key, rtol=1e-9)
+    assert result.value == pytest.approx(special.itj0y0(1)[0], rel=1e-9)
+    with pytest.raises(TypeError, match="from_numpy"):
+        cn.quad(lambda x: special.j0(x[0]), 1, key=key, confidence=np.array(0.75))

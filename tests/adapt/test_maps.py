@@ -1,0 +1,141 @@
+"""What `tune` and `quad` learn: rotations, peaks, singular faces and edges."""
+
+import warnings
+
+import gaussian_integrands
+import jax
+import jax.numpy as jnp
+import kinked_integrands
+import numpy as np
+import peaked_integrands
+import pytest
+from scipy import special, stats
+from support import keys
+
+import cubnet_jax as cn
+
+PEAKS = {problem.name: problem for problem in peaked_integrands.peaks()}
+TRAPS = {problem.name: problem for problem in peaked_integrands.traps()}
+
+
+def rmse(rule, problem):
+    result = jax.jit(lambda: cn.integrate(problem.f, rule, key=keys(1, 9)[0], measure=problem.measure))()
+    assert abs(result.value - problem.exact) <= 1.5 * result.error
+    return np.sqrt(np.mean((result.estimates - problem.exact) ** 2))
+
+
+def test_a_gaussian_expectation_in_a_bad_basis_gains_hundreds(key):
+    problem = gaussian_integrands.average_price_squared(32)
+    rule = cn.tune(problem.f, 32, 14, key=key, measure=problem.measure)
+    assert (rule.net.dim, rule.net.m, type(rule.nodes.p)) == (32, 14, int)
+    assert rmse(cn.Rule(cn.sobol(32, 14)), problem) > 300 * rmse(rule, problem)
+
+
+def test_a_tuned_rule_stays_true_and_differentiable_when_the_parameters_move(key):
+    a = np.linspace(0.1, 0.3, 6)
+
+    def call(a, variance, key):
+        return cn.integrate(lambda z, a: jnp.exp(z @ a), rule, key=key, args=(a,), measure=cn.Normal(0.0, variance))
+
+    rule = cn.tune(lambda z, a: jnp.exp(z @ a), 6, 10, key=key, args=(a,), measure=cn.Normal())
+    slopes = jax.grad(lambda *moved: call(*moved, key).value, (0, 1))(a, 1.0)
+    np.testing.assert_allclose(np.hstack(slopes), np.exp(a @ a / 2) * np.append(a, a @ a / 2), rtol=1e-6)
+    batch = jax.jit(lambda b: jax.lax.map(lambda key: call(b, 1.5, key), keys(40)))
+    for b in (1.2 * a, a[::-1], a * [1, -1, 2, 0, -3, 1]):
+        results = batch(b)
+        assert np.mean(abs(results.value - np.exp(0.75 * b @ b)) <= results.error) >= 0.88
+
+
+def test_a_rotation_in_many_dimensions_has_low_rank(key):
+    a = np.random.default_rng(0).normal(size=400) / 40
+    result = cn.quad(lambda z: jnp.cos(z @ a), 400, key=key, measure=cn.Normal(), rtol=1e-7, max_evaluations=2**21)
+    assert abs(result.value - np.exp(-a @ a / 2)) <= 1e-7
+    assert max(leaf.size for leaf in jax.tree.leaves(result.rule.maps)) <= 400 * 32
+
+
+@pytest.mark.parametrize(
+    "name", ["two peaks", "constant and a peak", "product of Cauchy peaks", "product of `x**-0.7`", "curved ridge"]
+)
+def test_quad_finds_where_the_integral_lives(name, key):
+    result = cn.quad(PEAKS[name].f, PEAKS[name].dim, key=key, rtol=3e-4, max_evaluations=2**22, confidence=0.99)
+    assert abs(result.value - 1) <= result.error
+    assert any(word in result.rule.tuning.reason for word in ("peak", "singular"))
+
+
+def test_a_peak_that_underflows_beside_a_slope_in_float32(x32, key):
+    bell = peaked_integrands.bell(0.35, 0.01, 4)
+    rule = cn.tune(lambda x: x[0] + bell(x), 4, 10, key=key)
+    result = cn.integrate(lambda x: x[0] + bell(x), rule, key=key, confidence=0.99)
+    assert abs(float(result.value) - 1.5) <= result.error < 2e-3
+    other = cn.integrate(lambda x: jnp.sin(x).sum(), rule, key=key, confidence=0.99)
+    assert abs(float(other.value) - 4 * (1 - np.cos(1))) <= other.error < 5e-3
+
+
+def bell_at_ten(x):
+    return jnp.exp(-jnp.sum((x - 10) ** 2) / 2) / (2 * np.pi)
+
+
+@pytest.mark.parametrize(
+    ("f", "dim", "measure", "exact"),
+    [
+        (TRAPS["shell in a wide box"].f, 3, cn.Box(-100, 100), 1.5),
+        (TRAPS["arcsine"].f, 1, cn.Box(-1, 1), np.pi),
+        (lambda x: 1 / (1 + x[0] ** 2), 1, cn.Box(-np.inf, np.inf), np.pi),
+        (bell_at_ten, 2, cn.Box(-np.inf, np.inf), 1),
+        (bell_at_ten, 2, cn.Box(-1e4, 1e4), 1),
+    ],
+    ids=["shell", "arcsine", "line", "plane", "wide box"],
+)
+def test_real_domains(f, dim, measure, exact, key):
+    result = cn.quad(f, dim, key=key, measure=measure, atol=1e-3, confidence=0.99)
+    assert abs(result.value - exact) <= result.error <= 1e-3
+
+
+def test_what_cannot_be_resolved_is_never_ok(key):
+    problem = TRAPS["Cauchy over the normal density"]
+    with warnings.catch_warnings(action="ignore"):
+        result = cn.quad(problem.f, 1, key=key, measure=cn.Normal(), rtol=0.05, max_evaluations=2**22)
+    assert not result.success or abs(result.value - np.pi) <= result.error
+
+
+def test_a_singular_face_that_float32_cannot_reach_enters_the_bound(x32, key):
+    with pytest.warns(cn.IntegrationWarning):
+        result = cn.quad(lambda x: (1 - x[0]) ** -0.6, 1, key=key, rtol=1e-4, max_evaluations=2**21)
+    assert result.status == cn.Status.UNRESOLVED or abs(float(result.value) - 2.5) <= result.error
+
+
+def test_a_digital_has_the_right_delta_with_a_bound_and_a_call_the_right_gamma(key):
+    def spot(z, s):
+        return s * jnp.exp(0.03 + 0.2 * z[0])
+
+    def payoffs(z, s):
+        return jnp.stack([jnp.where(spot(z, s) > 100, 1.0, 0.0)])
+
+    def call(z, s):
+        return jnp.maximum(spot(z, s) - 100, 0)
+
+    options = {"key": key, "args": (100.0,), "measure": cn.Normal()}
+    with pytest.warns(cn.IntegrationWarning, match="edges=True"):
+        cn.derivative(payoffs, cn.Rule(cn.sobol(1, 10)), **options)
+    rule = cn.tune(call, 1, 12, edges=True, **options)
+    delta = cn.derivative(payoffs, rule, **options)
+    assert abs(delta.value[0] - stats.norm.pdf(0.15) / 20) <= delta.error[0] < 1e-6
+    gamma = jax.hessian(lambda s: cn.integrate(call, rule, **options | {"args": (s,)}).value)(100.0)
+    assert gamma == pytest.approx(np.exp(0.05) * stats.norm.pdf(0.35) / 20, abs=1e-6)
+
+
+def test_an_orthant_probability_and_its_derivative(key):
+    options = {"key": key, "args": (0.0,), "measure": cn.Normal()}
+    result = cn.quad(kinked_integrands.orthant, 5, atol=1e-5, max_evaluations=2**22, **options)
+    assert abs(result.value - 1 / 6) <= 1e-5
+    slope = jax.grad(lambda b: cn.integrate(kinked_integrands.orthant, result.rule, **options | {"args": (b,)}).value)(
+        0.0
+    )
+    assert slope == pytest.approx(0.2986834, abs=1e-4)
+
+
+def test_a_call_six_deviations_out_of_the_money(key):
+    result = cn.quad(
+        lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0), 1, key=key, measure=cn.Normal(), rtol=1e-3
+    )
+    assert result.value == pytest.approx(np.exp(0.02) * special.ndtr(-5.8) - np.exp(1.2) * special.ndtr(-6), rel=1e-3)

@@ -1,0 +1,74 @@
+"""Runs from the host are those of `integrate`, and every map keeps every integral."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import ortho_group
+
+import cubnet_jax as cn
+from cubnet_jax._adapt.bench import Bench
+from cubnet_jax._engine.integrand import trace
+from cubnet_jax._maps.axes import KNOTS, Axes, Faces
+from cubnet_jax._maps.mixture import Mixture
+from cubnet_jax._maps.rotation import Rotation
+
+A, TURN = np.array([0.5, -0.3, 0.2]), ortho_group.rvs(3, random_state=0)
+
+
+def f(x):
+    return jnp.exp(x @ A.astype(x.dtype))
+
+
+def estimates(rule, measure, precision, key, replicates, block=2**8):
+    bench = Bench(trace(f, 3, np.dtype(precision), (), measure), key, sys.maxsize, block)
+    return bench.replicates(bench.moments(rule, bench.key_data, replicates))[0][:, 0]
+
+
+@pytest.mark.parametrize(
+    ("rule", "measure", "replicates"),
+    [
+        (cn.Rule(cn.interlace(cn.sobol(6, 10), 2)), None, 3),
+        (cn.Rule(cn.sobol(3, 4), [cn.gaussian_nodes(2, weighted=True), *[cn.gaussian_nodes(3)] * 2]), cn.Normal(), 37),
+    ],
+)
+def test_the_same_estimates(rule, measure, replicates, precision, key):
+    expected = jax.jit(lambda: cn.integrate(f, rule, key=key, measure=measure, replicates=replicates).estimates)()
+    found = estimates(rule, measure, precision, key, replicates)
+    np.testing.assert_allclose(found, expected, rtol=8 * np.finfo(precision).eps)
+
+
+@pytest.mark.parametrize(
+    ("maps", "gaussian"),
+    [
+        ((Rotation.onto(TURN[:, :1]).widened(2, 1.3),), True),
+        ((Rotation.onto(TURN),), False),
+        (
+            (Mixture.of(np.array([[1.0, 0, 0], [0, -1, 0]]), np.stack([TURN, np.eye(3)]) / 2, np.array([1.0, 3]), 3),),
+            True,
+        ),
+        (
+            (
+                Faces._build(gaps=np.full((2, 3), 1e-16), singular=np.ones((2, 3), bool)),
+                Axes._build(levels=np.tile(1.2 * KNOTS + np.sin(2 * KNOTS) / 4, (3, 1))),
+            ),
+            False,
+        ),
+    ],
+    ids=["low rank", "rotation", "mixture", "axes"],
+)
+def test_a_map_keeps_the_integral_of_any_function(maps, gaussian, key):
+    rule = cn.Rule(cn.sobol(3, 14))._replace(maps=maps)
+    found = estimates(rule, cn.Normal() if gaussian else None, "float64", key, 16, 2**12)
+    exact = np.exp(A @ A / 2) if gaussian else np.prod(np.expm1(A) / A)
+    assert abs(found.mean() - exact) < found.std() < 5e-3
+
+
+@pytest.mark.parametrize("rank", [1, 3, 9])
+def test_a_rotation_has_the_directions_as_its_first_columns(rank):
+    directions = ortho_group.rvs(9, random_state=rank)[:, :rank]
+    matrix = Rotation.onto(directions).rotated(np.eye(9))
+    np.testing.assert_allclose(matrix[:, :rank], directions, atol=1e-14)
+    np.testing.assert_allclose(matrix @ matrix.T, np.eye(9), atol=1e-14)
