@@ -22,6 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from timing import header, row
 
 import cubnet_jax as cn
+from cubnet_jax._maps.mixture import Mixture
 
 # The A100 with 40 GB, from NVIDIA's data sheet and the limits of compute capability 8.0.
 MULTIPROCESSORS, LANES, GIGAHERTZ, BANDWIDTH = 108, 64, 1.41, 1555 * 10**9
@@ -72,10 +73,6 @@ def stepped(x: jax.Array, a: jax.Array) -> jax.Array:
     return lax.scan(lambda y, _: (y + 0.01 * jnp.sin(a[:4] * y + x), None), x, length=500)[0].sum()
 
 
-def two_peaks(x: jax.Array, a: jax.Array) -> jax.Array:
-    return sum(jnp.exp(-200 * jnp.sum((x - centre) ** 2)) for centre in (0.3, 0.7)) * a[0]
-
-
 def integral(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array, f: Any = exponential, measure: Any = None) -> Any:
     result = cn.integrate(f, rule, key=key, args=(a,), measure=measure, mesh=mesh)
     return result.value, (result.error, result.status)
@@ -108,8 +105,10 @@ def tuned() -> cn.Rule:
     return cn.tune(exponential, DIM, M, key=jax.random.key(0), args=(WEIGHTS,), measure=cn.Normal())
 
 
-def mixture() -> cn.Rule:
-    return cn.tune(two_peaks, 6, 20, key=jax.random.key(0), args=(WEIGHTS,))
+def mixture(count: int = 3) -> cn.Rule:
+    """What `tune` makes for several peaks, which takes an evaluation on each for one point."""
+    means, factors = np.outer(np.arange(count), WEIGHTS), np.stack([np.eye(DIM)] * count)
+    return plain()._replace(maps=(Mixture.of(means, factors, np.ones(count), 1.0),))
 
 
 normal = partial(integral, measure=cn.Normal())
@@ -121,7 +120,7 @@ CASES = {
     "owen": Case("Owen's scramble", integral, partial(plain, "owen")),
     "normal": Case("`Normal`", normal, plain),
     "tuned": Case("`Normal`, tuned rule", normal, tuned),
-    "peaks": Case("two peaks, tuned rule, d=6, m=20", partial(integral, f=two_peaks), mixture, REPLICATES * 6 << 20),
+    "mixture": Case("`Normal`, a mixture of 3 components", normal, mixture),
     "gradient": Case("the paper's workload and its gradient", gradient(integral), paper),
     "design": Case("`design_net`", design, paper, coordinates=0),
     "batch": Case(f"`Normal`, `vmap` over {KEYS} keys", over_keys(normal), plain, KEYS * REPLICATES * DIM << M),

@@ -148,7 +148,7 @@ def _holds_reduction(eqn: Any, cpu: bool) -> bool:
 def _running(terms: Array, operation: Callable[[Array, Array], Array], unit: float, axis: int, reverse: bool) -> Array:
     """A cumulative operation as a loop, whose every step takes all points."""
     terms = jnp.moveaxis(terms, axis, 0)
-    start = jnp.full(terms.shape[1:], unit, terms.dtype)
+    start = lax.full_like(terms[0], unit)
     return jnp.moveaxis(
         lax.scan(lambda total, term: (operation(total, term),) * 2, start, terms, reverse=reverse)[1], 0, axis
     )
