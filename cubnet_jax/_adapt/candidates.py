@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._maps.cascade import Cascade
+from .._maps.cut import Cut
 from .._maps.learnt import Map
 from .._maps.rotation import Rotation
 from .._nets.design import MAX_M
@@ -74,17 +76,17 @@ class Proposer:
             return
         self._note(gradients.rates(None)[0], gradients.source)
         plain = _normal_recipes(frame.maps, *gradients.rates(None))
-        if self.bench.dim == 1 or not frame.smooth or any(map(_is_on_peaks, frame.maps)):
+        if self.bench.dim == 1 or not frame.smooth:
             rotation, turned = Rotation.onto(np.eye(self.bench.dim, 1)), plain
         else:
-            rotation = gradients.rotation(fixed=int(any(one.follows_edges for one in frame.maps)))
+            rotation = gradients.rotation(fixed=int(any(isinstance(one, Cut) for one in frame.maps)))
             turned = _normal_recipes((*frame.maps, rotation), *gradients.rates(rotation))
         sobol, designed = turned
         yield designed._replace(heavy=min(2, self.bench.dim))
         yield from self._more_heavy(designed, 3)
         if turned is not plain:
             yield plain[1]._replace(heavy=min(2, self.bench.dim))
-        for count in (1, 2)[: self.bench.dim * (not frame.maps)]:
+        for count in (1, 2)[: self.bench.dim * (not frame.maps or isinstance(frame.maps[-1], Cascade))]:
             maps = (*frame.maps, rotation.widened(count, _WIDTH))
             yield sobol._replace(name=f"Sobol', rotated and widened in {count}", maps=maps)
         tried = [recipe._replace(heavy=heavy) for recipe in (designed, plain[1]) for heavy in range(_MOST_HEAVY + 1)]
@@ -119,11 +121,6 @@ def _if_uneven(recipe: Recipe) -> Iterator[Recipe]:
     """Where all coordinates weigh about the same, sorting them could win only by luck."""
     if recipe.order is not None and recipe.order.max() > 2 * recipe.order.min():
         yield recipe
-
-
-def _is_on_peaks(one: Map) -> bool:
-    """A map that has already turned to the axes of its peaks."""
-    return one.cost > 1 and not one.follows_edges
 
 
 def _normal_recipes(maps: tuple[Map, ...], slope: np.ndarray, row: np.ndarray) -> tuple[Recipe, Recipe]:

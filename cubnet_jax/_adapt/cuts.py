@@ -10,20 +10,23 @@ from jax import Array
 
 from .._engine import surfaces
 from .._engine.edges import notable
+from .._maps.cascade import Cascade
 from .._maps.cut import Cut
 from .._maps.split import Split
-from .._tracing import Traced, layout
+from .._tracing import Traced, layout, switches
 from .lines import cuts_along, line_evaluations
 
 # With more switches than this, f is rough everywhere and no few edges hold its error.
 _MOST_SWITCHES = 2048
+# A cascade takes a few evaluations for each plane.
+_MOST_PLANES = 31
 
 
 class Proposal(NamedTuple):
-    """A map, to be applied after a rotation whose first column is plus ``direction``, if there is one."""
+    """A map, to be applied after a rotation whose first columns are ``direction``, if there is one."""
 
-    direction: np.ndarray | None  # a unit vector in normal coordinates
-    map: Cut | Split
+    direction: np.ndarray | None  # a unit vector in normal coordinates, or several as columns
+    map: Cut | Split | Cascade
 
 
 def most_evaluations(traced: Traced) -> int:
@@ -35,7 +38,7 @@ def most_evaluations(traced: Traced) -> int:
 
 
 def propose(traced: Traced, gaussian: bool, key: Array, *, scaled: bool = False) -> list[Proposal]:
-    """Splits, then cuts from the cheapest on. Empty if f has no edge that can be followed."""
+    """Splits, a cascade, then cuts from the cheapest on. Empty if f has no edge that can be followed."""
     static = layout(traced)
     if not 0 < static.count <= _MOST_SWITCHES:
         return []
@@ -49,7 +52,45 @@ def propose(traced: Traced, gaussian: bool, key: Array, *, scaled: bool = False)
     owners = _owners(normals, aims, density)
     splits = [Proposal(None, Split(owners, static.count, digits)) for digits in (1, 4)] if owners.max() >= 0 else []
     direction = _direction(normals, aims, density)
-    return splits + [Proposal(direction, cut) for cut in cuts_along(traced, gaussian, scaled, direction, key)]
+    cascade = _cascade(traced, landing, real, aims) if gaussian else []
+    cuts = [Proposal(direction, cut) for cut in cuts_along(traced, gaussian, scaled, direction, key)]
+    return splits + cascade + cuts
+
+
+def _cascade(traced: Traced, landing: surfaces.Landing, real: np.ndarray, aims: np.ndarray) -> list[Proposal]:
+    """For jumps across a few independent planes, each of which matters on one side of the others only."""
+    static = layout(traced)
+    real = real & static.jumps[aims]
+    chosen = np.unique(aims[landing.arrived & static.jumps[aims]])
+    if len(np.unique(aims[real])) < 2 or len(chosen) > min(traced.dim, _MOST_PLANES):
+        return []
+    try:
+        centre, slopes, values = (np.asarray(part, float) for part in _planes(traced, landing.z))
+    except TypeError:  # a switch has no forward derivative
+        return []
+    sizes = np.linalg.norm(slopes, axis=1)
+    if not np.all((sizes[chosen] > 0) & (sizes[chosen] < np.inf)):
+        return []
+    flat = abs((landing.normal[real] * slopes[aims[real]]).sum(1)) > (1 - 1e-4) * sizes[aims[real]]
+    votes = np.array([np.sign(values[real & (aims != aim), aim]).mean() for aim in chosen])
+    # As in Genz's method, the edge that leaves least room comes first.
+    order = np.argsort(np.sign(votes) * centre[chosen] / sizes[chosen], kind="stable")
+    directions, triangle = np.linalg.qr((slopes[chosen] / sizes[chosen, None])[order].T)
+    if not flat.all() or abs(votes).min() < 0.99 or abs(np.diag(triangle)).min() < 1e-3:
+        return []
+    planes = centre[chosen] + landing.z[real] @ slopes[chosen].T
+    linear = np.allclose(values[real][:, chosen], planes, 0, 1e-4 * sizes[chosen].min())
+    owners, inner = chosen[order].astype(np.int32), np.sign(votes)[order]
+    return [
+        Proposal(directions, Cascade._build(owners=owners, inner=inner, count=static.count, steps=1 if linear else 6))
+    ]
+
+
+@jax.jit
+def _planes(traced: Traced, z: Array) -> tuple[Array, Array, Array]:
+    """The switches and their gradients at the origin, and the switches at z."""
+    values, origin = partial(switches, traced), jnp.zeros_like(z[0])
+    return values(origin), jax.jacfwd(values)(origin), jax.vmap(values)(z)
 
 
 @partial(jax.jit, static_argnums=(2, 3))

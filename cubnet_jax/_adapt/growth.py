@@ -25,7 +25,7 @@ from .._nets.sobol import sobol
 from .bench import Bench, OutOfBudgetError
 from .node_choice import heavy_ladder
 from .pilot import Found, Pilot
-from .recipes import Workshop, describe_nodes, shared_if_alike
+from .recipes import Workshop, describe_nodes, shared_if_alike, tolerating
 from .sampler import MAX_P
 from .survey import LOOK_M, Frame, Survey, look, survey, with_edges
 from .tolerance import Stage, Tolerance, excess, judge, looks_zero
@@ -34,7 +34,7 @@ from .tune import SURVEY_BUDGET
 # The pilot that compares all candidates runs at this size, with this many replicates in all.
 _PILOT_M, _PILOT_REPLICATES, _LEAST_PILOT_M = 12, 96, 8
 # Later sizes try its best few on this many. They are this many doublings apart at most.
-_LATER_REPLICATES, _LARGEST_STEP = 20, 4
+_LATER_REPLICATES, _LARGEST_STEP = 24, 4
 # Growth aims this far below the tolerance, since falling just short costs a further size.
 _SAFETY = 1.5
 # A run is made if the pilot puts it within the first of these factors. One that is not trusted counts as the second.
@@ -46,6 +46,7 @@ _SOBOL_RATE, _UNTUNED_STEP, _TUNED_RATE = 1.1, 3, 1.5
 _BIAS_SHARE, _GRID_SHARE = 0.1, 0.25
 # A grid with up to this many digits costs less than the pilot and the run that would replace it.
 _SMALL_GRID = 20
+_GRID = "a full grid"
 # A run of more coordinates than this repays its own compilation.
 _FUSED_COORDINATES = 2**29
 
@@ -131,6 +132,7 @@ class Growth:
         if not self.done:
             self.survey = with_edges(self.bench, self.survey, min(SURVEY_BUDGET, self.bench.left // 4))
             self._try_best_frame()
+            self._try_grid(_SMALL_GRID)
 
     def _resume(self, earlier: Result) -> None:
         """Check an earlier result against a few new replicates of its rule, and take it as the best so far."""
@@ -159,28 +161,25 @@ class Growth:
 
     def _try_grid(self, most_digits: int) -> None:
         """The product of Gauss's rules has no sampling error, and so needs one replicate only."""
-        frame, share = self.survey.frames[0], _GRID_SHARE
-        frame = next(
-            (one for one in self.survey.frames if not one.maps and not np.any(self.survey.unseen(one, 0))), frame
-        )
-        if not (self.bench.integrand.traits.smooth and frame.smooth and self.best.trusted):
+        frame, share = self.survey.analytic_frame(self.bench.integrand.traits.smooth), _GRID_SHARE
+        if frame is None or not self.best.trusted or self.done:
             return
-        cost = self.bench.sampler(frame.maps).cost
-        most_digits = min(most_digits, max(self.bench.left // (2 * cost), 1).bit_length() - 1)
+        spare = (self.bench.sampler(frame.maps).cost - 1).bit_length()  # digits of the net that the maps leave unused
+        most_digits = min(most_digits, max(self.bench.left // 2, 1).bit_length() - 1) - spare
         if most_digits <= self.grid_digits:
             return
-        self.grid_digits = most_digits
+        self.grid_digits, bias = most_digits, self.workshop.axis_bias(frame.maps)
         while not self.done and self.bench.dim <= most_digits and share > _GRID_SHARE / 1000:
-            bias = self.workshop.axis_bias(frame.maps)
             allowed = np.maximum(share * self.best.goal, self.bench.eps * self.best.magnitude)
             choice = bias.choose([heavy_ladder(bias.gaussian, MAX_P)] * self.bench.dim, allowed, most_digits)
             digits = [one.p for one in choice.nodes]
-            if sum(digits) > most_digits or np.any(choice.bias > np.maximum(2 * allowed, self.best.goal / 2)):
+            fits = sum(digits) <= most_digits and 2 ** (sum(digits) + spare + 1) <= self.bench.left
+            if not fits or np.any(choice.bias > np.maximum(2 * allowed, self.best.goal / 2)):
                 return
-            net = grid_net([*digits, (cost - 1).bit_length()])
-            name = f"a full grid of {describe_nodes(choice.nodes)}"
-            rule = Rule(select(net, np.arange(self.bench.dim)), shared_if_alike(choice.nodes), "shift")
-            self._attempt(rule._replace(maps=frame.maps, tuning=self._tuning(name, "it has no sampling error")))
+            net = select(grid_net([*digits, spare]), np.arange(self.bench.dim))
+            tuning = self._tuning(f"{_GRID} of {describe_nodes(choice.nodes)}", "it has no sampling error")
+            rule = Rule(net, shared_if_alike(choice.nodes), "shift")._replace(maps=frame.maps, tuning=tuning)
+            self._attempt(tolerating(rule, choice.bias, self.best.magnitude))
             share /= 40
 
     def _try_sobol(self) -> None:
@@ -294,4 +293,4 @@ class Growth:
 
 
 def _is_grid(rule: Rule) -> bool:
-    return rule.tuning is not None and rule.tuning.choice.startswith("a full grid")
+    return rule.tuning is not None and rule.tuning.choice.startswith(_GRID)

@@ -42,10 +42,11 @@ class AxisBias:
 
     def __init__(self, bench: Bench, maps: tuple[Map, ...]) -> None:
         self.bench, self.maps, self.gaussian = bench, maps, bench.sampler(maps).gaussian
-        uniform = bench.uniform(LEAST_ANCHORS if bench.dim <= 128 else LEAST_ANCHORS // 2)
+        uniform = bench.uniform(LEAST_ANCHORS if bench.dim * bench.sampler(maps).cost <= 128 else LEAST_ANCHORS // 2)
         self.anchors = ndtri(uniform) if self.gaussian else uniform
         points = fine_points(6 if bench.dim <= 12 else 4, self.gaussian)
         self._fine = fine_rules(points, len(uniform), self.gaussian, bench.dtype)
+        self._cost = len(uniform) * bench.sampler(maps).cost  # of one point on the lines of an axis
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
 
     def choose(
@@ -56,7 +57,7 @@ class AxisBias:
         The weighted nodes may have so many ``digits`` in all, and new measurements take about so many ``evaluations``.
         """
         everything = [(j, nodes) for j, ladder in enumerate(ladders) for nodes in (None, *ladder)]
-        if len(self.anchors) * sum(self._rule(nodes)[0].shape[1] for _, nodes in everything) <= _AT_ONCE:
+        if self._cost * sum(self._rule(nodes)[0].shape[1] for _, nodes in everything) <= _AT_ONCE:
             self._measure(everything)
         rungs, tops = np.zeros(len(ladders), int), np.array([len(ladder) - 1 for ladder in ladders])
         while True:
@@ -74,7 +75,7 @@ class AxisBias:
                     break
                 following = ladders[j][min(rungs[j] + 1, tops[j])]
                 needed = (following.weights is not None) * following.p - (nodes[j].weights is not None) * nodes[j].p
-                cost = ((j, _name(following)) not in self._means) * len(self.anchors) * 2**following.p
+                cost = ((j, _name(following)) not in self._means) * self._cost * 2**following.p
                 if rungs[j] < tops[j] and needed <= room and cost <= evaluations:
                     rungs[j], room, evaluations, raised = rungs[j] + 1, room - needed, evaluations - cost, True
             if not raised:

@@ -13,7 +13,7 @@ from .._engine.rule import Rule
 from .candidates import Proposer
 from .node_choice import Choice
 from .race import BIAS_SHARE, Entrant, Race
-from .recipes import Recipe, Workshop
+from .recipes import Recipe, Workshop, tolerating
 from .survey import LOOK_REPLICATES, Frame, Survey
 
 # Share of the batches that may go to first looks at candidates; the rest tells the best apart.
@@ -64,7 +64,11 @@ class Pilot:
 
     def carry_over(self, earlier: Found, expected: np.ndarray) -> Found:
         """Among the shortlist of a smaller size, for an RMSE near ``expected``. Stops at a rule that is good enough."""
-        self.batch, recipes = 4, iter(earlier.shortlist)
+        # More digits have room for more weighted nodes.
+        leader, *rest = earlier.shortlist
+        more = 1 + (self.m - earlier.rule.net.m) // 3
+        heavier = [] if leader.heavy is None or leader.model is None else [leader._replace(heavy=leader.heavy + more)]
+        self.batch, recipes = 4, iter([leader, *heavier, *rest])
         made = (self._make(recipe, np.maximum(BIAS_SHARE * expected / 4, self.enough)) for recipe in recipes)
         first = next(filter(None, made), None) or self._make_sobol()
         assert earlier.rule.tuning is not None
@@ -86,7 +90,7 @@ class Pilot:
         reason = f"Chose {winner.name}: it was the best of those that led at m={earlier.rule.net.m}."
         tuning = self._tuning(race, winner, reason, earlier.rule.tuning.weights, winner)
         shortlist = _distinct([winner.recipe, *(entrant.recipe for entrant in others), *earlier.shortlist])
-        return Found(winner.rule._replace(tuning=tuning), race.error(winner, handicap=1), shortlist[:_SHORTLIST])
+        return _found(race, winner, tuning, shortlist)
 
     def _sobol(self, frame: Frame) -> Recipe:
         name = "Sobol'" + "".join(f" on {one.describe()}" for one in frame.maps[-1:])
@@ -167,8 +171,8 @@ class Pilot:
         winner = race.winner()
         tuning = self._tuning(race, winner, f"Chose {winner.name}: {reason}.", weights, race.baseline)
         close = (e.recipe for e in race.ranking() if race.ratio(e) < min(1, 10 * race.ratio(winner)))
-        shortlist = _distinct([winner.recipe, *close])[:_SHORTLIST]
-        return Found(winner.rule._replace(tuning=tuning), race.error(winner, handicap=1), shortlist)
+        shortlist = _distinct([winner.recipe, *close])
+        return _found(race, winner, tuning, shortlist)
 
     def _tuning(self, race: Race, winner: Entrant, reason: str, weights: np.ndarray | None, unit: Entrant) -> Tuning:
         def trial(entrant: Entrant) -> Trial:
@@ -183,6 +187,11 @@ class Pilot:
             evaluations=self.bench.evaluations - self.spent_before,
             seconds=time.perf_counter() - self.started,
         )
+
+
+def _found(race: Race, winner: Entrant, tuning: Tuning, shortlist: list[Recipe]) -> Found:
+    rule = tolerating(winner.rule, winner.bias, race.magnitude)._replace(tuning=tuning)
+    return Found(rule, race.error(winner, handicap=1), shortlist[:_SHORTLIST])
 
 
 def _identity(recipe: Recipe) -> tuple[object, ...]:

@@ -45,7 +45,7 @@ class Race:
         self.bench, self.baseline, self.batch, self.end = bench, baseline, batch, end
         self.entrants: list[Entrant] = []
         self._rmse: dict[Entrant, np.ndarray] = {}
-        self._magnitude = np.zeros(())
+        self.magnitude = np.zeros(())
         self.enter(baseline)
 
     def batches_left(self) -> int:
@@ -58,7 +58,7 @@ class Race:
     def add_batch(self, entrant: Entrant) -> None:
         values, sizes = self.bench.replicates(self.bench.moments(entrant.rule, self.bench.fresh_key(), self.batch))
         entrant.estimates.extend(values)
-        self._magnitude = np.maximum(self._magnitude, np.nan_to_num(sizes.mean(0), posinf=0))
+        self.magnitude = np.maximum(self.magnitude, np.nan_to_num(sizes.mean(0), posinf=0))
         estimates, unit = np.array(entrant.estimates), self.rounding()
         self._rmse[entrant] = np.full(estimates.shape[1], np.inf)
         if np.isfinite(estimates).all():
@@ -67,7 +67,7 @@ class Race:
 
     def rounding(self) -> np.ndarray:
         """For each entry, the RMSE below which rules cannot be told apart."""
-        return np.maximum(self.bench.eps * self._magnitude / 2, np.finfo(np.float64).tiny)
+        return np.maximum(self.bench.eps * self.magnitude / 2, np.finfo(np.float64).tiny)
 
     def rmse(self, entrant: Entrant) -> np.ndarray:
         """Of one replicate, for each entry; infinite if f was not finite."""

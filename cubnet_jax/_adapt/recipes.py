@@ -101,6 +101,12 @@ class Workshop:
         return 0
 
 
+def tolerating(rule: Rule, bias: np.ndarray | float, magnitude: np.ndarray) -> Rule:
+    """The rule, marked as chosen in spite of this bias, or a few times it, which noise or other arguments may give."""
+    share = np.max(bias / np.where(magnitude > 0, magnitude, np.inf), initial=0)
+    return rule if rule.nodes is None else rule._replace(tolerated_bias=np.fmin(np.float64(10 * share), 0.01))
+
+
 def can_interlace(dim: int) -> bool:
     """Whether there are direction numbers enough for a net of order 2."""
     return 2 * dim <= MAX_DIM

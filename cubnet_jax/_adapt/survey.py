@@ -16,9 +16,12 @@ from .._engine.rule import Rule
 from .._engine.run import conclude, count_work
 from .._engine.verdict import Evidence
 from .._maps.axes import Axes
+from .._maps.cascade import Cascade
+from .._maps.cut import Cut
 from .._maps.learnt import Map
 from .._maps.mixture import Mixture
 from .._maps.rotation import Rotation
+from .._maps.split import Split
 from .._nets.sobol import sobol
 from . import cuts, fitting, peaks
 from .bench import Bench
@@ -29,6 +32,8 @@ LOOK_M, LOOK_REPLICATES = 10, 32
 _UNEVEN, _POOR_FIT = 0.1, 0.8
 # A peak is hidden from a run that expects fewer points on it.
 _HITS = 100
+# A grid counts as so many points in finding a peak: its lines must cross it too.
+_GRID_POINTS = 10**4
 _MOST_COMPONENTS = 31
 
 
@@ -38,7 +43,9 @@ class Frame(NamedTuple):
     maps: tuple[Map, ...]
     moments: list[Moments]
     resolved: bool
-    smooth: bool = True  # whether the maps keep a smooth f smooth enough for nodes
+    # Whether nodes may follow. Splines and splits are not smooth enough, and under a mixture the bias comes from
+    # thin shells that the lines of the bound seldom cross.
+    smooth: bool = True
     missed: np.ndarray | float = 0.0  # for each entry, the mass of known peaks that it does not cover
 
 
@@ -58,6 +65,14 @@ class Survey(NamedTuple):
         if any(isinstance(one, Mixture | Axes) for one in frame.maps):
             return frame.missed
         return sum(mass for volume, mass in self.hidden if volume * points < _HITS)
+
+    def analytic_frame(self, smooth: bool) -> Frame | None:
+        """A frame in which a product of Gauss's rules can be trusted, given whether f itself is ``smooth``."""
+        for frame in self.frames:
+            fits = not frame.maps if smooth else any(isinstance(one, Cascade) for one in frame.maps)
+            if fits and frame.resolved and not np.any(self.unseen(frame, _GRID_POINTS)):
+                return frame
+        return None
 
     def frame_of(self, maps: tuple[Map, ...]) -> Frame | None:
         """The frame that these maps extend."""
@@ -90,30 +105,46 @@ def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
 
 
 def with_edges(bench: Bench, found: Survey, budget: float, only: bool = False) -> Survey:
-    """Add frames that follow the kinks and jumps of f. With ``only``, keep just those that follow the most."""
-    integrand, frames = bench.integrand, []
-    key = keys.from_data(bench.fresh_key())
-    scaled = integrand.traits.scaled
-
-    def complete(frame: Frame) -> bool:
-        inner, (follower,) = before_follower(integrand, frame.maps)
-        return bool(follows_all(inner.traced, follower, inner.traits.gaussian, scaled))
-
-    with bench.within(0 if integrand.traits.smooth else budget):
-        bench.spend(cuts.most_evaluations(integrand.traced))
-        for direction, one in cuts.propose(integrand.traced, integrand.traits.gaussian, key, scaled=scaled):
-            turned = direction is not None and direction[0] < 1 - 1e-12
-            maps = (Rotation.onto(direction[:, None]), one) if turned and direction is not None else (one,)
-            # A split that follows every edge is cheaper than any cut.
-            if one.gaussian and frames and not frames[0].maps[-1].gaussian and complete(frames[0]):
-                break
-            frames.append(look(bench, maps, smooth=one.gaussian))
+    """Add frames that follow the kinks and jumps of f. With ``only``, keep just those."""
+    frames = []
+    with bench.within(0 if bench.integrand.traits.smooth else budget):
+        for maps in _following(bench, only):
+            frames.append(look(bench, maps, smooth=maps[-1].gaussian))
     if not frames:
         return found
-
-    frames = (list(filter(complete, frames)) or frames) if only else found.frames + frames
-    found = found._replace(frames=frames, findings=[*found.findings, "f has kinks or jumps that can be followed"])
+    findings = [*found.findings, "f has kinks or jumps that can be followed"]
+    found = found._replace(frames=frames if only else found.frames + frames, findings=findings)
     return found._replace(frames=_ranked(bench, found))
+
+
+def _following(bench: Bench, complete: bool) -> list[tuple[Map, ...]]:
+    """Splits or a cascade, if they follow every edge, which leaves nothing for a cut to gain; else all proposals.
+
+    With ``complete``, only those of them that follow every edge, if any does.
+    """
+    integrand, scaled = bench.integrand, bench.integrand.traits.scaled
+    bench.spend(cuts.most_evaluations(integrand.traced))
+    proposals = cuts.propose(
+        integrand.traced, integrand.traits.gaussian, keys.from_data(bench.fresh_key()), scaled=scaled
+    )
+    by_kind: dict[type, list[tuple[Map, ...]]] = {}
+    for direction, one in proposals:
+        columns = np.eye(bench.dim, 0) if direction is None else direction.reshape(bench.dim, -1)
+        turned = not np.allclose(columns, np.eye(*columns.shape), 0, 1e-12)
+        by_kind.setdefault(type(one), []).append((Rotation.onto(columns), one) if turned else (one,))
+
+    def follows(maps: tuple[Map, ...]) -> bool:
+        inner, (follower,) = before_follower(integrand, maps)
+        return bool(follows_all(inner.traced, follower, inner.traits.gaussian, scaled))
+
+    # In one dimension a cut is nearly exact, and under a normal measure it alone has nodes for the rest.
+    for kind in (Cascade, Split)[: 1 + (bench.dim > 1 and not integrand.traits.gaussian)]:
+        if kind in by_kind and follows(by_kind[kind][0]):
+            return by_kind[kind]
+    kinds = [by_kind[kind][: 1 + (kind is Cut)] for kind in (Cut, Cascade, Split) if kind in by_kind]
+    if complete and len(kinds) > 1:
+        kinds = [alike for alike in kinds if follows(alike[0])] or kinds
+    return [maps for alike in kinds for maps in alike]
 
 
 def _learn(bench: Bench, found: Survey) -> None:
@@ -136,18 +167,20 @@ def _learn(bench: Bench, found: Survey) -> None:
     if modes:
         kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
         components = fitting.Components(*(part[kept] for part in components))
-        frame = look(bench, (*entrance, components.as_map(narrow)))
+        frame = look(bench, (*entrance, components.as_map(narrow)), smooth=False)
         bench.set_gauge(frame.moments)
         found.hidden.extend(_masses(bench, modes, screening))
         missed = sum(mass for k, (_, mass) in enumerate(found.hidden, start=1) if k not in kept)
         found.frames.insert(0, frame._replace(missed=missed))
         found.findings.append(_describe(modes))
-        found.frames.append(look(bench, (*entrance, components.as_map(1 + 1 / bench.dim**0.5)))._replace(missed=missed))
+        found.frames.append(
+            look(bench, (*entrance, components.as_map(1 + 1 / bench.dim**0.5)), smooth=False)._replace(missed=missed)
+        )
     if faces or (fit < _POOR_FIT if modes else uneven) or len(modes) > 3:
         found.frames.append(look(bench, (*entrance, fitting.fit_axes(bench, sample, faces)), smooth=False))
     if modes and fit < _POOR_FIT and not faces and len(modes) < 15 and bench.dim <= 32:
         components = fitting.refine(bench, components, 15 if bench.dim <= 4 or len(modes) > 3 else 7)
-        found.frames.append(look(bench, (components.as_map(narrow),)))
+        found.frames.append(look(bench, (components.as_map(narrow),), smooth=False))
 
 
 def _masses(bench: Bench, modes: list[Peak], screening: peaks.Screening) -> list[tuple[float, np.ndarray]]:

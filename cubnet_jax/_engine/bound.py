@@ -22,6 +22,7 @@ class Multipliers(NamedTuple):
     unseen: float  # a region that no point met may still have this volume
     unplaced: float  # between them the fine rules place a jump to within this, even if they all agree
     rounding: float  # systematic rounding, in units of eps * mean |f|
+    tolerated: Any  # a bias of up to this share of the mean of |f| is no fault
 
 
 class Sample(NamedTuple):

@@ -103,7 +103,7 @@ def derivative(
             traits=integrand.traits._replace(smooth=True, jumping=(False,) * len(integrand.outputs))
         )
     cost = total_cost(rule.maps)
-    plain = Rule(used_net(rule.net, used_m(rule.net.m, cost)), rule.nodes, rule.scramble)
+    plain = rule._replace(net=used_net(rule.net, used_m(rule.net.m, cost)), maps=())
     result = run(
         integrand, plain, key, count_work(integrand, plain, replicates), check_confidence(confidence), mesh
     ).result

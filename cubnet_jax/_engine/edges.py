@@ -21,6 +21,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from .._base import checks
+from .._maps.cascade import Cascade
 from .._maps.cut import Cut
 from .._maps.split import Split
 from .._tracing import Group, Traced, differentiated, layout, switches
@@ -32,6 +33,7 @@ from .result import IntegrationWarning
 _REACH = 8.3
 # For each derivative, the inputs in which it is taken.
 Orders = tuple[frozenset[int], ...]
+Follower = Cut | Split | Cascade
 
 _WAYS_OUT = (
     " Use a rule from tune(..., edges=True), which integrates across the edge; or smooth the edge; or move the "
@@ -50,7 +52,7 @@ _MESSAGES = {
 }
 
 
-def largest_jumps(traced: Traced, gaussian: bool, key: Array, follower: Cut | Split | None = None) -> list[Array]:
+def largest_jumps(traced: Traced, gaussian: bool, key: Array, follower: Follower | None = None) -> list[Array]:
     """For each output, the height of its largest jump, but for those that the map ``follower`` follows."""
     aims, chords = _search(traced)
     heights = [jnp.zeros(out.shape, out.dtype).real for out in traced.outputs]
@@ -82,7 +84,7 @@ def _search(traced: Traced) -> tuple[np.ndarray, bool]:
     return surfaces.targets(traced, [group.jumps for group in static.groups]), static.elusive
 
 
-def watch(traced: Traced, gaussian: bool, follower: Cut | Split | None = None, *, scaled: bool = False) -> Traced:
+def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, scaled: bool = False) -> Traced:
     """The same function, which warns when a derivative in its inputs lacks the motion of an edge.
 
     ``follower`` is the map that will be applied to ``traced`` itself. ``scaled`` is as in `surfaces.across`.
@@ -133,7 +135,7 @@ def _moving(groups: Sequence[Group], orders: Orders) -> list[bool]:
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
-def _judge(traced: Traced, follower: Cut | Split | None, gaussian: bool, scaled: bool, orders: Orders) -> Array:
+def _judge(traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders) -> Array:
     """The code of the gravest warning that is due."""
     static, key, code = layout(traced), jax.random.key(0), jnp.int32(_FINE)
     hidden = [group for group, moves in zip(static.hidden, _moving(static.hidden, orders), strict=True) if moves]
@@ -172,7 +174,7 @@ def notable(changes: list[surfaces.Change]) -> tuple[Array, Array]:
     return anywhere(jumps), anywhere([one.kink > 0 for one in changes])
 
 
-def _missed(traced: Traced, follower: Cut | Split, gaussian: bool, landing: surfaces.Landing, real: Array) -> Array:
+def _missed(traced: Traced, follower: Follower, gaussian: bool, landing: surfaces.Landing, real: Array) -> Array:
     """Whether the map's breaks miss each point, by enough to matter beside the likeliest of the real edges."""
     values = partial(switches, traced)
     prepared: Any = follower.prepare(values, traced.dim, traced.dtype)
@@ -183,7 +185,7 @@ def _missed(traced: Traced, follower: Cut | Split, gaussian: bool, landing: surf
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def follows_all(traced: Traced, follower: Cut | Split, gaussian: bool, scaled: bool) -> Array:
+def follows_all(traced: Traced, follower: Follower, gaussian: bool, scaled: bool) -> Array:
     """Whether the map follows every kink and jump that has a switch."""
     aims = surfaces.targets(traced, [True] * len(layout(traced).groups))
     landing = surfaces.walk(traced, gaussian, aims, jax.random.key(0))

@@ -162,7 +162,9 @@ class Result(Pytree):
         if np.ndim(self._code):
             raise ValueError("This result is a batch. Call apply inside the function given to jax.vmap.")
         # One compilation is quicker than one for each of its many small operations.
-        fields = jax.jit(lambda *own: propagate(g, self.confidence, *own))(self.value, self.error, self.bias, self.estimates)
+        fields = jax.jit(lambda *own: propagate(g, self.confidence, *own))(
+            self.value, self.error, self.bias, self.estimates
+        )
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(fields["value"])]).all()
         code = jnp.where(finite | (self._code > 0), self._code, int(Status.NONFINITE))
         return warn_if_failed(self._replace(**fields, _code=code, rule=None))

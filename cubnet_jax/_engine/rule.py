@@ -28,6 +28,9 @@ class Rule(Pytree):
     maps : tuple
         The changes of variables that `tune` learnt, the one next to f first. They leave every integral as it is.
         Where one takes several evaluations for a point, a replicate uses so much fewer of the net's points.
+    tolerated_bias : scalar or None
+        A node bias, as a share of the mean of ``|f|``, that `tune` or `quad` has accepted. Up to it the status is
+        not `Status.BIAS_DOMINATES`. The bound includes the bias all the same.
     tuning : Tuning or None
         What `tune` tried and why it chose this rule. JAX transformations drop it.
 
@@ -37,12 +40,13 @@ class Rule(Pytree):
     Rule(DigitalNet(dim=50, m=17, rows=17), Nodes(p=4, degree=11), scramble='lms')
     """
 
-    _leaves = ("net", "nodes", "maps")
+    _leaves = ("net", "nodes", "maps", "tolerated_bias")
     _static = ("scramble",)
 
     net: DigitalNet
     nodes: AnyNodes | None
     maps: tuple[Map, ...] = ()
+    tolerated_bias: Any = None
     scramble: str
     tuning: Tuning | None = None
 

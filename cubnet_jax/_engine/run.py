@@ -50,6 +50,9 @@ def count_work(integrand: Integrand, rule: Rule, replicates: int) -> Work:
         lines = bias.lay_out(
             integrand.dim, integrand.width * cost, rule.nodes.p, takes_gaussian(integrand, rule), points
         )
+        if lines and cost > 1:  # what costs next to nothing for plain points does not for these
+            modest = points // 4 * lines.anchors // lines.evaluations(rule.nodes.p)
+            lines = lines._replace(anchors=min(lines.anchors, max(modest, bias.LEAST_ANCHORS)))
         # Lines are noisy across kinks and jumps, where the plain net is as accurate as the nodes anyway.
         plain = lines is None or not (traits.smooth or any(one.follows_edges for one in rule.maps))
         points += (lines.evaluations(rule.nodes.p) if lines else 0) + plain * points
@@ -80,6 +83,8 @@ def conclude(
     traits = integrand.traits._replace(
         doubts=len(evidence.moments) > count, weighted=integrand.traits.weighted or bool(rule.maps)
     )
+    if any(one.follows_edges for one in rule.maps):  # only the jumps that it is seen to miss still count
+        traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count)
     factors = Multipliers(
         replicates=student(work.replicates, confidence),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),
@@ -87,9 +92,10 @@ def conclude(
         unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
         # A weight is typically a product of dim rounded factors, the same at every point.
         rounding=2 + (traits.weighted or rule.weighted) * math.sqrt(integrand.dim) / 2,
+        tolerated=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
     )
-    if on_host and not checks.is_traced(evidence):
-        evidence = jax.device_get(evidence)
+    if on_host and not checks.is_traced((evidence, factors)):
+        evidence, factors = jax.device_get(evidence), factors._replace(tolerated=float(factors.tolerated))
         empty = [one.magnitude.max(-1) == 0 for one in evidence.moments[:count]]
         underflows = any(map(np.any, empty)) and bool(_underflows(integrand, empty))
         with np.errstate(all="ignore"):

@@ -15,6 +15,7 @@ from scipy.special import ndtr
 from .._base import bits, checks
 from .._base.paths import check_path, write_atomically
 from .._maps.axes import Axes, Faces
+from .._maps.cascade import Cascade
 from .._maps.cut import Cut
 from .._maps.learnt import Map
 from .._maps.mixture import Mixture
@@ -29,7 +30,9 @@ from .rule import Rule, check_rule
 FORMAT, VERSION = "cubnet_jax rule", 1
 MAX_BYTES = 2**28
 _MOST_MAPS, _MOST_COST = 8, 2**12
-_MAPS: dict[str, type[Map]] = {kind.__name__.lower(): kind for kind in (Axes, Cut, Faces, Mixture, Rotation, Split)}
+_MAPS: dict[str, type[Map]] = {
+    kind.__name__.lower(): kind for kind in (Axes, Cascade, Cut, Faces, Mixture, Rotation, Split)
+}
 
 
 def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
@@ -51,6 +54,7 @@ def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
         arrays |= {f"nodes{i}.values": one.values, f"nodes{i}.weights": one.weights, f"nodes{i}.scores": scores(one)}
     for i, each in enumerate(rule.maps):
         arrays |= {f"map{i}.{name}": getattr(each, name) for name in each._leaves}
+    arrays["tolerated_bias"] = rule.tolerated_bias
     tuning = None if rule.tuning is None else dataclasses.asdict(rule.tuning)
     arrays["tuning.weights"] = tuning and tuning.pop("weights")
     header = {
@@ -148,14 +152,15 @@ def _rule(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Rule:
     maps = tuple(_map(arrays, f"map{i}", net.dim, **fields) for i, fields in enumerate(header["maps"]))
     _require(total_cost(maps) <= _MOST_COST, "its maps take too many evaluations")
     _require(not any(isinstance(one, Faces) for one in maps[1:]), "its maps are out of order")
+    tolerated = arrays.get("tolerated_bias")
+    _require(tolerated is None or (tolerated.shape == () and 0 <= tolerated <= 1), "its tolerated bias is no share")
+    rule = rule._replace(maps=maps, tolerated_bias=tolerated)
     if header["tuning"] is None:
-        return rule._replace(maps=maps)
+        return rule
     found = header["tuning"]
     trials = tuple(Trial(str(name), int(count), float(gain), str(note)) for name, count, gain, note in found["trials"])
     texts, weights = (str(found["choice"]), str(found["reason"])), arrays.get("tuning.weights")
-    return rule._replace(
-        maps=maps, tuning=Tuning(*texts, trials, weights, int(found["evaluations"]), float(found["seconds"]))
-    )
+    return rule._replace(tuning=Tuning(*texts, trials, weights, int(found["evaluations"]), float(found["seconds"])))
 
 
 def _net(arrays: dict[str, np.ndarray], rows: int, interlacing: int) -> DigitalNet:

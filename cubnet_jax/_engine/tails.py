@@ -51,7 +51,9 @@ def judge_tail(estimates: Any, extremes: Any, magnitude: Any, height: Any, point
     felt = unexplained & (excess.std(0) / points < 2 * spread)
     felt &= excess[0] > 1.1 * excess[top // 2]
     heavy = (
-        felt & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5)) & (10 * reach > spread / count**0.5)
+        felt
+        & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5))
+        & (10 * reach > spread / count**0.5)
     )
     upper = xp.minimum(xi * (1 + top**-0.5), 0.8)
     shortfall = _WIDENING * reach * upper / (1 - upper) * xp.clip(2 * (xi / _LIGHT - 1), 0, 1)

@@ -116,7 +116,10 @@ def _outcome(estimates: Any, sample: Sample, tail: Tail, eps: float, factors: Mu
         bias_error=parts.bias.error,
         rounding=parts.rounding,
     )
-    return outcome, _Flags(~sound.all(), (tail.unresolved | parts.bias.blind).any(), parts.bias_dominates.any())
+    biased = parts.bias_dominates & (
+        abs(parts.bias.value) > xp.asarray(factors.tolerated, parts.stderr.dtype) * sample.magnitude
+    )
+    return outcome, _Flags(~sound.all(), (tail.unresolved | parts.bias.blind).any(), biased.any())
 
 
 def _ratio(top: Outcome, above: Sample, bottom: Outcome, below: Sample, eps: float, factors: Multipliers) -> Outcome:

@@ -126,12 +126,12 @@ def test_a_digital_has_the_right_delta_with_a_bound_and_a_call_the_right_gamma(k
 
 def test_an_orthant_probability_and_its_derivative(key):
     options = {"key": key, "args": (0.0,), "measure": cn.Normal()}
-    result = cn.quad(kinked_integrands.orthant, 5, atol=1e-5, max_evaluations=2**22, **options)
-    assert abs(result.value - 1 / 6) <= 1e-5
+    result = cn.quad(kinked_integrands.orthant, 5, atol=1e-6, max_evaluations=2**22, **options)
+    assert abs(result.value - 1 / 6) <= 1e-6
     slope = jax.grad(lambda b: cn.integrate(kinked_integrands.orthant, result.rule, **options | {"args": (b,)}).value)(
         0.0
     )
-    assert slope == pytest.approx(0.2986834, abs=1e-4)
+    assert slope == pytest.approx(0.2986834, abs=1e-5)
 
 
 def test_a_call_six_deviations_out_of_the_money(key):

@@ -11,6 +11,7 @@ from scipy.stats import ortho_group
 import cubnet_jax as cn
 from cubnet_jax._engine.report import Trial, Tuning
 from cubnet_jax._maps.axes import KNOTS, Axes, Faces
+from cubnet_jax._maps.cascade import Cascade
 from cubnet_jax._maps.cut import Cut
 from cubnet_jax._maps.mixture import Mixture
 from cubnet_jax._maps.rotation import Rotation
@@ -24,6 +25,7 @@ MAPS = (
     Rotation.onto(TURN).widened(1, 1.5),
     Rotation.onto(TURN[:, :2]),
     Cut([[True, False]], [False], [0.1], 3, (2, 3)),
+    Cascade._build(owners=np.arange(2), inner=np.ones(2), count=2, steps=1),
     Split([0, -1, -1, 1, -1], 2),
 )
 TUNING = Tuning("a", "because é", (Trial("a", 4, np.inf, "chosen"),), np.arange(5.0), 7, 0.5)
