@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._base import checks
 from .._nets.nodes import AnyNodes, is_kuperberg
-from .._tracing import Demand, on_demand, unswitched
+from .._tracing import Demand, Traced, is_fusible, on_demand, unswitched
 from .integrand import Integrand
 
 # Budgets count the entries of the integrand's widest array over all points of a block.
@@ -25,8 +25,6 @@ CPU_LINEAR_P = 2
 # Accelerators: blocks as large as memory allows, for at most so many live arrays of the widest size.
 ACCELERATOR_BYTES = 2**30
 ACCELERATOR_COPIES = 8
-# A reverse pass holds what the forward pass kept, and the partial derivatives beside it.
-KEPT_COPIES = 2
 # A loop holds the means of all its steps, and its reverse pass adds them in sequence. So loops are short,
 # unless the outputs are few and in float64; then fewer, longer loops compile sooner.
 LOOP_BITS, LONG_LOOP_BITS = 7, 9
@@ -45,6 +43,7 @@ class Plan(NamedTuple):
     precise: bool  # whether the points and all values have 64 bits
     block_size: int | None
     demand: Demand = Demand()
+    fused: bool = False  # f is fused with its points, which are never stored and so may be more
 
     @property
     def bits(self) -> int:
@@ -59,8 +58,7 @@ class Plan(NamedTuple):
     def points(self) -> int:
         """Of a block, over all replicates or all lines."""
         if self.cpu:
-            # An integrand that makes no wide array of its own is fused with its points, which are then never stored.
-            usual = 2 * CPU_ENTRIES if self.kept <= self.width else CPU_ENTRIES
+            usual = 2 * CPU_ENTRIES if self.fused else CPU_ENTRIES
             cached = CPU_DERIVATIVE_ENTRIES if self.demand.differentiated else usual
             return min(cached // (self.width * self.demand.copies), self._fitting(CPU_MOST_ENTRIES, self.width))
         most = ACCELERATOR_COPIES * self.width
@@ -77,7 +75,7 @@ class Plan(NamedTuple):
 
     def _fitting(self, entries: int, live: int) -> int:
         """Points within a budget, if each holds ``live`` entries, or what a reverse pass keeps if that is more."""
-        return entries // (self.demand.copies * max(live, KEPT_COPIES * self.kept * self.demand.differentiated))
+        return entries // (self.demand.copies * max(live, self.kept * self.demand.differentiated))
 
 
 def platform(mesh: jax.sharding.Mesh | None) -> str:
@@ -122,7 +120,10 @@ def planned(function: Callable[..., Any], plan: Plan, integrand: Integrand, *arg
         return function(integrand, *args, plan._replace(demand=Demand(differentiated=True)))
 
     def sized(demand: Demand, integrand: Integrand, *args: Any) -> Any:
-        own = plan._replace(demand=demand)
-        return unswitched(lambda traced: function(integrand._replace(traced=traced), *args, own), integrand.traced)
+        def call(traced: Traced) -> Any:
+            fused = not integrand.traits.gaussian and is_fusible(traced)
+            return function(integrand._replace(traced=traced), *args, plan._replace(demand=demand, fused=fused))
+
+        return unswitched(call, integrand.traced)
 
     return on_demand(sized, integrand, *args)
