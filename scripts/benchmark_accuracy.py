@@ -3,13 +3,12 @@
 Prints Markdown tables. With no argument it runs all four parts.
 """
 
-import sys
 import warnings
 
 import jax
 import numpy as np
 from integrands import Problem, suite
-from timing import header, row
+from timing import chosen_parts, header, row
 
 import cubnet_jax as cn
 from cubnet_jax import _paper
@@ -69,9 +68,8 @@ def broad_suite() -> None:
         "QMCPy order 2",
         "tuned",
         "worst key",
-        "first choice",
     )
-    smooth, worst = {}, np.inf
+    smooth, rough, worst = {}, [], np.inf
     for problem in suite():
         exact, key = reference(problem), jax.random.key(99)
         rules = [cn.Rule(cn.sobol(problem.dim, M))]
@@ -89,19 +87,16 @@ def broad_suite() -> None:
             *peers,
             gain,
             base / max(tuned),
-            rules[1].tuning.choice,
         )
+        if problem.kind in ("kink", "jump"):
+            rough.append(gain)
         if problem.kind == "smooth":
             smooth[problem.name, problem.dim] = (*peers, gain)
         jax.clear_caches()
-    gains = np.array(list(smooth.values()))
-    modest = gains[gains[:, 2] < 1e4]
-    print(f"\nLeast gain over all keys: {worst:.3g}. Geometric means (QMCPy order 1, order 2, tuned):")
-    for label, chosen in (
-        (f"all {len(gains)} smooth", gains),
-        (f"the {len(modest)} with a gain below 1e4", modest),
-    ):
-        print(f"{label}: " + ", ".join(f"{mean:.3g}" for mean in np.exp(np.log(chosen).mean(0))))
+    means = np.exp(np.log(np.minimum(list(smooth.values()), 1e5)).mean(0))
+    print(f"\nLeast gain over all keys: {worst:.3g}. Geometric means, with each gain capped at 1e5:")
+    print(f"{len(smooth)} smooth (QMCPy order 1, order 2, tuned): " + ", ".join(f"{mean:.3g}" for mean in means))
+    print(f"{len(rough)} kinks and jumps, tuned: {np.exp(np.log(np.minimum(rough, 1e5)).mean()):.3g}")
 
 
 def coverage() -> None:
@@ -137,7 +132,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # statuses are counted, and QMCPy warns of its own defaults
     parts = {"paper": paper, "suite": broad_suite, "coverage": coverage, "tolerance": tolerance}
-    if set(sys.argv[1:]) - set(parts):
-        sys.exit(__doc__)
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    for part in chosen_parts(parts, __doc__):
+        part()

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from .._maps.cascade import Cascade
 from .._maps.cut import Cut
 from .._maps.learnt import Map
-from .._maps.rotation import Rotation
+from .._maps.rotation import WIDENED, Rotation
 from .._nets.design import MAX_M
+from .._nets.spectral import DEGREE
 from . import directions, sensitivity
 from .bench import Bench
-from .recipes import Model, Recipe, can_interlace
+from .recipes import Model, Recipe, Workshop, can_interlace
 from .survey import Frame
 
 # The unbiased rule widens its leading normal directions by this, which tames their tails.
 _WIDTH = 1.5
 _MOST_HEAVY = 7
+_PAIRS = ", in mirrored pairs"
 # A plain digit of a normal coordinate moves it about as far as this many times that of a uniform one.
 _NORMAL_SPAN = 3.5
 
@@ -26,12 +29,16 @@ _NORMAL_SPAN = 3.5
 class Proposer:
     """Proposes recipes for frames, and notes what it learns. ``score`` is a recipe's error so far, or inf."""
 
-    bench: Bench
+    workshop: Workshop
     m: int
     scales: np.ndarray
     score: Callable[[Recipe], float]
     weights: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def bench(self) -> Bench:
+        return self.workshop.bench
 
     def recipes(self, frame: Frame) -> Iterator[Recipe]:
         own = self._in_normal_coordinates if self.bench.sampler(frame.maps).gaussian else self._on_the_cube
@@ -75,38 +82,45 @@ class Proposer:
         if gradients is None:
             return
         self._note(gradients.rates(None)[0], gradients.source)
-        plain = _normal_recipes(frame.maps, *gradients.rates(None))
-        if self.bench.dim == 1 or not frame.smooth:
-            rotation, turned = Rotation.onto(np.eye(self.bench.dim, 1)), plain
-        else:
+        plain = turned = _normal_recipes(frame.maps, *gradients.rates(None))
+        rotation = Rotation.onto(np.eye(self.bench.dim, 1))
+        if self.bench.dim > 1 and frame.smooth:
             rotation = gradients.rotation(fixed=int(any(isinstance(one, Cut) for one in frame.maps)))
             turned = _normal_recipes((*frame.maps, rotation), *gradients.rates(rotation))
-        sobol, designed = turned
-        yield designed._replace(heavy=min(2, self.bench.dim))
-        yield from self._more_heavy(designed, 3)
+        if frame.smooth:
+            yield from self._with_normal_nodes(turned.designed, plain.designed)
+        if not frame.maps or isinstance(frame.maps[-1], Cascade):
+            for count in range(1, min(WIDENED, self.bench.dim) + 1):
+                maps = (*frame.maps, rotation.widened(count, _WIDTH))
+                yield turned.sobol._replace(name=f"Sobol', rotated and widened in {count}", maps=maps)
+        yield from _if_uneven(turned.sobol)
+        yield turned.designed._replace(model=Model(_NORMAL_SPAN * turned.gamma, None, True))
         if turned is not plain:
-            yield plain[1]._replace(heavy=min(2, self.bench.dim))
-        for count in (1, 2)[: self.bench.dim * (not frame.maps or isinstance(frame.maps[-1], Cascade))]:
-            maps = (*frame.maps, rotation.widened(count, _WIDTH))
-            yield sobol._replace(name=f"Sobol', rotated and widened in {count}", maps=maps)
-        tried = [recipe._replace(heavy=heavy) for recipe in (designed, plain[1]) for heavy in range(_MOST_HEAVY + 1)]
+            yield from _if_uneven(plain.sobol)
+
+    def _with_normal_nodes(self, turned: Recipe, plain: Recipe) -> Iterator[Recipe]:
+        """First the basis and the number of weighted axes, and then other models for the best of those."""
+        blended = self._shaped(turned, 0.5)
+        yield from self._more_heavy(blended, min(2, self.bench.dim))
+        yield from (blended._replace(heavy=1), plain._replace(heavy=min(2, self.bench.dim)), plain._replace(heavy=0))
+        tried = [recipe._replace(heavy=heavy) for recipe in (blended, plain) for heavy in range(_MOST_HEAVY + 1)]
+        if min(tried, key=self.score).model is plain.model:
+            yield from self._more_heavy(plain, 3)
         best = min(tried, key=self.score)
-        yield designed._replace(heavy=1)
-        yield plain[1]._replace(heavy=0)
-        if best.model is plain[1].model and turned is not plain:
-            yield from self._more_heavy(best, 3)
-        yield from _if_uneven(sobol)
-        if frame.smooth and np.isfinite(self.score(best := min(tried, key=self.score))) and best.model:
-            yield best._replace(
-                name=best.name.replace(", in mirrored pairs", ""), model=best.model._replace(antithetic=False)
-            )
-            for label, factor in (("stronger", 2.0), ("weaker", 0.5)):
-                model = best.model._replace(gamma=factor * best.model.gamma)
-                yield best._replace(name=best.name.replace("for", f"for {label}"), model=model)
-        assert designed.model is not None
-        yield designed._replace(model=designed.model._replace(gamma=_NORMAL_SPAN * designed.model.gamma))
-        if turned is not plain:
-            yield from _if_uneven(plain[0])
+        if np.isfinite(self.score(best)) and best.model is not None:
+            yield self._shaped(best, 1.0)._replace(name=best.name.replace("interactions", "measured shapes"))
+            yield best._replace(model=best.model._replace(shapes=None))
+            yield best._replace(name=best.name.replace(_PAIRS, ""), model=best.model._replace(antithetic=False))
+            weak = best.model._replace(gamma=best.model.gamma / 2)
+            yield best._replace(name=best.name.replace("interactions", "weak interactions"), model=weak)
+
+    def _shaped(self, recipe: Recipe, share: float) -> Recipe:
+        """With this share of the shapes that lines along its axes show, and the rest those of an exponential."""
+        assert recipe.model is not None
+        orders = np.arange(DEGREE)
+        exponential = np.minimum(recipe.model.gamma[:, None], 1) ** (2 * orders) / np.cumprod(orders + 1.0)
+        shapes = share * self.workshop.axis_bias(recipe.maps).shapes(self.scales) + (1 - share) * exponential
+        return recipe._replace(model=recipe.model._replace(shapes=shapes))
 
     def _more_heavy(self, recipe: Recipe, first: int) -> Iterator[Recipe]:
         """Give weights to further coordinates, until that fails to help twice."""
@@ -123,11 +137,19 @@ def _if_uneven(recipe: Recipe) -> Iterator[Recipe]:
         yield recipe
 
 
-def _normal_recipes(maps: tuple[Map, ...], slope: np.ndarray, row: np.ndarray) -> tuple[Recipe, Recipe]:
-    """Sobol's net and a design. The floor keeps interactions that the Hessian happens not to show."""
+class _Basis(NamedTuple):
+    """The recipes for one set of normal coordinates."""
+
+    sobol: Recipe
+    designed: Recipe
+    gamma: np.ndarray
+
+
+def _normal_recipes(maps: tuple[Map, ...], slope: np.ndarray, row: np.ndarray) -> _Basis:
+    """The floor keeps interactions that the Hessian happens not to show from being taken for absent."""
     gamma, where = np.maximum(row, 0.3 * slope), ", rotated" * any(isinstance(one, Rotation) for one in maps[-1:])
-    sobol = Recipe(f"sorted Sobol'{where}", maps, np.hypot(slope, row))
-    return sobol, Recipe(f"designed for interactions, in mirrored pairs{where}", maps, gamma, Model(gamma, None, True))
+    designed = Recipe(f"designed for interactions{_PAIRS}{where}", maps, gamma, Model(gamma, None, True))
+    return _Basis(Recipe(f"sorted Sobol'{where}", maps, np.hypot(slope, row)), designed, gamma)
 
 
 def _models(rates: sensitivity.Sensitivity) -> Iterator[tuple[str, Model]]:
@@ -136,21 +158,21 @@ def _models(rates: sensitivity.Sensitivity) -> Iterator[tuple[str, Model]]:
     The floors, as shares of ``slope``, keep interactions that the Hessian happens not to show from being
     taken for absent.
     """
-    slope, pairs = rates.slope, ", in mirrored pairs"
+    slope = rates.slope
     product = np.maximum.reduce([rates.row, 0.3 * slope, np.sqrt(slope * rates.curvature)])
     coupled = np.maximum(rates.coupling, 0.1 * slope), np.maximum(rates.curvature, 0.5 * slope)
     mixed = np.maximum(rates.mixed, 0.1 * slope), np.maximum(rates.curvature, 0.3 * slope)
     # Where curvature and coupling agree, product weights are the same model, and their digit order is better.
     mismatch = np.abs(np.log((coupled[1] + 1e-30) / (coupled[0] + 1e-30)))
     curved = np.average(mismatch, weights=slope) > np.log(1.25)
-    yield "interactions" + pairs, Model(product, None, True)
+    yield "interactions" + _PAIRS, Model(product, None, True)
     if curved:
         yield "curvature", Model(*coupled, False)
     yield "slopes", Model(slope, None, False)
     if curved:
         yield "curvature and slopes", Model(*mixed, False)
-        yield "curvature" + pairs, Model(*coupled, True)
+        yield "curvature" + _PAIRS, Model(*coupled, True)
     yield "strong interactions", Model(2 * product, None, False)
-    yield "steep slopes" + pairs, Model(2 * slope, None, True)
+    yield "steep slopes" + _PAIRS, Model(2 * slope, None, True)
     if curved:
-        yield "strong curvature" + pairs, Model(2 * mixed[0], 2 * mixed[1], True)
+        yield "strong curvature" + _PAIRS, Model(2 * mixed[0], 2 * mixed[1], True)

@@ -9,12 +9,14 @@ from scipy.special import ndtri
 from .._engine.bias import LEAST_ANCHORS, fine_points, fine_rules
 from .._maps.learnt import Map
 from .._nets.gauss import gaussian_nodes, legendre_nodes
-from .._nets.nodes import Nodes, kuperberg_nodes, scores
+from .._nets.nodes import Nodes, kuperberg_nodes, orthonormal, scores
+from .._nets.spectral import DEGREE
 from .bench import Bench
 
 # A whole ladder is measured at once if that takes no more points than this.
 _AT_ONCE = 2**14
 _CHUNK_ENTRIES = 2**22
+_HERMITE = 6
 
 
 class Choice(NamedTuple):
@@ -47,6 +49,7 @@ class AxisBias:
         points = fine_points(6 if bench.dim <= 12 else 4, self.gaussian)
         self._fine = fine_rules(points, len(uniform), self.gaussian, bench.dtype)
         self._cost = len(uniform) * bench.sampler(maps).cost  # of one point on the lines of an axis
+        self._hermite: dict[int, np.ndarray] = {}  # (anchors, degree, entries)
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
 
     def choose(
@@ -81,6 +84,14 @@ class AxisBias:
             if not raised:
                 return Choice(nodes, np.nan_to_num(bias * allowed, nan=np.inf))
 
+    def shapes(self, scales: np.ndarray) -> np.ndarray:
+        """The variance of the Hermite parts of degree 1, 2, ... along each axis, over that of the derivative."""
+        self._measure([(j, None) for j in range(self.bench.dim)])
+        with np.errstate(all="ignore"):
+            parts = np.array([(abs(self._hermite[j] / scales) ** 2).sum((0, 2)) for j in range(self.bench.dim)])
+            parts = np.nan_to_num(parts / (parts @ np.arange(1, _HERMITE + 1))[:, None], posinf=0)
+        return np.pad(parts + 1e-6 * np.eye(1, _HERMITE), ((0, 0), (0, DEGREE - _HERMITE)))
+
     def _errors(self, nodes: list[Nodes]) -> np.ndarray:
         """(dim, anchors, entries)."""
         self._measure([*enumerate(nodes), *((j, None) for j in range(len(nodes)))])
@@ -113,7 +124,12 @@ class AxisBias:
                         # About the value at the anchor, which keeps the rounding of the weights out.
                         terms = (values[:, start:end] - values[:, :1]) * weights[..., None]
                         far = self.gaussian & (weights[..., None] < self.bench.eps) & ~np.isfinite(terms)
-                        self._means[name] = np.where(far, 0, terms).sum(1)
+                        terms = np.where(far, 0, terms)
+                        self._means[name] = terms.sum(1)
+                        if self.gaussian and not name[1]:
+                            self._hermite[name[0]] = (
+                                orthonormal(self._fine[0], _HERMITE, True)[1:].swapaxes(0, 1) @ terms
+                            )
                 chunk = []
 
 

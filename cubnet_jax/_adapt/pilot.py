@@ -18,8 +18,8 @@ from .survey import LOOK_REPLICATES, Frame, Survey
 
 # Share of the batches that may go to first looks at candidates; the rest tells the best apart.
 _FIRST_LOOKS = 0.7
-# Nodes are first chosen for an error this far below the best so far, on the cube and in normal coordinates.
-_HOPE = {False: 2, True: 10}
+# Nodes are first chosen for an error this far below the best so far; the first normal nodes, for the second.
+_HOPE = {False: 2, True: 30}
 _SHORTLIST = 3
 # A frame is given up if, after so many recipes, its best is this many times behind the leader.
 _FAIR_LOOKS, _LAG = 2, 4
@@ -43,12 +43,13 @@ class Pilot:
         self.started, self.spent_before = time.perf_counter(), self.bench.evaluations
         self.end = self.bench.evaluations + min(budget, self.bench.left)
         self.batch = 4 if budget >> m >= 96 else 2
+        self._hopes: dict[Entrant, np.ndarray] = {}  # the error that its nodes were chosen for
         self._tried: dict[tuple[object, ...], Entrant] = {}
 
     def search(self) -> Found:
         """Among all candidates."""
         race = Race(self.bench, self._make_sobol(), self.batch, self.end)
-        proposer = Proposer(self.bench, self.m, self._scales(race), lambda recipe: self._score(race, recipe))
+        proposer = Proposer(self.workshop, self.m, self._scales(race), lambda recipe: self._score(race, recipe))
         if not np.isfinite(race.rmse(race.baseline)).all():
             reason = "f gave NaN or infinity, so nothing could be compared"
         elif race.at_rounding(race.baseline):
@@ -124,18 +125,29 @@ class Pilot:
         yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(of_frame, frames))))
 
     def _enter(self, race: Race, recipe: Recipe, hoped: np.ndarray | None = None) -> None:
-        """Give a recipe a first look, and again with more nodes for as long as their bias limits it."""
+        """Give a recipe a first look. More nodes have less bias and more variance, so look again nearer the balance."""
         if hoped is None:
-            hoped = race.least_error() / _HOPE[self.bench.sampler(recipe.maps).gaussian]
+            gaussian = self.bench.sampler(recipe.maps).gaussian
+            hoped = race.least_error() / _HOPE[gaussian and len(race.entrants) < 3]
+            # Another model for the same normal axes starts from the balance that was best for them.
+            alike = [
+                e for e in self._hopes if gaussian and e.recipe.maps == recipe.maps and e.recipe.heavy == recipe.heavy
+            ]
+            hoped = self._hopes[min(alike, key=race.ratio)] if alike else hoped
         for _ in range(3):
             allowed = np.maximum(np.maximum(BIAS_SHARE * hoped, 2 * race.rounding()), self.enough)
             entrant = self._make(recipe, allowed, race.least_error())
             if entrant is None or race.batches_left() < 1:
                 return
             race.enter(entrant)
-            if not race.biased(entrant) or np.all(race.rmse(entrant) > race.least_error()):
+            self._hopes[entrant] = hoped
+            rmse, bias = race.rmse(entrant), race.weighed_bias(entrant)
+            if race.biased(entrant) and np.any(rmse < race.least_error()):
+                hoped = np.minimum(np.maximum(rmse, bias / 30), bias / 2)
+            elif np.all(rmse > 2 * hoped) and np.all(hoped < race.least_error() / 1.5):
+                hoped = np.minimum(rmse, race.least_error()) / 1.5
+            else:
                 return
-            hoped = race.rmse(entrant) / 2
 
     def _make(self, recipe: Recipe, allowed: np.ndarray, to_beat: np.ndarray | float = np.inf) -> Entrant | None:
         """``None`` if the recipe has no nodes to offer, has been tried with them, or loses by their bias alone."""
@@ -191,7 +203,7 @@ class Pilot:
 
 def _found(race: Race, winner: Entrant, tuning: Tuning, shortlist: list[Recipe]) -> Found:
     rule = tolerating(winner.rule, winner.bias, race.magnitude)._replace(tuning=tuning)
-    return Found(rule, race.error(winner, handicap=1), shortlist[:_SHORTLIST])
+    return Found(rule, race.error(winner), shortlist[:_SHORTLIST])
 
 
 def _identity(recipe: Recipe) -> tuple[object, ...]:
@@ -199,7 +211,12 @@ def _identity(recipe: Recipe) -> tuple[object, ...]:
     model = (
         ()
         if recipe.model is None
-        else (recipe.model.gamma.tobytes(), recipe.model.curvature is None, recipe.model.antithetic)
+        else (
+            recipe.model.gamma.tobytes(),
+            recipe.model.curvature is None,
+            recipe.model.antithetic,
+            id(recipe.model.shapes),
+        )
     )
     return (recipe.model is None and recipe.name, tuple(map(id, recipe.maps)), recipe.heavy, *model)
 

@@ -21,10 +21,9 @@ _JUMP_MARGIN = 3
 _CONFIRMING_REPLICATES = 16
 # The race ends once every rival is, even at best, this many times worse than Sobol'.
 _HOPELESS = 2
-# The bias must stay below this share of the RMSE of one replicate: the mean of 32 has 0.18 of it.
-BIAS_SHARE = 0.15
-# A rule with more bias cannot be improved by more points, so it must win by this much more.
-_BIAS_HANDICAP = 2
+# A bias of this share of the RMSE of one replicate counts as much as that RMSE: the mean of 32 has 0.18 of it,
+# and the bias is an upper estimate.
+BIAS_SHARE = 0.25
 
 
 @dataclass(eq=False)
@@ -73,11 +72,13 @@ class Race:
         """Of one replicate, for each entry; infinite if f was not finite."""
         return self._rmse[entrant]
 
-    def error(self, entrant: Entrant, handicap: float = _BIAS_HANDICAP) -> np.ndarray:
-        """The RMSE or, where the bias is not negligible beside it, one beside which it would be."""
-        bias, rmse = np.nan_to_num(entrant.bias, nan=np.inf), self.rmse(entrant)
-        negligible = bias <= np.maximum(BIAS_SHARE * rmse, 2 * self.rounding())
-        return np.where(negligible, rmse, np.minimum(bias, 1e300) * handicap / BIAS_SHARE)
+    def error(self, entrant: Entrant) -> np.ndarray:
+        """The RMSE and the bias together, in the units of the RMSE."""
+        return np.hypot(self.rmse(entrant), self.weighed_bias(entrant))
+
+    def weighed_bias(self, entrant: Entrant) -> np.ndarray:
+        bias = np.fmin(entrant.bias, 1e300)
+        return np.where(bias <= 2 * self.rounding(), 0, bias / BIAS_SHARE)
 
     def least_error(self) -> np.ndarray:
         return np.min([self.error(entrant) for entrant in self.entrants], axis=0)
@@ -95,7 +96,7 @@ class Race:
         return bool(np.all(self.error(entrant) <= 2 * self.rounding()))
 
     def biased(self, entrant: Entrant) -> bool:
-        return bool(np.any(self.error(entrant) > self.rmse(entrant)))
+        return bool(np.any(self.weighed_bias(entrant) > self.rmse(entrant)))
 
     def ranking(self) -> list[Entrant]:
         """All entrants, the most promising first."""

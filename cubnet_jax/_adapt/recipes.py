@@ -29,6 +29,7 @@ class Model(NamedTuple):
     gamma: np.ndarray
     curvature: np.ndarray | None  # the rate of further derivatives along each coordinate, if it is not gamma
     antithetic: bool
+    shapes: np.ndarray | None = None  # in normal coordinates, in place of the curvature; see `node_groups`
 
 
 class Recipe(NamedTuple):
@@ -141,7 +142,7 @@ def _designed(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> Dig
     dim, gamma = len(model.gamma), np.clip(model.gamma, 1e-12, 32)
     curvature = None if model.curvature is None else np.clip(model.curvature, 1e-12, 32)
     if nodes is not None and scores(nodes[0]) is not None:
-        groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature)
+        groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature, model.shapes)
     else:
         gamma = design.tempered(gamma, design.digit_amplitudes(None), used)
         weighted = [j for j, one in enumerate(nodes or ()) if one.weights is not None]

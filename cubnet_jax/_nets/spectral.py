@@ -22,7 +22,7 @@ _DRAWS, _NEGLIGIBLE = 128, 5e-4
 # In table entries visited: past the first, a digit searches a sample of rows; past the second, all count as light.
 _FULL_SEARCH, _MOST_WORK = 2**27, 2**30
 _SAMPLE = 2**14
-_DEGREE = 16
+DEGREE = 16
 
 
 class Group(NamedTuple):
@@ -44,10 +44,13 @@ def walsh_transform(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def node_groups(nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray | None = None) -> list[Group]:
+def node_groups(
+    nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray | None = None, shapes: np.ndarray | None = None
+) -> list[Group]:
     """A group for each coordinate, from the real spectra of its nodes; the weighted and the heaviest come first.
 
     Along coordinate j the integrand's n-th derivative is taken to be ``gamma[j] * curvature[j] ** (n - 1)``.
+    Or, for normal nodes, ``shapes[j, n - 1] * gamma[j] ** 2`` is the variance of its Hermite part of degree n.
     """
     curvature = gamma if curvature is None else curvature
     known: dict[int, np.ndarray] = {}
@@ -55,21 +58,23 @@ def node_groups(nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray
     for j, one in enumerate(nodes):
         if id(one) not in known:
             known[id(one)] = _polynomial_spectra(one)
-        spectrum = known[id(one)] @ np.append(1, gamma[j] ** 2 * curvature[j] ** (2 * np.arange(_DEGREE)))
+        orders = np.arange(DEGREE)
+        squares = curvature[j] ** (2 * orders) if shapes is None else shapes[j] * np.cumprod(orders + 1.0)
+        spectrum = known[id(one)] @ np.append(1, gamma[j] ** 2 * squares)
         groups.append(Group(j, 0, spectrum / spectrum[0]))
     return sorted(groups, key=lambda group: (nodes[group.coordinate].weights is None, -gamma[group.coordinate]))
 
 
 def _polynomial_spectra(nodes: Nodes) -> np.ndarray:
     """Squared Walsh coefficients, (2**p, degree + 1), of the orthogonal parts of exp(x) times the weight."""
-    gaussian, n = scores(nodes) is not None, np.arange(_DEGREE + 1)
+    gaussian, n = scores(nodes) is not None, np.arange(DEGREE + 1)
     positions = np.asarray(scores(nodes) if gaussian else nodes.values, np.float64)
-    factorial = np.array([float(math.factorial(k)) for k in range(2 * _DEGREE + 1)])
+    factorial = np.array([float(math.factorial(k)) for k in range(2 * DEGREE + 1)])
     size = factorial[n] ** -0.5 if gaussian else factorial[n] / factorial[2 * n] / np.sqrt(2 * n + 1)
     weights = np.ones(1) if nodes.weights is None else np.asarray(nodes.weights, np.float64) * 2**nodes.p
-    parts = (size[:, None] * orthonormal(positions, _DEGREE, gaussian) * weights).T
+    parts = (size[:, None] * orthonormal(positions, DEGREE, gaussian) * weights).T
     # A label's first digit is its highest bit.
-    return walsh_transform(parts.reshape((2,) * nodes.p + (-1,)).T.reshape(_DEGREE + 1, -1).T) ** 2
+    return walsh_transform(parts.reshape((2,) * nodes.p + (-1,)).T.reshape(DEGREE + 1, -1).T) ** 2
 
 
 def spectral_net(groups: Sequence[Group], dim: int, m: int, antithetic: bool) -> DigitalNet:

@@ -1,0 +1,81 @@
+"""`quad` beside vegas on peaks, ridges and singularities: `python scripts/benchmark_peaks.py [vegas] [coverage]`."""
+
+import time
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from peaked_integrands import Peaked, peaks
+from timing import chosen_parts, header, row
+
+import cubnet_jax as cn
+
+BUDGET, SEEDS, BATCH = 2**22, 3, 4096
+
+
+def by_quad(problem: Peaked, seed: int) -> float:
+    """With a tolerance out of reach, so that the budget ends it."""
+    return float(cn.quad(problem.f, problem.dim, key=jax.random.key(seed), rtol=1e-12, max_evaluations=BUDGET).value)
+
+
+def by_vegas(problem: Peaked, seed: int) -> float:
+    """Ten iterations of ``2**17`` to adapt, which are discarded, and eleven of ``2**18``."""
+    import gvar
+    import vegas
+
+    f = jax.jit(jax.vmap(problem.f))
+
+    @vegas.lbatchintegrand
+    def batch(x: np.ndarray) -> np.ndarray:
+        padded = np.resize(x, (-(-len(x) // BATCH), BATCH, problem.dim))
+        return np.concatenate([f(part) for part in padded])[: len(x)]
+
+    gvar.ranseed(seed)
+    integrator = vegas.Integrator([[0, 1]] * problem.dim)
+    integrator(batch, nitn=10, neval=2**17)
+    return integrator(batch, nitn=11, neval=2**18).mean
+
+
+def measured(method: Callable[[Peaked, int], float], problem: Peaked) -> tuple[float, float]:
+    """The root mean square of the true error, and the seconds of the first run, with its compilation."""
+    start = time.perf_counter()
+    values, seconds = [method(problem, 0)], time.perf_counter() - start
+    values += [method(problem, seed) for seed in range(1, SEEDS)]
+    return float(np.sqrt(np.mean((np.array(values) - problem.exact) ** 2))), seconds
+
+
+def beside_vegas() -> None:
+    header("integrand", "dim", "`quad` error", "vegas error", "ratio", "`quad`, s", "vegas, s")
+    ratios = []
+    for problem in peaks():
+        (own, seconds), (theirs, their_seconds) = measured(by_quad, problem), measured(by_vegas, problem)
+        ratios.append(theirs / own)
+        row(problem.name, problem.dim, own, theirs, ratios[-1], seconds, their_seconds)
+        jax.clear_caches()
+    print(
+        f"\nRatio: geometric mean {np.exp(np.log(ratios).mean()):.3g}, median {np.median(ratios):.3g}, least {min(ratios):.3g}."
+    )
+
+
+def coverage() -> None:
+    """How often `quad` is within its bound when it says OK, at ``rtol=2e-4``."""
+    header("integrand", "OK", "within the bound")
+    claims = []
+    for problem in peaks():
+        results = [
+            cn.quad(problem.f, problem.dim, key=jax.random.key(seed), rtol=2e-4, max_evaluations=BUDGET)
+            for seed in range(10)
+        ]
+        within = [bool(abs(result.value - problem.exact) <= result.error) for result in results if result.success]
+        row(problem.name, len(within), sum(within))
+        claims += within
+        jax.clear_caches()
+    print(f"\nWithin the bound in {sum(claims)} of {len(claims)} claims.")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # statuses are counted
+    for part in chosen_parts({"vegas": beside_vegas, "coverage": coverage}, __doc__):
+        part()
