@@ -29,6 +29,7 @@ class Model(NamedTuple):
     gamma: np.ndarray
     curvature: np.ndarray | None  # the rate of further derivatives along each coordinate, if it is not gamma
     antithetic: bool
+    shapes: np.ndarray | None = None  # in normal coordinates, in place of the curvature; see `node_groups`
 
 
 class Recipe(NamedTuple):
@@ -101,6 +102,12 @@ class Workshop:
         return 0
 
 
+def tolerating(rule: Rule, bias: np.ndarray | float, magnitude: np.ndarray) -> Rule:
+    """The rule, marked as chosen in spite of this bias, or a few times it, which noise or other arguments may give."""
+    share = np.max(bias / np.where(magnitude > 0, magnitude, np.inf), initial=0)
+    return rule if rule.nodes is None else rule._replace(tolerated_bias=np.fmin(np.float64(10 * share), 0.01))
+
+
 def can_interlace(dim: int) -> bool:
     """Whether there are direction numbers enough for a net of order 2."""
     return 2 * dim <= MAX_DIM
@@ -135,7 +142,7 @@ def _designed(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> Dig
     dim, gamma = len(model.gamma), np.clip(model.gamma, 1e-12, 32)
     curvature = None if model.curvature is None else np.clip(model.curvature, 1e-12, 32)
     if nodes is not None and scores(nodes[0]) is not None:
-        groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature)
+        groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature, model.shapes)
     else:
         gamma = design.tempered(gamma, design.digit_amplitudes(None), used)
         weighted = [j for j, one in enumerate(nodes or ()) if one.weights is not None]
