@@ -66,7 +66,7 @@ CASES = [
 ]
 GAUSSIAN_CASES = [
     Case("`Normal`, Sobol'", nodes=False, measure="normal"),
-    Case("`Normal`, `gaussian_nodes(6)`", measure="normal"),
+    Case("`Normal`, `gaussian_nodes`", measure="normal"),
     Case("Asian option, 64 steps, m=15, principal components", 64, 15, "asian", False, measure="pca"),
     Case("the same by increments", 64, 15, "asian", False, measure="increments"),
 ]
@@ -77,7 +77,8 @@ def weights(case: Case) -> np.ndarray:
 
 
 def ours(case: Case) -> Callable[[], Any]:
-    nodes = cn.yoshiki_nodes(4) if case.measure == "cube" else cn.gaussian_nodes(6)
+    normal_nodes = [cn.gaussian_nodes(4, weighted=True), *[cn.gaussian_nodes(6)] * (case.dim - 1)]
+    nodes = cn.yoshiki_nodes(4) if case.measure == "cube" else normal_nodes
     rule, key = cn.Rule(cn.sobol(case.dim, case.m), nodes if case.nodes else None), jax.random.key(0)
     measures = {"cube": None, "normal": cn.Normal()}
     measure = measures[case.measure] if case.measure in measures else cn.Brownian(TIMES, method=case.measure)
