@@ -14,7 +14,7 @@ from .candidates import Proposer
 from .node_choice import Choice
 from .race import BIAS_SHARE, Entrant, Race
 from .recipes import Recipe, Workshop, tolerating
-from .survey import LOOK_REPLICATES, Frame, Survey
+from .survey import LOOK_REPLICATES, NODE_POINTS, Frame, Survey
 
 # Share of the batches that may go to first looks at candidates; the rest tells the best apart.
 _FIRST_LOOKS = 0.7
@@ -43,12 +43,13 @@ class Pilot:
         self.started, self.spent_before = time.perf_counter(), self.bench.evaluations
         self.end = self.bench.evaluations + min(budget, self.bench.left)
         self.batch = 4 if budget >> m >= 96 else 2
+        self._reference = self.bench.replicates(survey.frames[0].moments)[0] if survey.frames[0].resolved else None
         self._hopes: dict[Entrant, np.ndarray] = {}  # the error that its nodes were chosen for
         self._tried: dict[tuple[object, ...], Entrant] = {}
 
     def search(self) -> Found:
         """Among all candidates."""
-        race = Race(self.bench, self._make_sobol(), self.batch, self.end)
+        race = Race(self.bench, self._make_sobol(), self.batch, self.end, self._reference)
         proposer = Proposer(self.workshop, self.m, self._scales(race), lambda recipe: self._score(race, recipe))
         if not np.isfinite(race.rmse(race.baseline)).all():
             reason = "f gave NaN or infinity, so nothing could be compared"
@@ -77,7 +78,7 @@ class Pilot:
             reason = f"Chose {first.name}: it led at m={earlier.rule.net.m}."
             tuning = dataclasses.replace(earlier.rule.tuning, choice=first.name, reason=self.survey.told + reason)
             return Found(first.rule._replace(tuning=tuning), expected, earlier.shortlist)
-        race = Race(self.bench, first, self.batch, self.end)
+        race = Race(self.bench, first, self.batch, self.end, self._reference)
         with self.bench.within(self.end - self.bench.evaluations):
             if race.biased(race.baseline):
                 self._enter(race, race.baseline.recipe, race.rmse(race.baseline))
@@ -120,7 +121,8 @@ class Pilot:
                 for count, recipe in enumerate(proposer.recipes(frame)):
                     if count >= _FAIR_LOOKS and lags(frame):
                         return
-                    yield recipe._replace(name=recipe.name + suffix, missed=missed)
+                    if recipe.heavy is None or not np.any(self.survey.unseen(frame, NODE_POINTS)):
+                        yield recipe._replace(name=recipe.name + suffix, missed=missed)
 
         yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(of_frame, frames))))
 

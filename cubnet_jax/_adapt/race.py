@@ -40,7 +40,8 @@ class Entrant:
 class Race:
     """Entrants compared with the first, which is scrambled Sobol', in batches of replicates up to ``end`` evaluations."""
 
-    def __init__(self, bench: Bench, baseline: Entrant, batch: int, end: int) -> None:
+    def __init__(self, bench: Bench, baseline: Entrant, batch: int, end: int, reference: np.ndarray | None) -> None:
+        self.reference = reference  # replicates of an unbiased rule that is trusted
         self.bench, self.baseline, self.batch, self.end = bench, baseline, batch, end
         self.entrants: list[Entrant] = []
         self._rmse: dict[Entrant, np.ndarray] = {}
@@ -63,6 +64,11 @@ class Race:
         if np.isfinite(estimates).all():
             with np.errstate(over="ignore"):
                 self._rmse[entrant] = unit * np.hypot(np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1)
+                if self.reference is not None and entrant.rule.nodes is not None:
+                    # Nodes may step over what the lines miss too.
+                    gap = abs(estimates.mean(0) - self.reference.mean(0))
+                    noise = 2 * self.reference.std(0) + 4 * self._rmse[entrant] + 8 * unit
+                    entrant.bias = np.maximum(entrant.bias, np.where(gap > noise, gap, 0))
 
     def rounding(self) -> np.ndarray:
         """For each entry, the RMSE below which rules cannot be told apart."""

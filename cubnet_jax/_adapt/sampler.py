@@ -64,7 +64,7 @@ class Sampler:
         return list(map(np.asarray, values)) if self.cpu else values
 
     def moments(self, nets: DigitalNet, nodes: AnyNodes | None) -> list[Moments]:
-        """As `net_moments`, for a stack of scrambled nets on the host."""
+        """As `drawn_moments`, for a stack of scrambled nets on the host."""
         columns, shift = map(np.asarray, to_words(nets, nodes is not None, self.base.dtype))
         table = None if nodes is None else jax.device_put(_padded(nodes, self.base.dim, self.base.dtype, self.gaussian))
         groups = [

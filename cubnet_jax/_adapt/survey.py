@@ -32,8 +32,8 @@ LOOK_M, LOOK_REPLICATES = 10, 32
 _UNEVEN, _POOR_FIT = 0.1, 0.8
 # A peak is hidden from a run that expects fewer points on it.
 _HITS = 100
-# A grid counts as so many points in finding a peak: its lines must cross it too.
-_GRID_POINTS = 10**4
+# A rule with nodes counts as so many points in finding a peak: the lines that measure its bias must cross it.
+NODE_POINTS = 10**4
 _MOST_COMPONENTS = 31
 
 
@@ -70,7 +70,7 @@ class Survey(NamedTuple):
         """A frame in which a product of Gauss's rules can be trusted, given whether f itself is ``smooth``."""
         for frame in self.frames:
             fits = not frame.maps if smooth else any(isinstance(one, Cascade) for one in frame.maps)
-            if fits and frame.resolved and not np.any(self.unseen(frame, _GRID_POINTS)):
+            if fits and frame.resolved and not np.any(self.unseen(frame, NODE_POINTS)):
                 return frame
         return None
 

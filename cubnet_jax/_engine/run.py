@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 from scipy.special import ndtri
 
 from .._base import checks
+from .._maps.axes import Axes
+from .._maps.mixture import Mixture
 from .._tracing import log_magnitudes, may_underflow
 from . import bias, blocks
 from .bound import Multipliers, student
@@ -22,6 +24,9 @@ from .pullback import total_cost
 from .result import Result
 from .rule import Rule
 from .verdict import Evidence, Outcome, verdict
+
+# Importance weights leave rare large errors in the replicates, of which Student's interval misses too many.
+_IMPORTANCE_MARGIN = 1.2
 
 
 class Run(NamedTuple):
@@ -85,8 +90,9 @@ def conclude(
     )
     if any(one.follows_edges for one in rule.maps):  # only the jumps that it is seen to miss still count
         traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count)
+    reweighted = any(isinstance(one, Mixture | Axes) for one in rule.maps)
     factors = Multipliers(
-        replicates=student(work.replicates, confidence),
+        replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),
         unseen=-math.log1p(-confidence) / work.replicates * 2.0**-work.m,
         unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
@@ -127,12 +133,8 @@ def _underflows(integrand: Integrand, empty: list[Array]) -> Array:
     """Whether an entry that was zero everywhere is the exp of something finite."""
     if integrand.traits.scaled or not any(may_underflow(integrand.traced)):
         return jnp.asarray(False)
-
-    def finite() -> Array:
-        # Off the centre and the diagonal, where a factor is likely to vanish.
-        u = (0.3 + 0.618034 * np.arange(1, integrand.dim + 1)) % 1 * 0.8 + 0.1
-        logs = log_magnitudes(integrand.traced, (ndtri(u) if integrand.traits.gaussian else u).astype(integrand.dtype))
-        small = [(log > -jnp.inf) & (log < np.log(jnp.finfo(log.dtype).tiny)) for log in logs]
-        return jnp.stack([(a & b).any() for a, b in zip(empty, small, strict=True)]).any()
-
-    return lax.cond(jnp.stack([leaf.any() for leaf in empty]).any(), finite, lambda: jnp.asarray(False))
+    # Off the centre and the diagonal, where a factor is likely to vanish.
+    u = (0.3 + 0.618034 * np.arange(1, integrand.dim + 1)) % 1 * 0.8 + 0.1
+    logs = log_magnitudes(integrand.traced, (ndtri(u) if integrand.traits.gaussian else u).astype(integrand.dtype))
+    small = [(log > -jnp.inf) & (log < np.log(jnp.finfo(log.dtype).tiny)) for log in logs]
+    return jnp.stack([(a & b).any() for a, b in zip(empty, small, strict=True)]).any()

@@ -48,10 +48,10 @@ class Cascade(Map):
             sides = jnp.stack([below, -below])
             shares = normal_cdf(sides * root)
             inside, outside = sides * normal_quantile(jnp.maximum(shares * normal_cdf(sides * x[k]), least))
-            moved = (jnp.where(axes == k, t, x) for t in (inside, outside))
-            return (next(moved), weight * shares[0]), (next(moved), weight * shares[1])
+            kept, dropped = (jnp.where(axes == k, t, x) for t in (inside, outside))
+            return (kept, weight * shares[0]), (dropped, weight * shares[1])
 
-        last, others = lax.scan(condition, (point, jnp.ones((), point.dtype)), axes[: len(self.owners)])
+        last, others = lax.scan(condition, (point, jnp.ones((), point.dtype)), jnp.asarray(axes[: len(self.owners)]))
         return Spread(*(jnp.concatenate([many, one[None]]) for many, one in zip(others, last, strict=True)))
 
     def _edge(self, x: Array, k: Array, switches: Switches) -> tuple[Array, Array]:

@@ -139,3 +139,9 @@ def test_a_call_six_deviations_out_of_the_money(key):
         lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0), 1, key=key, measure=cn.Normal(), rtol=1e-3
     )
     assert result.value == pytest.approx(np.exp(0.02) * special.ndtr(-5.8) - np.exp(1.2) * special.ndtr(-6), rel=1e-3)
+
+
+def test_nodes_do_not_step_over_peaks_that_plain_points_hit(key):
+    problem = PEAKS["normal peak, width 0.07"]
+    rule = cn.tune(problem.f, 4, 16, key=key)
+    assert rmse(rule, problem) < 1e-4
