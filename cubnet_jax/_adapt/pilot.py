@@ -138,7 +138,7 @@ class Pilot:
             hoped = self._hopes[min(alike, key=race.ratio)] if alike else hoped
         for _ in range(3):
             allowed = np.maximum(np.maximum(BIAS_SHARE * hoped, 2 * race.rounding()), self.enough)
-            entrant = self._make(recipe, allowed, race.least_error())
+            entrant = self._make(recipe, allowed, np.maximum(race.least_error(), allowed / BIAS_SHARE))
             if entrant is None or race.batches_left() < 1:
                 return
             race.enter(entrant)
