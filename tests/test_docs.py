@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import json
 import pkgutil
 import re
 
@@ -46,3 +47,11 @@ def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
     names = [name for module in (cn, cn.diagnostics, cn.analysis, cn.plot) for name in module.__all__]
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_is_stored_with_clean_outputs(path):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    text = "".join(line for cell in cells for output in cell["outputs"] for line in output.get("text", ()))
+    assert not re.search(r"Warning|/\w+/\w+", text)
