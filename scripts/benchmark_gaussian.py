@@ -65,9 +65,10 @@ def greeks() -> None:
         return s * jnp.exp(0.03 + 0.2 * z[0])
 
     price, up_and_out = kinked_integrands.up_and_out_price, kinked_integrands.up_and_out
+    gamma = np.exp(0.05) * stats.norm.pdf(0.35) / 20
     cases = [
         ("digital delta", lambda z, s: spot(z, s) > 100, 1, (100.0,), 0, 1, stats.norm.pdf(0.15) / 20),
-        ("call gamma", lambda z, s: jnp.maximum(spot(z, s) - 100, 0), 1, (100.0,), 0, 2, np.exp(0.05) * stats.norm.pdf(0.35) / 20),
+        ("call gamma", lambda z, s: jnp.maximum(spot(z, s) - 100, 0), 1, (100.0,), 0, 2, gamma),
         ("up-and-out delta", up_and_out, 16, (100.0, 0.2), 0, 1, (price(100.01) - price(99.99)) / 0.02),
         ("up-and-out vega", up_and_out, 16, (100.0, 0.2), 1, 1, (price(100, 0.2001) - price(100, 0.1999)) / 2e-4),
     ]  # fmt: skip

@@ -53,9 +53,8 @@ def beside_vegas() -> None:
         ratios.append(theirs / own)
         row(problem.name, problem.dim, own, theirs, ratios[-1], seconds, their_seconds)
         jax.clear_caches()
-    print(
-        f"\nRatio: geometric mean {np.exp(np.log(ratios).mean()):.3g}, median {np.median(ratios):.3g}, least {min(ratios):.3g}."
-    )
+    mean, median = np.exp(np.log(ratios).mean()), np.median(ratios)
+    print(f"\nRatio: geometric mean {mean:.3g}, median {median:.3g}, least {min(ratios):.3g}.")
 
 
 def coverage() -> None:

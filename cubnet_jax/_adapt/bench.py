@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri
@@ -25,6 +27,8 @@ from .._nets.table import node_table
 from .sampler import Sampler
 
 _LINE_ENTRIES = 2**22
+# Arguments are moved by about this share: enough for second derivatives to show above rounding.
+_NUDGE = 0.01
 
 
 class OutOfBudgetError(Exception):
@@ -70,8 +74,27 @@ class Bench:
         finally:
             self.limit = limit
 
-    def sampler(self, maps: tuple[Map, ...] = ()) -> Sampler:
-        return Sampler(self.integrand, maps, self._largest_block, self.spend)
+    @cached_property
+    def nudged(self) -> Integrand | None:
+        """The integrand with its float arguments slightly moved, if it has any. It needs no new compilation."""
+        traced, first = self.integrand.traced, len(self.integrand.traced.inputs) - self.integrand.traits.arguments
+
+        def nudge(value: Any) -> Any:
+            array = np.asarray(value)
+            size = np.where(array == 0, 1 if not array.any() else abs(array).max(), abs(array))
+            moved = (array + _NUDGE * size * self.random.uniform(0.5, 1, array.shape)).astype(array.dtype)
+            return float(moved) if type(value) is float else moved
+
+        floats = [
+            i
+            for i in range(first, len(traced.inputs))
+            if jnp.issubdtype(jnp.result_type(traced.inputs[i]), np.floating)
+        ]
+        inputs = [nudge(value) if i in floats and np.size(value) else value for i, value in enumerate(traced.inputs)]
+        return self.integrand._replace(traced=traced._replace(inputs=inputs)) if floats else None
+
+    def sampler(self, maps: tuple[Map, ...] = (), integrand: Integrand | None = None) -> Sampler:
+        return Sampler(integrand or self.integrand, maps, self._largest_block, self.spend)
 
     def fresh_key(self) -> np.ndarray:
         """The data of a key that no run outside this bench uses."""
@@ -106,9 +129,11 @@ class Bench:
         )
         return self._centred(values), sizes
 
-    def values(self, x: np.ndarray, maps: tuple[Map, ...] = (), centred: bool = True) -> np.ndarray:
+    def values(
+        self, x: np.ndarray, maps: tuple[Map, ...] = (), centred: bool = True, integrand: Integrand | None = None
+    ) -> np.ndarray:
         """The entries, (n, entries), at points of shape (n, dim)."""
-        leaves = self.sampler(maps).at(x.T)
+        leaves = self.sampler(maps, integrand).at(x.T)
         entries = self._entries(*halves(leaves)) if self.integrand.traits.scaled else self._entries(leaves, [])
         return self._centred(entries) if centred else entries
 

@@ -68,7 +68,7 @@ def _by_derivatives(bench: Bench, maps: tuple[Map, ...], scales: np.ndarray, z: 
     size = min(len(z), 2 ** max((2**22 // integrand.width).bit_length() - 1, 0))
     batches = list(zip(z.astype(bench.dtype).reshape(-1, size, bench.dim), seeds.reshape(-1, size), strict=True))
     try:
-        _gradients.trace(integrand, leaves, *batches[0])
+        _gradients.lower(integrand, leaves, *batches[0])
     except Exception:  # f has traced already, so only its derivative is missing, which has no common type.
         return np.zeros_like(z)
     bench.spend(len(z))

@@ -170,7 +170,7 @@ def fit_axes(bench: Bench, sample: Sample, faces: Faces | None) -> Axes:
     for _ in range(12):
         # Half the points go far out along one axis, so that its tails are seen.
         t, far = _normals(bench), 2.5
-        t[np.arange(0, len(t), 2), bench.random.integers(dim, size=len(t) // 2)] *= far
+        t[np.arange(len(t) // 2), bench.random.integers(dim, size=len(t) // 2)] *= far
         widened = logsumexp(t**2 * (1 - far**-2) / 2, 1) - np.log(dim * far)
         z, log_weights = stretch(levels, t)
         log_weights = log_weights.sum(1) - np.logaddexp(0, widened)

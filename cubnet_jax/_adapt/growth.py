@@ -76,6 +76,7 @@ class Growth:
     best: Stage = dataclasses.field(init=False)
     survey: Survey = dataclasses.field(init=False)
     m: int = 0  # the largest size run
+    doubted: list[Frame | None] = dataclasses.field(default_factory=list)  # frames with a run that was unresolved
     grid_digits: int = 0  # the largest grid that has been considered
 
     def grow(self, earlier: Result | None) -> None:
@@ -109,11 +110,11 @@ class Growth:
         rule = Rule(sobol(self.bench.dim, self.m))
         run, moments = self._run(rule)
         self.best = judge(run, self.tolerance)
-        self.survey = Survey([Frame((), moments or [], self.best.trusted)], [], [])
+        self.survey = Survey([Frame((), moments or [], self.best.trusted, heavy=run.heavy)], [], [])
         if self.best.result.status != Status.NONFINITE:
             plain = self.survey.frames[0] if moments else look(self.bench, ())
             self.survey = survey(self.bench, plain, min(SURVEY_BUDGET, self.bench.left // 2))
-            self.best = judge(run, self.tolerance, self._unseen(rule))
+            self.best = self._judged(run)
         self.report(self.best, self.m)
         if earlier is not None:
             self._resume(earlier)
@@ -245,7 +246,7 @@ class Growth:
         return Pilot(self.workshop, self.survey, m, budget, enough)
 
     def _attempt(self, rule: Rule) -> Stage:
-        stage = judge(self._run(rule)[0], self.tolerance, self._unseen(rule))
+        stage = self._judged(self._run(rule)[0])
         self._keep(stage)
         return stage
 
@@ -258,6 +259,8 @@ class Growth:
         if biased and best.trusted and stage.trusted and stage.contradicts(best, 3):
             stage = stage.marked(Status.UNRESOLVED)  # the nodes step over something that plain points saw
         worse = excess(stage.error, stage.goal) > excess(best.error, stage.goal)
+        # A larger run that is unresolved has seen what the best one, in the same coordinates, did not.
+        worse &= stage.trusted or self.survey.frame_of(stage.rule.maps) is not self.survey.frame_of(best.rule.maps)
         if not (best.trusted and worse and not stage.contradicts(best) and stage.result.status != Status.NONFINITE):
             self.best = stage
         self.report(self.best, stage.rule.net.m)
@@ -275,9 +278,17 @@ class Growth:
             run, moments = self.bench.run(rule, key, work, self.confidence, grid)
         return run._replace(result=run.result._replace(rule=rule)), moments
 
-    def _unseen(self, rule: Rule) -> np.ndarray | float:
+    def _judged(self, run: Run) -> Stage:
+        """A tail that is near the limit passes the test now and then. So once it has failed, it must pass clearly."""
+        rule = run.result.rule
+        assert rule is not None
         frame = self.survey.frame_of(rule.maps)
-        return 0.0 if frame is None else self.survey.unseen(frame, self.replicates << rule.net.m)
+        unseen = 0.0 if frame is None else self.survey.unseen(frame, self.replicates << rule.net.m)
+        stage = judge(run, self.tolerance, unseen)
+        if not stage.trusted:
+            self.doubted.append(frame)
+        failed = any(frame is one for one in self.doubted) or (frame is not None and not frame.resolved)
+        return stage.marked(Status.UNRESOLVED) if stage.trusted and failed and run.heavy else stage
 
     def _cost(self, m: int) -> int:
         """Of a run without nodes."""

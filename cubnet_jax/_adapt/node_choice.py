@@ -1,6 +1,7 @@
 """The fewest nodes on each axis whose measured bias is negligible."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,22 @@ from .bench import Bench
 _AT_ONCE = 2**14
 _CHUNK_ENTRIES = 2**22
 _HERMITE = 6
+# A derivative may have this many times the value's relative bias, or this relative bias.
+_DERIVATIVE_SLACK, _DERIVATIVE_FLOOR = 30, 1e-6
+
+
+@dataclass
+class _Climb:
+    """Where each axis stands on its ladder, and what is left to spend."""
+
+    ladders: Sequence[list[Nodes]]
+    rungs: np.ndarray
+    digits: int
+    evaluations: float
+
+    @property
+    def nodes(self) -> list[Nodes]:
+        return [ladder[rung] for ladder, rung in zip(self.ladders, self.rungs, strict=True)]
 
 
 class Choice(NamedTuple):
@@ -50,6 +67,7 @@ class AxisBias:
         self._fine = fine_rules(points, len(uniform), self.gaussian, bench.dtype)
         self._cost = len(uniform) * bench.sampler(maps).cost  # of one point on the lines of an axis
         self._hermite: dict[int, np.ndarray] = {}  # (anchors, degree, entries)
+        self._sizes = np.zeros(0)  # the means of |values| at the anchors
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
 
     def choose(
@@ -62,33 +80,60 @@ class AxisBias:
         everything = [(j, nodes) for j, ladder in enumerate(ladders) for nodes in (None, *ladder)]
         if self._cost * sum(self._rule(nodes)[0].shape[1] for _, nodes in everything) <= _AT_ONCE:
             self._measure(everything)
-        rungs, tops = np.zeros(len(ladders), int), np.array([len(ladder) - 1 for ladder in ladders])
+        climb = _Climb(ladders, np.zeros(len(ladders), int), digits, evaluations)
         while True:
-            nodes = [ladder[rung] for ladder, rung in zip(ladders, rungs, strict=True)]
-            errors = self._errors(nodes)
             with np.errstate(all="ignore"):
-                total = errors.sum(0) / allowed
-                bias = abs(total.mean(0)) + total.std(0, ddof=1) / len(total) ** 0.5
-                blame = np.nan_to_num(np.sqrt((abs(errors / allowed) ** 2).mean(1)).max(1, initial=0), nan=np.inf)
-            room = digits - sum(one.p for one in nodes if one.weights is not None)
-            raised = False
-            for j in np.argsort(-blame) if not np.all(bias <= 1) and np.isfinite(blame).all() else ():
-                # Others wait for the next round, or are not worth raising beside an axis that is stuck.
-                if blame[j] < blame.max() / (4 if raised else 30):
-                    break
-                following = ladders[j][min(rungs[j] + 1, tops[j])]
-                needed = (following.weights is not None) * following.p - (nodes[j].weights is not None) * nodes[j].p
+                errors = self._errors(climb.nodes) / self._limits(allowed)
+                total = errors.sum(0)
+                shares = np.nan_to_num(abs(total.mean(0)) + total.std(0, ddof=1) / len(total) ** 0.5, nan=np.inf)
+                blame = np.sqrt((abs(errors) ** 2).mean(1)).max(1, initial=0)
+            if np.all(shares <= 1) or not np.isfinite(blame).all() or not self._raise(climb, blame):
+                own, changes = shares[: len(allowed)], shares[len(allowed) :]
+                own = np.maximum(own, np.where(changes > 1, changes, 0)) if len(changes) else own
+                return Choice(climb.nodes, own * allowed)
+
+    def _raise(self, climb: _Climb, blame: np.ndarray) -> bool:
+        """Move the worst axes up a rung, where there is room. Returns whether any moved."""
+        nodes, raised = climb.nodes, False
+        room = climb.digits - sum(map(_weighted_digits, nodes))
+        for j in np.argsort(-blame):
+            # Others wait for the next round, or are not worth raising beside an axis that is stuck.
+            if blame[j] < blame.max() / (4 if raised else 30):
+                break
+            for following in climb.ladders[j][climb.rungs[j] + 1 :][:1]:
+                needed = _weighted_digits(following) - _weighted_digits(nodes[j])
                 cost = ((j, _name(following)) not in self._means) * self._cost * 2**following.p
-                if rungs[j] < tops[j] and needed <= room and cost <= evaluations:
-                    rungs[j], room, evaluations, raised = rungs[j] + 1, room - needed, evaluations - cost, True
-            if not raised:
-                return Choice(nodes, np.nan_to_num(bias * allowed, nan=np.inf))
+                if needed <= room and cost <= climb.evaluations:
+                    climb.rungs[j] += 1
+                    room, climb.evaluations, raised = room - needed, climb.evaluations - cost, True
+        return raised
+
+    def _limits(self, allowed: np.ndarray) -> np.ndarray:
+        """For the entries, and for their changes under a nudge of the arguments.
+
+        An axis that f ignores at these arguments may carry all of a derivative in them.
+        """
+        if self.bench.nudged is None:
+            return allowed
+        own, change = np.split(self._sizes, 2)
+        share = np.fmax(_DERIVATIVE_SLACK * allowed / np.where(own > 0, own, np.inf), _DERIVATIVE_FLOOR)
+        return np.append(allowed, np.maximum(share * change + 8 * self.bench.eps * own, 1e-300))
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        values = self.bench.values(points, self.maps)
+        if self.bench.nudged is None:
+            return values
+        with np.errstate(invalid="ignore"):
+            changes = self.bench.values(points, self.maps, integrand=self.bench.nudged) - values
+        return np.hstack([values, np.where(np.isfinite(changes), changes, 0)])
 
     def shapes(self, scales: np.ndarray) -> np.ndarray:
         """The variance of the Hermite parts of degree 1, 2, ... along each axis, over that of the derivative."""
         self._measure([(j, None) for j in range(self.bench.dim)])
         with np.errstate(all="ignore"):
-            parts = np.array([(abs(self._hermite[j] / scales) ** 2).sum((0, 2)) for j in range(self.bench.dim)])
+            parts = np.array(
+                [(abs(self._hermite[j][..., : len(scales)] / scales) ** 2).sum((0, 2)) for j in range(self.bench.dim)]
+            )
             parts = np.nan_to_num(parts / (parts @ np.arange(1, _HERMITE + 1))[:, None], posinf=0)
         return np.pad(parts + 1e-6 * np.eye(1, _HERMITE), ((0, 0), (0, DEGREE - _HERMITE)))
 
@@ -117,7 +162,8 @@ class AxisBias:
             chunk.append(((j, _name(nodes)), line, weights))
             if k == len(missing) - 1 or sum(line.size for _, line, _ in chunk) > _CHUNK_ENTRIES:
                 points = np.concatenate([self.anchors[:, None], *(line for _, line, _ in chunk)], 1)
-                values = self.bench.values(points.reshape(-1, dim), self.maps).reshape(count, points.shape[1], -1)
+                values = self._values(points.reshape(-1, dim)).reshape(count, points.shape[1], -1)
+                self._sizes = np.nan_to_num(abs(values[:, 0]).mean(0))
                 ends = np.cumsum([1, *(line.shape[1] for _, line, _ in chunk)])
                 with np.errstate(all="ignore"):
                     for (name, _, weights), start, end in zip(chunk, ends, ends[1:], strict=False):
@@ -131,6 +177,10 @@ class AxisBias:
                                 orthonormal(self._fine[0], _HERMITE, True)[1:].swapaxes(0, 1) @ terms
                             )
                 chunk = []
+
+
+def _weighted_digits(nodes: Nodes) -> int:
+    return 0 if nodes.weights is None else nodes.p
 
 
 def _name(nodes: Nodes | None) -> bytes:

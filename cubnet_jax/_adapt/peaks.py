@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr, ndtri
 
 from .._engine.integrand import Integrand, halves
 from .._engine.pullback import in_coordinates
@@ -53,6 +53,18 @@ def effective_share(logs: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         weights = np.exp(logs - logs.max(0))
         return weights.sum(0) ** 2 / (weights**2).sum(0) / len(logs)
+
+
+def has_pole(bench: Bench, screening: Screening) -> bool:
+    """Whether |f| on the cube still grows as ever smaller boxes close in on its largest value."""
+    centre, tops = ndtr(screening.z[np.argmax(screening.total)]), []
+    entry = int(np.argmin(np.nan_to_num(effective_share(screening.logs), nan=1)))
+    for size in 0.25 * 0.125 ** np.arange(5):
+        points = np.clip(centre + size * bench.random.uniform(-1, 1, screening.z.shape), size / 16, 1 - size / 16)
+        logs = np.nan_to_num(bench.log_sizes(ndtri(points))[:, entry], nan=-np.inf, posinf=1e4, neginf=-np.inf)
+        centre = points[np.argmax(logs)]
+        tops.append(logs.max())
+    return bool(np.isfinite(tops[-3]) and tops[-1] > tops[-3] + 0.7)
 
 
 def find_peaks(bench: Bench, screening: Screening) -> list[Peak]:
@@ -145,7 +157,7 @@ def _slope(bench: Bench, terms: _Terms, term: int) -> Slope:
         return logs[:, 0] - (z**2).sum(-1) / 2, (logs[:, 1:] - logs[:, :1]) / step - z
 
     try:
-        _gradients.trace(*terms, np.zeros((_STARTS, bench.dim), bench.dtype), np.int32(term))
+        _gradients.lower(*terms, np.zeros((_STARTS, bench.dim), bench.dtype), np.int32(term))
     except Exception:  # f has traced already, so only its derivative is missing, which has no common type.
         return by_differences
     return by_derivatives

@@ -116,12 +116,13 @@ class Pilot:
 
         def of_frame(frame: Frame) -> Iterator[Recipe]:
             missed = self.survey.unseen(frame, LOOK_REPLICATES << self.m)
+            nodes_are_safe = self._reference is not None and not np.any(self.survey.unseen(frame, NODE_POINTS))
             suffix = "".join(f", on {one.describe()}" for one in frame.maps[-1:])
             if frame is first or not np.any(missed):
                 for count, recipe in enumerate(proposer.recipes(frame)):
                     if count >= _FAIR_LOOKS and lags(frame):
                         return
-                    if recipe.heavy is None or not np.any(self.survey.unseen(frame, NODE_POINTS)):
+                    if recipe.heavy is None or nodes_are_safe:
                         yield recipe._replace(name=recipe.name + suffix, missed=missed)
 
         yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(of_frame, frames))))
@@ -174,7 +175,8 @@ class Pilot:
             race.finish()
         if race.winner() is race.baseline:
             return "no other candidate was clearly better on the pilot run"
-        return f"on the pilot run its error was {1 / race.ratio(race.winner()):.3g} times below that of {race.baseline.name}"
+        gain = 1 / race.ratio(race.winner())
+        return f"on the pilot run its error was {gain:.3g} times below that of {race.baseline.name}"
 
     def _scales(self, race: Race) -> np.ndarray:
         """Sobol's error in each entry, so that the weights serve all outputs, whatever their units."""

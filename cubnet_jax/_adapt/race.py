@@ -38,7 +38,7 @@ class Entrant:
 
 
 class Race:
-    """Entrants compared with the first, which is scrambled Sobol', in batches of replicates up to ``end`` evaluations."""
+    """Entrants compared with the first, in batches of replicates, until the bench has spent ``end``."""
 
     def __init__(self, bench: Bench, baseline: Entrant, batch: int, end: int, reference: np.ndarray | None) -> None:
         self.reference = reference  # replicates of an unbiased rule that is trusted

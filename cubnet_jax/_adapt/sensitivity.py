@@ -70,7 +70,7 @@ def _by_derivatives(bench: Bench, scales: np.ndarray) -> np.ndarray | None:
     signs = bench.random.choice([-1, 1], (_POINTS, bench.dim)).astype(bench.dtype)
     arguments = (*differentiable(bench, scales), bench.uniform(_POINTS), seeds, signs)
     try:
-        _derivatives.trace(*arguments)
+        _derivatives.lower(*arguments)
     except Exception:  # f has traced already, so only its derivative is missing, which has no common type.
         return None
     bench.spend(_POINTS * min(bench.dim, _DIRECTIONS))

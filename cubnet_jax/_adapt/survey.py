@@ -47,6 +47,7 @@ class Frame(NamedTuple):
     # thin shells that the lines of the bound seldom cross.
     smooth: bool = True
     missed: np.ndarray | float = 0.0  # for each entry, the mass of known peaks that it does not cover
+    heavy: bool = False  # whether a tail widened the bound
 
 
 class Survey(NamedTuple):
@@ -70,7 +71,7 @@ class Survey(NamedTuple):
         """A frame in which a product of Gauss's rules can be trusted, given whether f itself is ``smooth``."""
         for frame in self.frames:
             fits = not frame.maps if smooth else any(isinstance(one, Cascade) for one in frame.maps)
-            if fits and frame.resolved and not np.any(self.unseen(frame, NODE_POINTS)):
+            if fits and frame.resolved and frame.smooth and not np.any(self.unseen(frame, NODE_POINTS)):
                 return frame
         return None
 
@@ -90,8 +91,8 @@ def look(bench: Bench, maps: tuple[Map, ...], moments: list[Moments] | None = No
     rule = Rule(sobol(bench.dim, LOOK_M + (total_cost(maps) > 4)))._replace(maps=maps)
     moments = moments or bench.moments(rule, bench.fresh_key(), LOOK_REPLICATES)
     work = count_work(bench.integrand, rule, moments[0].means.shape[-1])
-    status = conclude(bench.integrand, rule, Evidence(moments), work, 0.95).result.status
-    return Frame(maps, moments, status == Status.OK, smooth)
+    run = conclude(bench.integrand, rule, Evidence(moments), work, 0.95)
+    return Frame(maps, moments, run.result.status == Status.OK, smooth, heavy=run.heavy)
 
 
 def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
@@ -152,6 +153,10 @@ def _learn(bench: Bench, found: Survey) -> None:
     screening = peaks.screen(bench)
     sample = fitting.Sample(screening.z, screening.total)
     uneven, fit = not found.frames[0].resolved or 0 < sample.share < _UNEVEN, 1.0
+    plain = found.frames[0]
+    if (plain.heavy or not plain.resolved) and not bench.integrand.traits.gaussian and peaks.has_pole(bench, screening):
+        found.frames[0], uneven = plain._replace(resolved=False, smooth=False), True
+        found.findings.append("f is unbounded")
     modes = peaks.find_peaks(bench, screening)
     if modes:
         components, sample, fit = fitting.on_peaks(bench, modes)
@@ -211,7 +216,9 @@ def _describe(modes: list[Peak]) -> str:
 def _ranked(bench: Bench, found: Survey) -> list[Frame]:
     """By their error. Missing a peak makes a frame look precise, so what it misses counts as error."""
     estimates = [bench.replicates(frame.moments) for frame in found.frames]
-    trusted = next((k for k, frame in enumerate(found.frames) if frame.resolved), 0)
+    # Where none is resolved, the one that saw most of |f| has missed least.
+    fullest = int(np.argmax([np.nan_to_num(sizes, posinf=0).mean() for _, sizes in estimates]))
+    trusted = next((k for k, frame in enumerate(found.frames) if frame.resolved), fullest)
     unit = np.maximum(np.nan_to_num(estimates[trusted][1].mean(0)), 1e-300)
 
     def judged(k: int) -> tuple[bool, float, Frame]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
@@ -13,12 +14,13 @@ from .._base import checks
 from .._maps.chart import Chart, Charted, MeasureLike, Placed
 from .._maps.posterior import Posterior
 from .collect import used_net
-from .heights import watched
+from .edges import motion_is_lacking
+from .heights import before_follower
 from .integrand import Integrand, trace
 from .integrate import MAX_REPLICATES, check_confidence
 from .mesh import check_mesh
 from .pullback import mapped, total_cost
-from .result import Result, warn_if_failed
+from .result import MOVING_EDGE, Result, warn_if_failed
 from .rule import Rule, check_rule
 from .run import count_work, run, takes_gaussian, used_m
 from .stream import check_budget
@@ -52,7 +54,8 @@ def derivative(
     """The derivative of ``integrate(...).value`` in ``args[argnum]``, as a `Result` with its own bound.
 
     The value is what ``jax.jacfwd`` gives, so with a rule from ``tune(..., edges=True)`` it includes the motion of
-    kinks and jumps. ``order=2`` gives the Hessian. The other arguments are those of `integrate`.
+    kinks and jumps; where it lacks that, the status is `Status.UNRESOLVED` and the bound infinite.
+    ``order=2`` gives the Hessian. The other arguments are those of `integrate`.
 
     Examples
     --------
@@ -73,38 +76,58 @@ def derivative(
     if not args:
         raise ValueError("args is empty. Pass the parameter to differentiate in, as args=(a,).")
     argnum = checks.integer("argnum", argnum, 0, len(args) - 1, "It counts the entries of args, from 0.")
-    if not all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(args[argnum])):
+    leaves = jax.tree.leaves(args[argnum])
+    tree: Any = jax.tree.structure(args[argnum])
+    floats = [leaf if _is_float(leaf) else None for leaf in leaves]
+    if not jax.tree.leaves(floats):
         raise TypeError(f"args[{argnum}] must hold real floats to be differentiated. Write 1.0 for 1.")
 
-    def at(parameter: Any) -> Integrand:
-        return trace(f, rule.net.dim, dtype, (*args[:argnum], parameter, *args[argnum + 1 :]), measure)
-
-    def differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jacfwd(jax.jacfwd(function)) if order == 2 else jax.jacfwd(function)
-
     def pointwise(parameter: Any, point: Array) -> Any:
-        return base.traits.tree.unflatten(mapped(at(parameter), rule.maps)(point)[: len(base.outputs)])
+        given = zip(leaves, tree.flatten_up_to(parameter), strict=True)
+        whole = tree.unflatten([leaf if moved is None else moved for leaf, moved in given])
+        integrand = trace(f, rule.net.dim, dtype, (*args[:argnum], whole, *args[argnum + 1 :]), measure)
+        return base.traits.tree.unflatten(mapped(integrand, rule.maps)(point)[: len(base.outputs)])
 
-    def watched_inputs(parameter: Any) -> list[Any]:
-        return [
-            leaf
-            for leaf in jax.tree.leaves(watched(at(parameter), rule.maps)[0])
-            if checks.is_traced(leaf) and leaf.dtype.kind == "f"
-        ]
-
-    if not base.traits.smooth:
-        differentiated(watched_inputs)(args[argnum])
-    coordinates = _Coordinates._build(gaussian=takes_gaussian(base, rule))
-    integrand = trace(
-        lambda point, a: differentiated(pointwise)(a, point), rule.net.dim, dtype, (args[argnum],), coordinates
-    )
-    if base.traits.smooth or any(one.follows_edges for one in rule.maps):  # the comparisons are then the maps' own
+    integrand = _differentiated(pointwise, tree.unflatten(floats), order, base, takes_gaussian(base, rule))
+    followed = any(one.follows_edges for one in rule.maps)
+    if base.traits.smooth or followed:  # the comparisons are then the maps' own
         integrand = integrand._replace(
             traits=integrand.traits._replace(smooth=True, jumping=(False,) * len(integrand.outputs))
         )
     cost = total_cost(rule.maps)
     plain = rule._replace(net=used_net(rule.net, used_m(rule.net.m, cost)), maps=())
-    result = run(
-        integrand, plain, key, count_work(integrand, plain, replicates), check_confidence(confidence), mesh
-    ).result
-    return warn_if_failed(result._replace(evaluations=cost * result.evaluations))
+    work = count_work(integrand, plain, replicates)
+    result = run(integrand, plain, key, work, check_confidence(confidence), mesh).result
+    result = result._replace(evaluations=cost * result.evaluations)
+
+    inner, rest = before_follower(base, rule.maps) if followed else (base, (None,))
+    moved = frozenset(i for i, value in enumerate(inner.traced.inputs) if any(value is leaf for leaf in floats))
+    lacking = motion_is_lacking(inner.traced, inner.traits.gaussian, rest[0], moved, order)
+    if lacking is False or not (checks.is_traced(lacking) or lacking):
+        return warn_if_failed(result)
+    error = jax.tree.map(lambda leaf: jnp.where(lacking, jnp.inf, leaf), result.error)
+    return result._replace(error=error, _code=jnp.where(lacking, MOVING_EDGE, result._code))
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float | np.generic | np.ndarray | Array) and jnp.issubdtype(
+        jnp.result_type(leaf), jnp.floating
+    )
+
+
+def _differentiated(
+    pointwise: Callable[..., Any], parameter: Any, order: int, base: Integrand, gaussian: bool
+) -> Integrand:
+    """In the mode that takes fewer passes, or in the other if f has only that one."""
+    many = sum(map(np.size, jax.tree.leaves(parameter))) > 2 * sum(out.size for out in base.outputs)
+    preferred, other = (jax.jacrev, jax.jacfwd) if many else (jax.jacfwd, jax.jacrev)
+
+    def attempt(mode: Callable[..., Any]) -> Integrand:
+        function = mode(mode(pointwise)) if order == 2 else mode(pointwise)
+        coordinates = _Coordinates._build(gaussian=gaussian)
+        return trace(lambda point, a: function(a, point), base.dim, base.dtype, (parameter,), coordinates)
+
+    try:
+        return attempt(preferred)
+    except (TypeError, ValueError):
+        return attempt(other)

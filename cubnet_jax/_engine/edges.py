@@ -36,8 +36,8 @@ Orders = tuple[frozenset[int], ...]
 Follower = Cut | Split | Cascade
 
 _WAYS_OUT = (
-    " Use a rule from tune(..., edges=True), which integrates across the edge; or smooth the edge; or move the "
-    "parameter into the weight of the measure."
+    " Use a rule from tune(..., edges=True), which integrates across the edge where it can; or smooth the "
+    "edge; or move the parameter into the weight of the measure."
 )
 _FINE, _KINK, _CORNER, _JUMP, _INSIDE = range(5)
 _MESSAGES = {
@@ -48,7 +48,8 @@ _MESSAGES = {
     _JUMP: "This derivative may be wrong: f has a jump that moves with the differentiated input, and the rule does "
     "not follow it." + _WAYS_OUT,
     _INSIDE: "f returns the derivative of a function whose jump moves with an argument. If it is taken in that "
-    "argument, its integral is not the derivative of the integral. Use derivative, or differentiate integrate." + _WAYS_OUT,
+    "argument, its integral is not the derivative of the integral. Use derivative, or differentiate integrate."
+    + _WAYS_OUT,
 }
 
 
@@ -118,6 +119,17 @@ def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, s
     watched = jax.custom_jvp(identity, nondiff_argnums=(0,))
     watched.defjvp(rule, symbolic_zeros=True)
     return rebuilt(watched((), *(leaves[i] for i in positions)))[0]
+
+
+def motion_is_lacking(
+    traced: Traced, gaussian: bool, follower: Follower | None, moved: frozenset[int], order: int
+) -> Array | bool:
+    """Warn as `watch` would of a derivative in the inputs ``moved``, and say whether it did."""
+    if traced.program.smooth or not any(_moving(_groups(traced), (moved,) * order)):
+        return False
+    code = _judge(*lax.stop_gradient((traced, follower)), gaussian, False, (moved,) * order)
+    _report(code)
+    return code > _FINE
 
 
 def _groups(traced: Traced) -> tuple[Group, ...]:

@@ -29,6 +29,8 @@ class Traits(NamedTuple):
     log: bool  # whether the result is wanted as a logarithm
     posterior: bool  # whether the last value is the weight alone, by whose integral the others are divided
     scaled: bool  # whether each value y is paired with an s, and stands for y * exp(s)
+    arguments: int  # how many of the last inputs come from f and its args, not from their closures
+    fixed_nodes: bool = False  # whether it is run on nodes in the cube that no tuning has checked
     doubts: bool = False  # whether each value is paired with what a map may have lost of it
 
     @property
@@ -160,6 +162,7 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, traced_types: tu
         log=setting.log,
         posterior=setting.posterior,
         scaled=scaled,
+        arguments=len(traced),
     )
     return Integrand._build(traced=captured, traits=traits)
 

@@ -46,6 +46,7 @@ class Status(enum.IntEnum):
 # A result's code is its status, plus a multiple of this where one status has several causes.
 _CAUSE = 16
 UNDERFLOW = Status.ALL_ZERO + _CAUSE
+MOVING_EDGE = Status.UNRESOLVED + _CAUSE
 
 _MESSAGES: dict[int, str] = {
     Status.OK: "No problem was found.",
@@ -55,7 +56,7 @@ _MESSAGES: dict[int, str] = {
     ),
     Status.BIAS_DOMINATES: (
         "The node bias dominates the error, so more points will not help; the bound includes it. "
-        "Use more nodes (kuperberg_nodes with a larger p), no nodes, or tune."
+        "Use more nodes (a larger p, and gaussian_nodes under a normal measure), no nodes, or tune."
     ),
     Status.ALL_ZERO: (
         "f was zero at every point, and may be non-zero on a region too small to be hit; the bound takes its "
@@ -74,6 +75,10 @@ _MESSAGES: dict[int, str] = {
         "trusted. quad and tune look for a change of variables that cures this. If they found none, use a measure "
         "that puts more points there (laplace, Marginals, Box with infinite limits) or 64-bit mode, and check that "
         "the integral is finite."
+    ),
+    MOVING_EDGE: (
+        "This derivative lacks the motion of a kink or a jump that the rule does not follow, and so has no bound. "
+        "Use a rule from tune(..., edges=True), or smooth the edge."
     ),
     UNDERFLOW: (
         "f underflowed to zero at every point. Return its logarithm and pass log=True, or rescale it; in float32, "

@@ -35,6 +35,11 @@ class Run(NamedTuple):
     result: Result
     outcomes: list[Outcome]
 
+    @property
+    def heavy(self) -> bool:
+        """Whether the tail of any entry was heavy enough to widen its bound."""
+        return any(np.any(np.asarray(outcome.tail) > 0) for outcome in self.outcomes)
+
 
 def used_m(m: int, cost: int) -> int:
     """So that a replicate takes at most ``2**m`` evaluations, at ``cost`` for each point."""
@@ -86,7 +91,9 @@ def conclude(
     """The result. Known numbers are worked up on the host, which spares a compilation."""
     count = len(integrand.outputs)
     traits = integrand.traits._replace(
-        doubts=len(evidence.moments) > count, weighted=integrand.traits.weighted or bool(rule.maps)
+        fixed_nodes=rule.nodes is not None and rule.tolerated_bias is None and not takes_gaussian(integrand, rule),
+        doubts=len(evidence.moments) > count,
+        weighted=integrand.traits.weighted or bool(rule.maps),
     )
     if any(one.follows_edges for one in rule.maps):  # only the jumps that it is seen to miss still count
         traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count)

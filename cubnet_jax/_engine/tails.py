@@ -25,7 +25,9 @@ class Tail(NamedTuple):
     unresolved: Any
 
 
-def judge_tail(estimates: Any, extremes: Any, magnitude: Any, height: Any, points: float, eps: float) -> Tail:
+def judge_tail(
+    estimates: Any, extremes: Any, magnitude: Any, height: Any, points: float, eps: float, on_nodes: bool
+) -> Tail:
     """From the replicates' means, (replicates, ...), and `Moments.extremes`, (2, replicates, ...).
 
     Extremes that a jump of the known ``height`` explains are rare hits, which the bound's term for jumps covers.
@@ -38,6 +40,10 @@ def judge_tail(estimates: Any, extremes: Any, magnitude: Any, height: Any, point
     reach = excess[0] / (count * points)
     unexplained = excess[0] > 1.1 * height / unit
     carried = unexplained & (reach > _SHARE) & (excess[0] > _CONTRAST)
+    if on_nodes:  # the replicates share their extremes, so what one of them shows is all that there is to see
+        carried |= (
+            unexplained & (count * reach > _SHARE / 2) & (excess[0] > 3 * _CONTRAST) & (excess[-1] > excess[0] / 2)
+        )
     # Once the points fill the cells of a float, all replicates stop at the same place short of a singularity.
     cut_off = 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0) * float(count * points * eps > 1 / 8)
     carried |= cut_off > _SHARE

@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     sampling: Any
     bias_error: Any
     rounding: Any
+    tail: Any = 0.0  # the part of ``sampling`` that a heavy tail added
 
 
 class _Flags(NamedTuple):
@@ -89,7 +90,7 @@ def _sample(
     level = (extremes[0].max(0) == -extremes[1].max(0)) & traits.jumping[i]
     guess = xp.where(level, xp.maximum(magnitude, 1), (blank | traits.discrete[i]).astype(magnitude.dtype))
     height = guess if evidence.jumps is None else xp.maximum(evidence.jumps[i], guess)
-    tail = judge_tail(estimates, extremes, magnitude, height, points, traits.eps[i])
+    tail = judge_tail(estimates, extremes, magnitude, height, points, traits.eps[i], traits.fixed_nodes)
     doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
     plain = None
     if evidence.plain is not None:
@@ -115,6 +116,7 @@ def _outcome(estimates: Any, sample: Sample, tail: Tail, eps: float, factors: Mu
         sampling=parts.sampling,
         bias_error=parts.bias.error,
         rounding=parts.rounding,
+        tail=sample.tail,
     )
     biased = parts.bias_dominates & (
         abs(parts.bias.value) > xp.asarray(factors.tolerated, parts.stderr.dtype) * sample.magnitude

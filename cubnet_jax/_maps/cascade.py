@@ -13,7 +13,7 @@ from .quantile import normal_cdf, normal_quantile
 
 
 class Cascade(Map):
-    """Genz's separation of variables, for any f: coordinate k is drawn on the *inner* side of edge k, given those before.
+    """Genz's method for any f: coordinate k is drawn on the *inner* side of edge k, given those before.
 
     One cut would leave a kink wherever two edges meet; this leaves none. Each outer side gets a point too, with the
     later coordinates as they came, so the pieces cover all of space wherever the edges are taken to be.

@@ -74,18 +74,38 @@ def _layout(program: Program) -> Layout:
         groups[form.values is None].append(Group(form.size, form.jumps or whole.equality, form.truth, inputs))
     elusive = any(form.values is None or form.periodic or marks & STOPPED for form, marks in whole.sites)
     names = {inner.primitive.name for eqn in program.jaxpr.eqns for inner in nested_equations(eqn)}
+    if groups[False] and not names.isdisjoint(("while", "custom_vjp_call")) and not _has_slopes(program.jaxpr):
+        return Layout((), tuple(groups[False] + groups[True]), True, False)
     return Layout(tuple(groups[False]), tuple(groups[True]), elusive, "while" not in names)
+
+
+def _has_slopes(jaxpr: core.Jaxpr) -> bool:
+    """Whether the switches have a forward derivative in x. Those behind an adaptive ODE solver may have none."""
+
+    def slopes(*inputs: Any) -> Any:
+        own, consts = _switching(jaxpr)
+        return jax.jacfwd(lambda x: jax.core.eval_jaxpr(own, [], *consts, *inputs[:-1], x)[0])(inputs[-1])
+
+    try:
+        jax.eval_shape(slopes, *_shapes(jaxpr))
+    except Exception:  # f has traced already, so only its derivative is missing, which has no common type.
+        return False
+    return True
+
+
+def _shapes(jaxpr: core.Jaxpr) -> list[Any]:
+    avals: list[Any] = [var.aval for var in jaxpr.invars]
+    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
 
 
 @lru_cache(maxsize=16)
 def _switching(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
     """A jaxpr from (constants, inputs, x) to the switches, and those constants."""
-    avals: list[Any] = [var.aval for var in jaxpr.invars]
+    shapes = _shapes(jaxpr)
 
     def joined(*inputs: Any) -> Array:
-        return jnp.concatenate(_run(plan(jaxpr), inputs, avals[-1].dtype)[1])
+        return jnp.concatenate(_run(plan(jaxpr), inputs, shapes[-1].dtype)[1])
 
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
     made, consts = opened(jax.make_jaxpr(joined)(*shapes))
     names = made.debug_info.with_unknown_names()
     return live(core.Jaxpr([], [*made.constvars, *made.invars], made.outvars, made.eqns, made.effects, names)), consts

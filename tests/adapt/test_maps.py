@@ -116,7 +116,8 @@ def test_a_digital_has_the_right_delta_with_a_bound_and_a_call_the_right_gamma(k
 
     options = {"key": key, "args": (100.0,), "measure": cn.Normal()}
     with pytest.warns(cn.IntegrationWarning, match="edges=True"):
-        cn.derivative(payoffs, cn.Rule(cn.sobol(1, 10)), **options)
+        lacking = cn.derivative(payoffs, cn.Rule(cn.sobol(1, 10)), **options)
+    assert (lacking.status, lacking.error[0]) == (cn.Status.UNRESOLVED, np.inf)
     rule = cn.tune(call, 1, 12, edges=True, **options)
     delta = cn.derivative(payoffs, rule, **options)
     assert abs(delta.value[0] - stats.norm.pdf(0.15) / 20) <= delta.error[0] < 1e-6
@@ -145,3 +146,37 @@ def test_nodes_do_not_step_over_peaks_that_plain_points_hit(key):
     problem = PEAKS["normal peak, width 0.07"]
     rule = cn.tune(problem.f, 4, 16, key=key)
     assert rmse(rule, problem) < 1e-4
+
+
+def test_nodes_are_kept_off_a_singular_corner(key):
+    problem = TRAPS["corner singularity"]
+    with warnings.catch_warnings(action="ignore"):
+        result = cn.quad(problem.f, 2, key=key, rtol=0.05, max_evaluations=2**21)
+        own = cn.integrate(problem.f, cn.Rule(cn.sobol(2, 12), cn.kuperberg_nodes(6)), key=key)
+    assert all(not one.success or abs(one.value - problem.exact) <= one.error for one in (result, own))
+
+
+def test_nodes_serve_a_derivative_along_an_axis_that_the_value_ignores(key):
+    def f(z, a):
+        return jnp.exp(z[0] / 2) + a * jnp.cos(2 * z[1])
+
+    options = {"key": key, "measure": cn.Normal()}
+    rule = cn.tune(f, 2, 10, args=(0.0,), **options)
+    slope = jax.grad(lambda a: cn.integrate(f, rule, args=(a,), **options).value)(0.0)
+    assert slope == pytest.approx(np.exp(-2), abs=1e-5)
+
+
+def test_switches_without_a_forward_derivative_do_no_harm(key):
+    square = jax.custom_vjp(lambda x: x * x)
+    square.defvjp(lambda x: (x * x, x), lambda x, g: (2 * x * g,))
+
+    def f(x, model):
+        y = jax.lax.while_loop(lambda y: y[1] < 1, lambda y: (square(y[0]), y[1] + 1), (x[0], 0))[0]
+        return jnp.where(y > 0.25, 1.0, 0.0) + model["act"](square(model["weight"] * x[0]))
+
+    model = {"weight": 3.0, "act": jnp.negative}
+    assert cn.quad(f, 1, key=key, args=(model,), atol=1e-4).value == pytest.approx(-2.5, abs=1e-4)
+    slope = cn.derivative(
+        lambda x, m: m["act"](square(m["weight"] * x[0])), cn.Rule(cn.sobol(1, 8)), key=key, args=(model,)
+    )
+    assert abs(slope.value["weight"] + 2) <= slope.error["weight"]
