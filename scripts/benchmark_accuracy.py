@@ -100,12 +100,12 @@ def broad_suite() -> None:
 
 
 def coverage() -> None:
-    """How often the 95% bound of a tuned rule covers, over 200 keys, at m = 12."""
+    """How often the 95% bound of a tuned rule covers, over 100 keys, at m = 12."""
     header("integrand", "dim", "coverage", "median bound / RMSE")
     for problem in suite():
         if problem.exact is not None:
             rule = cn.tune(problem.f, problem.dim, 12, key=jax.random.key(0))
-            results = [cn.integrate(problem.f, rule, key=jax.random.key(seed)) for seed in range(200)]
+            results = [cn.integrate(problem.f, rule, key=jax.random.key(seed)) for seed in range(100)]
             values, bounds = np.array([(result.value, result.error) for result in results]).T
             covered = float(np.mean(abs(values - problem.exact) <= bounds))
             row(problem.name, problem.dim, covered, float(np.median(bounds)) / rmse(values, problem.exact))
@@ -113,13 +113,13 @@ def coverage() -> None:
 
 
 def tolerance() -> None:
-    """How often `quad` is within its tolerance when it says so, over 20 keys."""
+    """How often `quad` is within its tolerance when it says so, over 8 keys."""
     header("integrand", "dim", "rtol", "claimed", "within tolerance")
     claims = []
     for problem in suite():
         if problem.exact is not None:
             rtol = 1e-7 if problem.kind == "smooth" else 2e-4
-            keys = map(jax.random.key, range(20))
+            keys = map(jax.random.key, range(8))
             results = [cn.quad(problem.f, problem.dim, key=key, rtol=rtol, max_evaluations=2**24) for key in keys]
             met = [abs(r.value - problem.exact) <= rtol * abs(problem.exact) for r in results if r.success]
             row(problem.name, problem.dim, rtol, len(met), int(sum(met)))

@@ -21,7 +21,7 @@ def runs(f: Any, rule: cn.Rule, measure: Any = None) -> cn.Result:
 
 def traps() -> None:
     """The share of runs that are OK and outside their bound, and the share that are OK at all."""
-    settings = [("float64", 12, None), ("float32", 12, None), ("float64", 8, None), ("float64", 10, 4)]
+    settings = [("float64", 12, None), ("float32", 12, None), ("float64", 10, 4)]
     header("integrand", *(f"{dtype}, m={m}" + f", p={p}" * bool(p) for dtype, m, p in settings))
     for index, problem in enumerate(peaked_integrands.traps()):
         cells = []

@@ -22,6 +22,8 @@ _TEMPERED = 0.03
 _AXIS_SHARE = 0.03
 # Samples tell the quantiles up to this normal score; the map goes on straight from there.
 _FITTED = 4.0
+# A fit below this is moved to the moments of its sample.
+_GOOD_FIT = 0.95
 # The least share that a background is taken to have, and so the most that a mixture's weights can be.
 _LEAST_BACKGROUND = 0.01
 
@@ -87,7 +89,16 @@ def on_peaks(bench: Bench, peaks: list[Peak]) -> tuple[Components, Sample, float
     """The peaks with their measured shares, a sample from them, and how well they fit it, up to 1."""
     means = np.array([np.zeros(bench.dim), *(peak.mean for peak in peaks)])
     factors = np.array([np.eye(bench.dim), *(peak.factor for peak in peaks)])
-    components = Components(means, factors, np.full(len(means), 1 / len(means)))
+    best = _measured(bench, Components(means, factors, np.full(len(means), 1 / len(means))))
+    # A skewed peak has its mean away from its mode, by more the more dimensions it has.
+    for _ in range(2):
+        if best[2] < _GOOD_FIT:
+            moved = _measured(bench, _maximised(best[0], best[1].z, best[1].tempered()))
+            best = max(best, moved, key=lambda found: found[2])
+    return best
+
+
+def _measured(bench: Bench, components: Components) -> tuple[Components, Sample, float]:
     sample = draw(bench, components, 1 + 0.7 / bench.dim**0.5)
     if sample.share == 0:
         return components, sample, 1.0
@@ -100,7 +111,7 @@ def on_peaks(bench: Bench, peaks: list[Peak]) -> tuple[Components, Sample, float
             shares=np.maximum(shares * (densities @ (weights / (shares @ densities))), 1e-30)
         )
     # The fit is one over the mean square of the weights that these shares would give.
-    drawn = sample.log_weights - logsumexp(sample.log_weights) + logsumexp(logs, 0) - np.log(len(means) / len(weights))
+    drawn = sample.log_weights - logsumexp(sample.log_weights) + logsumexp(logs, 0) - np.log(len(logs) / len(weights))
     ratio = drawn - logsumexp(logs + np.log(components.shares)[:, None], 0)
     return components, sample, float(1 / (weights @ np.exp(np.minimum(ratio, 100))))
 

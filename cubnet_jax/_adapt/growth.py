@@ -47,6 +47,8 @@ _BIAS_SHARE, _GRID_SHARE = 0.1, 0.25
 # A grid with up to this many digits costs less than the pilot and the run that would replace it.
 _SMALL_GRID = 20
 _GRID = "a full grid"
+# A first run with a heavy tail is not believed until one this many doublings larger agrees.
+_CONFIRMING_STEP = 2
 # A run of more coordinates than this repays its own compilation.
 _FUSED_COORDINATES = 2**29
 
@@ -118,6 +120,9 @@ class Growth:
         self.report(self.best, self.m)
         if earlier is not None:
             self._resume(earlier)
+        elif run.heavy and self.best.met and self._cost(self.m + _CONFIRMING_STEP) <= self.bench.left:
+            self.m += _CONFIRMING_STEP
+            self._attempt(Rule(sobol(self.bench.dim, self.m))._replace(maps=self.survey.frames[0].maps))
         else:
             self._try_best_frame()
 

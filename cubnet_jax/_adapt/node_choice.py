@@ -169,7 +169,7 @@ class AxisBias:
                     for (name, _, weights), start, end in zip(chunk, ends, ends[1:], strict=False):
                         # About the value at the anchor, which keeps the rounding of the weights out.
                         terms = (values[:, start:end] - values[:, :1]) * weights[..., None]
-                        far = self.gaussian & (weights[..., None] < self.bench.eps) & ~np.isfinite(terms)
+                        far = self.gaussian & (weights[..., None] < self.bench.eps.min()) & ~np.isfinite(terms)
                         terms = np.where(far, 0, terms)
                         self._means[name] = terms.sum(1)
                         if self.gaussian and not name[1]:

@@ -35,6 +35,10 @@ _HITS = 100
 # A rule with nodes counts as so many points in finding a peak: the lines that measure its bias must cross it.
 NODE_POINTS = 10**4
 _MOST_COMPONENTS = 31
+# Normal scores that a run hardly reaches. Values there count as unseen from this many times the mean of |f|.
+_FAR, _WIDE_POINTS, _FAR_CONTRAST = np.arange(4.75, 8.1, 0.25), 3072, 30
+# One peak that is this small, on no more background than this, keeps its edge beyond the reach of nodes.
+_LONE_VOLUME, _LONE_BACKGROUND = 1e-4, 1e-3
 
 
 class Frame(NamedTuple):
@@ -43,11 +47,13 @@ class Frame(NamedTuple):
     maps: tuple[Map, ...]
     moments: list[Moments]
     resolved: bool
-    # Whether nodes may follow. Splines and splits are not smooth enough, and under a mixture the bias comes from
+    # Whether nodes may follow. Splines and splits are not smooth enough, and under most mixtures the bias comes from
     # thin shells that the lines of the bound seldom cross.
     smooth: bool = True
     missed: np.ndarray | float = 0.0  # for each entry, the mass of known peaks that it does not cover
     heavy: bool = False  # whether a tail widened the bound
+    # The chance of each far point at which f is very large, and its mass in each entry.
+    far: tuple[np.ndarray, np.ndarray] = (np.zeros(0), np.zeros((0, 1)))
 
 
 class Survey(NamedTuple):
@@ -64,7 +70,10 @@ class Survey(NamedTuple):
     def unseen(self, frame: Frame, points: float) -> np.ndarray | float:
         """The mass that a run of so many points would miss."""
         if any(isinstance(one, Mixture | Axes) for one in frame.maps):
-            return frame.missed
+            # Of the far values, those that are together too rare to be drawn.
+            chances, masses = frame.far
+            order = np.argsort(-(masses.max(1, initial=0) / np.maximum(chances, 1e-300)))
+            return frame.missed + masses[order][np.cumsum(chances[order]) * points < 1].sum(0)
         return sum(mass for volume, mass in self.hidden if volume * points < _HITS)
 
     def analytic_frame(self, smooth: bool) -> Frame | None:
@@ -93,6 +102,23 @@ def look(bench: Bench, maps: tuple[Map, ...], moments: list[Moments] | None = No
     work = count_work(bench.integrand, rule, moments[0].means.shape[-1])
     run = conclude(bench.integrand, rule, Evidence(moments), work, 0.95)
     return Frame(maps, moments, run.result.status == Status.OK, smooth, heavy=run.heavy)
+
+
+def _with_far_mass(bench: Bench, frame: Frame) -> Frame:
+    """Look far out, along each axis and at wide random points, for what too light a tail of the map has pushed there."""
+    dim, t, width = bench.dim, np.concatenate([_FAR, -_FAR]), 1 + 2 / bench.dim**0.5
+    lines = np.broadcast_to(bench.random.normal(size=(dim, 1, dim)) / 2, (dim, len(t), dim)).copy()
+    lines[np.arange(dim), :, np.arange(dim)] = t
+    wide = np.clip(width * bench.random.normal(size=(_WIDE_POINTS, dim)), -_FAR[-1], _FAR[-1])
+    along = np.tile(np.exp(-t * t / 2) * (_FAR[1] - _FAR[0]) / np.sqrt(2 * np.pi), dim)
+    around = np.exp(dim * np.log(width) - (1 - width**-2) * (wide**2).sum(1) / 2) / len(wide)
+    sizes = abs(bench.values(np.concatenate([lines.reshape(-1, dim), wide]), frame.maps, centred=False))
+    with np.errstate(invalid="ignore"):
+        excess = np.nan_to_num(
+            np.maximum(sizes - _FAR_CONTRAST * bench.replicates(frame.moments)[1].mean(0), 0), posinf=0
+        )
+    chances = np.concatenate([along, around]) * excess.any(1)
+    return frame._replace(far=(chances, chances[:, None] * excess))
 
 
 def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
@@ -167,25 +193,28 @@ def _learn(bench: Bench, found: Survey) -> None:
         faces = fitting.probe_faces(bench, np.clip(sample.z[np.argmax(sample.log_weights)], -5, 5))
     if faces:
         found.findings.append(f"f is singular at {faces.singular.sum()} of the cube's faces")
-    entrance, narrow = (faces,) if faces else (), 1 + 0.3 / bench.dim**0.5
+    entrance, narrow = (faces,) if faces else (), 1 + 0.2 / bench.dim**0.5
+
+    def add(one: Map, missed: np.ndarray | float = 0.0) -> None:
+        found.frames.append(_with_far_mass(bench, look(bench, (*entrance, one), smooth=False)._replace(missed=missed)))
 
     if modes:
         kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
         components = fitting.Components(*(part[kept] for part in components))
-        frame = look(bench, (*entrance, components.as_map(narrow)), smooth=False)
+        lone = (
+            len(modes) == 1 and modes[0].log_volume < np.log(_LONE_VOLUME) and components.shares[0] < _LONE_BACKGROUND
+        )
+        frame = look(bench, (*entrance, components.as_map(narrow)), smooth=lone and fit >= _POOR_FIT and not faces)
         bench.set_gauge(frame.moments)
         found.hidden.extend(_masses(bench, modes, screening))
         missed = sum(mass for k, (_, mass) in enumerate(found.hidden, start=1) if k not in kept)
-        found.frames.insert(0, frame._replace(missed=missed))
+        found.frames.insert(0, _with_far_mass(bench, frame._replace(missed=missed)))
         found.findings.append(_describe(modes))
-        found.frames.append(
-            look(bench, (*entrance, components.as_map(1 + 1 / bench.dim**0.5)), smooth=False)._replace(missed=missed)
-        )
+        add(components.as_map(1 + 0.7 / bench.dim**0.5), missed)
     if faces or (fit < _POOR_FIT if modes else uneven) or len(modes) > 3:
-        found.frames.append(look(bench, (*entrance, fitting.fit_axes(bench, sample, faces)), smooth=False))
+        add(fitting.fit_axes(bench, sample, faces))
     if modes and fit < _POOR_FIT and not faces and len(modes) < 15 and bench.dim <= 32:
-        components = fitting.refine(bench, components, 15 if bench.dim <= 4 or len(modes) > 3 else 7)
-        found.frames.append(look(bench, (components.as_map(narrow),), smooth=False))
+        add(fitting.refine(bench, components, 15 if bench.dim <= 4 or len(modes) > 3 else 7).as_map(narrow))
 
 
 def _masses(bench: Bench, modes: list[Peak], screening: peaks.Screening) -> list[tuple[float, np.ndarray]]:

@@ -48,8 +48,7 @@ _MESSAGES = {
     _JUMP: "This derivative may be wrong: f has a jump that moves with the differentiated input, and the rule does "
     "not follow it." + _WAYS_OUT,
     _INSIDE: "f returns the derivative of a function whose jump moves with an argument. If it is taken in that "
-    "argument, its integral is not the derivative of the integral. Use derivative, or differentiate integrate."
-    + _WAYS_OUT,
+    "argument, its integral is not the derivative of the integral. Differentiate integrate itself." + _WAYS_OUT,
 }
 
 

@@ -47,8 +47,7 @@ def from_numpy(g: Callable[..., Any], *, smooth: bool = False, like: Any = None)
     Examples
     --------
     >>> import numpy as np
-    >>> import cubnet_jax as cn
-    >>> f = from_numpy(lambda X: np.sin(X).sum(axis=1))
+    >>> f = cn.from_numpy(lambda X: np.sin(X).sum(axis=1))
     >>> round(float(cn.average(f, cn.sobol(2, 12))), 2)
     0.92
     """

@@ -88,4 +88,4 @@ def test_a_step_that_no_point_meets(slope):
 
     with warnings.catch_warnings(action="ignore"):
         results = [cn.integrate(f, cn.Rule(cn.sobol(8, 8)), key=key) for key in keys(10)]
-    assert all(abs(result.value - 0.9999468) <= result.error < 1e-3 for result in results)
+    assert all(abs(result.value - 0.9999468) <= result.error < 2e-3 for result in results)

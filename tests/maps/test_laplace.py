@@ -54,7 +54,7 @@ def test_a_correlated_skewed_density_in_mixed_units(key):
         return jnp.sum(5 * (a @ x) - jnp.exp(a @ x))
 
     measure = laplace(log_f, [0.01, -20, 3000])
-    result = cn.integrate(lambda x: jnp.exp(log_f(x)), cn.Rule(cn.sobol(3, 12)), key=key, measure=measure)
+    result = cn.integrate(lambda x: jnp.exp(log_f(x)), cn.Rule(cn.sobol(3, 13)), key=key, measure=measure)
     exact = 24**3 / abs(np.linalg.det(a))
     assert abs(result.value - exact) < 2 * result.error < 1e-3 * exact
 
