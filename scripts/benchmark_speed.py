@@ -168,7 +168,7 @@ def first_call() -> None:
     row("first call, with compilation", own, scipy / own)
 
 
-def host_integrand(dim: int = 10, rtol: float = 1e-8) -> None:
+def host_integrand(rtol: float, dim: int = 10) -> None:
     """A NumPy integrand to a tolerance. SciPy is timed on one run, of the least size that meets it."""
     a = np.arange(1, dim + 1) ** -2.0
     exact, half_width = np.prod(np.expm1(a) / a), t.ppf(0.975, 7)
@@ -186,19 +186,19 @@ def host_integrand(dim: int = 10, rtol: float = 1e-8) -> None:
     f = cn.from_numpy(g)
     m = next(m for m in range(10, 25) if half_width * scipy(m).standard_error <= rtol * exact)
     first, result, peer = best_time(lambda: own().value), own(), scipy(m)
-    again, theirs = in_turns([lambda: own().value, lambda: scipy(m)], 3)
+    again, theirs = in_turns([lambda: own().value, lambda: scipy(m)], 2)
     header(f"NumPy integrand, d={dim}, rtol={rtol}", "seconds", "evaluations", "relative error")
     for name, seconds in (("`quad`, first call", first), ("`quad`, again", again)):
         row(name, seconds, result.evaluations, abs(float(result.value) / exact - 1))
     row("`qmc_quad`", theirs, 8 << m, abs(peer.integral / exact - 1))
 
 
-PARTS: dict[str, Callable[[], None]] = {
+PARTS: dict[str, Callable[[], object]] = {
     "cube": lambda: beside_peers(CASES, 1e-5),
-    "gaussian": lambda: beside_peers(GAUSSIAN_CASES, 2e-3, 2),
+    "gaussian": lambda: beside_peers(GAUSSIAN_CASES, 2e-3, 3),
     "points": points,
     "first": first_call,
-    "numpy": host_integrand,
+    "numpy": lambda: [host_integrand(rtol) for rtol in (1e-8, 1e-11)],
 }
 
 

@@ -1,5 +1,8 @@
 import os
 
+# The workers fill the cores already. NumPy reads this when it is first imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

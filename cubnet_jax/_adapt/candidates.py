@@ -14,8 +14,8 @@ from .._nets.design import MAX_M
 from .._nets.spectral import DEGREE
 from . import directions, sensitivity
 from .bench import Bench
+from .frames import Frame
 from .recipes import Model, Recipe, Workshop, can_interlace
-from .survey import Frame
 
 # The unbiased rule widens its leading normal directions by this, which tames their tails.
 _WIDTH = 1.5

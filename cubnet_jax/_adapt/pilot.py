@@ -11,10 +11,10 @@ import numpy as np
 from .._engine.report import Trial, Tuning
 from .._engine.rule import Rule
 from .candidates import Proposer
+from .frames import LOOK_REPLICATES, NODE_POINTS, Frame, Survey
 from .node_choice import Choice
 from .race import BIAS_SHARE, Entrant, Race
 from .recipes import Recipe, Workshop, tolerating
-from .survey import LOOK_REPLICATES, NODE_POINTS, Frame, Survey
 
 # Share of the batches that may go to first looks at candidates; the rest tells the best apart.
 _FIRST_LOOKS = 0.7
@@ -212,17 +212,11 @@ def _found(race: Race, winner: Entrant, tuning: Tuning, shortlist: list[Recipe])
 
 def _identity(recipe: Recipe) -> tuple[object, ...]:
     """Its name, unless it has a model; then all else that tells it apart."""
-    model = (
-        ()
-        if recipe.model is None
-        else (
-            recipe.model.gamma.tobytes(),
-            recipe.model.curvature is None,
-            recipe.model.antithetic,
-            id(recipe.model.shapes),
-        )
+    model = recipe.model
+    parts = (
+        () if model is None else (model.gamma.tobytes(), model.curvature is None, model.antithetic, id(model.shapes))
     )
-    return (recipe.model is None and recipe.name, tuple(map(id, recipe.maps)), recipe.heavy, *model)
+    return (model is None and recipe.name, tuple(map(id, recipe.maps)), recipe.heavy, *parts)
 
 
 def _distinct(recipes: Iterable[Recipe]) -> list[Recipe]:

@@ -21,8 +21,10 @@ from .._engine.run import Run, count_work, run
 from .._nets.sobol import sobol
 from .bench import Bench
 from .crew import together
-from .growth import Fused, Growth
+from .frames import LOOK_M
+from .growth import Growth
 from .progress import progress_bar
+from .runs import Fused, Runs, is_grid
 from .tolerance import advice_for_zeros, make_tolerance
 
 
@@ -89,7 +91,11 @@ def quad(
     if isinstance(max_evaluations, float) and max_evaluations.is_integer():
         max_evaluations = int(max_evaluations)
     least = count_work(integrand, Rule(sobol(dim, 0)), replicates).evaluations + spent
-    hint = f"It includes the {spent:,} that resume has spent." if spent else "One run takes that."
+    hint = "One run takes that."
+    if resume is not None and resume.rule is not None:
+        # Half of what is left may go to the survey, before the earlier rule is checked on a few replicates.
+        least += (replicates << LOOK_M) + 2**14 + ((2 if is_grid(resume.rule) else 8) << resume.rule.net.m)
+        hint = f"It includes the {spent:,} that resume has spent, and a check of its result."
     budget = checks.integer("max_evaluations", max_evaluations, least, hint=hint)
 
     def fused(rule: Rule, key_data: np.ndarray, work: Work) -> Run:
@@ -101,13 +107,13 @@ def quad(
         bench = Bench(integrand, key, budget, max((budget - spent) // 64, 1))
         bench.spend(spent)
         with progress_bar(progress) as report:
-            growth = Growth(bench, tolerance, replicates, confidence, fused, mesh is not None, report)
+            runs = Runs(bench, tolerance, replicates, confidence, fused, mesh is not None, report)
             try:
-                growth.grow(resume)
+                Growth(runs).grow(resume)
             except KeyboardInterrupt as interrupt:
-                _show_best(growth, interrupt)
+                _show_best(runs, interrupt)
                 raise
-        return _final(growth)
+        return _final(runs)
 
     return warn_if_failed(together(mesh, lead, fused))
 
@@ -134,24 +140,24 @@ def _check_resume(resume: Any, integrand: Integrand) -> int:
     return resume.evaluations
 
 
-def _final(growth: Growth) -> Result:
+def _final(runs: Runs) -> Result:
     """The best result, with the status that says why it is the last."""
-    stage = growth.best
-    result = stage.result._replace(evaluations=growth.bench.evaluations)
+    stage = runs.best
+    result = stage.result._replace(evaluations=runs.bench.evaluations)
     fields = ("value", "error", "stderr", "bias", "estimates", "log_evidence", "log_evidence_error")
     result = result._replace(**jax.device_put({name: getattr(result, name) for name in fields}))
     if stage.met:  # bias included
         return with_status(result, Status.OK)
     if not stage.trusted:
         return result
-    if (zeros := growth.zeros(stage)).any():
+    if (zeros := runs.zeros(stage)).any():
         return with_status(result, Status.ROUNDING_LIMIT, advice_for_zeros(stage, zeros))
     return with_status(result, Status.ROUNDING_LIMIT if np.any(stage.goal > stage.wanted) else Status.BUDGET_EXHAUSTED)
 
 
-def _show_best(growth: Growth, interrupt: KeyboardInterrupt) -> None:
-    if hasattr(growth, "best"):
-        result = _final(growth)
+def _show_best(runs: Runs, interrupt: KeyboardInterrupt) -> None:
+    if hasattr(runs, "best"):
+        result = _final(runs)
         if result.status == Status.BUDGET_EXHAUSTED:
             result = with_status(result, result.status, "quad was interrupted before the tolerance was met.")
         vars(interrupt)["result"] = result

@@ -1,39 +1,17 @@
-"""Finding where the integral lives: the changes of variables that are worth designing a rule for."""
-
-from typing import NamedTuple
+"""Finding where the integral lives: its peaks and singularities, and maps onto them."""
 
 import numpy as np
 from scipy.special import ndtr
 
-from .._base import keys
 from .._base.arrays import flatten
-from .._engine.edges import follows_all
-from .._engine.heights import before_follower
-from .._engine.moments import Moments
-from .._engine.pullback import total_cost
-from .._engine.result import Status
-from .._engine.rule import Rule
-from .._engine.run import conclude, count_work
-from .._engine.verdict import Evidence
-from .._maps.axes import Axes
-from .._maps.cascade import Cascade
-from .._maps.cut import Cut
 from .._maps.learnt import Map
-from .._maps.mixture import Mixture
-from .._maps.rotation import Rotation
-from .._maps.split import Split
-from .._nets.sobol import sobol
-from . import cuts, fitting, peaks
+from . import fitting, peaks
 from .bench import Bench
 from .climb import Peak
+from .frames import Frame, Survey, look, ranked
 
-LOOK_M, LOOK_REPLICATES = 10, 32
 # Below these effective shares, an axis map is tried on f, and a mixture is fitted further to the peaks.
 _UNEVEN, _POOR_FIT = 0.1, 0.8
-# A peak is hidden from a run that expects fewer points on it.
-_HITS = 100
-# A rule with nodes counts as so many points in finding a peak: the lines that measure its bias must cross it.
-NODE_POINTS = 10**4
 _MOST_COMPONENTS = 31
 # Normal scores that a run hardly reaches. Values there count as unseen from this many times the mean of |f|.
 _FAR, _WIDE_POINTS, _FAR_CONTRAST = np.arange(4.75, 8.1, 0.25), 3072, 30
@@ -41,71 +19,8 @@ _FAR, _WIDE_POINTS, _FAR_CONTRAST = np.arange(4.75, 8.1, 0.25), 3072, 30
 _LONE_VOLUME, _LONE_BACKGROUND = 1e-4, 1e-3
 
 
-class Frame(NamedTuple):
-    """Maps, and what scrambled Sobol' showed under them."""
-
-    maps: tuple[Map, ...]
-    moments: list[Moments]
-    resolved: bool
-    # Whether nodes may follow. Splines and splits are not smooth enough, and under most mixtures the bias comes from
-    # thin shells that the lines of the bound seldom cross.
-    smooth: bool = True
-    missed: np.ndarray | float = 0.0  # for each entry, the mass of known peaks that it does not cover
-    heavy: bool = False  # whether a tail widened the bound
-    # The chance of each far point at which f is very large, and its mass in each entry.
-    far: tuple[np.ndarray, np.ndarray] = (np.zeros(0), np.zeros((0, 1)))
-
-
-class Survey(NamedTuple):
-    """The frames, the most trusted first, and what was found, in plain words."""
-
-    frames: list[Frame]
-    findings: list[str]
-    hidden: list[tuple[float, np.ndarray]]  # each peak's volume, and its mass in each entry
-
-    @property
-    def told(self) -> str:
-        return "".join(f"{finding}. " for finding in self.findings)
-
-    def unseen(self, frame: Frame, points: float) -> np.ndarray | float:
-        """The mass that a run of so many points would miss."""
-        if any(isinstance(one, Mixture | Axes) for one in frame.maps):
-            # Of the far values, those that are together too rare to be drawn.
-            chances, masses = frame.far
-            order = np.argsort(-(masses.max(1, initial=0) / np.maximum(chances, 1e-300)))
-            return frame.missed + masses[order][np.cumsum(chances[order]) * points < 1].sum(0)
-        return sum(mass for volume, mass in self.hidden if volume * points < _HITS)
-
-    def analytic_frame(self, smooth: bool) -> Frame | None:
-        """A frame in which a product of Gauss's rules can be trusted, given whether f itself is ``smooth``."""
-        for frame in self.frames:
-            fits = not frame.maps if smooth else any(isinstance(one, Cascade) for one in frame.maps)
-            if fits and frame.resolved and frame.smooth and not np.any(self.unseen(frame, NODE_POINTS)):
-                return frame
-        return None
-
-    def frame_of(self, maps: tuple[Map, ...]) -> Frame | None:
-        """The frame that these maps extend."""
-        frames = (frame for frame in self.frames if frame.maps == maps[: len(frame.maps)])
-        return max(frames, key=lambda frame: len(frame.maps), default=None)
-
-    def baseline(self, points: float) -> Frame:
-        """The frame for Sobol' in a race: no map, unless runs of so many points could not be trusted without one."""
-        sound = (one for one in self.frames if one.resolved and not np.any(self.unseen(one, points)))
-        return next((one for one in sound if not one.maps), self.frames[0])
-
-
-def look(bench: Bench, maps: tuple[Map, ...], moments: list[Moments] | None = None, smooth: bool = True) -> Frame:
-    """Run scrambled Sobol' under the maps, unless its ``moments`` are at hand."""
-    rule = Rule(sobol(bench.dim, LOOK_M + (total_cost(maps) > 4)))._replace(maps=maps)
-    moments = moments or bench.moments(rule, bench.fresh_key(), LOOK_REPLICATES)
-    work = count_work(bench.integrand, rule, moments[0].means.shape[-1])
-    run = conclude(bench.integrand, rule, Evidence(moments), work, 0.95)
-    return Frame(maps, moments, run.result.status == Status.OK, smooth, heavy=run.heavy)
-
-
 def _with_far_mass(bench: Bench, frame: Frame) -> Frame:
-    """Look far out, along each axis and at wide random points, for what too light a tail of the map has pushed there."""
+    """Look along each axis and at wide random points, for what too light a tail of the map has pushed far out."""
     dim, t, width = bench.dim, np.concatenate([_FAR, -_FAR]), 1 + 2 / bench.dim**0.5
     lines = np.broadcast_to(bench.random.normal(size=(dim, 1, dim)) / 2, (dim, len(t), dim)).copy()
     lines[np.arange(dim), :, np.arange(dim)] = t
@@ -128,50 +43,7 @@ def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
     with bench.within(budget):
         _learn(bench, found)
     bench.set_gauge(found.frames[0].moments)
-    return found._replace(frames=_ranked(bench, found))
-
-
-def with_edges(bench: Bench, found: Survey, budget: float, only: bool = False) -> Survey:
-    """Add frames that follow the kinks and jumps of f. With ``only``, keep just those."""
-    frames = []
-    with bench.within(0 if bench.integrand.traits.smooth else budget):
-        for maps in _following(bench, only):
-            frames.append(look(bench, maps, smooth=maps[-1].gaussian))
-    if not frames:
-        return found
-    findings = [*found.findings, "f has kinks or jumps that can be followed"]
-    found = found._replace(frames=frames if only else found.frames + frames, findings=findings)
-    return found._replace(frames=_ranked(bench, found))
-
-
-def _following(bench: Bench, complete: bool) -> list[tuple[Map, ...]]:
-    """Splits or a cascade, if they follow every edge, which leaves nothing for a cut to gain; else all proposals.
-
-    With ``complete``, only those of them that follow every edge, if any does.
-    """
-    integrand, scaled = bench.integrand, bench.integrand.traits.scaled
-    bench.spend(cuts.most_evaluations(integrand.traced))
-    proposals = cuts.propose(
-        integrand.traced, integrand.traits.gaussian, keys.from_data(bench.fresh_key()), scaled=scaled
-    )
-    by_kind: dict[type, list[tuple[Map, ...]]] = {}
-    for direction, one in proposals:
-        columns = np.eye(bench.dim, 0) if direction is None else direction.reshape(bench.dim, -1)
-        turned = not np.allclose(columns, np.eye(*columns.shape), 0, 1e-12)
-        by_kind.setdefault(type(one), []).append((Rotation.onto(columns), one) if turned else (one,))
-
-    def follows(maps: tuple[Map, ...]) -> bool:
-        inner, (follower,) = before_follower(integrand, maps)
-        return bool(follows_all(inner.traced, follower, inner.traits.gaussian, scaled))
-
-    # In one dimension a cut is nearly exact, and under a normal measure it alone has nodes for the rest.
-    for kind in (Cascade, Split)[: 1 + (bench.dim > 1 and not integrand.traits.gaussian)]:
-        if kind in by_kind and follows(by_kind[kind][0]):
-            return by_kind[kind]
-    kinds = [by_kind[kind][: 1 + (kind is Cut)] for kind in (Cut, Cascade, Split) if kind in by_kind]
-    if complete and len(kinds) > 1:
-        kinds = [alike for alike in kinds if follows(alike[0])] or kinds
-    return [maps for alike in kinds for maps in alike]
+    return found._replace(frames=ranked(bench, found))
 
 
 def _learn(bench: Bench, found: Survey) -> None:
@@ -240,23 +112,3 @@ def _describe(modes: list[Peak]) -> str:
     share = max(peak.log_volume for peak in modes) / np.log(10)
     size = f"about 1e{share:.0f} of the measure" if share < -1.5 else "a part of the measure"
     return f"f has {len(modes)} peak{'s' * (len(modes) > 1)}, covering {size}"
-
-
-def _ranked(bench: Bench, found: Survey) -> list[Frame]:
-    """By their error. Missing a peak makes a frame look precise, so what it misses counts as error."""
-    estimates = [bench.replicates(frame.moments) for frame in found.frames]
-    # Where none is resolved, the one that saw most of |f| has missed least.
-    fullest = int(np.argmax([np.nan_to_num(sizes, posinf=0).mean() for _, sizes in estimates]))
-    trusted = next((k for k, frame in enumerate(found.frames) if frame.resolved), fullest)
-    unit = np.maximum(np.nan_to_num(estimates[trusted][1].mean(0)), 1e-300)
-
-    def judged(k: int) -> tuple[bool, float, Frame]:
-        frame, own, other = found.frames[k], estimates[k][0] / unit, estimates[trusted][0] / unit
-        with np.errstate(all="ignore"):
-            gap = abs(own.mean(0) - other.mean(0)) - (own.std(0) + other.std(0))
-            unseen = found.unseen(frame, LOOK_REPLICATES << LOOK_M) / unit
-            error = np.maximum(own.std(0), 10 * np.maximum(gap, unseen)) + bench.eps
-            frame = frame._replace(resolved=frame.resolved and not np.any(gap > 100 * bench.eps))
-            return not frame.resolved, float(np.nan_to_num(np.sqrt(np.mean(error**2)), nan=np.inf)), frame
-
-    return [frame for *_, frame in sorted(map(judged, range(len(estimates))), key=lambda triple: triple[:2])]

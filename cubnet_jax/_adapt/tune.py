@@ -16,9 +16,11 @@ from .._engine.stream import MAX_M
 from .._nets.sobol import sobol
 from . import sensitivity
 from .bench import Bench
+from .edge_frames import with_edges
+from .frames import look
 from .pilot import Pilot
 from .recipes import Workshop
-from .survey import look, survey, with_edges
+from .survey import survey
 
 REPLICATES = 32
 # Maps take about the same to learn whatever the size of the rule.

@@ -144,6 +144,8 @@ def test_resume_goes_on_and_refuses_another_integral(key):
     assert again.evaluations < same.evaluations < 1.5 * again.evaluations
     with pytest.raises(ValueError, match="another integral"):
         cn.quad(f, 24, key=key, args=(0.2001,), resume=again)
+    with pytest.raises(ValueError, match="resume has spent"):
+        cn.quad(f, 24, key=key, args=(0.2,), resume=again, max_evaluations=again.evaluations + 100)
     with pytest.raises(TypeError, match="Result from quad"):
         cn.quad(f, 24, key=key, args=(0.2,), resume=first.rule)
 
