@@ -50,3 +50,22 @@ def compilations():
 def _free_compiled_code():
     yield
     jax.clear_caches()
+
+
+# These spend their time running, or test what the compiler makes. In the others the time goes to compiling.
+OPTIMISED = {
+    "test_bound",
+    "test_command",
+    "test_devices",
+    "test_docs",
+    "test_log",
+    "test_maps",
+    "test_quad",
+    "test_tune",
+}
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    quick = request.module.__name__ not in OPTIMISED or request.node.get_closest_marker("compiles_much")
+    jax.config.update("jax_disable_most_optimizations", bool(quick))

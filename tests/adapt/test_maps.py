@@ -104,6 +104,7 @@ def test_a_singular_face_that_float32_cannot_reach_enters_the_bound(x32, key):
     assert result.status == cn.Status.UNRESOLVED or abs(float(result.value) - 2.5) <= result.error
 
 
+@pytest.mark.compiles_much
 def test_a_digital_has_the_right_delta_with_a_bound_and_a_call_the_right_gamma(key):
     def spot(z, s):
         return s * jnp.exp(0.03 + 0.2 * z[0])
@@ -135,6 +136,7 @@ def test_an_orthant_probability_and_its_derivative(key):
     assert slope == pytest.approx(0.2986834, abs=1e-5)
 
 
+@pytest.mark.compiles_much
 def test_a_call_six_deviations_out_of_the_money(key):
     result = cn.quad(
         lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0), 1, key=key, measure=cn.Normal(), rtol=1e-3
@@ -166,6 +168,7 @@ def test_nodes_serve_a_derivative_along_an_axis_that_the_value_ignores(key):
     assert slope == pytest.approx(np.exp(-2), abs=1e-5)
 
 
+@pytest.mark.compiles_much
 def test_switches_without_a_forward_derivative_do_no_harm(key):
     square = jax.custom_vjp(lambda x: x * x)
     square.defvjp(lambda x: (x * x, x), lambda x, g: (2 * x * g,))
