@@ -63,6 +63,8 @@ class Proposer:
         if not frame.smooth:
             designs = [recipe._replace(heavy=None) for recipe in designs]
         yield designs[0]._replace(heavy=None)
+        if not self.bench.integrand.traits.smooth:  # nodes seldom survive an edge, so they wait their turn
+            yield from (sobol, *(recipe._replace(heavy=None) for recipe in designs[1:]))
         yield from designs[:3]
         # Weights cost variance, so they go to the axes that bend most, where equal weights need many digits.
         bends = rates.slope * np.maximum(rates.curvature, rates.slope) ** 3
