@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.integrate import quad
 from scipy.special import ndtr
 from scipy.stats import norm
 
@@ -81,6 +82,12 @@ def basket_price() -> float:
     return float(law @ (forward * ndtr(d + common) - 100 * ndtr(d)))
 
 
+def far_call_price() -> float:
+    """Along the distance beyond the strike, since Black and Scholes's difference loses three digits here."""
+    tail = quad(lambda t: np.expm1(0.2 * t) * np.exp(-6 * t - t * t / 2), 0, 10, epsabs=0, epsrel=1e-13)[0]
+    return np.exp(1.2) * norm.pdf(6) * tail
+
+
 def problems() -> list[Kinked]:
     cases = [
         ("Asian call", 16, lambda z: jnp.maximum(path(z).mean() - 100, 0), asian_prices(100)[0]),
@@ -89,7 +96,6 @@ def problems() -> list[Kinked]:
         ("basket", 10, basket, basket_price()),
         ("up-and-out call", 16, up_and_out, up_and_out_price()),
         ("orthant", 5, orthant, 1 / 6),
-        ("six sigma call", 1, lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0),
-         np.exp(0.02) * ndtr(-5.8) - np.exp(1.2) * ndtr(-6)),
-    ]  # fmt: skip
+        ("six sigma call", 1, lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0), far_call_price()),
+    ]
     return [Kinked(name, dim, f, cn.Normal(), exact) for name, dim, f, exact in cases]

@@ -92,7 +92,7 @@ def derivative(
     followed = any(one.follows_edges for one in rule.maps)
     if base.traits.smooth or followed:  # the comparisons are then the maps' own
         integrand = integrand._replace(
-            traits=integrand.traits._replace(smooth=True, jumping=(False,) * len(integrand.outputs))
+            traits=integrand.traits._replace(smooth=True, jumping=(False,) * len(integrand.outputs), followed=followed)
         )
     cost = total_cost(rule.maps)
     plain = rule._replace(net=used_net(rule.net, used_m(rule.net.m, cost)), maps=())

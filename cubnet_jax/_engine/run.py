@@ -27,6 +27,9 @@ from .verdict import Evidence, Outcome, verdict
 
 # Importance weights leave rare large errors in the replicates, of which Student's interval misses too many.
 _IMPORTANCE_MARGIN = 1.2
+# In units of eps. Beside its kink a payoff is the difference of numbers some ten times as large, each a few roundings
+# off. That shows once a map has removed the sampling error of the edge.
+_EDGE_ROUNDING = 30
 
 
 class Run(NamedTuple):
@@ -96,15 +99,16 @@ def conclude(
         weighted=integrand.traits.weighted or bool(rule.maps),
     )
     if any(one.follows_edges for one in rule.maps):  # only the jumps that it is seen to miss still count
-        traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count)
+        traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count, followed=True)
     reweighted = any(isinstance(one, Mixture | Axes) for one in rule.maps)
+    weighted = traits.weighted or rule.weighted
     factors = Multipliers(
         replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),
         unseen=-math.log1p(-confidence) / work.replicates * 2.0**-work.m,
         unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
         # A weight is typically a product of dim rounded factors, the same at every point.
-        rounding=2 + (traits.weighted or rule.weighted) * math.sqrt(integrand.dim) / 2,
+        rounding=(_EDGE_ROUNDING if traits.followed else 2) + weighted * math.sqrt(integrand.dim) / 2,
         tolerated=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
     )
     if on_host and not checks.is_traced((evidence, factors)):

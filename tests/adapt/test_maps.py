@@ -138,10 +138,14 @@ def test_an_orthant_probability_and_its_derivative(key):
 
 @pytest.mark.compiles_much
 def test_a_call_six_deviations_out_of_the_money(key):
-    result = cn.quad(
-        lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0), 1, key=key, measure=cn.Normal(), rtol=1e-3
-    )
-    assert result.value == pytest.approx(np.exp(0.02) * special.ndtr(-5.8) - np.exp(1.2) * special.ndtr(-6), rel=1e-3)
+    def call(z):
+        return jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0)
+
+    result, exact = cn.quad(call, 1, key=key, measure=cn.Normal(), rtol=1e-3), kinked_integrands.far_call_price()
+    assert result.value == pytest.approx(exact, rel=1e-3, abs=0)
+    # With enough points only rounding is left, and the payoff's cancellation magnifies it.
+    fine = cn.integrate(call, cn.tune(call, 1, 14, key=key, measure=cn.Normal()), key=key, measure=cn.Normal())
+    assert abs(fine.value - exact) <= fine.error < 1e-13 * exact
 
 
 def test_nodes_do_not_step_over_peaks_that_plain_points_hit(key):
