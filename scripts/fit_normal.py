@@ -9,7 +9,7 @@ TARGET = Path(__file__).resolve().parents[1] / "cubnet_jax" / "_maps" / "normal_
 SAMPLES, STEPS = 120, 14
 # By bits: the largest |z| with a tail that does not underflow, and the least degrees that reach the rounding unit.
 REACH = {32: 13.3, 64: 37.8}
-LOG_TERMS = {32: 3, 64: 7}
+LOG_DEGREES = {32: (2, 2), 64: (5, 6)}
 QUANTILE_DEGREES = {32: (3, 4), 64: (11, 11)}
 TAIL_DEGREES = {32: (4, 5), 64: (9, 10)}
 
@@ -44,10 +44,10 @@ def fit(name: str, samples: list, top: int, bottom: int) -> tuple[list, list]:
 
 
 def logarithm(bits: int) -> tuple[list, list]:
-    """(atanh(f) / f - 1) / f**2 against f**2, for f = (m - 1) / (m + 1) and m within a factor sqrt(2) of 1."""
-    squares = chebyshev(0, (3 - 2 * mp.sqrt(2)) ** 2)
-    samples = [(x, (mp.atanh(mp.sqrt(x)) / mp.sqrt(x) - 1) / x, 1 / x) for x in squares]
-    return fit(f"logarithm, {bits} bits", samples, LOG_TERMS[bits] - 1, 0)
+    """2 (t - log(1 + t)) / t**2, for 1 + t within a factor sqrt(2) of 1."""
+    points = chebyshev(mp.sqrt(0.5) - 1, mp.sqrt(2) - 1)
+    samples = [(t, 2 * (t - mp.log1p(t)) / t**2, 2 * abs(mp.log1p(t)) / t**2) for t in points]
+    return fit(f"logarithm, {bits} bits", samples, *LOG_DEGREES[bits])
 
 
 def quantile(bits: int) -> tuple[list, list]:

@@ -5,8 +5,7 @@ The search for jumps knows both by the names of their jits, as functions whose p
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +15,14 @@ from jax import Array, lax
 from .normal_fits import LOGARITHM, QUANTILE, TAIL
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
-_AT_ENDS = -0.0625  # stands for the infinite w at 0 and 1, which would make P / Q NaN
+_NEVER = 4000  # a value that w cannot take, which XLA does not know
 
 
 @jax.jit
 def normal_quantile(u: Array) -> Array:
     """Phi^-1, to a few units in the last place. Infinite at 0 and 1, and NaN beyond them."""
-    return _quantile(_widened(u), False)
+    u = _widened(u)
+    return lax.select((u < 0) | (u > 1) | (u != u), lax.full_like(u, np.nan), _quantile(u, False))
 
 
 @jax.jit
@@ -32,17 +32,17 @@ def normal_cdf(z: Array) -> Array:
 
 
 def block_quantile(u: Array, cpu: bool) -> Array:
-    """`normal_quantile` of a block of points, in kernels of its own on a CPU.
+    """`normal_quantile` of a block of points of the cube, in two kernels on a CPU.
 
     Fused into the short reductions of an integrand it is not vectorised, and takes three times as long. The
-    logarithm is kept apart too, since a CPU overlaps the points of a short kernel better.
+    logarithm is made with the points, since a CPU overlaps the points of a short kernel better.
     """
-    return _apart(lambda u: _quantile(u, True), u) if cpu else normal_quantile(u)
+    return _quantile(u, True) if cpu else normal_quantile(u)
 
 
 def _apart(function: Callable[[Array], Array], x: Array) -> Array:
-    """``function(x)`` for x >= 0. XLA fuses across an optimisation barrier, but not across a conditional."""
-    return lax.cond(x[(0,) * x.ndim] != -1, function, lambda x: x, x)
+    """``function(x)``. XLA fuses across an optimisation barrier, but not across a conditional."""
+    return lax.cond(x[(0,) * x.ndim] != _NEVER, function, lambda x: x, x)
 
 
 def _widened(x: Array) -> Array:
@@ -55,17 +55,22 @@ def _quantile(u: Array, staged: bool) -> Array:
 
     w keeps its digits near u = 1/2, and P / Q is small beside r, so that its rounding matters little.
     """
-    w = _apart(_tail_logarithm, u) if staged else _tail_logarithm(u)
-    r = lax.sqrt(w + 1.375)
-    p, q = (_polynomial(part, r - 1.125) for part in QUANTILE[8 * u.dtype.itemsize])
-    size = lax.select(w == _AT_ENDS, lax.full_like(u, np.inf), w)
-    return lax.select(u < 0.5, -size, size) * q / (r * q + p)
+    signed = _signed_logarithm(u)
+    return _apart(_from_logarithm, signed) if staged else _from_logarithm(signed)
 
 
-def _tail_logarithm(u: Array) -> Array:
-    tails = 2 * lax.min(u, 1 - u)
-    beyond = lax.select(tails == 0, lax.full_like(u, _AT_ENDS), lax.full_like(u, np.nan))
-    return lax.select(tails > 0, _minus_two_log(tails), beyond)
+def _signed_logarithm(u: Array) -> Array:
+    """w, with the sign of z."""
+    tail = lax.select(u < 0.5, u, 1 - u)
+    w = lax.select(tail > 0, _minus_two_log_twice(tail), lax.full_like(u, np.inf))
+    return w * lax.select(u < 0.5, lax.full_like(u, -1), lax.full_like(u, 1))
+
+
+def _from_logarithm(signed: Array) -> Array:
+    w = lax.abs(signed)
+    r = lax.sqrt(lax.select(w < np.inf, w, lax.full_like(w, 0)) + 1.375)  # at the ends, P / Q must stay finite
+    p, q = (_polynomial(part, r - 1.125) for part in QUANTILE[8 * w.dtype.itemsize])
+    return signed * q / (r * q + p)
 
 
 @_quantile.defjvp
@@ -93,22 +98,20 @@ def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return normal_cdf(z), lax.exp(z * z / -2) / _ROOT_TWO_PI * tangents[0]
 
 
-def _minus_two_log(x: Array) -> Array:
-    """For x = 2**e m with m near 1, from log m = 2 atanh((m - 1) / (m + 1)). XLA's float64 logarithm is scalar."""
+def _minus_two_log_twice(x: Array) -> Array:
+    """-2 log 2x, from 2x = 2**e (1 + t) and a rational function of t. XLA's float64 logarithm is scalar.
+
+    The quotient has one use, or XLA would give it a kernel of its own.
+    """
     info = jnp.finfo(x.dtype)
     whole = np.dtype(f"int{info.bits}")
-    word = lax.bitcast_convert_type(x, whole)
+    word = lax.bitcast_convert_type(x, whole) + (1 << info.nmant)
     e = (word - np.array(0.5**0.5, x.dtype).view(whole)) >> info.nmant
-    m = lax.bitcast_convert_type(word - (e << info.nmant), x.dtype)
-    f = (m - 1) / (m + 1)
-    series = [-4 * c for c in (*LOGARITHM[info.bits][0], 1.0)]
-    return f * _polynomial(series, f * f) - 2 * math.log(2) * e.astype(x.dtype)
+    t = lax.bitcast_convert_type(word - (e << info.nmant), x.dtype) - 1
+    p, q = (_polynomial(part, t) for part in LOGARITHM[info.bits])
+    return t * (t * p / q - 2) - 2 * math.log(2) * e.astype(x.dtype)
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """By Estrin's scheme. In Horner's each step waits for the last, which leaves a CPU's units idle."""
-    terms: list[Any] = [np.array(c, x.dtype) for c in reversed(coefficients)]
-    while len(terms) > 1:
-        pairs = [lax.add(low, lax.mul(high, x)) for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], lax.mul(x, x)
-    return terms[0]
+    """By Horner's scheme, which needs the fewest registers."""
+    return reduce(lambda high, low: high * x + low, coefficients[1:], lax.full_like(x, coefficients[0]))

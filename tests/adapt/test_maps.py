@@ -9,7 +9,7 @@ import kinked_integrands
 import numpy as np
 import peaked_integrands
 import pytest
-from scipy import special, stats
+from scipy import stats
 from support import keys
 
 import cubnet_jax as cn
