@@ -12,7 +12,7 @@ from .._maps.rotation import Rotation
 from .._maps.split import Split
 from . import cuts
 from .bench import Bench
-from .frames import Survey, look, ranked
+from .frames import Frame, Survey, look, ranked
 
 
 def with_edges(bench: Bench, found: Survey, budget: float, only: bool = False) -> Survey:
@@ -24,8 +24,21 @@ def with_edges(bench: Bench, found: Survey, budget: float, only: bool = False) -
     if not frames:
         return found
     findings = [*found.findings, "f has kinks or jumps that can be followed"]
-    found = found._replace(frames=frames if only else found.frames + frames, findings=findings)
+    others = [] if only else [_checked(bench, frame, frames) for frame in found.frames]
+    found = found._replace(frames=others + frames, findings=findings)
     return found._replace(frames=ranked(bench, found))
+
+
+def _checked(bench: Bench, frame: Frame, followers: list[Frame]) -> Frame:
+    """Where plain points contradict those that cross every edge, they have missed a region beyond one."""
+    follower = next((one for one in followers if one.resolved), None)
+    if frame.maps or follower is None:
+        return frame
+    (own, _), (other, sizes) = bench.replicates(frame.moments), bench.replicates(follower.moments)
+    with np.errstate(invalid="ignore"):
+        gap = abs(own.mean(0) - other.mean(0))
+        missed = np.where(gap > own.std(0) + other.std(0) + 100 * bench.eps * sizes.mean(0), gap, 0)
+    return frame._replace(resolved=False, missed=missed) if missed.any() else frame
 
 
 def _following(bench: Bench, complete: bool) -> list[tuple[Map, ...]]:

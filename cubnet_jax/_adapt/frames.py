@@ -33,10 +33,16 @@ class Frame(NamedTuple):
     # Whether nodes may follow. Splines and splits are not smooth enough, and under most mixtures the bias comes from
     # thin shells that the lines of the bound seldom cross.
     smooth: bool = True
-    missed: np.ndarray | float = 0.0  # for each entry, the mass of known peaks that it does not cover
+    missed: np.ndarray | float = 0.0  # for each entry, the mass of known peaks and regions that it does not cover
     heavy: bool = False  # whether a tail widened the bound
     # The chance of each far point at which f is very large, and its mass in each entry.
     far: tuple[np.ndarray, np.ndarray] = (np.zeros(0), np.zeros((0, 1)))
+
+    def out_of_reach(self, points: float) -> np.ndarray:
+        """The mass of the far values that are together too rare for a run of so many points."""
+        chances, masses = self.far
+        order = np.argsort(-(masses.max(1, initial=0) / np.maximum(chances, 1e-300)))
+        return masses[order][np.cumsum(chances[order]) * points < 1].sum(0)
 
 
 class Survey(NamedTuple):
@@ -53,11 +59,8 @@ class Survey(NamedTuple):
     def unseen(self, frame: Frame, points: float) -> np.ndarray | float:
         """The mass that a run of so many points would miss."""
         if any(isinstance(one, Mixture | Axes) for one in frame.maps):
-            # Of the far values, those that are together too rare to be drawn.
-            chances, masses = frame.far
-            order = np.argsort(-(masses.max(1, initial=0) / np.maximum(chances, 1e-300)))
-            return frame.missed + masses[order][np.cumsum(chances[order]) * points < 1].sum(0)
-        return sum(mass for volume, mass in self.hidden if volume * points < _HITS)
+            return frame.missed + frame.out_of_reach(points)
+        return frame.missed + sum(mass for volume, mass in self.hidden if volume * points < _HITS)
 
     def analytic_frame(self, smooth: bool) -> Frame | None:
         """A frame in which a product of Gauss's rules can be trusted, given whether f itself is ``smooth``."""

@@ -21,7 +21,7 @@ from .pilot import Found, Pilot
 from .recipes import Workshop, describe_nodes, shared_if_alike, tolerating
 from .runs import GRID, TUNED_RATE, Runs
 from .sampler import MAX_P
-from .survey import survey
+from .survey import survey, with_far_mass
 from .tolerance import excess, judge
 from .tune import SURVEY_BUDGET
 
@@ -92,16 +92,30 @@ class Growth:
     def _try_best_frame(self) -> None:
         """Sobol' once more, if the survey has found better coordinates for it."""
         maps = self.runs.survey.frames[0].maps
-        if maps and maps is not self.runs.best.rule.maps and not self.runs.best.met and self.runs.m <= LOOK_M:
+        if (
+            maps
+            and maps is not self.runs.best.rule.maps
+            and not self.runs.best.met
+            and (self.runs.m <= LOOK_M or not self.runs.best.trusted)
+        ):
             name = f"Sobol' on {maps[-1].describe()}"
             rule = Rule(sobol(self.bench.dim, self.runs.m + (total_cost(maps) > 4)))
             self.runs.attempt(rule._replace(maps=maps, tuning=self._tuning(name, "it did best on a first look")))
 
     def _try_edges(self) -> None:
-        if not self.runs.done:
-            self.runs.survey = with_edges(self.bench, self.runs.survey, min(SURVEY_BUDGET, self.bench.left // 4))
+        if not self.runs.done or self._may_lack_a_tail():
+            self.runs.revise(with_edges(self.bench, self.runs.survey, min(SURVEY_BUDGET, self.bench.left // 4)))
             self._try_best_frame()
             self._try_grid(_SMALL_GRID)
+
+    def _may_lack_a_tail(self) -> bool:
+        """Whether f has an edge, and more mass beyond the reach of the best run than its bound allows."""
+        traits, best = self.bench.integrand.traits, self.runs.best
+        if traits.gaussian and not (traits.smooth or traits.scaled or best.rule.maps) and best.met:
+            with self.bench.within(self.bench.left // 4):
+                plain = with_far_mass(self.bench, next(one for one in self.runs.survey.frames if not one.maps))
+                return bool(np.any(plain.out_of_reach(self.runs.replicates << self.runs.m) > best.error))
+        return False
 
     def _try_grid(self, most_digits: int) -> None:
         """The product of Gauss's rules has no sampling error, and so needs one replicate only."""

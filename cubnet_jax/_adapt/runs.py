@@ -105,6 +105,12 @@ class Runs:
         failed = any(frame is one for one in self.doubted) or (frame is not None and not frame.resolved)
         return stage.marked(Status.UNRESOLVED) if stage.trusted and failed and run.heavy else stage
 
+    def revise(self, survey: Survey) -> None:
+        """Take a later survey, which may show that the best run has missed something."""
+        self.survey, frame = survey, survey.frame_of(self.best.rule.maps)
+        if frame is not None and self.best.trusted and np.any(frame.missed > self.best.error):
+            self.best = self.best.marked(Status.UNRESOLVED)
+
     def resume(self, earlier: Result) -> None:
         """Check an earlier result against a few new replicates of its rule, and take it as the best so far."""
         assert earlier.rule is not None

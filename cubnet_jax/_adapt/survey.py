@@ -19,7 +19,7 @@ _FAR, _WIDE_POINTS, _FAR_CONTRAST = np.arange(4.75, 8.1, 0.25), 3072, 30
 _LONE_VOLUME, _LONE_BACKGROUND = 1e-4, 1e-3
 
 
-def _with_far_mass(bench: Bench, frame: Frame) -> Frame:
+def with_far_mass(bench: Bench, frame: Frame) -> Frame:
     """Look along each axis and at wide random points, for what too light a tail of the map has pushed far out."""
     dim, t, width = bench.dim, np.concatenate([_FAR, -_FAR]), 1 + 2 / bench.dim**0.5
     lines = np.broadcast_to(bench.random.normal(size=(dim, 1, dim)) / 2, (dim, len(t), dim)).copy()
@@ -68,7 +68,7 @@ def _learn(bench: Bench, found: Survey) -> None:
     entrance, narrow = (faces,) if faces else (), 1 + 0.2 / bench.dim**0.5
 
     def add(one: Map, missed: np.ndarray | float = 0.0) -> None:
-        found.frames.append(_with_far_mass(bench, look(bench, (*entrance, one), smooth=False)._replace(missed=missed)))
+        found.frames.append(with_far_mass(bench, look(bench, (*entrance, one), smooth=False)._replace(missed=missed)))
 
     if modes:
         kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
@@ -80,7 +80,7 @@ def _learn(bench: Bench, found: Survey) -> None:
         bench.set_gauge(frame.moments)
         found.hidden.extend(_masses(bench, modes, screening))
         missed = sum(mass for k, (_, mass) in enumerate(found.hidden, start=1) if k not in kept)
-        found.frames.insert(0, _with_far_mass(bench, frame._replace(missed=missed)))
+        found.frames.insert(0, with_far_mass(bench, frame._replace(missed=missed)))
         found.findings.append(_describe(modes))
         add(components.as_map(1 + 0.7 / bench.dim**0.5), missed)
     if faces or (fit < _POOR_FIT if modes else uneven) or len(modes) > 3:

@@ -21,7 +21,7 @@ class Multipliers(NamedTuple):
     anchors: float  # Student's t for the anchors
     unseen: float  # a region that no point met may still have this volume
     unplaced: float  # between them the fine rules place a jump to within this, even if they all agree
-    rounding: float  # systematic rounding, in units of eps * mean |f|
+    rounding: Any  # systematic rounding, in units of eps * mean |f|
     tolerated: Any  # a bias of up to this share of the mean of |f| is no fault
 
 
@@ -77,7 +77,8 @@ def terms(sample: Sample, eps: float, factors: Multipliers) -> Terms:
     missed = factors.unseen * sample.height
     sampling = width + missed + sample.tail
     # Differences below the least normal number are flushed to zero.
-    rounding = factors.rounding * eps * magnitude + (magnitude > 0).astype(stderr.dtype) * xp.finfo(stderr.dtype).tiny
+    flushed = (magnitude > 0).astype(stderr.dtype) * xp.finfo(stderr.dtype).tiny
+    rounding = xp.asarray(factors.rounding * eps, stderr.dtype) * magnitude + flushed
     return Terms(stderr, sampling, _bias(sample, sampling, missed, factors), rounding + sample.doubt)
 
 

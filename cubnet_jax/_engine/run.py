@@ -20,6 +20,7 @@ from .bound import Multipliers, student
 from .collect import Work, collect
 from .heights import jump_cost
 from .integrand import Integrand, Traits
+from .plateaus import rises
 from .pullback import total_cost
 from .result import Result
 from .rule import Rule
@@ -101,18 +102,20 @@ def conclude(
     if any(one.follows_edges for one in rule.maps):  # only the jumps that it is seen to miss still count
         traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count, followed=True)
     reweighted = any(isinstance(one, Mixture | Axes) for one in rule.maps)
+    # A weight is typically a product of dim rounded factors, the same at every point.
     weighted = traits.weighted or rule.weighted
+    rounding = (_EDGE_ROUNDING if traits.followed else 2) + weighted * math.sqrt(integrand.dim) / 2
     factors = Multipliers(
         replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),
         unseen=-math.log1p(-confidence) / work.replicates * 2.0**-work.m,
         unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
-        # A weight is typically a product of dim rounded factors, the same at every point.
-        rounding=(_EDGE_ROUNDING if traits.followed else 2) + weighted * math.sqrt(integrand.dim) / 2,
+        rounding=rounding + sum(one.magnification() for one in rule.maps),
         tolerated=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
     )
     if on_host and not checks.is_traced((evidence, factors)):
-        evidence, factors = jax.device_get(evidence), factors._replace(tolerated=float(factors.tolerated))
+        evidence, factors = jax.device_get(evidence), Multipliers(*map(float, factors))
+        evidence = evidence._replace(rises=rises(integrand, evidence.moments))
         empty = [one.magnitude.max(-1) == 0 for one in evidence.moments[:count]]
         underflows = any(map(np.any, empty)) and bool(_underflows(integrand, empty))
         with np.errstate(all="ignore"):
@@ -136,7 +139,9 @@ def _verdict(
     traits: Traits, points: float, integrand: Integrand, evidence: Evidence, factors: Multipliers
 ) -> tuple[list[Outcome], Array]:
     empty = [lax.stop_gradient(one.magnitude).max(-1) == 0 for one in evidence.moments[: len(traits.eps)]]
-    return verdict(traits, points, evidence, _underflows(lax.stop_gradient(integrand), empty), factors)
+    integrand, factors = lax.stop_gradient((integrand, factors))
+    evidence = evidence._replace(rises=rises(integrand, lax.stop_gradient(evidence.moments)))
+    return verdict(traits, points, evidence, _underflows(integrand, empty), factors)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """From what a run saw to its values, bounds and status. The same code runs in NumPy and in JAX."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 from .._base.arrays import centred_mean, constant, namespace
@@ -8,6 +9,7 @@ from .bias import Lines
 from .bound import Multipliers, Sample, terms
 from .integrand import Traits, halves
 from .moments import Moments, rescaled
+from .plateaus import is_level
 from .result import UNDERFLOW, Status
 from .tails import Tail, judge_tail
 
@@ -22,6 +24,7 @@ class Evidence(NamedTuple):
     plain: list[Moments] | None = None  # of the same net without nodes
     lines: list[Lines] | None = None
     jumps: list[Any] | None = None
+    rises: list[Any] | None = None  # off a plateau, beyond a kink
 
 
 class Outcome(NamedTuple):
@@ -87,9 +90,9 @@ def _sample(
     estimates, extremes = xp.moveaxis(one.value, -1, 0), xp.moveaxis(one.extremes, -1, 1)
     magnitude = one.magnitude.mean(-1)
     # Where no step was seen, its height is taken to be 1 or the value, whichever is more.
-    level = (extremes[0].max(0) == -extremes[1].max(0)) & traits.jumping[i]
+    level = is_level(one) & traits.jumping[i]
     guess = xp.where(level, xp.maximum(magnitude, 1), (blank | traits.discrete[i]).astype(magnitude.dtype))
-    height = guess if evidence.jumps is None else xp.maximum(evidence.jumps[i], guess)
+    height = reduce(xp.maximum, (found[i] for found in (evidence.jumps, evidence.rises) if found is not None), guess)
     tail = judge_tail(estimates, extremes, magnitude, height, points, traits.eps[i], traits.fixed_nodes)
     doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
     plain = None

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import namespace, take
-from .learnt import Map, Spread, Switches
+from .learnt import Map, Spread, Switches, crowding
 from .quantile import normal_cdf
 
 SPACING = 0.25
@@ -26,6 +26,11 @@ class Axes(Map):
     _leaves = ("levels",)
 
     levels: Any  # (dim, knots), increasing: the spline's coefficients
+
+    def magnification(self) -> Any:
+        central = self.levels[:, abs(KNOTS) <= 2]
+        slopes = (central[:, 1:] - central[:, :-1]) / SPACING
+        return (crowding(central[:, 1:], 1 / slopes).mean(1) ** 2).sum() ** 0.5
 
     def place(self, point: Array, switches: Switches) -> Spread:
         @jax.jit

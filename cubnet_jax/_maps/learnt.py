@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from .._base.arrays import namespace
 from .._base.pytree import Pytree
 
 # From a point to the values whose changes of sign mark the kinks and jumps of the integrand.
@@ -19,6 +20,15 @@ class Spread(NamedTuple):
     weights: Array | None = None  # (fan,); None leaves a factor out
     log_weights: Array | None = None
     doubt: Array | None = None  # a scalar: this multiple of the value may be lost to the rounding of the points
+
+
+def crowding(centres: Any, inverse_widths: Any) -> Any:
+    """`Map.magnification` along one axis, for points within some width of a centre, in normal coordinates.
+
+    Rounding moves such points by a share of that width, and not at random. The factor is twice the most that normal and
+    Cauchy peaks of widths from 1e-6 to 1e-2 showed in float32.
+    """
+    return 0.5 * namespace(centres).maximum(abs(centres), 1) * inverse_widths
 
 
 def is_identity(product: Any) -> bool:
@@ -45,6 +55,10 @@ class Map(Pytree):
     def follows_edges(self) -> bool:
         """Whether it reads the switches of f."""
         return False
+
+    def magnification(self) -> Any:
+        """The systematic rounding that crowding the points adds, in units of eps times the mean of |f|."""
+        return 0.0
 
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Map":
         """Do the work that is the same for all points."""

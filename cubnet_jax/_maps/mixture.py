@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .learnt import Map, Spread, Switches
+from .learnt import Map, Spread, Switches, crowding
 
 
 class Mixture(Map):
@@ -37,6 +37,9 @@ class Mixture(Map):
     @property
     def cost(self) -> int:
         return len(self.means) + 1
+
+    def magnification(self) -> Any:
+        return (self.shares * (crowding(self.means[:, None], self.inverses) ** 2).sum((1, 2)) ** 0.5).sum()
 
     def place(self, point: Array, switches: Switches) -> Spread:
         means, factors, inverses, log_dets, shares, boost = (

@@ -187,3 +187,25 @@ def test_switches_without_a_forward_derivative_do_no_harm(key):
         lambda x, m: m["act"](square(m["weight"] * x[0])), cn.Rule(cn.sobol(1, 8)), key=key, args=(model,)
     )
     assert abs(slope.value["weight"] + 2) <= slope.error["weight"]
+
+
+@pytest.mark.compiles_much
+def test_a_rare_loss_beside_a_background(key):
+    def f(z, slope):
+        return 1 + slope * z[0] + 1e6 * jnp.maximum(z[1] - 5, 0)
+
+    for slope in (0.0, 1.0):
+        result = cn.quad(f, 2, key=key, args=(slope,), measure=cn.Normal(), rtol=1e-3, max_evaluations=2**21)
+        assert result.success
+        assert result.value == pytest.approx(1 + 1e6 * (stats.norm.pdf(5) - 5 * stats.norm.sf(5)), rel=1e-3)
+
+
+def test_the_bound_allows_for_rounding_on_a_peak_a_few_hundred_floats_wide(x32, key):
+    def f(x):
+        return jax.scipy.stats.norm.pdf(x[0], 0.5001, 2e-5)
+
+    result = cn.quad(f, 1, key=key, rtol=1e-2)
+    assert abs(result.value - 1) <= result.error
+    rule = cn.Rule(cn.sobol(1, 16))._replace(maps=result.rule.maps)
+    fine = jax.jit(lambda rule: cn.integrate(f, rule, key=key))(rule)
+    assert abs(fine.value - 1) <= fine.error < 1e-3

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import peaked_integrands
 import pytest
+from scipy import stats
 from support import keys
 
 import cubnet_jax as cn
@@ -89,3 +90,14 @@ def test_a_step_that_no_point_meets(slope):
     with warnings.catch_warnings(action="ignore"):
         results = [cn.integrate(f, cn.Rule(cn.sobol(8, 8)), key=key) for key in keys(10)]
     assert all(abs(result.value - 0.9999468) <= result.error < 2e-3 for result in results)
+
+
+@pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_a_plateau_beyond_whose_kink_no_point_goes(wrap, precision, key):
+    def payoffs(z):
+        return jnp.stack([1 + 1e3 * jax.nn.relu(z[0] - 5), jnp.maximum(z[1] - 5, 0), jnp.maximum(jnp.sin(z[0]), 2)])
+
+    result = wrap(lambda key: cn.integrate(payoffs, cn.Rule(cn.sobol(2, 8)), key=key, measure=cn.Normal()))(key)
+    beyond = stats.norm.pdf(5) - 5 * stats.norm.sf(5)
+    assert np.all(abs(np.asarray(result.value, float) - [1 + 1e3 * beyond, beyond, 2]) <= result.error)
+    assert result.error[2] < 1e-6  # This one is constant.

@@ -1,0 +1,56 @@
+"""Outputs that had one value at every point, although f has a kink beyond which they may leave it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import random
+from .._base.arrays import namespace
+from .._maps.quantile import normal_quantile
+from .integrand import Integrand
+from .moments import Moments
+from .surfaces import to_point
+
+# The standard deviations of the normal points that look further out, from the centre on.
+_WIDTHS = np.linspace(0, 1, 128) ** 0.5 * 5
+# So many of the nearest points off the plateau give the height of what lies beyond it.
+_NEAREST = 4
+
+
+def is_level(moments: Moments) -> Any:
+    """For each entry, whether all replicates saw one and the same value."""
+    return moments.extremes[0].max(-1) == -moments.extremes[1].max(-1)
+
+
+def rises(integrand: Integrand, moments: list[Moments]) -> list[Any] | None:
+    """For each value, how far its level entries rise off their plateau. ``None`` if there is no need to look."""
+    traits = integrand.traits
+    # Where f may jump, the search for jumps has looked already.
+    kinked = [
+        varies and not jumps for varies, jumps in zip(integrand.traced.program.varies, traits.jumping, strict=False)
+    ]
+    if traits.smooth or traits.scaled or not any(kinked):
+        return None
+    xp = namespace(moments)
+    level = [is_level(one) & flag for one, flag in zip(moments, kinked, strict=False)]
+    needed = xp.stack([entries.any() for entries in level]).any()
+    if xp is np:
+        return jax.device_get(_rises(integrand, level)) if needed else None
+    zeros = [jnp.zeros(out.shape, out.dtype).real for out in integrand.outputs]
+    return lax.cond(needed, lambda: _rises(integrand, level), lambda: zeros)
+
+
+@jax.jit
+def _rises(integrand: Integrand, level: list[Array]) -> list[Array]:
+    z = normal_quantile(random.uniform(jax.random.key(0), (len(_WIDTHS), integrand.dim), integrand.dtype))
+    values = jax.vmap(integrand)(to_point(_WIDTHS.astype(z.dtype)[:, None] * z, integrand.traits.gaussian))
+
+    def rise(y: Array, chosen: Array, eps: float) -> Array:
+        steps = jnp.abs(y - y[:1])
+        off = jnp.isfinite(steps) & (steps > 8 * eps * jnp.abs(y[:1])) & chosen[None]
+        return jnp.where(off & (jnp.cumsum(off, 0) <= _NEAREST), steps, 0).max(0)
+
+    return list(map(rise, values, level, integrand.traits.eps))
