@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 from .._base import keys, random
 from .._base.arrays import flatten
 from .._engine import bias
-from .._engine.collect import Work, used_net
+from .._engine.collect import Work, plain_rule, used_net
 from .._engine.heights import jump_heights
 from .._engine.integrand import Integrand, halves
 from .._engine.moments import Moments, in_units, rescaled
@@ -127,7 +127,7 @@ class Bench:
         values, sizes = (
             self._entries([getattr(one, name) for one in moments], logs) for name in ("value", "magnitude")
         )
-        return self._centred(values), sizes
+        return self.centred(values), sizes
 
     def values(
         self, x: np.ndarray, maps: tuple[Map, ...] = (), centred: bool = True, integrand: Integrand | None = None
@@ -135,7 +135,7 @@ class Bench:
         """The entries, (n, entries), at points of shape (n, dim)."""
         leaves = self.sampler(maps, integrand).at(x.T)
         entries = self._entries(*halves(leaves)) if self.integrand.traits.scaled else self._entries(leaves, [])
-        return self._centred(entries) if centred else entries
+        return self.centred(entries) if centred else entries
 
     def log_sizes(self, z: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
         """log|f| for each entry, at points in normal coordinates that keep ``gaps`` from the faces of a cube."""
@@ -157,7 +157,8 @@ class Bench:
                 values = [in_units(y, s.astype(np.float64), shift[..., None]) for y, s, shift in terms]
         return flatten([np.moveaxis(y, -1, 0) for y in values], 1)
 
-    def _centred(self, entries: np.ndarray) -> np.ndarray:
+    def centred(self, entries: np.ndarray) -> np.ndarray:
+        """Under a posterior, the parts of the entries that move their ratios."""
         with np.errstate(all="ignore"):
             return entries if self.gauge.centre is None else entries - self.gauge.centre * entries[:, -1:]
 
@@ -187,8 +188,7 @@ class Bench:
             moments = jax.tree.map(lambda leaf: np.repeat(leaf, work.replicates, -1), moments)
         evidence = Evidence(moments)
         if work.plain:
-            plain = rule._replace(nodes=None, scramble="lms")
-            evidence = evidence._replace(plain=self.moments(plain, key_data, work.replicates))
+            evidence = evidence._replace(plain=self.moments(plain_rule(rule), key_data, work.replicates))
         shifts = [one.shift.max(-1) for one in moments if one.shift is not None]
         if work.lines:
             evidence = evidence._replace(lines=self._lines(rule, work.lines, shifts))

@@ -12,8 +12,9 @@ from .._base import random
 from .._base.arrays import matmul
 from .._engine import surfaces
 from .._engine.edges import notable
-from .._maps.cut import Cut, line_ends
+from .._maps.cut import Cut
 from .._maps.quantile import normal_quantile
+from .._maps.roots import line_ends
 from .._tracing import Traced, layout, switches
 
 _LINES, _GRID, _ROOTS, _MOST_EDGES, _MOST_STEPS = 32, 49, 32, 4, 12

@@ -8,13 +8,15 @@ from .._maps.learnt import Map
 from . import fitting, peaks
 from .bench import Bench
 from .climb import Peak
-from .frames import Frame, Survey, look, ranked
+from .frames import LOOK_M, LOOK_REPLICATES, Frame, Survey, look, ranked
 
 # Below these effective shares, an axis map is tried on f, and a mixture is fitted further to the peaks.
 _UNEVEN, _POOR_FIT = 0.1, 0.8
 _MOST_COMPONENTS = 31
 # Normal scores that a run hardly reaches. Values there count as unseen from this many times the mean of |f|.
 _FAR, _WIDE_POINTS, _FAR_CONTRAST = np.arange(4.75, 8.1, 0.25), 3072, 30
+# A run may grow until its error is so many times less than the first's. Errors within the second factor are alike.
+_GROWTH, _NEARLY = 30, 4
 # One peak that is this small, on no more background than this, keeps its edge beyond the reach of nodes.
 _LONE_VOLUME, _LONE_BACKGROUND = 1e-4, 1e-3
 
@@ -27,11 +29,10 @@ def with_far_mass(bench: Bench, frame: Frame) -> Frame:
     wide = np.clip(width * bench.random.normal(size=(_WIDE_POINTS, dim)), -_FAR[-1], _FAR[-1])
     along = np.tile(np.exp(-t * t / 2) * (_FAR[1] - _FAR[0]) / np.sqrt(2 * np.pi), dim)
     around = np.exp(dim * np.log(width) - (1 - width**-2) * (wide**2).sum(1) / 2) / len(wide)
-    sizes = abs(bench.values(np.concatenate([lines.reshape(-1, dim), wide]), frame.maps, centred=False))
-    with np.errstate(invalid="ignore"):
-        excess = np.nan_to_num(
-            np.maximum(sizes - _FAR_CONTRAST * bench.replicates(frame.moments)[1].mean(0), 0), posinf=0
-        )
+    values = bench.values(np.concatenate([lines.reshape(-1, dim), wide]), frame.maps, centred=False)
+    with np.errstate(all="ignore"):
+        share = np.maximum(1 - _FAR_CONTRAST * bench.replicates(frame.moments)[1].mean(0) / abs(values), 0)
+        excess = np.nan_to_num(share * abs(bench.centred(values)), posinf=0)
     chances = np.concatenate([along, around]) * excess.any(1)
     return frame._replace(far=(chances, chances[:, None] * excess))
 
@@ -43,7 +44,7 @@ def survey(bench: Bench, plain: Frame, budget: float) -> Survey:
     with bench.within(budget):
         _learn(bench, found)
     bench.set_gauge(found.frames[0].moments)
-    return found._replace(frames=ranked(bench, found))
+    return found._replace(frames=_without_leaks(bench, ranked(bench, found)))
 
 
 def _learn(bench: Bench, found: Survey) -> None:
@@ -83,10 +84,34 @@ def _learn(bench: Bench, found: Survey) -> None:
         found.frames.insert(0, with_far_mass(bench, frame._replace(missed=missed)))
         found.findings.append(_describe(modes))
         add(components.as_map(1 + 0.7 / bench.dim**0.5), missed)
+        if not any(_holds_its_tails(bench, frame) for frame in found.frames if frame.maps):
+            fit = 0.0
     if faces or (fit < _POOR_FIT if modes else uneven) or len(modes) > 3:
         add(fitting.fit_axes(bench, sample, faces))
     if modes and fit < _POOR_FIT and not faces and len(modes) < 15 and bench.dim <= 32:
         add(fitting.refine(bench, components, 15 if bench.dim <= 4 or len(modes) > 3 else 7).as_map(narrow))
+
+
+def _spread(bench: Bench, frame: Frame) -> np.ndarray:
+    """The standard error of each entry in the frame's first run."""
+    estimates = bench.replicates(frame.moments)[0]
+    return np.maximum(estimates.std(0) / len(estimates) ** 0.5, np.finfo(float).tiny)
+
+
+def _holds_its_tails(bench: Bench, frame: Frame) -> bool:
+    """A peak may fit well in its bulk, and still have tails that no normal component reaches."""
+    beyond = frame.out_of_reach(LOOK_REPLICATES << LOOK_M)
+    return frame.resolved and bool(np.all(_GROWTH * beyond <= _spread(bench, frame)))
+
+
+def _without_leaks(bench: Bench, frames: list[Frame]) -> list[Frame]:
+    """Drop the maps that lose tails, if one that holds them is nearly as precise."""
+    sound = [_spread(bench, frame) for frame in frames if frame.maps and _holds_its_tails(bench, frame)]
+
+    def replaceable(frame: Frame) -> bool:
+        return any(np.all(other <= _NEARLY * _spread(bench, frame)) for other in sound)
+
+    return [one for one in frames if not one.maps or _holds_its_tails(bench, one) or not replaceable(one)]
 
 
 def _masses(bench: Bench, modes: list[Peak], screening: peaks.Screening) -> list[tuple[float, np.ndarray]]:

@@ -103,8 +103,8 @@ def judge(run: Run, tolerance: Tolerance, unseen: np.ndarray | float = 0.0) -> S
         flatten([getattr(outcome, name) for outcome in run.outcomes])
         for name in ("value", "error", "magnitude", "rounding")
     )
-    floor = np.maximum(tolerance.atol, tolerance.of_magnitude * magnitude)
     with np.errstate(invalid="ignore"):
+        floor = np.fmax(tolerance.atol, tolerance.of_magnitude * magnitude)
         wanted, most = (
             np.fmax(floor, np.where(tolerance.logarithmic, np.log1p(tolerance.rtol), tolerance.rtol * size))
             for size in (abs(value), abs(value) + error)

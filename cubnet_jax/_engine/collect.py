@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from .._base import bits, checks, random
 from .._nets.net import DigitalNet, strings, with_strings
 from .._nets.nodes import AnyNodes
+from .._nets.sobol import MAX_DIM, sobol
 from .._tracing import evaluate, on_current_mesh
 from . import bias, blocks
 from .draws import Nets, SharedLabels, draw, draw_lines
@@ -44,6 +45,12 @@ def used_net(net: DigitalNet, m: int) -> DigitalNet:
     return net if m == net.m else with_strings(net, columns=strings(net).columns[..., :m, :])
 
 
+def plain_rule(rule: Rule) -> Rule:
+    """What a rule with nodes is compared with. A net designed for its nodes has too few digits to do without them."""
+    designed = rule.scramble == "shift" and rule.net.dim <= MAX_DIM
+    return rule._replace(net=sobol(rule.net.dim, rule.net.m) if designed else rule.net, nodes=None, scramble="lms")
+
+
 class _Drawn(NamedTuple):
     """The random part of a run, where the host has made it."""
 
@@ -54,7 +61,10 @@ class _Drawn(NamedTuple):
 
 def collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Plan, mesh: Mesh | None) -> Evidence:
     """A known key is drawn from in NumPy, which spares a first call half of its kernels."""
-    rows = min(rule.net.rows, bits.RANDOM_DIGITS if work.plain or rule.nodes is None else rule.nodes.p)
+    rows = min(
+        max(rule.net.rows, work.m * work.plain),
+        bits.RANDOM_DIGITS if work.plain or rule.nodes is None else rule.nodes.p,
+    )
     small = work.replicates * rule.net.dim * work.m * rows <= _HOST_ENTRIES
     # Inside jit, even the data of a known key are traced.
     known = (jax.random.key_data(key), rule.net, rule.nodes)
@@ -62,10 +72,11 @@ def collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Pl
         return _collect(base, rule, key, _Drawn(), work, plan, mesh)
     data, net, nodes = jax.tree.map(np.asarray, known)
     keys, net = random.split(data, work.replicates + 1), used_net(net, work.m)
+    plain = used_net(jax.device_get(plain_rule(rule).net), work.m) if work.plain else net
     space = space_of(base)._replace(gaussian=rule.maps[-1].gaussian) if rule.maps else space_of(base)
     drawn = _Drawn(
         draw(space, net, nodes, keys[:-1], rule.scramble, plan.cpu),
-        draw(space, net, None, keys[:-1], "lms", plan.cpu) if work.plain else None,
+        draw(space, plain, None, keys[:-1], "lms", plan.cpu) if work.plain else None,
         draw_lines(space, nodes, keys[-1], work.lines) if work.lines else None,
     )
     return _collect(base, rule, key, drawn, work, plan, None)
@@ -76,25 +87,25 @@ def _collect(
     base: Integrand, rule: Rule, key: Array, drawn: _Drawn, work: Work, plan: blocks.Plan, mesh: Mesh | None
 ) -> Evidence:
     keys: Any = random.split(key, work.replicates + 1) if drawn.main is None or work.jumps else None
-    integrand, net = mapped(base, rule.maps), used_net(rule.net, work.m)
+    integrand = mapped(base, rule.maps)
     space = space_of(integrand)
 
-    def replicate(integrand: Integrand, nodes: AnyNodes | None, method: str, known: Any) -> list[Moments]:
+    def replicate(integrand: Integrand, rule: Rule, known: Any) -> list[Moments]:
         if known is not None:
             return blocks.planned(drawn_moments, plan, integrand, known)
 
         def on_device(shared: tuple[Integrand, DigitalNet, AnyNodes | None], keys: Array) -> object:
-            own = draw(space, *shared[1:], keys, method, plan.cpu)
+            own = draw(space, *shared[1:], keys, rule.scramble, plan.cpu)
             moments = blocks.planned(drawn_moments, plan, _for_mesh(shared[0], mesh), own)
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), moments)
 
-        moments = spread(on_device, (integrand, net, nodes), keys[:-1], mesh)
+        moments = spread(on_device, (integrand, used_net(rule.net, work.m), rule.nodes), keys[:-1], mesh)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), moments)
 
-    moments = replicate(integrand, rule.nodes, rule.scramble, drawn.main)
+    moments = replicate(integrand, rule, drawn.main)
     moments = [lax.stop_gradient(one)._replace(means=one.means) for one in moments]
     integrand, nodes = lax.stop_gradient((integrand, rule.nodes))
-    evidence = Evidence(moments, replicate(integrand, None, "lms", drawn.plain) if work.plain else None)
+    evidence = Evidence(moments, replicate(integrand, plain_rule(rule), drawn.plain) if work.plain else None)
     shifts = [one.shift.max(-1) for one in moments if one.shift is not None]
     if work.lines and nodes is not None:
         probes = drawn.probes or jax.tree.map(jnp.asarray, draw_lines(space, nodes, keys[-1], work.lines))

@@ -14,7 +14,7 @@ from .._base import checks
 from .._maps.chart import Chart, Charted, MeasureLike, Placed
 from .._maps.posterior import Posterior
 from .collect import used_net
-from .edges import motion_is_lacking
+from .edges import lacking_motion
 from .heights import before_follower
 from .integrand import Integrand, trace
 from .integrate import MAX_REPLICATES, check_confidence
@@ -97,16 +97,22 @@ def derivative(
     cost = total_cost(rule.maps)
     plain = rule._replace(net=used_net(rule.net, used_m(rule.net.m, cost)), maps=())
     work = count_work(integrand, plain, replicates)
-    result = run(integrand, plain, key, work, check_confidence(confidence), mesh).result
+    result, outcomes = run(integrand, plain, key, work, check_confidence(confidence), mesh)
     result = result._replace(evaluations=cost * result.evaluations)
 
     inner, rest = before_follower(base, rule.maps) if followed else (base, (None,))
     moved = frozenset(i for i, value in enumerate(inner.traced.inputs) if any(value is leaf for leaf in floats))
-    lacking = motion_is_lacking(inner.traced, inner.traits.gaussian, rest[0], moved, order)
-    if lacking is False or not (checks.is_traced(lacking) or lacking):
-        return warn_if_failed(result)
-    error = jax.tree.map(lambda leaf: jnp.where(lacking, jnp.inf, leaf), result.error)
-    return result._replace(error=error, _code=jnp.where(lacking, MOVING_EDGE, result._code))
+    share = lacking_motion(inner.traced, inner.traits.gaussian, rest[0], moved, order)
+    lacking = jnp.isinf(share)
+    errors = [
+        jnp.where(lacking, jnp.inf, error + jnp.asarray(share, error.dtype) * one.magnitude)
+        for error, one in zip(jax.tree.leaves(result.error), outcomes, strict=True)
+    ]
+    result = result._replace(
+        error=integrand.traits.tree.unflatten(errors), _code=jnp.where(lacking, MOVING_EDGE, result._code)
+    )
+    # `lacking_motion` has given its own warning.
+    return result if checks.is_traced(lacking) or lacking else warn_if_failed(result)
 
 
 def _is_float(leaf: Any) -> bool:

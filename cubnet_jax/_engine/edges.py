@@ -93,7 +93,7 @@ def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, s
     if (inner := differentiated(traced)) is not None:
         every = (frozenset(range(len(inner.inputs))),)
         if any(_moving(_groups(inner), every)):
-            _report(_INSIDE * (_judge(lax.stop_gradient(inner), None, gaussian, False, every) > 0).astype(np.int32))
+            _report(_INSIDE * (_judge(lax.stop_gradient(inner), None, gaussian, False, every)[0] > 0).astype(np.int32))
     leaves, tree = jax.tree.flatten((traced.inputs, follower))
     positions = [i for i, leaf in enumerate(leaves) if checks.is_traced(leaf)]
     if traced.program.smooth or not positions:
@@ -108,7 +108,7 @@ def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, s
 
     def identity(orders: Orders, *values: Any) -> tuple[Any, ...]:
         if orders and any(_moving(_groups(template), orders)):
-            _report(_judge(*rebuilt(values), gaussian, scaled, orders))
+            _report(_judge(*rebuilt(values), gaussian, scaled, orders)[0])
         return values
 
     def rule(orders: Orders, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -120,15 +120,15 @@ def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, s
     return rebuilt(watched((), *(leaves[i] for i in positions)))[0]
 
 
-def motion_is_lacking(
-    traced: Traced, gaussian: bool, follower: Follower | None, moved: frozenset[int], order: int
-) -> Array | bool:
-    """Warn as `watch` would of a derivative in the inputs ``moved``, and say whether it did."""
+def lacking_motion(traced: Traced, gaussian: bool, follower: Follower | None, moved: frozenset[int], order: int) -> Any:
+    """The share by which a derivative in the inputs ``moved`` may be off. Where `watch` would warn, so does this,
+    and the share is infinite.
+    """
     if traced.program.smooth or not any(_moving(_groups(traced), (moved,) * order)):
-        return False
-    code = _judge(*lax.stop_gradient((traced, follower)), gaussian, False, (moved,) * order)
+        return 0.0
+    code, slip = _judge(*lax.stop_gradient((traced, follower)), gaussian, False, (moved,) * order)
     _report(code)
-    return code > _FINE
+    return jnp.where(code > _FINE, jnp.inf, slip)
 
 
 def _groups(traced: Traced) -> tuple[Group, ...]:
@@ -146,8 +146,11 @@ def _moving(groups: Sequence[Group], orders: Orders) -> list[bool]:
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
-def _judge(traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders) -> Array:
-    """The code of the gravest warning that is due."""
+def _judge(
+    traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders
+) -> tuple[Array, Array]:
+    """The code of the gravest warning that is due, and the relative error from edges that are nearly followed."""
+    slip = jnp.zeros((), traced.dtype)
     static, key, code = layout(traced), jax.random.key(0), jnp.int32(_FINE)
     hidden = [group for group, moves in zip(static.hidden, _moving(static.hidden, orders), strict=True) if moves]
     if any(_reached(group, orders) > 1 for group in hidden):
@@ -156,7 +159,7 @@ def _judge(traced: Traced, follower: Follower | None, gaussian: bool, scaled: bo
         code = jnp.where(_jumps_on_chords(traced, gaussian, key), _JUMP, code)
     aims = surfaces.targets(traced, _moving(static.groups, orders))
     if not len(aims):
-        return code
+        return code, slip
     landing = surfaces.walk(traced, gaussian, aims, key)
     jumps, kinks = notable(surfaces.across(traced, gaussian, landing, scaled))
     twice = static.each([_reached(group, orders) > 1 for group in static.groups])[aims]
@@ -165,11 +168,16 @@ def _judge(traced: Traced, follower: Follower | None, gaussian: bool, scaled: bo
         # Along its lines a cut leaves a kink wherever its jump meets another edge or a face.
         if isinstance(follower, Cut) and not (gaussian and static.count == 1):
             corners = jumps & (len(orders) > 1)
-        missed = _missed(traced, follower, gaussian, landing, jumps | kinks)
-        jumps, kinks = jumps & missed, kinks & missed
+        real = jumps | kinks
+        gaps, density = _gaps(traced, follower, gaussian, landing, real)
+        # The density of an edge changes by about its depth for each unit that it is misplaced.
+        slip = (
+            2 * jnp.where(real, gaps * (1 + landing.depth), 0).sum() / jnp.maximum(jnp.where(real, density, 0).sum(), 1)
+        )
+        jumps, kinks = jumps & _matter(gaps), kinks & _matter(gaps)
     for found, grade in ((kinks, _KINK), (corners, _CORNER), (jumps, _JUMP)):
         code = jnp.maximum(code, grade * found.any().astype(np.int32))
-    return code
+    return code, slip
 
 
 def notable(changes: list[surfaces.Change]) -> tuple[Array, Array]:
@@ -187,12 +195,23 @@ def notable(changes: list[surfaces.Change]) -> tuple[Array, Array]:
 
 def _missed(traced: Traced, follower: Follower, gaussian: bool, landing: surfaces.Landing, real: Array) -> Array:
     """Whether the map's breaks miss each point, by enough to matter beside the likeliest of the real edges."""
+    return _matter(_gaps(traced, follower, gaussian, landing, real)[0])
+
+
+def _matter(gaps: Array) -> Array:
+    return ~(gaps <= (1e-4 if gaps.dtype == np.float64 else 1e-3))
+
+
+def _gaps(
+    traced: Traced, follower: Follower, gaussian: bool, landing: surfaces.Landing, real: Array
+) -> tuple[Array, Array]:
+    """From each point to the map's nearest break, times its density over that of the likeliest; and that ratio."""
     values = partial(switches, traced)
     prepared: Any = follower.prepare(values, traced.dim, traced.dtype)
     gaps = jax.vmap(lambda x, n: prepared.miss(x, n, values))(surfaces.to_point(landing.z, gaussian), landing.normal)
     nearest = jnp.where(real, landing.depth, jnp.inf).min()
     density = jnp.exp((nearest**2 - landing.depth**2) / 2)
-    return ~(jnp.minimum(gaps, 1) * density <= (1e-4 if traced.dtype == np.float64 else 1e-3))
+    return jnp.minimum(gaps, 1) * density, density
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .cut import line_ends
 from .learnt import Map, Spread, Switches
 from .quantile import normal_cdf, normal_quantile
+from .roots import line_ends
 
 
 class Cascade(Map):

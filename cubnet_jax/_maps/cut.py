@@ -6,29 +6,23 @@ breaks lie, and converges fast if they lie on the edges. Being trigonometric, th
 """
 
 import math
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import polynomial
 
+from .._base import random
 from .learnt import Map, Spread, Switches
 from .quantile import normal_cdf, normal_quantile
+from .roots import held_constant, moving_root, search
 
-
-class _Search(NamedTuple):
-    """The secant method on all of an edge's switches at once."""
-
-    t: Array  # to be evaluated next
-    before: Array
-    values: Array  # the switches there
-    slopes: Array
-    signs: Array  # that make each switch rise
-    low: Array  # the edge is known to lie between these
-    high: Array
+# Before a run, the edges are looked for on so many lines, with so many steps.
+_SCOUTS, _SCOUT_STEPS = 8, 14
 
 
 class Cut(Map):
@@ -58,23 +52,27 @@ class Cut(Map):
     def follows_edges(self) -> bool:
         return True
 
+    def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Cut":
+        """Start each search where its edge lies for this f, which may not be the one that the cut was learnt on."""
+        lines = random.uniform(jax.random.key(0), (_SCOUTS, dim), dtype)
+        lines, starts = normal_quantile(lines) if self.gaussian else lines, jnp.asarray(self.starts, dtype)
+        if not jax.eval_shape(switches, lines[0]).size:
+            return self
+        patient = partial(search, self.gaussian, _SCOUT_STEPS)
+        roots, signs = held_constant(lambda: jax.vmap(lambda point: self._for_edges(patient, point, switches))(lines))
+        logs = jnp.where((signs != 0).any(-1), -(roots**2) / 2 * float(self.gaussian), -jnp.inf)
+        likeliest = (roots * jax.nn.softmax(logs, 0)).sum(0)
+        return self._replace(starts=jnp.where(jnp.isfinite(likeliest), likeliest, starts))
+
     def place(self, point: Array, switches: Switches) -> Spread:
         t, weights = _line_rule(self.breaks(point, switches), point[0], tuple(self.nodes), self.gaussian)
         return Spread(jnp.where(np.arange(len(point))[None] == 0, t[:, None], point[None]), weights)
 
     def breaks(self, point: Array, switches: Switches) -> Array:
         """Coordinate 0 of the edges on the line through a point, in rising order, with implicit derivatives."""
-        count, starts = jax.eval_shape(switches, point).size, jnp.asarray(self.starts, point.dtype)
-        if not count:
-            return jnp.sort(starts)
-        members = self.members if self.members.shape[1] == count else np.ones((len(starts), count), bool)
-
-        def along(t: Array) -> Array:
-            return switches(jnp.where(np.arange(len(point)) == 0, t, point))
-
-        roots = list(
-            jax.vmap(lambda *edge: self._root(along, *edge))(jnp.asarray(members), jnp.asarray(self.last), starts)
-        )
+        if not jax.eval_shape(switches, point).size:
+            return jnp.sort(jnp.asarray(self.starts, point.dtype))
+        roots = list(self._for_edges(partial(moving_root, self.gaussian, self.steps), point, switches))
         for end in range(len(roots) - 1, 0, -1):  # So few are sorted fastest by exchanges, which vectorise.
             for i in range(end):
                 a, b = roots[i : i + 2]
@@ -99,68 +97,15 @@ class Cut(Map):
         edges = len(self.nodes) - 1
         return f"a cut across {edges} edge{'s' * (edges > 1)}, with {sum(self.nodes)} points on each line"
 
-    def _root(self, along: Switches, members: Array, last: Array, start: Array) -> Array:
-        lowest, highest = line_ends(self.gaussian, start.dtype)
-        # The second point is near enough to see the slope. No step leaps into a tail, where a switch may be flat.
-        probe, stride = (0.25, 4.0) if self.gaussian else (1 / 32, 1.0)
-        order = jnp.where(last, -1, 1).astype(start.dtype)
-        rounding = 64 * float(jnp.finfo(start.dtype).eps)
+    def _for_edges(self, function: Callable[..., Any], point: Array, switches: Switches) -> Any:
+        """``function(along, members, last, start)`` for each edge, on the line through a point."""
+        count, starts = jax.eval_shape(switches, point).size, jnp.asarray(self.starts, point.dtype)
+        members = self.members if self.members.shape[1] == count else np.ones((len(starts), count), bool)
 
-        def advance(step: Array, s: _Search) -> _Search:
-            values, run = along(s.t), s.t - s.before
-            secants = (values - s.values) / run
-            slopes = jnp.where((jnp.abs(run) > rounding) & jnp.isfinite(secants), secants, s.slopes)
-            signs = jnp.where(step == 1, jnp.where(members, jnp.sign(slopes), 0), s.signs)
-            heights, rises = signs * values, signs * slopes
-            # A switch that has turned back only says on which side to look.
-            moves = jnp.where(rises > 0, -heights / rises, jnp.where(heights > 0, -stride, stride))
-            moves = jnp.where(jnp.isnan(moves), -jnp.sign(run) * stride, moves)
-            move = order * jnp.where(signs != 0, order * moves, jnp.inf).min()
-            low = jnp.where((step > 0) & (move > 0), s.t, s.low)
-            high = jnp.where((step > 0) & (move < 0), s.t, s.high)
-            t = jnp.clip(s.t + jnp.clip(move, -stride, stride), lowest, highest)
-            t = jnp.where((t < low) | (t > high), (low + high) / 2, t)
-            t = jnp.where(step == 0, s.t + jnp.where(s.t > (lowest + highest) / 2, -probe, probe), t)
-            return _Search(t, s.t, values, slopes, signs, low, high)
+        def along(t: Array) -> Array:
+            return switches(jnp.where(np.arange(len(point)) == 0, t, point))
 
-        zeros, ends = jnp.zeros(members.shape, start.dtype), jnp.array([lowest, highest], start.dtype)
-
-        def solve(guess: Array) -> tuple[Array, Array]:
-            end = lax.fori_loop(0, self.steps, advance, _Search(guess, guess, zeros, zeros, zeros, *ends))
-            found = (end.t > lowest) & (end.t < highest) & (end.signs != 0).any()
-            # A break that is still on its way marks no edge, and must not move like one.
-            found &= (jnp.abs(end.t - end.before) < probe) | (self.steps == 2)
-            return end.t, jnp.where(found, end.signs * order, 0)
-
-        root, signs = _constant(lambda: solve(start))
-        found = (signs != 0).any()
-
-        def height(t: Array) -> Array:
-            return jnp.where(found, jnp.where(signs != 0, signs * along(t), -jnp.inf).max(), t)
-
-        # Without a root the derivative is taken where the switches are likely to be finite, and then dropped.
-        moving = lax.custom_root(height, jnp.where(found, root, start), lambda _, t: t, divide_by_slope)
-        return jnp.where(found, moving, root)
-
-
-def _constant(function: Any) -> Any:
-    """The result, computed without derivatives in anything that the function closes over."""
-    closed, inputs = jax.closure_convert(function)
-    return lax.stop_gradient(closed(*lax.stop_gradient(inputs)))
-
-
-def divide_by_slope(linear: Any, y: Array) -> Array:
-    """Solve a diagonal linear system. Where it is singular, the root stands still."""
-    slope = linear(jnp.ones_like(y))
-    usable = jnp.isfinite(slope) & (slope != 0)
-    return jnp.where(usable, y, 0) / jnp.where(usable, slope, 1)
-
-
-def line_ends(gaussian: bool, dtype: Any) -> tuple[float, float]:
-    """Between these an edge is looked for. Further out, second derivatives of the quantile overflow."""
-    if gaussian:
-        return (-16.0, 16.0) if dtype == np.float64 else (-7.0, 7.0)
-    return float(jnp.finfo(dtype).epsneg), 1 - float(jnp.finfo(dtype).epsneg)
+        return jax.vmap(partial(function, along))(jnp.asarray(members), jnp.asarray(self.last), starts)
 
 
 def _line_rule(breaks: Array, shift: Array, nodes: tuple[int, ...], gaussian: bool) -> tuple[Array, Array]:

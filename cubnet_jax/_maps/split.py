@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .cut import divide_by_slope, line_ends
 from .learnt import Map, Spread, Switches
+from .roots import divide_by_slope, line_ends
 
 
 class Split(Map):

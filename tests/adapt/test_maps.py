@@ -9,7 +9,7 @@ import kinked_integrands
 import numpy as np
 import peaked_integrands
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import keys
 
 import cubnet_jax as cn
@@ -122,6 +122,10 @@ def test_a_digital_has_the_right_delta_with_a_bound_and_a_call_the_right_gamma(k
     rule = cn.tune(call, 1, 12, edges=True, **options)
     delta = cn.derivative(payoffs, rule, **options)
     assert abs(delta.value[0] - stats.norm.pdf(0.15) / 20) <= delta.error[0] < 1e-6
+    for s in (50.0, 250.0):  # The edge moves by several standard deviations.
+        moved = cn.derivative(payoffs, rule, **options | {"args": (s,)})
+        exact = stats.norm.pdf(np.log(s / 100) / 0.2 + 0.15) / (0.2 * s)
+        assert abs(moved.value[0] - exact) <= moved.error[0] < 1e-10 * exact
     gamma = jax.hessian(lambda s: cn.integrate(call, rule, **options | {"args": (s,)}).value)(100.0)
     assert gamma == pytest.approx(np.exp(0.05) * stats.norm.pdf(0.35) / 20, abs=1e-6)
 
@@ -209,3 +213,12 @@ def test_the_bound_allows_for_rounding_on_a_peak_a_few_hundred_floats_wide(x32, 
     rule = cn.Rule(cn.sobol(1, 16))._replace(maps=result.rule.maps)
     fine = jax.jit(lambda rule: cn.integrate(f, rule, key=key))(rule)
     assert abs(fine.value - 1) <= fine.error < 1e-3
+
+
+@pytest.mark.compiles_much
+def test_a_posterior_whose_tails_no_normal_component_holds():
+    posterior = cn.Posterior(lambda p: 3 * jnp.log(p[0]) + 9997 * jnp.log1p(-p[0]) + 500 * jnp.log(p[1]))
+    result = cn.quad(lambda p: p, 2, key=jax.random.key(5), measure=posterior, rtol=1e-4, max_evaluations=2**22)
+    assert result.success
+    np.testing.assert_allclose(result.value, [4 / 10002, 501 / 502], rtol=1e-4)
+    assert result.log_evidence == pytest.approx(special.betaln(4, 9998) - np.log(501), abs=1e-4)

@@ -90,3 +90,15 @@ def test_rounding_is_covered_in_float32(nodes, x32):
 def test_a_lower_confidence_covers_less():
     covered, _ = coverage(TABLE[2], cn.Rule(cn.sobol(50, 6)), runs=400, confidence=0.5)
     assert 0.42 < covered < 0.58
+
+
+def test_a_net_designed_for_few_nodes_sees_a_step_beyond_them():
+    nodes = cn.kuperberg_nodes(1)
+    rule = cn.Rule(cn.design_net(0.5 ** np.arange(4), 10, nodes), nodes, "shift")
+
+    def f(x):
+        return x[0] + jnp.where(x[3] > 0.995, 1.0, 0.0)
+
+    results = jax.jit(jax.vmap(lambda key: cn.integrate(f, rule, key=key)))(keys(40))
+    assert np.all(abs(results.value - 0.505) <= results.error)
+    np.testing.assert_allclose(results.bias, -0.005, atol=1e-3)
