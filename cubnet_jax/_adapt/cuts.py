@@ -23,9 +23,9 @@ _MOST_PLANES = 31
 
 
 class Proposal(NamedTuple):
-    """A map, to be applied after a rotation whose first columns are ``direction``, if there is one."""
+    """A map, to be applied after a rotation whose first column is ``direction``, if there is one."""
 
-    direction: np.ndarray | None  # a unit vector in normal coordinates, or several as columns
+    direction: np.ndarray | None  # a unit vector in normal coordinates
     map: Cut | Split | Cascade
 
 
@@ -75,15 +75,13 @@ def _cascade(traced: Traced, landing: surfaces.Landing, real: np.ndarray, aims: 
     votes = np.array([np.sign(values[real & (aims != aim), aim]).mean() for aim in chosen])
     # As in Genz's method, the edge that leaves least room comes first.
     order = np.argsort(np.sign(votes) * centre[chosen] / sizes[chosen], kind="stable")
-    directions, triangle = np.linalg.qr((slopes[chosen] / sizes[chosen, None])[order].T)
+    triangle = np.linalg.qr((slopes[chosen] / sizes[chosen, None])[order].T, mode="r")
     if not flat.all() or abs(votes).min() < 0.99 or abs(np.diag(triangle)).min() < 1e-3:
         return []
     planes = centre[chosen] + landing.z[real] @ slopes[chosen].T
     linear = np.allclose(values[real][:, chosen], planes, 0, 1e-4 * sizes[chosen].min())
     owners, inner = chosen[order].astype(np.int32), np.sign(votes)[order]
-    return [
-        Proposal(directions, Cascade._build(owners=owners, inner=inner, count=static.count, steps=1 if linear else 6))
-    ]
+    return [Proposal(None, Cascade._build(owners=owners, inner=inner, count=static.count, steps=1 if linear else 6))]
 
 
 @jax.jit

@@ -53,7 +53,7 @@ def _following(bench: Bench, complete: bool) -> list[tuple[Map, ...]]:
     )
     by_kind: dict[type, list[tuple[Map, ...]]] = {}
     for direction, one in proposals:
-        columns = np.eye(bench.dim, 0) if direction is None else direction.reshape(bench.dim, -1)
+        columns = np.eye(bench.dim, 0) if direction is None else direction[:, None]
         turned = not np.allclose(columns, np.eye(*columns.shape), 0, 1e-12)
         by_kind.setdefault(type(one), []).append((Rotation.onto(columns), one) if turned else (one,))
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._base import random
-from .._engine.bias import LEAST_ANCHORS, Layout, fine_points
+from .._engine.bias import LEAST_ANCHORS, MOST_ANCHORS, Layout, fine_points
 from .._engine.collect import Work
 from .._engine.moments import Moments
 from .._engine.result import Result, Status, underflowed
@@ -85,7 +85,10 @@ class Runs:
         key = random.host_child(self.bench.key_data, rule.net.m)
         if grid and rule.nodes is not None:
             fine = fine_points(rule.nodes.p + 1, self.bench.sampler(rule.maps).gaussian)
-            work = work._replace(lines=Layout(LEAST_ANCHORS * (1 + (work.m > 10)), self.bench.dim, fine), plain=False)
+            # The bias is a grid's whole error, so a large one spends a share on measuring it.
+            affordable = 2**work.m // 8 // Layout(1, self.bench.dim, fine).evaluations(rule.nodes.p)
+            anchors = int(np.clip(affordable, LEAST_ANCHORS * (1 + (work.m > 10)), MOST_ANCHORS))
+            work = work._replace(lines=Layout(anchors, self.bench.dim, fine), plain=False)
         if not grid and (self.always_fused or work.evaluations * (self.bench.dim + 16) > _FUSED_COORDINATES):
             self.bench.spend(work.evaluations)
             run, moments = self.fused(rule, key, work), None

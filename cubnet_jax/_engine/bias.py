@@ -24,7 +24,7 @@ from .blocks import CPU_MOST_ENTRIES
 # The lines get this share of the main run's evaluations, within these numbers of anchors, unless the usual
 # number would take more than the second share.
 _SHARE, _LARGE_SHARE = 1 / 32, 1 / 4
-LEAST_ANCHORS, _USUAL_ANCHORS, _MOST_ANCHORS = 8, 32, 256
+LEAST_ANCHORS, _USUAL_ANCHORS, MOST_ANCHORS = 8, 32, 256
 # Where the anchors cannot each afford all axes, each takes the leading ones and one in _STRIDE of the rest.
 _SPARSE_ANCHORS, _LEADING, _STRIDE = 16, 4, 8
 # So few evaluations cost less than compiling the call, whatever the size of the main run.
@@ -87,7 +87,7 @@ def lay_out(dim: int, width: int, p: int, gaussian: bool, evaluations: int) -> L
     fine = fine_points(p, gaussian)
     cost, budget = dim * (2**p + fine), max(evaluations, _FREE_EVALUATIONS)
     held = CPU_MOST_ENTRIES // (width * (2**p + fine))
-    wanted = np.clip(int(_SHARE * evaluations) // cost, _USUAL_ANCHORS, _MOST_ANCHORS)
+    wanted = np.clip(int(_SHARE * evaluations) // cost, _USUAL_ANCHORS, MOST_ANCHORS)
     modest = max(int(_LARGE_SHARE * evaluations), _FREE_EVALUATIONS) // cost
     if min(budget // cost, held) >= LEAST_ANCHORS:
         return Layout(int(min(wanted, held, max(modest, LEAST_ANCHORS))), dim, fine)

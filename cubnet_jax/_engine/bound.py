@@ -10,6 +10,8 @@ from .bias import Lines
 
 # The bias is estimated from a skewed sample, whose mean falls short more often than Student's t allows.
 BIAS_MARGIN = 1.25
+# Near a pole a few lines hold most of the bias, so the bound allows for this many more like the worst that was drawn.
+_WORSE_LINES = 3
 # Anchors that saw less than this share of the mean of |f| have missed where the integral comes from.
 _BLIND_SHARE = 0.01
 
@@ -43,6 +45,7 @@ class Bias(NamedTuple):
     value: Any
     error: Any
     blind: Any  # whether the lines behind it missed where the integral comes from
+    shortfall: Any = 0.0  # what a few more lines as bad as the worst would add
 
 
 class Terms(NamedTuple):
@@ -57,7 +60,7 @@ class Terms(NamedTuple):
     def error(self) -> Any:
         """The half-width: independent random parts in quadrature, systematic ones on top."""
         random = namespace(self).hypot(self.sampling, self.bias.error)
-        return random + BIAS_MARGIN * abs(self.bias.value) + self.rounding
+        return random + BIAS_MARGIN * abs(self.bias.value) + self.bias.shortfall + self.rounding
 
     @property
     def bias_dominates(self) -> Any:
@@ -113,7 +116,7 @@ def _bias(sample: Sample, sampling: Any, missed: Any, factors: Multipliers) -> B
         return plain
     agree = abs(lines.value - plain.value) <= plain.error + sampling
     chosen = (agree & (lines.error < plain.error)) | ~xp.isfinite(lines.value)
-    return Bias(xp.where(chosen, lines.value, plain.value), xp.where(chosen, lines.error, plain.error), never)
+    return Bias(*(xp.where(chosen, a, b) for a, b in zip(lines._replace(blind=never), plain, strict=True)))
 
 
 def _bias_from_lines(lines: Lines, sample: Sample, sampling: Any, factors: Multipliers) -> Bias:
@@ -130,4 +133,5 @@ def _bias_from_lines(lines: Lines, sample: Sample, sampling: Any, factors: Multi
     lopsided = (sizes.max(0) > max(0.2, 4 / len(sizes)) * sizes.sum(0)) & (
         abs(bias) + error > xp.maximum(_BLIND_SHARE * magnitude, sampling / 2)
     )
-    return Bias(bias, error + lines.beyond.mean(0) + factors.unplaced * sample.height, blind | lopsided)
+    error = error + lines.beyond.mean(0) + factors.unplaced * sample.height
+    return Bias(bias, error, blind | lopsided, _WORSE_LINES * sizes.max(0) / len(sizes))

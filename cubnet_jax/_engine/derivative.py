@@ -14,11 +14,11 @@ from .._base import checks
 from .._maps.chart import Chart, Charted, MeasureLike, Placed
 from .._maps.posterior import Posterior
 from .collect import used_net
-from .edges import lacking_motion
 from .heights import before_follower
 from .integrand import Integrand, trace
 from .integrate import MAX_REPLICATES, check_confidence
 from .mesh import check_mesh
+from .motion import lacking_motion
 from .pullback import mapped, total_cost
 from .result import MOVING_EDGE, Result, warn_if_failed
 from .rule import Rule, check_rule

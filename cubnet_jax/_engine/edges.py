@@ -1,55 +1,28 @@
-"""What the edges of an integrand mean for its bound and for its derivatives.
+"""What the edges of an integrand mean for its bound, and whether a map follows them.
 
 At a jump along one axis, a replicate's mean takes one of two values a jump / N apart. If one of them is rare, all
 replicates agree on the other and their spread hides the error. The bound allows for that, and needs the height of
 the jump to do so; a branch that joins continuously must not be charged for one.
-
-A derivative is taken at fixed points, so it lacks what an edge sweeps over as it moves, unless a map moves the
-points with the edge.
 """
 
-import warnings
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
+from jax import Array
 
-from .._base import checks
 from .._maps.cascade import Cascade
 from .._maps.cut import Cut
 from .._maps.split import Split
-from .._tracing import Group, Traced, differentiated, layout, switches
+from .._tracing import Traced, layout, switches
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
-from .result import IntegrationWarning
 
 # The normal quantile of the least double-precision point. No rule reaches a jump further out.
 _REACH = 8.3
-# For each derivative, the inputs in which it is taken.
-Orders = tuple[frozenset[int], ...]
 Follower = Cut | Split | Cascade
-
-_WAYS_OUT = (
-    " Use a rule from tune(..., edges=True), which integrates across the edge where it can; or smooth the "
-    "edge; or move the parameter into the weight of the measure."
-)
-_FINE, _KINK, _CORNER, _JUMP, _INSIDE = range(5)
-_MESSAGES = {
-    _KINK: "This second derivative may be wrong: f has a kink that moves with the differentiated input, and the rule "
-    "does not follow it." + _WAYS_OUT,
-    _CORNER: "This second derivative may be wrong: the rule follows a moving jump of f, but not the corners where it "
-    "meets other edges. Take differences of first derivatives with one key, or smooth the jump.",
-    _JUMP: "This derivative may be wrong: f has a jump that moves with the differentiated input, and the rule does "
-    "not follow it." + _WAYS_OUT,
-    _INSIDE: "f returns the derivative of a function whose jump moves with an argument. If it is taken in that "
-    "argument, its integral is not the derivative of the integral. Differentiate integrate itself." + _WAYS_OUT,
-}
 
 
 def largest_jumps(traced: Traced, gaussian: bool, key: Array, follower: Follower | None = None) -> list[Array]:
@@ -84,102 +57,6 @@ def _search(traced: Traced) -> tuple[np.ndarray, bool]:
     return surfaces.targets(traced, [group.jumps for group in static.groups]), static.elusive
 
 
-def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, scaled: bool = False) -> Traced:
-    """The same function, which warns when a derivative in its inputs lacks the motion of an edge.
-
-    ``follower`` is the map that will be applied to ``traced`` itself. ``scaled`` is as in `surfaces.across`.
-    Where the inputs have no values yet, and only if a differentiated one reaches a switch, a callback warns.
-    """
-    if (inner := differentiated(traced)) is not None:
-        every = (frozenset(range(len(inner.inputs))),)
-        if any(_moving(_groups(inner), every)):
-            _report(_INSIDE * (_judge(lax.stop_gradient(inner), None, gaussian, False, every)[0] > 0).astype(np.int32))
-    leaves, tree = jax.tree.flatten((traced.inputs, follower))
-    positions = [i for i, leaf in enumerate(leaves) if checks.is_traced(leaf)]
-    if traced.program.smooth or not positions:
-        return traced
-    # A rule may run after the present trace has ended, so it must hold none of its tracers.
-    known, template = [None if checks.is_traced(leaf) else leaf for leaf in leaves], traced._replace(inputs=None)
-
-    def rebuilt(values: Sequence[Any]) -> tuple[Traced, Any]:
-        given = dict(zip(positions, values, strict=True))
-        inputs, one = jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(known)])
-        return template._replace(inputs=inputs), one
-
-    def identity(orders: Orders, *values: Any) -> tuple[Any, ...]:
-        if orders and any(_moving(_groups(template), orders)):
-            _report(_judge(*rebuilt(values), gaussian, scaled, orders)[0])
-        return values
-
-    def rule(orders: Orders, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        active = frozenset(i for i, dot in zip(positions, tangents, strict=True) if not isinstance(dot, SymbolicZero))
-        return watched((*orders, active), *primals), tangents
-
-    watched = jax.custom_jvp(identity, nondiff_argnums=(0,))
-    watched.defjvp(rule, symbolic_zeros=True)
-    return rebuilt(watched((), *(leaves[i] for i in positions)))[0]
-
-
-def lacking_motion(traced: Traced, gaussian: bool, follower: Follower | None, moved: frozenset[int], order: int) -> Any:
-    """The share by which a derivative in the inputs ``moved`` may be off. Where `watch` would warn, so does this,
-    and the share is infinite.
-    """
-    if traced.program.smooth or not any(_moving(_groups(traced), (moved,) * order)):
-        return 0.0
-    code, slip = _judge(*lax.stop_gradient((traced, follower)), gaussian, False, (moved,) * order)
-    _report(code)
-    return jnp.where(code > _FINE, jnp.inf, slip)
-
-
-def _groups(traced: Traced) -> tuple[Group, ...]:
-    return layout(traced).groups + layout(traced).hidden
-
-
-def _reached(group: Group, orders: Orders) -> int:
-    """How many of the derivatives move a group."""
-    return sum(not group.inputs.isdisjoint(active) for active in orders)
-
-
-def _moving(groups: Sequence[Group], orders: Orders) -> list[bool]:
-    """For each group, whether its motion may matter."""
-    return [_reached(group, orders) >= (1 if group.jumps else 2) for group in groups]
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def _judge(
-    traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders
-) -> tuple[Array, Array]:
-    """The code of the gravest warning that is due, and the relative error from edges that are nearly followed."""
-    slip = jnp.zeros((), traced.dtype)
-    static, key, code = layout(traced), jax.random.key(0), jnp.int32(_FINE)
-    hidden = [group for group, moves in zip(static.hidden, _moving(static.hidden, orders), strict=True) if moves]
-    if any(_reached(group, orders) > 1 for group in hidden):
-        code = jnp.int32(_KINK)
-    if any(group.jumps for group in hidden):
-        code = jnp.where(_jumps_on_chords(traced, gaussian, key), _JUMP, code)
-    aims = surfaces.targets(traced, _moving(static.groups, orders))
-    if not len(aims):
-        return code, slip
-    landing = surfaces.walk(traced, gaussian, aims, key)
-    jumps, kinks = notable(surfaces.across(traced, gaussian, landing, scaled))
-    twice = static.each([_reached(group, orders) > 1 for group in static.groups])[aims]
-    jumps, kinks, corners = jumps & static.jumps[aims], kinks & twice, jnp.zeros_like(jumps)
-    if follower is not None:
-        # Along its lines a cut leaves a kink wherever its jump meets another edge or a face.
-        if isinstance(follower, Cut) and not (gaussian and static.count == 1):
-            corners = jumps & (len(orders) > 1)
-        real = jumps | kinks
-        gaps, density = _gaps(traced, follower, gaussian, landing, real)
-        # The density of an edge changes by about its depth for each unit that it is misplaced.
-        slip = (
-            2 * jnp.where(real, gaps * (1 + landing.depth), 0).sum() / jnp.maximum(jnp.where(real, density, 0).sum(), 1)
-        )
-        jumps, kinks = jumps & _matter(gaps), kinks & _matter(gaps)
-    for found, grade in ((kinks, _KINK), (corners, _CORNER), (jumps, _JUMP)):
-        code = jnp.maximum(code, grade * found.any().astype(np.int32))
-    return code, slip
-
-
 def notable(changes: list[surfaces.Change]) -> tuple[Array, Array]:
     """For each walker, whether any output jumps, and whether any kinks.
 
@@ -195,14 +72,15 @@ def notable(changes: list[surfaces.Change]) -> tuple[Array, Array]:
 
 def _missed(traced: Traced, follower: Follower, gaussian: bool, landing: surfaces.Landing, real: Array) -> Array:
     """Whether the map's breaks miss each point, by enough to matter beside the likeliest of the real edges."""
-    return _matter(_gaps(traced, follower, gaussian, landing, real)[0])
+    return matter(gaps_to_breaks(traced, follower, gaussian, landing, real)[0])
 
 
-def _matter(gaps: Array) -> Array:
+def matter(gaps: Array) -> Array:
+    """Whether edges that are missed by so much count as not followed."""
     return ~(gaps <= (1e-4 if gaps.dtype == np.float64 else 1e-3))
 
 
-def _gaps(
+def gaps_to_breaks(
     traced: Traced, follower: Follower, gaussian: bool, landing: surfaces.Landing, real: Array
 ) -> tuple[Array, Array]:
     """From each point to the map's nearest break, times its density over that of the likeliest; and that ratio."""
@@ -221,34 +99,3 @@ def follows_all(traced: Traced, follower: Follower, gaussian: bool, scaled: bool
     landing = surfaces.walk(traced, gaussian, aims, jax.random.key(0))
     real = jnp.logical_or(*notable(surfaces.across(traced, gaussian, landing, scaled)))
     return ~(real & _missed(traced, follower, gaussian, landing, real)).any()
-
-
-def _jumps_on_chords(traced: Traced, gaussian: bool, key: Array) -> Array:
-    """Whether chords find more than rounding."""
-    sizes = jax.vmap(traced)(surfaces.to_point(jax.random.normal(key, (16, traced.dim), traced.dtype), gaussian))
-    pairs = zip(chord_jumps(traced, gaussian, key), sizes, strict=True)
-    return jnp.stack([(jump > jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y).mean(0)).any() for jump, y in pairs]).any()
-
-
-@custom_vmap
-def _gravest(code: Array) -> Array:
-    """One code for a whole batch, so that ``vmap`` makes one warning."""
-    return code
-
-
-@_gravest.def_vmap
-def _gravest_of_batch(_size: int, _batched: Any, codes: Array) -> tuple[Array, bool]:
-    return _gravest(codes.max(initial=_FINE)), False
-
-
-def _report(code: Array) -> None:
-    code = _gravest(code)
-    if checks.is_traced(code):
-        lax.cond(code > _FINE, lambda: jax.debug.callback(_warn, code), lambda: None)
-    else:
-        _warn(code)
-
-
-def _warn(code: Any) -> None:
-    if int(code) != _FINE:
-        warnings.warn(_MESSAGES[int(code)], IntegrationWarning, stacklevel=2)

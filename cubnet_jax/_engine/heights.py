@@ -9,6 +9,7 @@ from .._base import checks
 from .._maps.learnt import Map
 from . import edges
 from .integrand import Integrand
+from .motion import watch
 from .pullback import in_coordinates, mapped, total_cost, unscaled
 
 
@@ -41,5 +42,5 @@ def watched(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, tuple[Ma
     follower: Any = (
         rest[0] if inner is not base or (rest and rest[0].follows_edges and checks.is_traced(base)) else None
     )
-    traced = edges.watch(inner.traced, inner.traits.gaussian, follower, scaled=inner.traits.scaled)
+    traced = watch(inner.traced, inner.traits.gaussian, follower, scaled=inner.traits.scaled)
     return inner._replace(traced=traced), rest

@@ -1,6 +1,7 @@
 """The normal quantile and distribution function, without a branch or a library call, so that they vectorise.
 
-The search for jumps knows both by the names of their jits, as functions whose pieces join smoothly.
+The search for jumps knows both by the names of their jits, as functions whose pieces join smoothly. Inside a
+scan, JAX 0.10 takes a Hessian of a function's body and not of its custom rule, so the bodies are differentiable too.
 """
 
 import math
@@ -89,7 +90,7 @@ def _cdf(z: Array) -> Array:
     rest = (head - a) * (head + a) / 2
     p, q = (_polynomial(part, a) for part in TAIL[8 * z.dtype.itemsize])
     tail = lax.exp(head * head / -2) * (p / q * _polynomial((1 / 6, 0.5, 1.0, 1.0), rest))
-    return lax.select(z > 0, 1 - tail, tail)
+    return lax.select(z >= 0, 1 - tail, tail)
 
 
 @_cdf.defjvp
@@ -107,7 +108,7 @@ def _minus_two_log_twice(x: Array) -> Array:
     whole = np.dtype(f"int{info.bits}")
     word = lax.bitcast_convert_type(x, whole) + (1 << info.nmant)
     e = (word - np.array(0.5**0.5, x.dtype).view(whole)) >> info.nmant
-    t = lax.bitcast_convert_type(word - (e << info.nmant), x.dtype) - 1
+    t = x * lax.bitcast_convert_type((info.maxexp - e) << info.nmant, x.dtype) - 1
     p, q = (_polynomial(part, t) for part in LOGARITHM[info.bits])
     return t * (t * p / q - 2) - 2 * math.log(2) * e.astype(x.dtype)
 

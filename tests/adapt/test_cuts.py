@@ -5,6 +5,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from cubnet_jax._adapt.cuts import propose
+from cubnet_jax._maps.cascade import Cascade
 from cubnet_jax._maps.cut import Cut
 from cubnet_jax._tracing import capture
 from cubnet_jax._tracing.switches import switches
@@ -62,3 +63,18 @@ def test_a_split_makes_a_box_exact(key):
 
     first = propose(traced(box, 2, 0.3), False, key)[0]
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(lambda a: mean(box, 2, first, 4, a)))(0.2), [0.08, 0.8])
+
+
+def test_a_cascade_follows_planes_that_tilt(key):
+    def f(z, c):
+        return (jnp.linalg.cholesky(c + (1 - c) * jnp.eye(3)) @ z > 0).all()
+
+    best = next(one for one in propose(traced(f, 3, 0.4), True, key) if isinstance(one.map, Cascade))
+
+    def probability(c):
+        return mean(f, 3, best, 12, c)
+
+    series = jax.jit(lambda c: (probability(c), jax.grad(probability)(c), jax.hessian(probability)(c)))
+    for c in (0.4, -0.3):  # Sheppard's formula
+        exact = np.array([np.arcsin(c) + np.pi / 6, (1 - c * c) ** -0.5, c * (1 - c * c) ** -1.5]) * 3 / (4 * np.pi)
+        np.testing.assert_allclose(series(c), exact, rtol=1e-2)

@@ -132,3 +132,10 @@ def test_rare_errors_at_a_jump_do_not_fool_the_pilot():
 def test_a_lucky_first_look_does_not_win(name, seed):
     (problem,) = (problem for problem in integrands.suite() if problem.name == name)
     assert gain(problem.f, cn.tune(problem.f, problem.dim, 14, key=jax.random.key(seed))) > 1 / 1.5
+
+
+def test_the_bound_covers_a_bias_that_comes_from_one_corner():
+    problem = next(one for one in integrands.suite() if (one.name, one.dim) == ("Genz corner peak", 4))
+    rule = cn.tune(problem.f, 4, 12, key=jax.random.key(0))
+    results = jax.lax.map(lambda key: cn.integrate(problem.f, rule, key=key), keys(200))
+    assert np.mean(abs(results.value - problem.exact) <= results.error) >= 0.93

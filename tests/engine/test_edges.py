@@ -7,8 +7,10 @@ import pytest
 from jax import lax
 from jax.scipy import stats
 
+import cubnet_jax as cn
 from cubnet_jax import IntegrationWarning
-from cubnet_jax._engine.edges import jump_evaluations, largest_jumps, watch
+from cubnet_jax._engine.edges import jump_evaluations, largest_jumps
+from cubnet_jax._engine.motion import watch
 from cubnet_jax._maps.cut import Cut
 from cubnet_jax._maps.split import Split
 from cubnet_jax._tracing import capture
@@ -147,3 +149,12 @@ def test_a_callback_is_searched_and_counted(key):
     one = traced(f, 2)
     np.testing.assert_allclose(jax.jit(largest_jumps, static_argnums=1)(one, False, key), [2])
     assert sum(calls) == jump_evaluations(one)
+
+
+def test_a_split_warns_of_an_argument_that_would_tilt_its_edge(key):
+    def f(x, tilt):
+        return x[0] + tilt * x[1] < 0.4
+
+    rule = cn.Rule(cn.sobol(2, 8))._replace(maps=(Split([0, -1], 1),))
+    with pytest.warns(IntegrationWarning, match="jump"):
+        jax.grad(lambda tilt: cn.integrate(f, rule, key=key, args=(tilt,)).value)(0.0)

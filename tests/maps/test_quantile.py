@@ -49,3 +49,15 @@ def test_a_block_gives_the_same_values():
     u = np.random.default_rng(0).random((3, 2, 8))
     for cpu in (True, False):
         np.testing.assert_allclose(jax.jit(block_quantile, static_argnums=1)(u, cpu), special.ndtri(u), rtol=2e-15)
+
+
+def test_a_hessian_through_a_scan():
+    for function, x in ((normal_quantile, 0.3), (normal_quantile, 0.5), (normal_cdf, 0.0), (normal_cdf, -1.0)):
+
+        def step(carry, _, function=function):
+            return 0.4 + function(carry) / 10, None
+
+        def scanned(x, step=step):
+            return jax.lax.scan(step, x, length=3)[0]
+
+        np.testing.assert_allclose(jax.hessian(scanned)(x), jax.jacfwd(jax.jacfwd(scanned))(x), rtol=1e-10)
