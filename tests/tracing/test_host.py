@@ -45,7 +45,7 @@ def test_wrapping_again_compiles_nothing(smooth, compilations):
 
     run(1.0)
     compilations.clear()
-    assert run(1.0) == 1
+    assert float(run(1.0)) == 1  # Comparing the array itself would compile.
     assert not compilations
     assert run(2.0) == 2
     f = from_numpy(np.sin, smooth=smooth)
