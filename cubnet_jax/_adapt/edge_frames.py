@@ -53,9 +53,10 @@ def _following(bench: Bench, complete: bool) -> list[tuple[Map, ...]]:
     )
     by_kind: dict[type, list[tuple[Map, ...]]] = {}
     for direction, one in proposals:
-        columns = np.eye(bench.dim, 0) if direction is None else direction[:, None]
-        turned = not np.allclose(columns, np.eye(*columns.shape), 0, 1e-12)
-        by_kind.setdefault(type(one), []).append((Rotation.onto(columns), one) if turned else (one,))
+        maps: tuple[Map, ...] = (one,)
+        if direction is not None and not np.allclose(direction, np.eye(1, bench.dim), 0, 1e-12):
+            maps = (Rotation.onto(direction[:, None]), one)
+        by_kind.setdefault(type(one), []).append(maps)
 
     def follows(maps: tuple[Map, ...]) -> bool:
         inner, (follower,) = before_follower(integrand, maps)

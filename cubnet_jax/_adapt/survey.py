@@ -109,7 +109,8 @@ def _without_leaks(bench: Bench, frames: list[Frame]) -> list[Frame]:
     sound = [_spread(bench, frame) for frame in frames if frame.maps and _holds_its_tails(bench, frame)]
 
     def replaceable(frame: Frame) -> bool:
-        return any(np.all(other <= _NEARLY * _spread(bench, frame)) for other in sound)
+        limit = _NEARLY * _spread(bench, frame)
+        return any(np.all(other <= limit) for other in sound)
 
     return [one for one in frames if not one.maps or _holds_its_tails(bench, one) or not replaceable(one)]
 

@@ -72,11 +72,11 @@ def collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Pl
         return _collect(base, rule, key, _Drawn(), work, plan, mesh)
     data, net, nodes = jax.tree.map(np.asarray, known)
     keys, net = random.split(data, work.replicates + 1), used_net(net, work.m)
-    plain = used_net(jax.device_get(plain_rule(rule).net), work.m) if work.plain else net
+    plain = used_net(jax.device_get(plain_rule(rule).net), work.m) if work.plain else None
     space = space_of(base)._replace(gaussian=rule.maps[-1].gaussian) if rule.maps else space_of(base)
     drawn = _Drawn(
         draw(space, net, nodes, keys[:-1], rule.scramble, plan.cpu),
-        draw(space, plain, None, keys[:-1], "lms", plan.cpu) if work.plain else None,
+        None if plain is None else draw(space, plain, None, keys[:-1], "lms", plan.cpu),
         draw_lines(space, nodes, keys[-1], work.lines) if work.lines else None,
     )
     return _collect(base, rule, key, drawn, work, plan, None)
