@@ -16,12 +16,12 @@ from ._engine.report import Tuning
 from ._engine.result import IntegrationWarning, Result, Status
 from ._engine.rule import Rule
 from ._engine.storage import load_rule, save_rule
-from ._maps.chart import Measure
-from ._maps.iterated import Iterated
-from ._maps.laplace import laplace
-from ._maps.marginals import Marginals
-from ._maps.measures import Box, Brownian, Normal
-from ._maps.posterior import Posterior
+from ._measures.chart import Measure
+from ._measures.iterated import Iterated
+from ._measures.laplace import laplace
+from ._measures.marginals import Marginals
+from ._measures.measures import Box, Brownian, Normal
+from ._measures.posterior import Posterior
 from ._nets.design import design_net, design_variance
 from ._nets.files.read import read_net
 from ._nets.files.write import write_net

@@ -1,11 +1,11 @@
-"""Fit the rational functions of cubnet_jax/_maps/quantile.py, and write their coefficients beside it. Needs mpmath."""
+"""Fit the rational functions of cubnet_jax/_base/normal.py, and write their coefficients beside it. Needs mpmath."""
 
 from pathlib import Path
 
 import mpmath as mp
 
 mp.mp.dps = 90  # the normal equations lose half of these
-TARGET = Path(__file__).resolve().parents[1] / "cubnet_jax" / "_maps" / "normal_fits.py"
+TARGET = Path(__file__).resolve().parents[1] / "cubnet_jax" / "_base" / "normal_fits.py"
 SAMPLES, STEPS = 120, 14
 # By bits: the largest |z| with a tail that does not underflow, and the least degrees that reach the rounding unit.
 REACH = {32: 13.3, 64: 37.8}

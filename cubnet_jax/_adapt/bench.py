@@ -13,14 +13,14 @@ from scipy.special import ndtr, ndtri
 
 from .._base import keys, random
 from .._base.arrays import flatten
-from .._engine import bias
-from .._engine.collect import Work, plain_rule, used_net
-from .._engine.heights import jump_heights
+from .._engine.bound import bias
+from .._engine.bound.verdict import Evidence
+from .._engine.edges.heights import jump_heights
 from .._engine.integrand import Integrand, halves
-from .._engine.moments import Moments, in_units, rescaled
 from .._engine.rule import Rule
 from .._engine.run import Run, conclude, count_work, used_m
-from .._engine.verdict import Evidence
+from .._engine.sums.collect import Work, plain_rule, used_net
+from .._engine.sums.moments import Moments, in_units, rescaled
 from .._maps.learnt import Map
 from .._nets.scramble import host_scrambles
 from .._nets.table import node_table

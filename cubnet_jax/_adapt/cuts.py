@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine import surfaces
-from .._engine.edges import notable
+from .._engine.edges import surfaces
+from .._engine.edges.jumps import notable
 from .._maps.cascade import Cascade
 from .._maps.cut import Cut
 from .._maps.split import Split

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._base import keys
-from .._engine.edges import follows_all
-from .._engine.heights import before_follower
+from .._engine.edges.heights import before_follower
+from .._engine.edges.jumps import follows_all
 from .._maps.cascade import Cascade
 from .._maps.cut import Cut
 from .._maps.learnt import Map

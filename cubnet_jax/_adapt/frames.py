@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.moments import Moments
+from .._engine.bound.verdict import Evidence
 from .._engine.pullback import total_cost
 from .._engine.result import Status
 from .._engine.rule import Rule
 from .._engine.run import conclude, count_work
-from .._engine.verdict import Evidence
+from .._engine.sums.moments import Moments
 from .._maps.axes import Axes
 from .._maps.cascade import Cascade
 from .._maps.learnt import Map

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.bound import student
+from .._engine.bound.terms import student
 from .._engine.pullback import total_cost
 from .._engine.report import Tuning
 from .._engine.result import Result, Status

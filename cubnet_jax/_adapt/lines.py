@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from .._base import random
 from .._base.arrays import matmul
-from .._engine import surfaces
-from .._engine.edges import notable
+from .._base.normal import normal_quantile
+from .._engine.edges import surfaces
+from .._engine.edges.jumps import notable
 from .._maps.cut import Cut
-from .._maps.quantile import normal_quantile
 from .._maps.roots import line_ends
 from .._tracing import Traced, layout, switches
 

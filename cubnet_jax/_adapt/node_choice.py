@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._engine.bias import LEAST_ANCHORS, fine_points, fine_rules
+from .._engine.bound.bias import LEAST_ANCHORS, fine_points, fine_rules
 from .._maps.learnt import Map
 from .._nets.gauss import gaussian_nodes, legendre_nodes
 from .._nets.nodes import Nodes, kuperberg_nodes, orthonormal, scores

@@ -11,13 +11,13 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks, keys
-from .._engine.collect import Work
 from .._engine.integrand import AnyMeasure, Integrand, trace
 from .._engine.integrate import MAX_REPLICATES, check_confidence
-from .._engine.mesh import check_mesh
 from .._engine.result import Result, Status, warn_if_failed, with_status
 from .._engine.rule import Rule
 from .._engine.run import Run, count_work, run
+from .._engine.sums.collect import Work
+from .._engine.sums.mesh import check_mesh
 from .._nets.sobol import sobol
 from .bench import Bench
 from .crew import together

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from .._base import random
-from .._engine.bias import LEAST_ANCHORS, MOST_ANCHORS, Layout, fine_points
-from .._engine.collect import Work
-from .._engine.moments import Moments
+from .._engine.bound.bias import LEAST_ANCHORS, MOST_ANCHORS, Layout, fine_points
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
 from .._engine.run import Run, count_work
-from .._engine.stream import MAX_M
+from .._engine.sums.collect import Work
+from .._engine.sums.moments import Moments
+from .._engine.sums.stream import MAX_M
 from .._nets.sobol import sobol
 from .bench import Bench
 from .frames import LOOK_M, Frame, Survey

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from .._base import bits
-from .._engine import blocks
+from .._base.normal import normal_quantile
 from .._engine.integrand import Integrand
-from .._engine.moments import Moments, merge, summarise
 from .._engine.pullback import mapped, total_cost
+from .._engine.sums import blocks
+from .._engine.sums.moments import Moments, merge, summarise
 from .._maps.learnt import Map
-from .._maps.quantile import normal_quantile
 from .._nets.decode import to_unit, to_words
 from .._nets.net import DigitalNet, make_net, with_strings
 from .._nets.nodes import AnyNodes

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from .._base import checks
 from .._engine.integrand import AnyMeasure, trace
 from .._engine.rule import Rule
-from .._engine.stream import MAX_M
+from .._engine.sums.stream import MAX_M
 from .._nets.sobol import sobol
 from . import sensitivity
 from .bench import Bench

@@ -12,11 +12,11 @@ from jax.typing import DTypeLike
 from .._base import checks
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import AnyNodes, NodesLike, check_nodes
-from . import blocks
-from .draws import Nets
-from .heights import watched
+from .edges.heights import watched
 from .integrand import AnyMeasure, Integrand, trace
-from .stream import check_budget, drawn_moments, space_of
+from .sums import blocks
+from .sums.draws import Nets
+from .sums.stream import check_budget, drawn_moments, space_of
 
 
 def average(

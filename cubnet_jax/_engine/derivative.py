@@ -11,19 +11,19 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks
-from .._maps.chart import Chart, Charted, MeasureLike, Placed
-from .._maps.posterior import Posterior
-from .collect import used_net
-from .heights import before_follower
+from .._measures.chart import Chart, Charted, MeasureLike, Placed
+from .._measures.posterior import Posterior
+from .edges.heights import before_follower
+from .edges.motion import lacking_motion
 from .integrand import Integrand, trace
 from .integrate import MAX_REPLICATES, check_confidence
-from .mesh import check_mesh
-from .motion import lacking_motion
 from .pullback import mapped, total_cost
 from .result import MOVING_EDGE, Result, warn_if_failed
 from .rule import Rule, check_rule
 from .run import count_work, run, takes_gaussian, used_m
-from .stream import check_budget
+from .sums.collect import used_net
+from .sums.mesh import check_mesh
+from .sums.stream import check_budget
 
 
 class _Coordinates(Charted):

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._base.pytree import Pytree
-from .._maps.chart import Chart, MeasureLike, Placed, chart
-from .._maps.posterior import Posterior, unnormalised
+from .._measures.chart import Chart, MeasureLike, Placed, chart
+from .._measures.posterior import Posterior, unnormalised
 from .._tracing import Traced, capture
 
 AnyMeasure = MeasureLike | Posterior

@@ -10,13 +10,13 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks
-from .heights import watched
+from .edges.heights import watched
 from .integrand import AnyMeasure, trace
-from .mesh import check_mesh
 from .result import Result, warn_if_failed
 from .rule import Rule, check_rule
 from .run import count_work, run
-from .stream import check_budget
+from .sums.mesh import check_mesh
+from .sums.stream import check_budget
 
 MAX_REPLICATES = 2**20
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.normal import normal_cdf, normal_quantile
 from .._maps.learnt import Map, Switches
-from .._maps.quantile import normal_cdf, normal_quantile
 from .._tracing import switches
 from .integrand import Integrand, halves, weighed
-from .moments import in_units, largest_log
+from .sums.moments import in_units, largest_log
 
 
 def total_cost(maps: Sequence[Map]) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from .._base import checks
 from .._base.display import table_html, table_text, with_error
 from .._base.pytree import Pytree
-from .propagate import propagate
+from .bound.propagate import propagate
 from .rule import Rule
 
 _SHOWN_ENTRIES = 8

@@ -15,16 +15,17 @@ from .._base import checks
 from .._maps.axes import Axes
 from .._maps.mixture import Mixture
 from .._tracing import log_magnitudes, may_underflow
-from . import bias, blocks
-from .bound import Multipliers, student
-from .collect import Work, collect
-from .heights import jump_cost
+from .bound import bias
+from .bound.terms import Multipliers, student
+from .bound.verdict import Evidence, Outcome, verdict
+from .edges.heights import jump_cost
+from .edges.plateaus import rises
 from .integrand import Integrand, Traits
-from .plateaus import rises
 from .pullback import total_cost
 from .result import Result
 from .rule import Rule
-from .verdict import Evidence, Outcome, verdict
+from .sums import blocks
+from .sums.collect import Work, collect
 
 # Importance weights leave rare large errors in the replicates, of which Student's interval misses too many.
 _IMPORTANCE_MARGIN = 1.2

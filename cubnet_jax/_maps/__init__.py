@@ -1,1 +1,1 @@
-"""Changes of variables: measures, the normal quantile, and the maps that `tune` learns."""
+"""The changes of variables that `tune` learns."""

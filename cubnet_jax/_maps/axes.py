@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import namespace, take
+from .._base.normal import normal_cdf
 from .learnt import Map, Spread, Switches, crowding
-from .quantile import normal_cdf
 
 SPACING = 0.25
 KNOTS = SPACING * np.arange(-22, 23)

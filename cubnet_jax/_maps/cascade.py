@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from .._base.arrays import matmul
+from .._base.normal import normal_cdf, normal_quantile
 from .learnt import Map, Spread, Switches
-from .quantile import normal_cdf, normal_quantile
 from .roots import line_ends
 
 

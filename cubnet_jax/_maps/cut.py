@@ -17,8 +17,8 @@ from jax import Array
 from numpy.polynomial import polynomial
 
 from .._base import random
+from .._base.normal import normal_cdf, normal_quantile
 from .learnt import Map, Spread, Switches
-from .quantile import normal_cdf, normal_quantile
 from .roots import held_constant, moving_root, search
 
 # Before a run, the edges are looked for on so many lines, with so many steps.

@@ -14,7 +14,7 @@ from support import ROOT, python
 
 import cubnet_jax as cn
 from cubnet_jax._base import random
-from cubnet_jax._engine import blocks
+from cubnet_jax._engine.sums import blocks
 
 A = np.array([0.9, -0.4, 0.3])
 

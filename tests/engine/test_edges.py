@@ -9,8 +9,8 @@ from jax.scipy import stats
 
 import cubnet_jax as cn
 from cubnet_jax import IntegrationWarning
-from cubnet_jax._engine.edges import jump_evaluations, largest_jumps
-from cubnet_jax._engine.motion import watch
+from cubnet_jax._engine.edges.jumps import jump_evaluations, largest_jumps
+from cubnet_jax._engine.edges.motion import watch
 from cubnet_jax._maps.cut import Cut
 from cubnet_jax._maps.split import Split
 from cubnet_jax._tracing import capture

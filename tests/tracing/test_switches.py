@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from cubnet_jax._maps.quantile import normal_quantile
+from cubnet_jax._base.normal import normal_quantile
 from cubnet_jax._tracing import capture
 from cubnet_jax._tracing.switches import layout, switches
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from cubnet_jax._maps.quantile import block_quantile, normal_cdf, normal_quantile
+from cubnet_jax._base.normal import block_quantile, normal_cdf, normal_quantile
 
 
 def test_the_quantile_is_within_a_few_units_of_scipys(precision):

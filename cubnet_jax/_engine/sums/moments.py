@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from .._base.arrays import centred_mean, constant, namespace
-from .integrand import halves
+from ..._base.arrays import centred_mean, constant, namespace
+from ..integrand import halves
 
 
 class Moments(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import checks
+from .._base.smooth import smooth, strictly_between
 from .chart import Placed
-from .smooth import smooth, strictly_between
 
 # The stretch of a point about 1e-6 from an infinite end.
 _REMOTE = 2.0**38

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from .._base import bits, random
-from .._base.arrays import namespace
-from .._maps.quantile import normal_quantile
-from .._nets.decode import to_labels, to_words
-from .._nets.net import DigitalNet, strings, with_strings
-from .._nets.nodes import AnyNodes
-from .._nets.scramble import host_randomize, randomize
-from .._nets.table import NodeTable, node_table
-from . import bias
+from ..._base import bits, random
+from ..._base.arrays import namespace
+from ..._base.normal import normal_quantile
+from ..._nets.decode import to_labels, to_words
+from ..._nets.net import DigitalNet, strings, with_strings
+from ..._nets.nodes import AnyNodes
+from ..._nets.scramble import host_randomize, randomize
+from ..._nets.table import NodeTable, node_table
+from ..bound import bias
 
 # Shared labels need enough replicates to fill vector registers, and a table that stays in cache.
 _TABLE_REPLICATES = 8

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import random
-from .._maps.quantile import normal_cdf, normal_quantile
-from .._tracing import Traced, layout, switches
+from ..._base import random
+from ..._base.normal import normal_cdf, normal_quantile
+from ..._tracing import Traced, layout, switches
 
 # Newton's steps. In a tail each gains about a factor e, so these reach a corner of 1e-9. In the first few, half of
 # the walkers also make all comparisons true, or all false: f may change at one only where the others let it.

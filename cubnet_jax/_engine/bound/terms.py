@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from scipy.special import stdtrit
 
-from .._base.arrays import centred_mean, namespace
+from ..._base.arrays import centred_mean, namespace
 from .bias import Lines
 
 # The bias is estimated from a skewed sample, whose mean falls short more often than Student's t allows.

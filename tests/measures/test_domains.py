@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cubnet_jax as cn
-from cubnet_jax._maps.chart import chart
-from cubnet_jax._maps.iterated import Iterated
+from cubnet_jax._measures.chart import chart
+from cubnet_jax._measures.iterated import Iterated
 from cubnet_jax._tracing import capture
 
 INF = np.inf

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import take
-from .._base.pytree import Pytree
-from .smooth import smooth, strictly_between
+from ..._base.arrays import take
+from ..._base.pytree import Pytree
+from ..._base.smooth import smooth, strictly_between
 from .tabulate import Table
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._maps.cascade import Cascade
-from .._maps.cut import Cut
-from .._maps.split import Split
-from .._tracing import Traced, layout, switches
+from ..._maps.cascade import Cascade
+from ..._maps.cut import Cut
+from ..._maps.split import Split
+from ..._tracing import Traced, layout, switches
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._base.normal import normal_quantile
 from .._base.pytree import Pytree
-from .quantile import normal_quantile
 
 CubeMap = Callable[[Array], tuple[Any, ArrayLike]]
 

@@ -4,14 +4,14 @@ import math
 from functools import reduce
 from typing import Any, NamedTuple
 
-from .._base.arrays import centred_mean, constant, namespace
+from ..._base.arrays import centred_mean, constant, namespace
+from ..edges.plateaus import is_level
+from ..integrand import Traits, halves
+from ..result import UNDERFLOW, Status
+from ..sums.moments import Moments, rescaled
 from .bias import Lines
-from .bound import Multipliers, Sample, terms
-from .integrand import Traits, halves
-from .moments import Moments, rescaled
-from .plateaus import is_level
-from .result import UNDERFLOW, Status
 from .tails import Tail, judge_tail
+from .terms import Multipliers, Sample, terms
 
 # A map that may have lost this share of the mean of |f| to rounding has met a singularity that floats cannot resolve.
 _MOST_DOUBT = 0.01

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._base import checks
-from .._maps.learnt import Map
-from . import edges
-from .integrand import Integrand
+from ..._base import checks
+from ..._maps.learnt import Map
+from ..integrand import Integrand
+from ..pullback import in_coordinates, mapped, total_cost, unscaled
+from . import jumps
 from .motion import watch
-from .pullback import in_coordinates, mapped, total_cost, unscaled
 
 
 def before_follower(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, tuple[Any, ...]]:
@@ -24,14 +24,14 @@ def before_follower(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, 
 def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> list[Array]:
     """For each value, its largest jump that no map follows, in units of ``exp(shifts)`` if it is scaled."""
     inner, rest = before_follower(base, maps)
-    return edges.largest_jumps(unscaled(inner, shifts).traced, inner.traits.gaussian, key, *rest[:1])
+    return jumps.largest_jumps(unscaled(inner, shifts).traced, inner.traits.gaussian, key, *rest[:1])
 
 
 def jump_cost(base: Integrand, maps: tuple[Map, ...]) -> int:
     """The evaluations of f in `jump_heights`."""
     if total_cost(maps) == 1 or any(one.follows_edges for one in maps):
-        return edges.jump_evaluations(base.traced)
-    return total_cost(maps) * edges.jump_evaluations(mapped(base, maps).traced)
+        return jumps.jump_evaluations(base.traced)
+    return total_cost(maps) * jumps.jump_evaluations(mapped(base, maps).traced)
 
 
 def watched(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, tuple[Map, ...]]:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import random
-from .._base.arrays import namespace
-from .._maps.quantile import normal_quantile
-from .integrand import Integrand
-from .moments import Moments
+from ..._base import random
+from ..._base.arrays import namespace
+from ..._base.normal import normal_quantile
+from ..integrand import Integrand
+from ..sums.moments import Moments
 from .surfaces import to_point
 
 # The standard deviations of the normal points that look further out, from the centre on.

@@ -9,21 +9,22 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._base import bits, checks, random
-from .._nets.net import DigitalNet, strings, with_strings
-from .._nets.nodes import AnyNodes
-from .._nets.sobol import MAX_DIM, sobol
-from .._tracing import evaluate, on_current_mesh
-from . import bias, blocks
+from ..._base import bits, checks, random
+from ..._nets.net import DigitalNet, strings, with_strings
+from ..._nets.nodes import AnyNodes
+from ..._nets.sobol import MAX_DIM, sobol
+from ..._tracing import evaluate, on_current_mesh
+from ..bound import bias
+from ..bound.verdict import Evidence
+from ..edges.heights import jump_heights
+from ..integrand import Integrand
+from ..pullback import mapped, unscaled
+from ..rule import Rule
+from . import blocks
 from .draws import Nets, SharedLabels, draw, draw_lines
-from .heights import jump_heights
-from .integrand import Integrand
 from .mesh import spread
 from .moments import Moments
-from .pullback import mapped, unscaled
-from .rule import Rule
 from .stream import drawn_moments, space_of
-from .verdict import Evidence
 
 # Larger scrambles take longer in NumPy than compiled.
 _HOST_ENTRIES = 2**19

@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import bits, checks
-from .._base.arrays import take
-from .._maps.quantile import block_quantile
-from .._nets.decode import to_labels, to_nodes, to_unit, to_words
-from .._nets.net import DigitalNet
-from .._nets.table import NodeTable
-from .._tracing import evaluate
+from ..._base import bits, checks
+from ..._base.arrays import take
+from ..._base.normal import block_quantile
+from ..._nets.decode import to_labels, to_nodes, to_unit, to_words
+from ..._nets.net import DigitalNet
+from ..._nets.table import NodeTable
+from ..._tracing import evaluate
+from ..integrand import Integrand
 from .blocks import Plan
 from .draws import Nets, SharedLabels, Space
-from .integrand import Integrand
 from .moments import Moments, merge, summarise
 
 MAX_M = 40

@@ -16,10 +16,10 @@ import numpy as np
 from jax import lax
 from scipy.special import ndtr
 
-from .._base.arrays import namespace, take
-from .._base.bits import expand
-from .._nets.table import NodeTable
-from .blocks import CPU_MOST_ENTRIES
+from ..._base.arrays import namespace, take
+from ..._base.bits import expand
+from ..._nets.table import NodeTable
+from ..sums.blocks import CPU_MOST_ENTRIES
 
 # The lines get this share of the main run's evaluations, within these numbers of anchors, unless the usual
 # number would take more than the second share.

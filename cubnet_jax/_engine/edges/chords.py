@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import random
-from .._maps.quantile import normal_quantile
-from .._tracing import Traced, evaluate
+from ..._base import random
+from ..._base.normal import normal_quantile
+from ..._tracing import Traced, evaluate
 
 SEGMENTS = 16
 _PARTS = 8

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import cubnet_jax as cn
-from cubnet_jax._maps.chart import chart
-from cubnet_jax._maps.marginals import Marginals
+from cubnet_jax._measures.chart import chart
+from cubnet_jax._measures.marginals import Marginals
 from cubnet_jax._tracing import capture
 
 CONTINUOUS = [

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._base import checks
+from .._base.normal import normal_cdf
 from .._base.pytree import Pytree
-from . import tabulate
+from .._base.smooth import smooth
 from .chart import Chart, Charted, Placed
-from .lookup import Lookup, padded_length
 from .parameters import check_count, widened
-from .quantile import normal_cdf
-from .smooth import smooth
+from .tables import tabulate
+from .tables.lookup import Lookup, padded_length
 
 
 class Marginals(Charted):

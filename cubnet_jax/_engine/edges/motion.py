@@ -16,15 +16,15 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from .._base import checks, random
-from .._maps.cascade import Cascade
-from .._maps.cut import Cut
-from .._maps.split import Split
-from .._tracing import Group, Traced, differentiated, layout
+from ..._base import checks, random
+from ..._maps.cascade import Cascade
+from ..._maps.cut import Cut
+from ..._maps.split import Split
+from ..._tracing import Group, Traced, differentiated, layout
+from ..result import IntegrationWarning
 from . import surfaces
 from .chords import chord_jumps
-from .edges import Follower, gaps_to_breaks, matter, notable
-from .result import IntegrationWarning
+from .jumps import Follower, gaps_to_breaks, matter, notable
 
 # A move of the inputs that bends an edge by more than `matter` allows.
 _NUDGE = 0.03

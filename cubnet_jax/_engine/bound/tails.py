@@ -6,7 +6,7 @@ If the values have a tail P(|f| > t) ~ t**(-1 / xi), the mean of n of them falls
 
 from typing import Any, NamedTuple
 
-from .._base.arrays import namespace
+from ..._base.arrays import namespace
 
 # Up to the first xi, Student's interval with its term for skewness holds. From the second, none is to be trusted.
 _LIGHT, _HEAVY = 0.25, 0.47

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._base import checks
 from .._base.arrays import matmul
-from .chart import Chart, Charted, Measure, Placed  # noqa: F401 (released pickles look for Measure here)
+from .chart import Chart, Charted, Placed
 from .covariance import brownian_factor, covariance_factor, negativity_tolerance, safe_sqrt
 from .intervals import onto_box
 from .parameters import check_dim, parameter, widened

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from .._base import checks
 from .._base.arrays import matmul
+from .._base.smooth import smooth
 from .chart import Chart, Charted, Placed
 from .modes import LogDensity, climb, reach
 from .parameters import check_count, parameter
-from .smooth import smooth
 
 # The width over Laplace's is 1 + _WIDER / dim, and the least growth is _GROWTH / sqrt(dim). Tuned on
 # logistic and Poisson models in 1 to 25 dimensions: the noise that either adds grows with the dimension.

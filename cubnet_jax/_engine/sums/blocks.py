@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base import checks
-from .._nets.nodes import AnyNodes, is_kuperberg
-from .._tracing import Demand, Traced, is_fusible, on_demand, unswitched
-from .integrand import Integrand
+from ..._base import checks
+from ..._nets.nodes import AnyNodes, is_kuperberg
+from ..._tracing import Demand, Traced, is_fusible, on_demand, unswitched
+from ..integrand import Integrand
 
 # Budgets count the entries of the integrand's widest array over all points of a block.
 # CPU: enough work for XLA to split a kernel between cores, while the block stays in the cache.

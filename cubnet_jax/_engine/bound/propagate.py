@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._base.arrays import centred_mean, matmul
-from .bound import BIAS_MARGIN, interval, student
+from ..._base.arrays import centred_mean, matmul
+from .terms import BIAS_MARGIN, interval, student
 
 
 def propagate(

@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 import cubnet_jax as cn
-from cubnet_jax._maps.chart import chart
-from cubnet_jax._maps.laplace import laplace
+from cubnet_jax._measures.chart import chart
+from cubnet_jax._measures.laplace import laplace
 
 Z = special.ndtri((np.arange(2**14) + 0.5) / 2**14)[:, None]
 

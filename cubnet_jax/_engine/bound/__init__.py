@@ -1,0 +1,1 @@
+"""The error bound and the status, from what a run saw."""

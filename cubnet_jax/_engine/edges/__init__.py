@@ -1,0 +1,1 @@
+"""Kinks and jumps: where they are, how high, and whether a derivative follows them."""

@@ -1,0 +1,1 @@
+"""Quantiles of distributions as tables."""
