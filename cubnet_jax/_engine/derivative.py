@@ -92,12 +92,12 @@ def derivative(
     followed = any(one.follows_edges for one in rule.maps)
     if base.traits.smooth or followed:  # the comparisons are then the maps' own
         integrand = integrand._replace(
-            traits=integrand.traits._replace(smooth=True, jumping=(False,) * len(integrand.outputs), followed=followed)
+            traits=integrand.traits._replace(smooth=True, jumping=(False,) * len(integrand.outputs))
         )
     cost = total_cost(rule.maps)
     plain = rule._replace(net=used_net(rule.net, used_m(rule.net.m, cost)), maps=())
     work = count_work(integrand, plain, replicates)
-    result, outcomes = run(integrand, plain, key, work, check_confidence(confidence), mesh)
+    result, outcomes = run(integrand, plain, key, work, check_confidence(confidence), mesh, folded=rule.maps)
     result = result._replace(evaluations=cost * result.evaluations)
 
     inner, rest = before_follower(base, rule.maps) if followed else (base, (None,))

@@ -32,7 +32,6 @@ class Traits(NamedTuple):
     arguments: int  # how many of the last inputs come from f and its args, not from their closures
     fixed_nodes: bool = False  # whether it is run on nodes in the cube that no tuning has checked
     doubts: bool = False  # whether each value is paired with what a map may have lost of it
-    followed: bool = False  # whether a map moves the points with its edges
 
     @property
     def may_jump(self) -> bool:

@@ -12,8 +12,7 @@ from jax.sharding import Mesh
 from scipy.special import ndtri
 
 from .._base import checks
-from .._maps.axes import Axes
-from .._maps.mixture import Mixture
+from .._maps.learnt import Map
 from .._tracing import log_magnitudes, may_underflow
 from .bound import bias
 from .bound.terms import Multipliers, student
@@ -29,9 +28,6 @@ from .sums.collect import Work, collect
 
 # Importance weights leave rare large errors in the replicates, of which Student's interval misses too many.
 _IMPORTANCE_MARGIN = 1.2
-# In units of eps. Beside its kink a payoff is the difference of numbers some ten times as large, each a few roundings
-# off. That shows once a map has removed the sampling error of the edge.
-_EDGE_ROUNDING = 30
 
 
 class Run(NamedTuple):
@@ -83,11 +79,12 @@ def run(
     confidence: float,
     mesh: Mesh | None = None,
     block_size: int | None = None,
+    folded: tuple[Map, ...] = (),
 ) -> Run:
-    """`integrate` on checked arguments, without warning."""
+    """`integrate` on checked arguments, without warning. ``folded`` are maps that the integrand already holds."""
     plan = blocks.plan(integrand, work.m, rule.nodes, work.replicates, block_size, mesh, total_cost(rule.maps))
     evidence = collect(integrand, rule, key, work, plan, mesh)
-    return conclude(integrand, rule, evidence, work, confidence, mesh is None)
+    return conclude(integrand, rule._replace(maps=folded + rule.maps), evidence, work, confidence, mesh is None)
 
 
 def conclude(
@@ -101,11 +98,11 @@ def conclude(
         weighted=integrand.traits.weighted or bool(rule.maps),
     )
     if any(one.follows_edges for one in rule.maps):  # only the jumps that it is seen to miss still count
-        traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count, followed=True)
-    reweighted = any(isinstance(one, Mixture | Axes) for one in rule.maps)
+        traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count)
+    reweighted = any(one.reweights for one in rule.maps)
     # A weight is typically a product of dim rounded factors, the same at every point.
     weighted = traits.weighted or rule.weighted
-    rounding = (_EDGE_ROUNDING if traits.followed else 2) + weighted * math.sqrt(integrand.dim) / 2
+    rounding = 2 + weighted * math.sqrt(integrand.dim) / 2
     factors = Multipliers(
         replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),

@@ -24,6 +24,7 @@ class Axes(Map):
     """
 
     _leaves = ("levels",)
+    reweights = True
 
     levels: Any  # (dim, knots), increasing: the spline's coefficients
 

@@ -11,6 +11,9 @@ from .._base.pytree import Pytree
 
 # From a point to the values whose changes of sign mark the kinks and jumps of the integrand.
 Switches = Callable[[Array], Array]
+# In units of eps. Beside its kink a payoff is the difference of numbers some ten times as large, each a few roundings
+# off. That shows once a map has removed the sampling error of the edge.
+_EDGE_ROUNDING = 28.0
 
 
 class Spread(NamedTuple):
@@ -40,6 +43,7 @@ class Map(Pytree):
     """A change of variables that leaves the integral of every f as it is. It holds data only, so it can be saved."""
 
     gaussian: bool = True  # whether it takes standard normal coordinates, or else those of the cube
+    reweights: bool = False  # whether it crowds the points where f is large, and gives the rest large weights
 
     @property
     def gives_gaussian(self) -> bool:
@@ -57,8 +61,8 @@ class Map(Pytree):
         return False
 
     def magnification(self) -> Any:
-        """The systematic rounding that crowding the points adds, in units of eps times the mean of |f|."""
-        return 0.0
+        """The systematic rounding that the map adds or uncovers, in units of eps times the mean of |f|."""
+        return _EDGE_ROUNDING * self.follows_edges
 
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Map":
         """Do the work that is the same for all points."""

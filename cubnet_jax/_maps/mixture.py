@@ -20,6 +20,7 @@ class Mixture(Map):
     """
 
     _leaves = ("means", "factors", "inverses", "log_dets", "shares", "boost")
+    reweights = True
 
     means: Any  # (components, dim)
     factors: Any  # (components, dim, dim): each covariance is L L^T

@@ -4,6 +4,7 @@ This is the only package that uses ``jax.core`` and ``jax.extend``. JAX's compat
 so a new JAX can break the library here and should not elsewhere.
 """
 
+from .cost import operations
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
 from .primals import differentiated
 from .program import Traced, capture, for_derivatives
@@ -30,6 +31,7 @@ __all__ = [
     "may_underflow",
     "on_current_mesh",
     "on_demand",
+    "operations",
     "switches",
     "unswitched",
 ]
