@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -11,6 +12,7 @@ from jax.typing import DTypeLike
 
 from .._base import checks
 from .edges.heights import watched
+from .host import Ledger
 from .integrand import AnyMeasure, trace
 from .result import Result, warn_if_failed
 from .rule import Rule, check_rule
@@ -81,10 +83,15 @@ def integrate(
     check_budget(rule.net.m)
     replicates = checks.integer("replicates", replicates, 1, MAX_REPLICATES)
     confidence = check_confidence(confidence)
-    integrand = trace(f, rule.net.dim, checks.float_dtype(dtype), args, measure, log)
+    with Ledger() as ledger:
+        integrand = trace(f, rule.net.dim, checks.float_dtype(dtype), args, measure, log)
     work = count_work(integrand, rule, replicates)
     integrand, maps = watched(integrand, rule.maps)
-    return warn_if_failed(run(integrand, rule._replace(maps=maps), key, work, confidence, mesh, block_size).result)
+    with ledger.raising():
+        result = run(integrand, rule._replace(maps=maps), key, work, confidence, mesh, block_size).result
+        if ledger.used and not checks.is_traced(result):
+            result = jax.block_until_ready(result)._replace(evaluations=ledger.calls)
+    return warn_if_failed(result)
 
 
 def check_confidence(confidence: Any) -> float:
