@@ -1,6 +1,6 @@
-"""Accuracy of tuned rules: `python scripts/benchmark_accuracy.py [paper] [suite] [coverage] [tolerance]`.
+"""Accuracy of tuned rules: `python scripts/benchmark_accuracy.py [paper] [suite]`.
 
-Prints Markdown tables. With no argument it runs all four parts.
+Prints Markdown tables. With no argument it runs both parts.
 """
 
 import warnings
@@ -99,38 +99,9 @@ def broad_suite() -> None:
     print(f"{len(rough)} kinks and jumps, tuned: {np.exp(np.log(np.minimum(rough, 1e5)).mean()):.3g}")
 
 
-def coverage() -> None:
-    """How often the 95% bound of a tuned rule covers, over 100 keys, at m = 12."""
-    header("integrand", "dim", "coverage", "median bound / RMSE")
-    for problem in suite():
-        if problem.exact is not None:
-            rule = cn.tune(problem.f, problem.dim, 12, key=jax.random.key(0))
-            results = [cn.integrate(problem.f, rule, key=jax.random.key(seed)) for seed in range(100)]
-            values, bounds = np.array([(result.value, result.error) for result in results]).T
-            covered = float(np.mean(abs(values - problem.exact) <= bounds))
-            row(problem.name, problem.dim, covered, float(np.median(bounds)) / rmse(values, problem.exact))
-            jax.clear_caches()
-
-
-def tolerance() -> None:
-    """How often `quad` is within its tolerance when it says so, over 8 keys."""
-    header("integrand", "dim", "rtol", "claimed", "within tolerance")
-    claims = []
-    for problem in suite():
-        if problem.exact is not None:
-            rtol = 1e-7 if problem.kind == "smooth" else 2e-4
-            keys = map(jax.random.key, range(8))
-            results = [cn.quad(problem.f, problem.dim, key=key, rtol=rtol, max_evaluations=2**24) for key in keys]
-            met = [abs(r.value - problem.exact) <= rtol * abs(problem.exact) for r in results if r.success]
-            row(problem.name, problem.dim, rtol, len(met), int(sum(met)))
-            claims += met
-            jax.clear_caches()
-    print(f"\nWithin tolerance in {int(sum(claims))} of {len(claims)} claims.")
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # statuses are counted, and QMCPy warns of its own defaults
-    parts = {"paper": paper, "suite": broad_suite, "coverage": coverage, "tolerance": tolerance}
+    parts = {"paper": paper, "suite": broad_suite}
     for part in chosen_parts(parts, __doc__):
         part()

@@ -1,13 +1,12 @@
-"""How often a status of OK is wrong, and a warning needless: `python scripts/benchmark_bounds.py [traps] [alarms]`."""
+"""How often plain rules are OK and wrong on integrands made to fool them: `python scripts/benchmark_bounds.py`."""
 
 import warnings
 from typing import Any
 
-import integrands
 import jax
 import numpy as np
 import peaked_integrands
-from timing import chosen_parts, header, row
+from timing import header, row
 
 import cubnet_jax as cn
 
@@ -35,21 +34,7 @@ def traps() -> None:
         jax.clear_caches()
 
 
-def alarms() -> None:
-    """The share of UNRESOLVED on the broad suite, where no few points carry an integral."""
-    header("integrand", "dim", "m=8", "m=12")
-    shares = []
-    for problem in integrands.suite():
-        results = (runs(problem.f, cn.Rule(cn.sobol(problem.dim, m))) for m in (8, 12))
-        shares.append([float(np.mean(result.status == cn.Status.UNRESOLVED)) for result in results])
-        if any(shares[-1]):
-            row(problem.name, problem.dim, *shares[-1])
-        jax.clear_caches()
-    row("all", "", *np.mean(shares, 0).tolist())
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # statuses are counted
-    for part in chosen_parts({"traps": traps, "alarms": alarms}, __doc__):
-        part()
+    traps()

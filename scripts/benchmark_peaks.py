@@ -1,4 +1,4 @@
-"""`quad` beside vegas on peaks, ridges and singularities: `python scripts/benchmark_peaks.py [vegas] [coverage]`."""
+"""`quad` beside vegas on peaks, ridges and singularities: `python scripts/benchmark_peaks.py`."""
 
 import time
 import warnings
@@ -6,20 +6,21 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from peaked_integrands import Peaked, peaks
-from timing import chosen_parts, header, row
+from corpus import Problem
+from peaked_integrands import peaks
+from timing import header, row
 
 import cubnet_jax as cn
 
 BUDGET, SEEDS, BATCH = 2**22, 3, 4096
 
 
-def by_quad(problem: Peaked, seed: int) -> float:
+def by_quad(problem: Problem, seed: int) -> float:
     """With a tolerance out of reach, so that the budget ends it."""
     return float(cn.quad(problem.f, problem.dim, key=jax.random.key(seed), rtol=1e-12, max_evaluations=BUDGET).value)
 
 
-def by_vegas(problem: Peaked, seed: int) -> float:
+def by_vegas(problem: Problem, seed: int) -> float:
     """Ten iterations of ``2**17`` to adapt, which are discarded, and eleven of ``2**18``."""
     import gvar
     import vegas
@@ -37,7 +38,7 @@ def by_vegas(problem: Peaked, seed: int) -> float:
     return integrator(batch, nitn=11, neval=2**18).mean
 
 
-def measured(method: Callable[[Peaked, int], float], problem: Peaked) -> tuple[float, float]:
+def measured(method: Callable[[Problem, int], float], problem: Problem) -> tuple[float, float]:
     """The root mean square of the true error, and the seconds of the first run, with its compilation."""
     start = time.perf_counter()
     values, seconds = [method(problem, 0)], time.perf_counter() - start
@@ -57,24 +58,7 @@ def beside_vegas() -> None:
     print(f"\nRatio: geometric mean {mean:.3g}, median {median:.3g}, least {min(ratios):.3g}.")
 
 
-def coverage() -> None:
-    """How often `quad` is within its bound when it says OK, at ``rtol=2e-4``."""
-    header("integrand", "OK", "within the bound")
-    claims = []
-    for problem in peaks():
-        results = [
-            cn.quad(problem.f, problem.dim, key=jax.random.key(seed), rtol=2e-4, max_evaluations=BUDGET)
-            for seed in range(10)
-        ]
-        within = [bool(abs(result.value - problem.exact) <= result.error) for result in results if result.success]
-        row(problem.name, len(within), sum(within))
-        claims += within
-        jax.clear_caches()
-    print(f"\nWithin the bound in {sum(claims)} of {len(claims)} claims.")
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")  # statuses are counted
-    for part in chosen_parts({"vegas": beside_vegas, "coverage": coverage}, __doc__):
-        part()
+    warnings.simplefilter("ignore")  # the budget ends every run
+    beside_vegas()

@@ -1,71 +1,31 @@
-"""Test integrands on the unit cube, shared by the benchmarks and the tests.
+"""Fixed integrands on the unit cube, shared by the benchmarks and the tests.
 
 ``exact`` is a closed form or a product of one-dimensional integrals, and ``None`` where there is neither.
-Genz's families follow A. Genz, Testing multidimensional integration routines (1984). The engineering
-models are the usual test functions of computer experiments, with uniform inputs on their usual ranges.
+The engineering models are the usual test functions of computer experiments, with uniform inputs on their usual ranges.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from corpus import Problem, families
+from corpus.tools import importances, line_integral
 from jax import Array
 from jax.scipy.special import ndtri
-from scipy import integrate, special
-
-
-class Problem(NamedTuple):
-    name: str
-    kind: str  # "smooth", "kink", "jump" or "gaussian"
-    dim: int
-    f: Callable[[Array], Array]
-    exact: float | None = None
-
-
-def _quad(f: Callable[[float], Any], upper: float = np.inf) -> float:
-    return integrate.quad(f, 0, upper, epsabs=0, epsrel=1e-13, limit=200)[0]
+from scipy import special
 
 
 def genz(dim: int, seed: int = 0, decay: float = 1.0) -> list[Problem]:
-    """Genz's six families, with random coefficients that fall like ``j**-decay`` and are then shuffled."""
+    """One member of each of Genz's six families, at its usual difficulty."""
     rng = np.random.default_rng(seed)
-    w = rng.uniform(0.1, 0.9, dim)
-    shape = rng.permutation(rng.uniform(0.5, 1, dim) * np.arange(1, dim + 1) ** -decay)
-    a, b, c, e, g, h = (total * shape / shape.sum() for total in (9.0, 7.25, 1.85, 7.03, 20.4, 4.3))
-    phase, edge = 2 * math.pi * float(w[0]), np.where(np.arange(dim) < 2, w, 1)
-    cases = {
-        "oscillatory": (
-            lambda x: jnp.cos(phase + x @ a),
-            np.cos(phase + a.sum() / 2) * np.prod(np.sinc(a / 2 / np.pi)),
-        ),
-        "product peak": (
-            lambda x: jnp.prod(1 / (1 + (b * (x - w)) ** 2)),
-            np.prod((np.arctan(b * (1 - w)) + np.arctan(b * w)) / b),
-        ),
-        "corner peak": (
-            lambda x: (1 + x @ c) ** -(dim + 1),
-            _quad(lambda t: t**dim * np.exp(-t) * np.prod(special.exprel(-c * t)), 300) / math.factorial(dim),
-        ),
-        "Gaussian": (
-            lambda x: jnp.exp(-jnp.sum((e * (x - w)) ** 2)),
-            np.prod((special.erf(e * (1 - w)) + special.erf(e * w)) * math.sqrt(math.pi) / 2 / e),
-        ),
-        "continuous": (
-            lambda x: jnp.exp(-jnp.abs(x - w) @ g),
-            np.prod((2 - np.exp(-g * w) - np.exp(-g * (1 - w))) / g),
-        ),
-        "discontinuous": (
-            lambda x: jnp.where((x <= edge).all(), jnp.exp(x @ h), 0),
-            np.prod(np.expm1(h * edge) / h),
-        ),
-    }
-    kinds = ["smooth"] * 4 + ["kink", "jump"]
-    return [
-        Problem(f"Genz {name}", kind, dim, f, float(exact))
-        for (name, (f, exact)), kind in zip(cases.items(), kinds, strict=True)
-    ]
+    w, shape = rng.uniform(0.1, 0.9, dim), importances(rng, dim, decay)
+    problems = []
+    for kind in families("genz"):
+        family, name = kind(dim), kind.name.replace("-", " ").capitalize().replace("gaussian", "Gaussian")
+        args = family.arguments(family.difficulty * shape / shape.sum(), w)
+        problems.append(Problem(name, family.kind, dim, family.f, float(family.exact(*args)), args=args).closed())
+    return problems
 
 
 def _on_ranges(model: Callable[..., Array], *ranges: tuple[float, float]) -> Problem:
@@ -110,7 +70,7 @@ def diffusion(dim: int) -> Problem:
 
 def keister(dim: int) -> Problem:
     """The integral of cos|t| exp(-|t|**2) over all space."""
-    radial = _quad(lambda r: np.cos(r) * np.exp(-r * r) * r ** (dim - 1), 30)
+    radial = line_integral(lambda r: np.cos(r) * np.exp(-r * r) * r ** (dim - 1), 0, 30)
     exact = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2) * radial
 
     def f(x: Array) -> Array:
@@ -143,7 +103,7 @@ def suite() -> list[Problem]:
     decaying, slow = rng.permutation(np.arange(1, 51) ** -2.0), np.arange(1, 21) ** -1.0
     g_weights, mixing = np.arange(8.0) ** 2, rng.normal(size=(8, 12)) / np.arange(1, 13)
 
-    sine_integral = _quad(lambda t: (1 - np.cos(t)) / t, math.pi) / math.pi
+    sine_integral = line_integral(lambda t: (1 - np.cos(t)) / t, 0, math.pi) / math.pi
 
     def friedman(x: Array) -> Array:
         return 10 * jnp.sin(math.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
@@ -166,7 +126,7 @@ def suite() -> list[Problem]:
         diffusion(20),
         Problem(
             "reciprocal, shuffled", "smooth", 50, lambda x: 1 / (1 + x @ decaying),
-            _quad(lambda t: np.exp(-t) * np.prod(special.exprel(-decaying * t))),
+            line_integral(lambda t: np.exp(-t) * np.prod(special.exprel(-decaying * t))),
         ),
         Problem("tanh network", "smooth", 12, lambda x: jnp.sum(jnp.tanh(mixing @ (x - 0.3)))),
         Problem("root of a sum", "smooth", 20, lambda x: jnp.sqrt(1 + x**2 @ slow)),

@@ -1,12 +1,12 @@
 """Integrands with a kink or a jump, under the normal measure, with independent values."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from corpus import Problem
+from corpus.tools import line_integral
 from jax import Array
-from scipy.integrate import quad
 from scipy.special import ndtr
 from scipy.stats import norm
 
@@ -14,14 +14,6 @@ import cubnet_jax as cn
 
 TIMES = np.arange(1, 17) / 16
 RATE = 0.05
-
-
-class Kinked(NamedTuple):
-    name: str
-    dim: int
-    f: Callable[..., Array]
-    measure: Any
-    exact: float
 
 
 def path(z: Array, spot: Any = 100.0, sigma: Any = 0.2) -> Array:
@@ -84,18 +76,18 @@ def basket_price() -> float:
 
 def far_call_price() -> float:
     """Along the distance beyond the strike, since Black and Scholes's difference loses three digits here."""
-    tail = quad(lambda t: np.expm1(0.2 * t) * np.exp(-6 * t - t * t / 2), 0, 10, epsabs=0, epsrel=1e-13)[0]
+    tail = line_integral(lambda t: np.expm1(0.2 * t) * np.exp(-6 * t - t * t / 2), 0, 10)
     return np.exp(1.2) * norm.pdf(6) * tail
 
 
-def problems() -> list[Kinked]:
+def problems() -> list[Problem]:
     cases = [
-        ("Asian call", 16, lambda z: jnp.maximum(path(z).mean() - 100, 0), asian_prices(100)[0]),
-        ("far Asian call", 16, lambda z: jnp.maximum(path(z).mean() - 150, 0), asian_prices(150)[0]),
-        ("Asian digital", 16, lambda z: path(z).mean() > 100, asian_prices(100)[1]),
-        ("basket", 10, basket, basket_price()),
-        ("up-and-out call", 16, up_and_out, up_and_out_price()),
-        ("orthant", 5, orthant, 1 / 6),
-        ("six sigma call", 1, lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0), far_call_price()),
+        ("Asian call", "kink", 16, lambda z: jnp.maximum(path(z).mean() - 100, 0), asian_prices(100)[0]),
+        ("far Asian call", "kink", 16, lambda z: jnp.maximum(path(z).mean() - 150, 0), asian_prices(150)[0]),
+        ("Asian digital", "jump", 16, lambda z: path(z).mean() > 100, asian_prices(100)[1]),
+        ("basket", "kink", 10, basket, basket_price()),
+        ("up-and-out call", "jump", 16, up_and_out, up_and_out_price()),
+        ("orthant", "jump", 5, orthant, 1 / 6),
+        ("six sigma call", "kink", 1, lambda z: jnp.maximum(jnp.exp(0.2 * z[0]) - np.exp(1.2), 0), far_call_price()),
     ]
-    return [Kinked(name, dim, f, cn.Normal(), exact) for name, dim, f, exact in cases]
+    return [Problem(*case, cn.Normal()) for case in cases]

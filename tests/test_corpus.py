@@ -1,0 +1,73 @@
+"""The corpus, the arithmetic of `calibrate.py`, and the bound on a slice of fresh members."""
+
+from types import SimpleNamespace
+
+import calibrate
+import corpus
+import numpy as np
+import pytest
+from calibrate import Case
+from scipy import stats
+
+import cubnet_jax as cn
+
+ALL = calibrate.METHODS, calibrate.PRECISIONS
+
+
+def fake(value, error, status=cn.Status.OK):
+    return SimpleNamespace(value=np.array(value), error=np.array(error), status=status, evaluations=10)
+
+
+def test_the_figures_of_known_runs():
+    results = [fake([1.5, 2], [1, 1]), fake([1, 6], [1, 1], cn.Status.BUDGET_EXHAUSTED)]
+    results.append(fake([50, 2], [1, 1], cn.Status.UNRESOLVED))
+    runs = calibrate.judge(Case("any", 1, "float64", "quad", 0), "", [1.0, 2.0], results, awkward=False)
+    width = (0.125**-0.5 + 8**-0.5) / 2
+    np.testing.assert_allclose(calibrate.summarise(runs), (3, 2, 0.75, 0.5, 4, 1 / 3, width, 10))
+    assert len(calibrate.missed_targets(runs)) == 4
+
+
+@pytest.mark.parametrize("result", [fake(np.nan, 1.0), fake(2.0, np.nan), fake(2.0, 0.0)])
+def test_a_claim_without_a_number_is_a_miss(result):
+    runs = calibrate.judge(Case("any", 1, "float64", "quad", 0), "", 1.0, [result], awkward=True)
+    assert calibrate.summarise(runs).worst == np.inf
+
+
+def test_a_plan_has_its_runs_and_few_programs():
+    families = corpus.families()
+    cases = calibrate.plan(3, 2000, families, *ALL)
+    assert len(set(cases)) == len(cases)
+    assert sum(3 if case.method == "quad" else 8 for case in cases) >= 2000
+    assert len({case[:3] for case in cases}) <= 3 * len(families)
+    assert len({case.family for case in cases}) == len(families)
+    with pytest.raises(ValueError, match="No family or module is named gens"):
+        corpus.families("gens")
+
+
+def test_exact_values_are_those_of_the_rounded_parameters(x32):
+    (kind,) = corpus.families("singular-face")
+    assert kind(1).member((0.7, np.zeros(0))).exact == 1 / (1 - float(np.float32(0.7))) != 1 / (1 - 0.7)
+
+
+def meets_the_targets(runs):
+    """But for what chance explains once in a thousand times."""
+    assert not [run for run in runs if run.raised]
+    found = calibrate.summarise(runs)
+    assert found.claimed * (1 - found.coverage) <= stats.binom.isf(1e-3, found.claimed, 0.05), found
+    assert round(found.claimed * found.over_three) <= stats.binom.isf(1e-3, found.claimed, 0.002), found
+    assert round(found.runs * found.false_alarms) <= stats.binom.isf(1e-3, found.runs, 0.01), found
+    assert found.worst <= 10, found
+    return found
+
+
+@pytest.mark.compiles_much
+def test_a_tiny_slice():
+    cases = [Case("genz-gaussian", 2, "float64", method, 0) for method in calibrate.METHODS]
+    assert meets_the_targets(list(calibrate.calibrate(0, cases))).claimed >= 10
+
+
+@pytest.mark.slow
+def test_a_slice():
+    names = "genz-corner-peak", "simplex-rational", "singular-face", "gaussian-network", "spread-call"
+    cases = calibrate.plan(0, 70, corpus.families(*names), *ALL)
+    assert meets_the_targets(list(calibrate.calibrate(0, cases))).width <= 6
