@@ -1,5 +1,6 @@
 """What the engine needs of a measure: a map from the cube, or from standard normal coordinates."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -26,6 +27,10 @@ class Chart(NamedTuple):
 
     gaussian: bool
     place: Callable[[Array], Placed]
+    # The least normal score at which a quantile is known to stop growing, in JAX's default float. What lies beyond is
+    # cut off. A measure may mix coordinates first, and the score is then at most the length of the point.
+    reach: float = math.inf
+    eps: float = 0.0  # the relative rounding of stored data, where it may be coarser than that of the points
 
 
 class Charted(Pytree):
@@ -37,7 +42,7 @@ class Charted(Pytree):
 
     def cube_map(self, dim: int) -> CubeMap:
         """Return ``u -> (x, weight)`` on the unit cube; see `Measure`."""
-        gaussian, place = self._chart(dim)
+        gaussian, place, *_ = self._chart(dim)
 
         def mapping(u: Array) -> tuple[Any, ArrayLike]:
             x, weight, log_weight = place(normal_quantile(u) if gaussian else u)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.arrays import matmul
+from .parameters import widened
 
 
 def safe_sqrt(variance: Array) -> Array:
@@ -29,6 +30,9 @@ def negativity_tolerance(dim: int, dtype: np.dtype) -> float:
 @partial(jax.jit, static_argnums=1)
 def covariance_factor(cov: Array, method: str) -> Array:
     """A factor of a positive semidefinite matrix; NaN for any other."""
+    # It is judged in the precision that it came in, and factorised in the best there is.
+    given = jnp.result_type(float) if cov.dtype.kind in "iu" else widened(cov).dtype
+    cov = cov.astype(float)
     identity = jnp.eye(len(cov), dtype=cov.dtype)
     # Ranks are judged on the correlations, so that a variable in small units is not lost.
     scale = lax.stop_gradient(jnp.sqrt(jnp.where(jnp.diag(cov) > 0, jnp.diag(cov), 1)))
@@ -39,7 +43,7 @@ def covariance_factor(cov: Array, method: str) -> Array:
     change = matmul(matmul(vectors.T, correlation - lax.stop_gradient(correlation)), vectors)
     root = jnp.where(kept[None, :], jnp.linalg.cholesky(jnp.diag(jnp.where(kept, values, 1)) + change), 0)
     factor = scale[:, None] * matmul(vectors, root)
-    tolerance = negativity_tolerance(len(cov), cov.dtype) * values[0]
+    tolerance = negativity_tolerance(len(cov), given) * values[0]
     valid = (values[-1] >= -tolerance) & (jnp.abs(correlation - correlation.T).max() <= tolerance)
     if method == "pca":
         factor = _principal(factor)

@@ -1,5 +1,6 @@
 """Regions whose limits depend on the earlier coordinates."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -41,6 +42,10 @@ class Iterated(Charted):
 
     def _chart(self, dim: int, log: bool = False) -> Chart:
         check_count("an Iterated", len(self.limits), dim)
+        for j, pair in enumerate(self.limits):
+            for side, limit in zip(("lower", "upper"), pair, strict=True):
+                if callable(limit):
+                    _check_indices(f"The {side} limit of coordinate {j}", limit, j)
 
         def place(u: Array) -> Placed:
             x, axes = u[:0], []
@@ -74,6 +79,20 @@ def _limit(name: str, limit: Any) -> Any:
     if not callable(limit):
         return parameter(name, limit, 0, infinite=True)
     return jax.tree_util.Partial(limit) if jax.tree_util.all_leaves([limit]) else limit
+
+
+def _check_indices(name: str, limit: Callable[[Any], Any], count: int) -> None:
+    """Try a limit on a NumPy vector, which refuses an index that JAX would silently move into range."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            jax.eval_shape(lambda: limit(np.full(count, 0.5, jnp.result_type(float))))
+    except IndexError as error:
+        raise IndexError(
+            f"{name} of Iterated takes an index out of range ({error}). It gets the earlier coordinates alone, "
+            f"on an axis of size {count}. List the outermost pair first."
+        ) from error
+    except Exception:
+        pass  # It may need a JAX array. Any other mistake shows when it gets one.
 
 
 def _value(limit: Any, earlier: Array) -> Array:

@@ -1,7 +1,10 @@
 """A measure that is placed on the mode of its integrand."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import jax
@@ -14,7 +17,8 @@ from .._base import checks
 from .._base.arrays import matmul
 from .._base.smooth import smooth
 from .chart import Chart, Charted, Placed
-from .modes import LogDensity, climb, reach
+from .modes import LogDensity, Summit, climb, reach
+from .other_modes import Fence, other_mode, ray_heights
 from .parameters import check_count, parameter
 
 # The width over Laplace's is 1 + _WIDER / dim, and the least growth is _GROWTH / sqrt(dim). Tuned on
@@ -43,8 +47,13 @@ class Laplace(Charted):
     def _chart(self, dim: int, log: bool = False) -> Chart:
         check_count("a laplace", jnp.size(self.mode), dim)
 
+        # Any mode, axes and growth make an exact change of variables, but only with the volume of those very axes.
+        coarse = jnp.result_type(self.log_volume) != jnp.result_type(float)
+        exact = jnp.linalg.slogdet(jnp.asarray(self.axes, float))[1] if coarse else self.log_volume
+        leaves = self.mode, self.axes, self.growth, exact
+
         def place(z: Array) -> Placed:
-            mode, axes, growth, log_volume = (jnp.asarray(leaf, z.dtype) for leaf in jax.tree.leaves(self))
+            mode, axes, growth, log_volume = (jnp.asarray(leaf, z.dtype) for leaf in leaves)
             s, log_slope = _grown(z, growth)
             x = mode + matmul(axes, s).reshape(mode.shape)
             return Placed(x, None, (log_slope + z * z / 2).sum() + (log_volume + dim * math.log(2 * math.pi) / 2))
@@ -83,6 +92,11 @@ def laplace(log_f: Callable[..., ArrayLike], x0: ArrayLike, *, args: Sequence[An
     ValueError
         If no mode is found, or ``log_f`` does not fall away from it. Under a transformation integrals are NaN instead.
 
+    Warns
+    -----
+    IntegrationWarning
+        Outside a transformation, if rays from the mode lead to a second one. Silence is no proof that there is none.
+
     Examples
     --------
     >>> def log_f(x):
@@ -104,12 +118,35 @@ def laplace(log_f: Callable[..., ArrayLike], x0: ArrayLike, *, args: Sequence[An
             raise
         start = start[None]
         function, inputs = _closed(log_f, start, args)
-    fit = jax.jit(lambda x, inputs: _fit(lambda x: function(x, *inputs), x))
-    measure = fit(*lax.stop_gradient((start.ravel(), inputs)))
+    flat, inputs = lax.stop_gradient((start.ravel(), inputs))
+    eager = checks.is_eager(flat, inputs)
+
+    # One program climbs to the mode, and to any other behind a fence.
+    @jax.jit
+    def ascend(x: Array, fence: Fence, inputs: list) -> Summit:
+        return climb(lambda x: jnp.where(matmul(fence.normal, x) < fence.level, -jnp.inf, function(x, *inputs)), x)
+
+    @jax.jit
+    def fit(top: Summit, inputs: list) -> tuple[Laplace, Array | None]:
+        def log_f(x: Array) -> Array:
+            return function(x, *inputs)
+
+        return _fit(log_f, top), ray_heights(log_f, top) if eager else None
+
+    top = ascend(flat, Fence(np.zeros(flat.shape, flat.dtype), np.zeros((), flat.dtype)), inputs)
+    measure, heights = fit(top, inputs)
     if not checks.is_traced(measure) and np.isnan(measure.log_volume):
         raise ValueError(
             "laplace found no mode of log_f from x0, or log_f does not fall away from it in every direction. Start "
             "nearer, where log_f is finite; check that the integral exists; transform a bounded variable to the line."
+        )
+    if heights is not None and (other := other_mode(top, heights, partial(ascend, inputs=inputs))):
+        warnings.warn(
+            f"log_f has a second mode at {other[0].reshape(start.shape)}, with roughly {other[1]:.2g} times the mass "
+            f"of the one at {np.reshape(top.x, start.shape)}. laplace is placed on one peak, so an integral may miss "
+            "the other and still have a small bound. Split the integral, or use quad under a measure that covers both.",
+            import_module("..._engine.result", __name__).IntegrationWarning,
+            stacklevel=2,
         )
     return measure._replace(mode=measure.mode.reshape(start.shape))
 
@@ -128,15 +165,15 @@ def _closed(log_f: Callable[..., ArrayLike], start: Array, args: Sequence[Any]) 
     return jax.closure_convert(scalar, start.ravel())
 
 
-def _fit(log_f: LogDensity, x0: Array) -> Laplace:
-    top, root = climb(log_f, x0), math.sqrt(len(x0))
+def _fit(log_f: LogDensity, top: Summit) -> Laplace:
+    dim = len(top.x)
     # At a flat top or a kink the curvature misleads.
     core = reach(log_f, top, top.axes, _CORE, mass=False) / _CORE
-    axes = top.axes * jnp.clip(1.0, core / _MISFIT, core * _MISFIT)[None, :] * (1 + _WIDER / len(x0))
+    axes = top.axes * jnp.clip(1.0, core / _MISFIT, core * _MISFIT)[None, :] * (1 + _WIDER / dim)
     excess = jnp.maximum(jnp.log(reach(log_f, top, axes, _TAIL, mass=True) / _TAIL), 0)
-    growth = _MARGIN * excess / _TAIL**2 + _GROWTH / root
+    growth = _MARGIN * excess / _TAIL**2 + _GROWTH / math.sqrt(dim)
     # On a line, a point from which no step rises is a mode, also at a kink or an edge. In space it may be on a ridge.
-    found = top.ended & jnp.isfinite(top.value) & ((top.decrement < _MOST_DECREMENT) | (len(x0) == 1))
+    found = top.ended & jnp.isfinite(top.value) & ((top.decrement < _MOST_DECREMENT) | (dim == 1))
     found &= jnp.isfinite(growth).all()
     mode, log_volume = (jnp.where(found, value, jnp.nan) for value in (top.x, jnp.linalg.slogdet(axes)[1]))
     return Laplace._build(mode=mode, axes=axes, growth=growth, log_volume=log_volume)

@@ -1,22 +1,26 @@
 """Independent coordinates, each with a distribution of its own."""
 
+import weakref
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from .._base import checks
 from .._base.normal import normal_cdf
 from .._base.pytree import Pytree
 from .._base.smooth import smooth
 from .chart import Chart, Charted, Placed
-from .parameters import check_count, widened
+from .parameters import check_count
 from .tables import tabulate
+from .tables.guide import Guided, prepared, steps
 from .tables.lookup import Lookup, padded_length
+from .tables.pieces import reach
 
 
 class Marginals(Charted):
@@ -42,7 +46,7 @@ class Marginals(Charted):
     _leaves = ("quantiles",)
     _static = ("columns",)
 
-    quantiles: tuple[Any, ...]  # functions z -> x
+    quantiles: tuple[Any, ...]  # each a `Lookup` or a `_Called`
     columns: tuple[tuple[int, ...], ...] | None  # the coordinates of each; None if one serves any number
 
     def __init__(self, distributions: Any) -> None:
@@ -67,7 +71,6 @@ class Marginals(Charted):
             if id(distribution) not in found:
                 found[id(distribution)] = _quantile(distribution, f"distributions[{j}]")
             q = found[id(distribution)]
-            # Like tables share their code, so that compilation does not grow with the dimension.
             kind = (q.smooth, q.rows.shape[1], padded_length(q)) if isinstance(q, tabulate.Table) else id(q)
             groups[kind].append(j)
         members = [[found[id(distributions[j])] for j in group] for group in groups.values()]
@@ -75,19 +78,56 @@ class Marginals(Charted):
         self._set(quantiles=quantiles, columns=tuple(map(tuple, groups.values())))
 
     def _chart(self, dim: int, log: bool = False) -> Chart:
-        columns = [np.array(group) for group in self.columns or [range(dim)]]
-        check_count("Marginals", sum(map(len, columns)), dim)
+        check_count("Marginals", dim if self.columns is None else sum(map(len, self.columns)), dim)
+        known = _PARTS.setdefault(self, {}) if not checks.is_traced(self) else {}
+        name = dim, jnp.result_type(float)
+        if name not in known:
+            known[name] = _parts(self.quantiles, self.columns or (tuple(range(dim)),))
+        quantiles, columns, reaches = zip(*known[name], strict=True)
 
         def place(z: Array) -> Placed:
             if len(columns) == 1:
-                return Placed(self.quantiles[0](z))
-            parts = [quantile(z[group]) for quantile, group in zip(self.quantiles, columns, strict=True)]
+                return Placed(quantiles[0](z))
+            parts = [quantile(z[group]) for quantile, group in zip(quantiles, columns, strict=True)]
             return Placed(jnp.concatenate(parts)[np.argsort(np.concatenate(columns))])
 
-        return Chart(True, place)
+        stored = [one.rows.dtype for one in self.quantiles if isinstance(one, Lookup)]
+        return Chart(True, place, min(reaches), max((float(np.finfo(own).eps) for own in stored), default=0.0))
 
     def __repr__(self) -> str:
         return f"Marginals(<{'any number of' if self.columns is None else sum(map(len, self.columns))} coordinates>)"
+
+
+class _Part(NamedTuple):
+    """Coordinates that share their code, so that compilation does not grow with the dimension."""
+
+    quantile: Callable[[Array], Array]
+    columns: np.ndarray
+    reach: float
+
+
+# Working them out takes longer than a small integral.
+_PARTS: weakref.WeakKeyDictionary[Marginals, dict[Any, list[_Part]]] = weakref.WeakKeyDictionary()
+
+
+def _parts(quantiles: tuple[Any, ...], groups: tuple[tuple[int, ...], ...]) -> list[_Part]:
+    parts, kinds, dtype = [], defaultdict(list), jnp.result_type(float)
+    for one, columns in zip(quantiles, map(np.array, groups), strict=True):
+        if not isinstance(one, Lookup):
+            parts.append(_Part(one, columns, -float(ndtri(float(jnp.finfo(dtype).epsneg)))))
+            continue
+        which = np.broadcast_to(one.which, columns.shape)
+        if checks.is_traced(one):
+            parts.append(_Part(Guided.unguided(one, which), columns, np.inf))
+            continue
+        for i, table in enumerate(map(prepared, one.tables())):
+            kinds[table.smooth, table.rows.shape[1], steps(table) > 0].append((table, columns[which == i]))
+    for members in kinds.values():
+        tables, owned = zip(*members, strict=True)
+        columns, which = np.concatenate(owned), np.repeat(np.arange(len(owned)), list(map(len, owned)))
+        order = np.argsort(columns)
+        parts.append(_Part(Guided.of(tables, which[order]), columns[order], min(reach(t, dtype) for t in tables)))
+    return parts
 
 
 class _Called(Pytree):
@@ -117,12 +157,14 @@ def _probability(z: Array) -> Array:
 
 
 def _icdf(distribution: Any, u: Array) -> Array:
-    floats = jax.tree.map(lambda leaf: widened(leaf) if _is_float(leaf) else leaf, distribution)
+    floats = jax.tree.map(lambda leaf: leaf.astype(u.dtype) if _is_coarser(leaf, u) else leaf, distribution)
     return floats.icdf(u) if hasattr(floats, "icdf") else floats.ppf(u)
 
 
-def _is_float(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+def _is_coarser(leaf: Any, u: Array) -> bool:
+    return (
+        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype.itemsize < u.dtype.itemsize
+    )
 
 
 def _quantile(distribution: Any, name: str, batch: bool = False) -> Any:
@@ -171,10 +213,14 @@ def _tabulated(distribution: Any, name: str, batch: bool) -> Any:
         )
     if not np.isfinite(median):
         raise ValueError(f"{name} has the median {median}. Check its parameters.")
-    # SciPy's newer continuous distributions have a pmf too, which is zero.
-    has_atoms = hasattr(distribution, "pmf") and (not frozen or isinstance(distribution.dist, stats.rv_discrete))
-    atoms = has_atoms and (frozen or distribution.pmf(median) > 0)
+    atoms = isinstance(distribution.dist, stats.rv_discrete) if frozen else _has_atom(distribution, median)
     return (tabulate.discrete if atoms else tabulate.continuous)(distribution, name)
+
+
+def _has_atom(distribution: Any, x: Any) -> bool:
+    """SciPy's newer continuous laws have a pmf too, which for a transformed one recurses without end."""
+    continuous = any(base.__name__ in ("ContinuousDistribution", "Mixture") for base in type(distribution).__mro__)
+    return not continuous and hasattr(distribution, "pmf") and bool(distribution.pmf(x) > 0)
 
 
 def _arrays(frozen: Any) -> dict[str, np.ndarray]:

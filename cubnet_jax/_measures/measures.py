@@ -13,7 +13,7 @@ from .._base.arrays import matmul
 from .chart import Chart, Charted, Placed
 from .covariance import brownian_factor, covariance_factor, negativity_tolerance, safe_sqrt
 from .intervals import onto_box
-from .parameters import check_dim, parameter, widened
+from .parameters import check_dim, parameter
 
 
 class Box(Charted):
@@ -87,8 +87,8 @@ class Normal(Charted):
     def _chart(self, dim: int, log: bool = False) -> Chart:
         """``z -> mean + A z`` with A A^T = cov."""
         check_dim("Normal", dim, self.mean, self.cov)
-        cov = widened(jnp.asarray(self.cov))
-        factor = covariance_factor(cov, self.method) if cov.ndim == 2 else safe_sqrt(cov)
+        cov = jnp.asarray(self.cov)
+        factor = covariance_factor(cov, self.method) if cov.ndim == 2 else safe_sqrt(cov.astype(float))
 
         def place(z: Array) -> Placed:
             a = factor.astype(z.dtype)
@@ -135,7 +135,7 @@ class Brownian(Charted):
     def _chart(self, dim: int, log: bool = False) -> Chart:
         """``z -> A z`` with A A^T = min(s, t)."""
         check_dim("Brownian", dim, self.times)
-        times = widened(jnp.asarray(self.times))
+        times = jnp.asarray(self.times, float)
         if self.method == "increments":
             steps = safe_sqrt(jnp.diff(times, prepend=jnp.zeros(1, times.dtype)))
             return Chart(True, lambda z: Placed(jnp.cumsum(steps.astype(z.dtype) * z)))

@@ -43,17 +43,17 @@ def climb(log_f: LogDensity, x0: Array) -> Summit:
         newton = _limited(matmul(axes, _limited(slopes, info.max**0.25)), _LONGEST * (1 + jnp.abs(at.x)))
         aside = jnp.where(known, _limited(axes[:, 0], 1 + jnp.abs(at.x)), 1 + jnp.abs(at.x))
         trials = at.x[None] + jnp.concatenate([ladder * way[None] for way in (newton, aside, -aside)])
-        values = jax.vmap(lambda x: _height(log_f, x))(trials)
+        values = jax.vmap(lambda x: height(log_f, x))(trials)
         # Near the mode rounding hides the gain, and the gradient is the better judge.
-        trusted = (decrement < jnp.minimum(at.decrement, 1)) & (values[0] >= values.max() - _noise(at.value))
-        trusted &= values[0] >= at.value - _noise(at.value)
+        trusted = (decrement < jnp.minimum(at.decrement, 1)) & (values[0] >= values.max() - noise(at.value))
+        trusted &= values[0] >= at.value - noise(at.value)
         best = jnp.where(trusted, 0, jnp.argmax(values))
         ended = (decrement < info.eps**0.75) | ~(trusted | (values[best] > at.value))
         x, value = jnp.where(ended, at.x, trials[best]), jnp.where(ended, at.value, values[best])
         return Summit(x, value, axes, decrement, ended, at.steps + 1)
 
     far = jnp.array(np.inf, x0.dtype)
-    start = Summit(x0, _height(log_f, x0), jnp.eye(len(x0), dtype=x0.dtype), far, jnp.array(False), jnp.int32(0))
+    start = Summit(x0, height(log_f, x0), jnp.eye(len(x0), dtype=x0.dtype), far, jnp.array(False), jnp.int32(0))
     return lax.while_loop(lambda at: ~at.ended & (at.steps < _MOST_STEPS), step, start)
 
 
@@ -66,7 +66,7 @@ def reach(log_f: LogDensity, top: Summit, axes: Array, sigmas: float, *, mass: b
 
     def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         octave, step = state
-        heights = jax.vmap(lambda x: _height(log_f, x))(top.x[None] + (sigmas * 2**octave)[:, None] * ways)
+        heights = jax.vmap(lambda x: height(log_f, x))(top.x[None] + (sigmas * 2**octave)[:, None] * ways)
         lengths = np.log(2).item() * jnp.maximum(octave, 0) * float(mass)
         return jnp.where(top.value - heights - lengths < sigmas**2 / 2, octave + step, octave - step), step / 2
 
@@ -75,12 +75,12 @@ def reach(log_f: LogDensity, top: Summit, axes: Array, sigmas: float, *, mass: b
     return jnp.where(jnp.abs(octave) < _OCTAVES - 1, sigmas * 2**octave, jnp.nan)
 
 
-def _noise(value: Array) -> Array:
+def noise(value: Array) -> Array:
     """The rounding of a long sum."""
-    return 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return 8 * jnp.finfo(value.dtype).eps * abs(value)
 
 
-def _height(log_f: LogDensity, x: Array) -> Array:
+def height(log_f: LogDensity, x: Array) -> Array:
     value = log_f(x)
     return jnp.where(jnp.isnan(value) | ~jnp.isfinite(x).all(), -jnp.inf, value)
 

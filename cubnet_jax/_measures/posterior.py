@@ -70,4 +70,4 @@ def unnormalised(posterior: Posterior, prior: Chart | None) -> Chart:
         log = log.astype(point.dtype)
         return Placed(x, weight, log if log_weight is None else log + jnp.asarray(log_weight, point.dtype))
 
-    return Chart(prior is not None and prior.gaussian, place)
+    return Chart(False, place) if prior is None else prior._replace(place=place)

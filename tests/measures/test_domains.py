@@ -93,7 +93,7 @@ def test_half_precision_parameters(half):
         (lambda: Iterated((0, np.nan), (0, 1)), "upper of coordinate 0"),
         (lambda: Iterated((0, 1)), "dimension is 2"),
         (lambda: Iterated((0, 1), (0, lambda x: jnp.ones(2))), "one real number"),
-        (lambda: Iterated((0, 1), (0, lambda x: x[1])), "axis of size 1"),
+        (lambda: Iterated((0, 1), (0, lambda x: x[1])), "upper limit of coordinate 1 .* axis of size 1"),
     ],
 )
 def test_bad_regions(make, message, key):

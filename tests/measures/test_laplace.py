@@ -64,3 +64,29 @@ def test_bad_log_densities():
         laplace(lambda x: x[0], 0.0)
     with pytest.raises(TypeError, match="real scalar"):
         laplace(lambda x: -(x**2), [0.0, 0.0])
+
+
+@pytest.mark.parametrize(
+    ("dim", "distance", "share"), [(1, 8.0, 0.1), pytest.param(3, 30.0, 2.0, marks=pytest.mark.slow)]
+)
+def test_a_second_mode_is_reported(dim, distance, share):
+    def log_f(x):
+        return jnp.logaddexp(-x @ x / 2, np.log(share) - jnp.sum((x - distance) ** 2) / 2)
+
+    with pytest.warns(cn.IntegrationWarning, match=f"second mode.*roughly {share:g} times"):
+        laplace(log_f, np.full(dim, 0.1))
+
+
+@pytest.mark.slow
+def test_a_curved_ridge_is_one_mode():
+    measure = laplace(lambda x: -(x[0] ** 2) / 2 - 2 * (x[1] - x[0] ** 2 - x[0]) ** 2, [0.3, 0.1])
+    np.testing.assert_allclose(measure.mode, 0, atol=1e-6)
+
+
+def test_a_fit_from_float32_is_exact_in_float64():
+    with jax.enable_x64(False):
+        measure = laplace(lambda x: -(((x - 1) / 3e-3) ** 2) / 2, 0.9)
+    x, _, log_weight = chart(measure, 1).place(jnp.zeros(1))
+    slope = jax.grad(lambda z: chart(measure, 1).place(z).x)(jnp.zeros(1))
+    assert x.dtype == np.float64
+    np.testing.assert_allclose(np.exp(log_weight), slope[0] * np.sqrt(2 * np.pi), rtol=1e-14)

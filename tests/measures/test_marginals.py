@@ -107,3 +107,62 @@ def test_derivatives_in_the_parameters_of_a_traced_quantile(key):
 def test_bad_distributions(make, message, key):
     with pytest.raises((TypeError, ValueError), match=message):
         cn.integrate(jnp.sum, cn.Rule(cn.sobol(2, 4)), key=key, measure=make())
+
+
+def known_values(measure, z, dim):
+    """With the tables on the host, as they are outside jit."""
+    return np.asarray(jax.jit(jax.vmap(lambda z: chart(measure, dim).place(jnp.full(dim, z)).x))(z)).T
+
+
+@pytest.mark.slow
+def test_guided_and_searched_tables_agree(precision):
+    laws = [*CONTINUOUS[:4], stats.t(4), stats.triang(0.3), stats.poisson(40)]
+    z = np.concatenate([np.linspace(-45, 45, 2881), np.geomspace(1e-6, 1, 99), [np.nan]]).astype(precision)
+    measure, eps = Marginals(laws), np.finfo(precision).eps
+    found, expected = (way(measure, z, len(laws)) for way in (known_values, values))
+    np.testing.assert_allclose(found, expected, rtol=64 * eps, atol=max(2e-12, eps / 10))
+
+
+def test_the_noise_about_a_median_of_zero_costs_no_search():
+    noisy, z = Marginals(stats.t(4)), np.linspace(-0.3, 0, 61)
+    sizes = [str(program(one).jaxpr).count("= gather") for one in (noisy, Marginals(stats.t(5)))]
+    assert sizes == [2, 2]
+    np.testing.assert_allclose(stats.t(4).cdf(known_values(noisy, z, 1)[0]), special.ndtr(z), rtol=2e-12)
+
+
+def test_second_derivatives_of_a_table():
+    measure, z = Marginals(stats.lognorm(0.5)), np.array([-3.0, 0.0, 0.7])
+    hessian = jax.jit(jax.hessian(lambda z: chart(measure, 3).place(z).x.sum()))(z)
+    np.testing.assert_allclose(hessian, np.diag(np.exp(z / 2) / 4), rtol=1e-9)
+
+
+def test_tables_from_before_64_bit_mode_are_accurate_or_say_that_they_are_not():
+    law, z = stats.gamma(2), np.linspace(-5, 0, 50)
+    with jax.enable_x64(False):
+        measure = Marginals(law)
+        known_values(measure, z.astype(np.float32), 1)
+        rounded = jax.device_put(measure)
+    np.testing.assert_allclose(known_values(measure, z, 1)[0], law.ppf(special.ndtr(z)), rtol=1e-12)
+    assert (chart(measure, 1).eps, chart(rounded, 1).eps) == (2.0**-52, 2.0**-23)
+
+
+def test_transformed_laws_mixtures_and_shifted_atoms():
+    z, normal = np.linspace(-4, 4, 40), stats.Normal()
+    mixture = stats.Mixture([normal, stats.exp(normal)], weights=[0.3, 0.7])
+    laws = [stats.exp(normal), stats.truncate(normal, lb=0), stats.poisson(3, loc=0.1), stats.poisson(3, 0.3), mixture]
+    found, u = known_values(Marginals(laws), z, 5), special.ndtr(z)
+    counts = stats.poisson(3).ppf(u)
+    np.testing.assert_allclose(found[:4], [np.exp(z), stats.halfnorm.ppf(u), counts + 0.1, counts + 0.3], rtol=1e-10)
+    np.testing.assert_allclose(mixture.cdf(found[4]), u, rtol=1e-11)
+
+
+def test_reach_is_where_a_quantile_stops_growing(precision):
+    def reach(law):
+        return chart(Marginals(law), 1).reach
+
+    overflow = -special.ndtri(1 / float(np.finfo(precision).max))
+    assert abs(reach(stats.pareto(1)) - min(overflow, 37)) <= 0.5
+    assert reach(stats.uniform(1, 2)) == 37
+    assert reach(stats.bernoulli(0.3)) == chart(cn.Normal(), 1).reach == np.inf
+    assert 8 < reach(stats.poisson(3)) < 37
+    np.testing.assert_allclose(special.ndtr(-reach(Exponential(1.0))), np.finfo(precision).epsneg, rtol=1e-6)

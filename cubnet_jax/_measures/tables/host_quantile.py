@@ -15,6 +15,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 LEAST_REACH = 7  # in z: a quantile that fails sooner would lose over 1e-12 of the probability
 _LEAST_MENDED = 1e-20  # some distribution functions are quadratures, too slow to invert further out
 _SLACK = 1e-12  # relative, in x and in the probability
+_QUADRATURE_SLACK = 1e-7  # the same, where the distribution function is itself a numerical integral
 
 
 def against_z(distribution: Any, low: float, high: float) -> Function:
@@ -27,7 +28,7 @@ def against_z(distribution: Any, low: float, high: float) -> Function:
     upper = method("isf", "iccdf") or (lambda q: lower(1 - q))
     # The upper tail is the lower one of -x.
     tails = (1, lower, cdf, low), (-1, upper, sf and (lambda x: sf(-x)), -high)
-    tiny = np.finfo(float).tiny
+    tiny, slack = np.finfo(float).tiny, _QUADRATURE_SLACK if _by_quadrature(distribution) else _SLACK
 
     def quantile(z: np.ndarray) -> np.ndarray:
         x = np.empty(z.shape)
@@ -37,11 +38,24 @@ def against_z(distribution: Any, low: float, high: float) -> Function:
                     q = special.ndtr(-np.abs(z[side]))
                     found = sign * np.array(_guarded(inverse, q), float)
                     if forward:
-                        found = _mended(found, q, forward, end, sign * float(inverse(np.array(0.75))))
+                        found = _mended(found, q, forward, end, sign * float(inverse(np.array(0.75))), slack)
                     x[side] = sign * found
         return np.clip(np.where(np.isfinite(x), x, np.nan), low or tiny, high or -tiny)
 
     return quantile
+
+
+def _by_quadrature(distribution: Any) -> bool:
+    """Whether it is one of SciPy's newer laws, with a formula for its quantile alone."""
+
+    def has_formula(name: str) -> bool:
+        try:
+            getattr(distribution, name)(0.5 if name == "icdf" else distribution.median(), method="formula")
+        except (AttributeError, NotImplementedError, TypeError):
+            return False
+        return True
+
+    return has_formula("icdf") and not has_formula("cdf")
 
 
 def _guarded(inverse: Function, q: np.ndarray) -> np.ndarray:
@@ -54,10 +68,10 @@ def _guarded(inverse: Function, q: np.ndarray) -> np.ndarray:
         return np.concatenate([_guarded(inverse, half) for half in np.array_split(q, 2)]) if len(q) > 1 else q * np.nan
 
 
-def _mended(x: np.ndarray, q: np.ndarray, cdf: Function, low: float, high: float) -> np.ndarray:
+def _mended(x: np.ndarray, q: np.ndarray, cdf: Function, low: float, high: float, allowed: float) -> np.ndarray:
     """Where cdf(x) is not q, the root, if ``cdf`` itself resolves q there. In the far tail NaN, to end the table."""
     far = q < _LEAST_MENDED
-    slack = np.where(far, 1e-6, _SLACK)
+    slack = np.where(far, 1e-6, allowed)
     step = slack * np.abs(x) + 4 * np.finfo(float).tiny
     left, right = cdf(x - step), cdf(x + step)
     wrong = ~((left <= q * (1 + slack)) & (right >= q * (1 - slack)))

@@ -1,77 +1,65 @@
-"""Quantiles from tables."""
+"""Tables of quantiles, as a measure stores them."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..._base.arrays import take
 from ..._base.pytree import Pytree
-from ..._base.smooth import smooth, strictly_between
 from .tabulate import Table
+
+_LARGEST_ANCHOR = 2.0**120
 
 
 class Lookup(Pytree):
-    """z -> x for several coordinates, from tables of one kind that are padded to one length, a power of two."""
+    """The tables of several coordinates, of one kind and padded to one length, a power of two."""
 
     _leaves = ("starts", "rows", "support")
     _static = ("which", "smooth")
 
-    starts: Array  # (tables, length)
-    rows: Array  # (tables, length, entries)
-    support: Array  # (tables, 2)
+    starts: Any  # (tables, length)
+    rows: Any  # (tables, length, entries)
+    support: Any  # (tables, 2)
     which: tuple[int, ...]  # the table of each coordinate, or one for all
     smooth: bool
 
     @classmethod
     def of(cls, tables: Sequence[Table]) -> Self:
-        """From the table of each coordinate. One that is repeated is stored once."""
+        """From the table of each coordinate, in float64 whatever JAX's precision. A repeated one is stored once."""
         distinct = {id(table): table for table in tables}
-        length, info = padded_length(tables[0]), np.finfo(jax.dtypes.canonicalize_dtype(float))
         starts, rows = [], []
         for table in distinct.values():
-            padding = (0, length - len(table.starts))
+            padding = (0, padded_length(table) - len(table.starts))
             starts.append(np.pad(table.starts, padding, constant_values=np.inf))
-            rows.append(np.pad(table.rows, (padding, (0, 0)), mode="edge").clip(info.min, info.max))
+            rows.append(np.pad(_in_range(table.rows), (padding, (0, 0)), mode="edge"))
+        places = {name: i for i, name in enumerate(distinct)}
         return cls._build(
-            starts=np.array(starts, info.dtype),
-            rows=np.array(rows, info.dtype),
-            support=np.array([table.support for table in distinct.values()], info.dtype),
-            which=tuple(list(distinct).index(id(table)) for table in tables),
+            starts=np.array(starts),
+            rows=np.array(rows),
+            support=np.array([table.support for table in distinct.values()]),
+            which=tuple(places[id(table)] for table in tables),
             smooth=tables[0].smooth,
         )
 
-    def __call__(self, z: Array) -> Array:
-        return (_smooth_values if self.smooth else _values)(self, z)
+    def tables(self) -> list[Table]:
+        """The distinct tables again, on the host."""
+        starts, rows, support = (np.asarray(leaf, np.float64) for leaf in (self.starts, self.rows, self.support))
+        return [
+            Table(start[start < np.inf], row[start < np.inf], tuple(ends), self.smooth)
+            for start, row, ends in zip(starts, rows, support, strict=True)
+        ]
+
+
+def _in_range(rows: np.ndarray) -> np.ndarray:
+    """The same pieces with the size of a huge anchor moved into the exponent, so that jit can cast them to float32."""
+    if rows.shape[1] == 1:
+        return rows
+    rows, excess = rows.copy(), np.maximum(np.abs(rows[:, 1]) * rows[:, 2] / _LARGEST_ANCHOR, 1)
+    rows[:, 1] /= excess
+    rows[:, -1] += np.log(excess)
+    return rows
 
 
 def padded_length(table: Table) -> int:
     """The length of a table in a `Lookup`."""
     return 1 << (len(table.starts) - 1).bit_length()
-
-
-def _values(lookup: Lookup, z: Array) -> Array:
-    info, (_, length, entries) = jnp.finfo(z.dtype), lookup.rows.shape
-    which = np.broadcast_to(np.array(lookup.which, np.int32), z.shape)
-    starts = jnp.ravel(lookup.starts).astype(z.dtype)
-    rows = jnp.clip(jnp.ravel(lookup.rows).astype(z.dtype), info.min, info.max)
-    index = jnp.asarray(which * length)
-    for bit in reversed(range(length.bit_length() - 1)):
-        index = jnp.where(z >= take(starts, index + 2**bit), index + 2**bit, index)
-    first, *rest = (take(rows, index * entries + k) for k in range(entries))
-    if not rest:
-        return jnp.where(jnp.isnan(z), z, first)
-    anchor, logarithmic, y, *coefficients = rest
-    t = first * (z - take(starts, index)) - 1
-    # Unlike a clip, these keep the whole derivative at the very end of a piece.
-    t = jnp.where(t < -1, -1, jnp.where(t > 1, 1, t))
-    for coefficient in coefficients:
-        y = y * t + coefficient
-    x = jnp.where(logarithmic > 0, anchor * jnp.exp(jnp.where(logarithmic > 0, y, 0)), anchor + y)
-    return strictly_between(x, *jnp.asarray(lookup.support).astype(z.dtype)[which].T)
-
-
-_smooth_values = smooth(_values)

@@ -10,8 +10,8 @@ from .host_quantile import LEAST_REACH, against_z
 
 _DEGREE = 7
 # Chebyshev extrema of twice the degree. The even ones are interpolated, and the odd ones measure the error.
-_POINTS = -np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))
-_POWERS = np.vander(_POINTS, _DEGREE + 1)
+POINTS = -np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))
+POWERS = np.vander(POINTS, _DEGREE + 1)
 _TOLERANCE = 1e-13
 _REACH = 37  # beyond it the tail's probability underflows
 _MOST_HALVINGS, _MOST_PIECES, _MOST_ATOMS = 40, 2**15, 2**18
@@ -39,7 +39,7 @@ def continuous(distribution: Any, name: str) -> Table:
     kept, jumps = [], False
     for halvings in range(_MOST_HALVINGS + 1):
         width = 0.5 ** (halvings + 1)
-        x = quantile(starts[:, None] + width * (_POINTS + 1) / 2)
+        x = quantile(starts[:, None] + width * (POINTS + 1) / 2)
         rows, error = _fit(x, width)
         tail = special.ndtr(-np.minimum(np.abs(starts), np.abs(starts + width)))
         done = error <= _TOLERANCE
@@ -88,6 +88,13 @@ def discrete(distribution: Any, name: str) -> Table:
 
 
 def _lattice(distribution: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    if hasattr(distribution, "dist"):
+        # SciPy subtracts the location again, which need not give a whole number.
+        family, shapes, options = distribution.dist, distribution.args, dict(distribution.kwds)
+        location = shapes[family.numargs] if len(shapes) > family.numargs else options.pop("loc", 0)
+        if location:
+            atoms, masses = _lattice(family(*shapes[: family.numargs], **options), name)
+            return atoms + location, masses
     median, count = float(distribution.median()), 64
     while count <= _MOST_ATOMS:
         atoms = median + np.arange(-count // 2, count // 2)
@@ -124,8 +131,8 @@ def _fit(x: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(all="ignore"):
         logs = np.log(x / anchor)
         forms = np.stack([x - anchor, logs])
-        polynomials = forms[..., ::2] @ np.linalg.inv(_POWERS[::2]).T
-        errors = np.abs(polynomials @ _POWERS.T - forms).max(-1)
+        polynomials = forms[..., ::2] @ np.linalg.inv(POWERS[::2]).T
+        errors = np.abs(polynomials @ POWERS.T - forms).max(-1)
         errors[0] /= np.maximum(np.abs(x).max(1), np.finfo(float).tiny)
         one_sign = (x > 0).all(1) | (x < 0).all(1)
         # A plain polynomial is for the neighbourhood of a zero, where the logarithm is singular.
@@ -134,7 +141,7 @@ def _fit(x: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
         error = np.where(np.isnan(error) | (logarithmic & (logs.max(1) > _MOST_GROWTH)), np.inf, error)
         # Where the samples are ragged beside their rise, only a straight line is sure to increase.
         rise = form[:, -1] - form[:, 0]
-        ragged = ~(np.abs(polynomial @ _POWERS.T - form).max(1) <= 1e-3 * np.abs(rise))
+        ragged = ~(np.abs(polynomial @ POWERS.T - form).max(1) <= 1e-3 * np.abs(rise))
         polynomial[ragged] = 0
         polynomial[ragged, -2:] = np.column_stack([rise / 2, form[:, 0] + rise / 2])[ragged]
     return np.column_stack([np.full(len(x), 2 / width), anchor, logarithmic, polynomial]), error
