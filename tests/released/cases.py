@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import mapped
 import numpy as np
 
 import cubnet_jax as cn
@@ -137,3 +138,4 @@ def store(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     store(Path(sys.argv[1]))
+    mapped.store(Path(sys.argv[1]))

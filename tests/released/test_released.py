@@ -44,7 +44,8 @@ def test_pickles_open_whole_and_can_be_stored_again(folder):
 
 def test_stored_leaves_fit_a_new_object(folder, key):
     stored, old = np.load(folder / "leaves.npz"), unpickled(folder)["rule"]
-    like = cn.Rule(cn.design_net(np.ones(3), 8, old.nodes), old.nodes and cn.kuperberg_nodes(old.nodes.p), "shift")
+    nodes = cn.kuperberg_nodes(old.nodes.p) if isinstance(old.nodes, cn.Nodes) else old.nodes
+    like = cn.Rule(cn.design_net(np.ones(3), 8, nodes), nodes, "shift")._replace(tolerated_bias=old.tolerated_bias)
     rule = jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in stored if name.startswith("rule")])
     estimates = jax.jit(lambda rule: cn.integrate(cases.f, rule, key=jax.random.key(6)).estimates)(rule)
     np.testing.assert_allclose(estimates, record(folder, "uses")["rule"], rtol=1e-13)
