@@ -147,11 +147,10 @@ def _results(seed: int, case: Case, family: Family) -> Iterator[tuple[str, Probl
 
 def run_cases(seed: int, cases: Sequence[Case]) -> list[Run]:
     """Cases of one family, dimension and precision, which share compiled code."""
-    (kind,) = (one for one in corpus.families(cases[0].family) if one.name == cases[0].family)
     runs = []
     with jax.enable_x64(cases[0].precision == "float64"), warnings.catch_warnings():
         warnings.simplefilter("ignore", cn.IntegrationWarning)  # statuses are counted
-        family = kind(cases[0].dim)
+        family = corpus.named(cases[0].family)(cases[0].dim)
         for case in cases:
             try:
                 for label, member, results in _results(seed, case, family):

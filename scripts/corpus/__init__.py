@@ -6,9 +6,11 @@ To add a family, subclass `Family` in any module of this package and give it a `
 import importlib
 import pkgutil
 
+import numpy as np
+
 from .family import Args, Family, Problem, Settings
 
-__all__ = ["Args", "Family", "Problem", "Settings", "families"]
+__all__ = ["Args", "Family", "Problem", "Settings", "families", "fresh", "named"]
 
 
 def families(*names: str) -> list[type[Family]]:
@@ -22,3 +24,15 @@ def families(*names: str) -> list[type[Family]]:
     if unknown := set(names) - known:
         raise ValueError(f"No family or module is named {', '.join(sorted(unknown))}. Choose from {sorted(known)}.")
     return [one for module, one in found if ({module, one.name} & set(names) if names else one.default)]
+
+
+def named(name: str) -> type[Family]:
+    """One family."""
+    (found,) = (one for one in families(name) if one.name == name)
+    return found
+
+
+def fresh(name: str, dim: int, rng: np.random.Generator) -> Problem:
+    """A random member of a family."""
+    one = named(name)(dim)
+    return one.member(one.draw(rng))

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtr
-from scipy.stats import norm
 
 import cubnet_jax as cn
 
 from .family import Args, Family, NormalFamily, Problem, Settings
-from .tools import NORMAL_NODES, NORMAL_WEIGHTS, directions
+from .tools import NORMAL_NODES, NORMAL_WEIGHTS, directions, normal_density
 
 
 class Derivative(Family):
@@ -57,7 +56,7 @@ class AsianGamma(Derivative, AsianCall):
 
     def exact(self, spot: float, sigma: float) -> float:
         s = self.deviation(sigma)
-        return norm.pdf(np.log(spot) / s) / (s * spot**2)
+        return normal_density(np.log(spot) / s) / (s * spot**2)
 
 
 class Spread(NormalFamily):
@@ -107,4 +106,4 @@ class DigitalSlope(Derivative, SpreadDigital):
 
     def exact(self, *args: Any) -> float:
         level, d, s = self.given_second(*args)
-        return -norm.pdf(d) / (s * level) @ NORMAL_WEIGHTS
+        return -normal_density(d) / (s * level) @ NORMAL_WEIGHTS

@@ -11,6 +11,10 @@ NORMAL_NODES = np.arange(-224, 225) / 16
 NORMAL_WEIGHTS = np.exp(-(NORMAL_NODES**2) / 2) / np.exp(-(NORMAL_NODES**2) / 2).sum()
 
 
+def normal_density(z: Any) -> Any:
+    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+
+
 def normal_mean(g: Callable[[np.ndarray], np.ndarray], mean: Any = 0.0, deviation: Any = 1.0) -> Any:
     """E g(mean + deviation Z) for an analytic g, elementwise."""
     return g(np.asarray(mean)[..., None] + np.asarray(deviation)[..., None] * NORMAL_NODES) @ NORMAL_WEIGHTS
