@@ -4,8 +4,10 @@
 The engineering models are the usual test functions of computer experiments, with uniform inputs on their usual ranges.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,11 +33,15 @@ def genz(dim: int, seed: int = 0, decay: float = 1.0) -> list[Problem]:
 def _on_ranges(model: Callable[..., Array], *ranges: tuple[float, float]) -> Problem:
     lower, upper = np.array(ranges, float).T
     name = model.__name__.replace("_", " ")
-    return Problem(name, "smooth", len(ranges), lambda x: model(*(lower + (upper - lower) * x)))
+    return Problem(name, "smooth", len(ranges), lambda x: model(*(lower + (upper - lower) * x).T))
+
+
+def _library(x: Any) -> Any:
+    return np if isinstance(x, np.ndarray) else jnp
 
 
 def borehole(rw: Array, r: Array, tu: Array, hu: Array, tl: Array, hl: Array, length: Array, kw: Array) -> Array:
-    log = jnp.log(r / rw)
+    log = _library(r).log(r / rw)
     return 2 * math.pi * tu * (hu - hl) / (log * (1 + 2 * length * tu / (log * rw**2 * kw) + tu / tl))
 
 
@@ -46,19 +52,61 @@ def otl_circuit(rb1: Array, rb2: Array, rf: Array, rc1: Array, rc2: Array, beta:
 
 def piston(mass: Array, area: Array, v0: Array, k: Array, p0: Array, ta: Array, t0: Array) -> Array:
     force, gas = p0 * area + 19.62 * mass - k * v0 / area, p0 * v0 * ta / t0
-    volume = area / (2 * k) * (jnp.sqrt(force**2 + 4 * k * gas) - force)
-    return 2 * math.pi * jnp.sqrt(mass / (k + area**2 * gas / volume**2))
+    volume = area / (2 * k) * (_library(k).sqrt(force**2 + 4 * k * gas) - force)
+    return 2 * math.pi * _library(k).sqrt(mass / (k + area**2 * gas / volume**2))
 
 
 def wing_weight(*inputs: Array) -> Array:
     area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = inputs
-    cos = jnp.cos(jnp.radians(sweep))
+    cos = _library(sweep).cos(sweep * (math.pi / 180))
     shape = (aspect / cos**2) ** 0.6 * taper**0.04 * (100 * thickness / cos) ** -0.3
     return 0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
 
 
 def ishigami(a: Array, b: Array, c: Array) -> Array:
     return jnp.sin(a) * (1 + 0.1 * c**4) + 7 * jnp.sin(b) ** 2
+
+
+def models() -> list[Problem]:
+    """The engineering models. Given NumPy's rows of points, each ``f`` works in NumPy alone."""
+    return [
+        _on_ranges(
+            borehole, (0.05, 0.15), (100, 5e4), (63070, 115600), (990, 1110), (63.1, 116), (700, 820),
+            (1120, 1680), (9855, 12045),
+        ),
+        _on_ranges(otl_circuit, (50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)),
+        _on_ranges(piston, (30, 60), (5e-3, 0.02), (2e-3, 0.01), (1e3, 5e3), (9e4, 11e4), (290, 296), (340, 360)),
+        _on_ranges(
+            wing_weight, (150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6),
+            (1700, 2500), (0.025, 0.08),
+        ),
+    ]  # fmt: skip
+
+
+def _gauss_product(f: Callable[[np.ndarray], np.ndarray], counts: Sequence[int]) -> float:
+    nodes, weights = zip(*map(special.roots_sh_legendre, counts), strict=True)
+    grid, weight = np.stack(np.meshgrid(0.0, *nodes[1:], indexing="ij"), -1), functools.reduce(np.kron, weights[1:])
+    rows, centre, sums = grid.reshape(-1, len(counts)), f(np.full((1, len(counts)), 0.5))[0], []
+    for first in nodes[0]:
+        rows[:, 0] = first
+        # SciPy's larger rules have weights that are some roundings off, which matters less on a difference.
+        sums.append(np.sum((f(rows) - centre) * weight))
+    return centre + weights[0] @ sums
+
+
+def solved_models() -> list[Problem]:
+    """With their exact values, which take some seconds: products of Gauss rules, each large enough for its input."""
+    *coupled, wing = models()
+    counts = (12, 160, 7, 1, 9, 1, 8, 6), (14, 12, 6, 12, 5, 20), (10, 18, 18, 16, 6, 4, 4)
+    values = [_gauss_product(one.f, own) for one, own in zip(coupled, counts, strict=True)]
+
+    def bare(x: np.ndarray) -> np.ndarray:
+        """Without its paint, the wing's weight is a product of functions of one input."""
+        return wing.f(x) - (150 + 50 * x[:, 0]) * (0.025 + 0.055 * x[:, 9])
+
+    centre, *lines = (_gauss_product(bare, 1 + 19 * (np.arange(10) == j)) for j in range(-1, 9))
+    values.append(centre * np.prod(np.array(lines) / centre) + 175 * 0.0525)
+    return [one._replace(exact=float(value)) for one, value in zip(models(), values, strict=True)]
 
 
 def diffusion(dim: int) -> Problem:
@@ -111,16 +159,7 @@ def suite() -> list[Problem]:
     return [
         *genz(4, seed=1),
         *genz(10),
-        _on_ranges(
-            borehole, (0.05, 0.15), (100, 5e4), (63070, 115600), (990, 1110), (63.1, 116), (700, 820),
-            (1120, 1680), (9855, 12045),
-        ),
-        _on_ranges(otl_circuit, (50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)),
-        _on_ranges(piston, (30, 60), (5e-3, 0.02), (2e-3, 0.01), (1e3, 5e3), (9e4, 11e4), (290, 296), (340, 360)),
-        _on_ranges(
-            wing_weight, (150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6),
-            (1700, 2500), (0.025, 0.08),
-        ),
+        *models(),
         _on_ranges(ishigami, *[(-math.pi, math.pi)] * 3)._replace(name="Ishigami", exact=3.5),
         Problem("Friedman", "smooth", 5, friedman, 10 * sine_integral + 55 / 6),
         diffusion(20),

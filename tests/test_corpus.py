@@ -6,12 +6,14 @@ import calibrate
 import corpus
 import numpy as np
 import pytest
+import sparse_grid
 from calibrate import Case
 from scipy import stats
 
 import cubnet_jax as cn
 
 ALL = calibrate.METHODS, calibrate.PRECISIONS
+A = np.array([0.1, 0.8, 0.01, 0.3])
 
 
 def fake(value, error, status=cn.Status.OK):
@@ -45,8 +47,8 @@ def test_a_plan_has_its_runs_and_few_programs():
 
 
 def test_exact_values_are_those_of_the_rounded_parameters(x32):
-    (kind,) = corpus.families("singular-face")
-    assert kind(1).member((0.7, np.zeros(0))).exact == 1 / (1 - float(np.float32(0.7))) != 1 / (1 - 0.7)
+    member = corpus.named("singular-face")(1).member((0.7, np.zeros(0)))
+    assert member.exact == 1 / (1 - float(np.float32(0.7))) != 1 / (1 - 0.7)
 
 
 def meets_the_targets(runs):
@@ -71,3 +73,21 @@ def test_a_slice():
     names = "genz-corner-peak", "simplex-rational", "singular-face", "gaussian-network", "spread-call"
     cases = calibrate.plan(0, 70, corpus.families(*names), *ALL)
     assert meets_the_targets(list(calibrate.calibrate(0, cases))).width <= 6
+
+
+@pytest.mark.parametrize("name", [kind.name for kind in corpus.families("rare", "local", "isotropic")])
+def test_families_outside_the_default_set_draw_and_move(name):
+    kind, rng = corpus.named(name), np.random.default_rng(0)
+    assert kind not in corpus.families()
+    family = kind(kind.dims[-1])
+    args = family.draw(rng)
+    assert 0.1 < family.member(family.move(rng, *args)).exact / family.member(args).exact < 10
+    assert not name.startswith("rare") or 1e-7 <= family.probability(*args) <= 1e-3
+
+
+@pytest.mark.parametrize(("normal", "exact"), [(False, np.prod(np.expm1(A) / A)), (True, np.exp(A @ A / 2))])
+def test_the_sparse_grid_converges_and_counts_its_points(normal, exact):
+    seen = []
+    *_, (spent, value) = sparse_grid.estimates(lambda x: seen.append(x) or np.exp(x @ A), len(A), normal, 3000)
+    assert 2000 < spent == len(np.unique(np.vstack(seen), axis=0)) == len(np.vstack(seen)) <= 3000
+    assert value == pytest.approx(exact, rel=1e-12)
