@@ -16,12 +16,16 @@ from ._engine.report import Tuning
 from ._engine.result import IntegrationWarning, Result, Status
 from ._engine.rule import Rule
 from ._engine.storage import load_rule, save_rule
+from ._measures.brownian import Brownian
 from ._measures.chart import Measure
+from ._measures.copula import Copula
+from ._measures.dirichlet import Dirichlet
 from ._measures.iterated import Iterated
 from ._measures.laplace import laplace
 from ._measures.marginals import Marginals
-from ._measures.measures import Box, Brownian, Normal
+from ._measures.measures import Box, Normal
 from ._measures.posterior import Posterior
+from ._measures.sphere import Sphere
 from ._nets.design import design_net, design_variance
 from ._nets.files.read import read_net
 from ._nets.files.write import write_net
@@ -37,7 +41,9 @@ __version__ = "0.1.0"
 __all__ = [
     "Box",
     "Brownian",
+    "Copula",
     "DigitalNet",
+    "Dirichlet",
     "IntegrationWarning",
     "Iterated",
     "Marginals",
@@ -47,6 +53,7 @@ __all__ = [
     "Posterior",
     "Result",
     "Rule",
+    "Sphere",
     "Status",
     "Tuning",
     "analysis",

@@ -52,7 +52,7 @@ def integrate(
         Typed or legacy. With more replicates the earlier ones stay the same.
     args : tuple
         Further arguments of ``f``. New numbers of the same shape need no new compilation.
-    measure : Box, Iterated, Normal, Brownian, Marginals, Posterior or another Measure, optional
+    measure : Box, Normal, Marginals, Posterior or any other Measure, optional
         By default the unit cube.
     log : bool
         ``f`` returns a logarithm, which may be ``-inf``. The result is then on the log scale too.

@@ -87,8 +87,8 @@ def chart(measure: MeasureLike, dim: int, log: bool = False) -> Chart:
     mapping = measure.cube_map(dim) if hasattr(measure, "cube_map") else measure
     if not callable(mapping):
         raise TypeError(
-            "measure must be a Box, Iterated, Normal, Brownian, Marginals or Posterior, the result of laplace, "
-            f"or a function u -> (x, weight), got {type(measure).__name__}."
+            "measure must be a Box, Iterated, Normal, Brownian, Marginals, Copula, Dirichlet, Sphere or Posterior, "
+            f"the result of laplace, or a function u -> (x, weight), got {type(measure).__name__}."
         )
 
     def checked(u: Array) -> Placed:

@@ -27,6 +27,25 @@ def negativity_tolerance(dim: int, dtype: np.dtype) -> float:
     return 16 * dim**0.5 * float(np.finfo(dtype).eps)
 
 
+def check_covariance(name: str, cov: np.ndarray) -> None:
+    """Refuse what is not a variance, a vector of them, or a positive semidefinite matrix."""
+    variances = np.diag(cov) if cov.ndim == 2 else cov
+    if np.any(variances < 0):
+        raise ValueError(f"{name} must be positive semidefinite, but holds the variance {variances.min()}.")
+    if cov.ndim == 2:
+        scale = np.sqrt(np.where(variances > 0, variances, 1), dtype=np.float64)
+        correlation = cov / np.outer(scale, scale)
+        values = np.linalg.eigvalsh(correlation)
+        tolerance = negativity_tolerance(len(cov), jax.dtypes.canonicalize_dtype(cov.dtype)) * values[-1]
+        if np.abs(correlation - correlation.T).max() > tolerance:
+            raise ValueError(f"{name} must be symmetric. Pass it whole, not a factor, or ({name} + {name}.T) / 2.")
+        if values[0] < -tolerance:
+            raise ValueError(
+                f"{name} must be positive semidefinite, but is indefinite: its correlation matrix has the "
+                f"eigenvalue {values[0]:.3g}. Clip the negative eigenvalues, or add to the diagonal."
+            )
+
+
 @partial(jax.jit, static_argnums=1)
 def covariance_factor(cov: Array, method: str) -> Array:
     """A factor of a positive semidefinite matrix; NaN for any other."""

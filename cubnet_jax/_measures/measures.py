@@ -1,8 +1,7 @@
-"""Measures: maps from the unit cube, with weights."""
+"""Boxes and normal distributions."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,10 +9,14 @@ from jax.typing import ArrayLike
 
 from .._base import checks
 from .._base.arrays import matmul
+from .brownian import Brownian
 from .chart import Chart, Charted, Placed
-from .covariance import brownian_factor, covariance_factor, negativity_tolerance, safe_sqrt
+from .covariance import check_covariance, covariance_factor, safe_sqrt
 from .intervals import onto_box
 from .parameters import check_dim, parameter
+
+# Pickles from the second release look for Brownian here.
+__all__ = ["Box", "Brownian", "Normal"]
 
 
 class Box(Charted):
@@ -81,7 +84,7 @@ class Normal(Charted):
         if len({*np.shape(mean), *np.shape(cov)}) > 1:
             raise ValueError(f"mean has shape {np.shape(mean)} and cov {np.shape(cov)}. Give (dim,) and (dim, dim).")
         if isinstance(cov, np.ndarray):
-            _check_covariance(cov)
+            check_covariance("cov", cov)
         self._set(mean=mean, cov=cov, method=checks.choice("method", method, ("pca", "cholesky")))
 
     def _chart(self, dim: int, log: bool = False) -> Chart:
@@ -98,67 +101,3 @@ class Normal(Charted):
 
     def __repr__(self) -> str:
         return f"Normal({self.mean}, {self.cov}, method={self.method!r})"
-
-
-class Brownian(Charted):
-    """The expectation over standard Brownian paths from W(0) = 0: ``f`` receives W at ``times``.
-
-    Parameters
-    ----------
-    times : vector of length dim
-        Non-negative and increasing, not necessarily even.
-    method : {"pca", "bridge", "increments"}
-        Principal components, bisection from the last time, or one coordinate for each step.
-
-    Examples
-    --------
-    >>> measure = cn.Brownian([0.5, 2.0])
-    >>> res = cn.integrate(lambda w: w**2, cn.Rule(cn.sobol(2, 12)), key=jax.random.key(0), measure=measure)
-    >>> res.value.round(2).tolist()
-    [0.5, 2.0]
-    """
-
-    _leaves = ("times",)
-    _static = ("method",)
-
-    times: Any
-    method: str
-
-    def __init__(self, times: ArrayLike, *, method: str = "pca") -> None:
-        times = parameter("times", times, 1)
-        if np.ndim(times) == 0:
-            raise ValueError("times must be a vector, got a scalar. For one time write [t].")
-        if isinstance(times, np.ndarray) and np.any(np.diff(times, prepend=0) < 0):
-            raise ValueError("times must be non-negative and increasing. Sort them.")
-        self._set(times=times, method=checks.choice("method", method, ("pca", "bridge", "increments")))
-
-    def _chart(self, dim: int, log: bool = False) -> Chart:
-        """``z -> A z`` with A A^T = min(s, t)."""
-        check_dim("Brownian", dim, self.times)
-        times = jnp.asarray(self.times, float)
-        if self.method == "increments":
-            steps = safe_sqrt(jnp.diff(times, prepend=jnp.zeros(1, times.dtype)))
-            return Chart(True, lambda z: Placed(jnp.cumsum(steps.astype(z.dtype) * z)))
-        factor = brownian_factor(times, self.method)
-        return Chart(True, lambda z: Placed(matmul(factor.astype(z.dtype), z)))
-
-    def __repr__(self) -> str:
-        return f"Brownian({self.times}, method={self.method!r})"
-
-
-def _check_covariance(cov: np.ndarray) -> None:
-    variances = np.diag(cov) if cov.ndim == 2 else cov
-    if np.any(variances < 0):
-        raise ValueError(f"cov must be positive semidefinite, but holds the variance {variances.min()}.")
-    if cov.ndim == 2:
-        scale = np.sqrt(np.where(variances > 0, variances, 1), dtype=np.float64)
-        correlation = cov / np.outer(scale, scale)
-        values = np.linalg.eigvalsh(correlation)
-        tolerance = negativity_tolerance(len(cov), jax.dtypes.canonicalize_dtype(cov.dtype)) * values[-1]
-        if np.abs(correlation - correlation.T).max() > tolerance:
-            raise ValueError("cov must be symmetric. Pass the covariance, not a factor of it, or (cov + cov.T) / 2.")
-        if values[0] < -tolerance:
-            raise ValueError(
-                f"cov must be positive semidefinite, but is indefinite: its correlation matrix has the "
-                f"eigenvalue {values[0]:.3g}. Clip the negative eigenvalues, or add to the diagonal."
-            )

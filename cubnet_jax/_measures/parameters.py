@@ -39,6 +39,12 @@ def check_dim(kind: str, dim: int, *parameters: Any) -> None:
             )
 
 
+def check_single(kind: str, parameter: Any, ndim: int) -> None:
+    """Refuse a stack of measures."""
+    if np.ndim(parameter) > ndim:
+        raise ValueError(f"measure is a stack of {kind}s, of shape {np.shape(parameter)[:-ndim]}. Use jax.vmap.")
+
+
 def check_count(kind: str, count: int, dim: int) -> None:
     """Refuse a measure that has another number of coordinates than ``dim``."""
     if count != dim:
