@@ -35,6 +35,8 @@ from ._nets.nodes import Nodes, kuperberg_nodes, yoshiki_nodes
 from ._nets.points import points
 from ._nets.scramble import scramble
 from ._nets.sobol import scipy_sobol, sobol
+from ._questions.quantile import quantile, shortfall
+from ._questions.sample import sample
 
 __version__ = "0.1.0"
 
@@ -72,10 +74,13 @@ __all__ = [
     "plot",
     "points",
     "quad",
+    "quantile",
     "read_net",
+    "sample",
     "save_rule",
     "scipy_sobol",
     "scramble",
+    "shortfall",
     "sobol",
     "tune",
     "write_net",

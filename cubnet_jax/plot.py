@@ -14,9 +14,11 @@ from ._nets.points import points
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "pair_heatmap", "projection"]
+__all__ = ["convergence", "marginals", "pair_heatmap", "projection"]
 
-_MAX_DRAWN_M = 20
+_MAX_DRAWN_M, _MAX_CORNER = 20, 16
+# A corner plot leaves out this much weight at either end of an axis.
+_TRIMMED = 1e-3
 
 
 def convergence(budgets: Sequence[int], errors: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -92,6 +94,79 @@ def pair_heatmap(net: DigitalNet, p: int | None = None, *, ax: "Axes | None" = N
         axis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.set(xlabel="coordinate", ylabel="coordinate")
     return ax
+
+
+def marginals(
+    points: Any,
+    weights: Any = None,
+    *,
+    coords: Sequence[int] | None = None,
+    labels: Sequence[str] | None = None,
+    bins: int = 40,
+    axes: Any = None,
+) -> np.ndarray:
+    """A corner plot: the density of each coordinate on the diagonal, and that of each pair below it.
+
+    Parameters
+    ----------
+    points, weights : arrays of shapes (..., dim) and (...)
+        As `sample` returns them. Without weights, all points count alike.
+    coords : sequence of int, optional
+        Up to 16 coordinates to draw; by default all.
+    labels : sequence of str, optional
+        One for each that is drawn.
+    axes : square array of axes, optional
+
+    Examples
+    --------
+    >>> x, w = cn.sample(cn.Rule(cn.sobol(2, 8)), key=jax.random.key(0), measure=cn.Normal())
+    >>> cn.plot.marginals(x, w, labels=["a", "b"]).shape
+    (2, 2)
+    """
+    x, w = _weighted_rows(points, weights)
+    chosen, bins = checks.coordinates(coords, x.shape[1]), checks.integer("bins", bins, 1)
+    count = checks.integer("the number of coordinates", len(chosen), 1, _MAX_CORNER, "Choose some with coords=.")
+    x, names = x[:, chosen], _names(labels, chosen)
+    if axes is None:
+        size = (1 + 1.7 * count,) * 2
+        axes = _pyplot().subplots(count, count, figsize=size, squeeze=False, layout="constrained")[1]
+    axes = np.atleast_2d(axes)
+    if axes.shape != (count, count):
+        raise ValueError(f"axes must have shape {count, count}, got {axes.shape}. Use pyplot.subplots{count, count}.")
+    ends = np.quantile(x, [_TRIMMED, 1 - _TRIMMED], axis=0, weights=w, method="inverted_cdf").T
+    edges = [np.histogram_bin_edges([], bins, tuple(pair)) for pair in ends]
+    for (i, j), ax in np.ndenumerate(axes):
+        if i < j:
+            ax.set_axis_off()
+            continue
+        if i == j:
+            ax.stairs(np.histogram(x[:, j], edges[j], weights=w)[0] / np.diff(edges[j]), edges[j], fill=True)
+            ax.set_yticks([])
+        else:
+            mass = np.histogram2d(x[:, i], x[:, j], (edges[i], edges[j]), weights=w)[0]
+            ax.pcolormesh(edges[j], edges[i], mass, cmap="Blues", vmin=0)
+            ax.set_ylabel(names[i] if j == 0 else "")
+        ax.set(xlim=edges[j][[0, -1]], xlabel=names[j] if i == count - 1 else "")
+        ax.tick_params(labelbottom=i == count - 1, labelleft=j == 0)
+    return axes
+
+
+def _weighted_rows(points: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The points that have weight, as (n, dim), and their shares of it."""
+    x = np.asarray(points, float)
+    w = np.ones(x.shape[:-1]) if weights is None else np.asarray(weights, float)
+    if not w.ndim or w.shape not in (x.shape, x.shape[:-1]):
+        raise ValueError(f"points and weights must have shapes (..., dim) and (...), got {x.shape} and {w.shape}.")
+    x, w = x.reshape(w.size, -1), w.ravel()
+    if not (np.all(w >= 0) and 0 < w.sum() < np.inf and np.isfinite(x[w > 0]).all()):
+        raise ValueError("points must be finite, and weights finite, 0 or more and not all 0. Check the measure.")
+    return x[w > 0], w[w > 0] / w.sum()
+
+
+def _names(labels: Sequence[str] | None, coords: Sequence[int]) -> list[str]:
+    if labels is not None and len(labels) != len(coords):
+        raise ValueError(f"labels must have {len(coords)} names, one for each coordinate drawn, got {len(labels)}.")
+    return [f"x[{j}]" for j in coords] if labels is None else list(labels)
 
 
 def _pyplot() -> Any:

@@ -1,0 +1,1 @@
+"""What is asked of a model beside its mean: quantiles, samples, sensitivities, the limit of a discretisation."""

@@ -1,0 +1,84 @@
+"""The distribution of one output of f about one of its quantiles, in bins that are filled block by block.
+
+Bins widen in proportion to their distance from a first guess, so they cover the whole line and are fine where the
+quantile is. Each keeps its least and largest value. So a poor guess costs precision and never truth.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# A bin is 2**-_DIGITS of its distance from the guess wide, over so many octaves on either side.
+_DIGITS, _OCTAVES = 5, 14
+_SIDE = _OCTAVES << _DIGITS
+BINS = 2 * _SIDE + 1
+# The first octave is this share of the uncertainty of the guess.
+_FINEST = 1 / 32
+# Values this many rounding units apart belong to one atom.
+TIE = 8
+
+
+class Grid(NamedTuple):
+    """Where the bins lie. The middle one holds the guess alone, so an atom there is found exactly."""
+
+    guess: Array
+    doubt: Array  # its uncertainty, which is positive
+    median: Array
+
+    def bins(self, y: Array) -> Array:
+        distance = abs(y - self.guess)
+        # The bits of a float are a piecewise linear logarithm, and cost far less than one.
+        word = lax.bitcast_convert_type((1 + distance / (_FINEST * self.doubt)).astype(np.float32), np.int32)
+        step = jnp.clip((word >> (23 - _DIGITS)) - (127 << _DIGITS), 0, _SIDE - 1) + 1
+        apart = distance > TIE * jnp.finfo(y.dtype).eps * abs(self.guess)
+        return _SIDE + jnp.where(apart, jnp.where(y < self.guess, -step, step), 0)
+
+
+def first_guess(y: Array, w: Array, q: Array) -> Grid:
+    """From a sample that is small enough to sort."""
+    w = jnp.where(w.max() > 0, w, 1)
+    finite = jnp.isfinite(y) & (w > 0)
+    size = w.sum() ** 2 / (w**2).sum()
+    width = (2 * jnp.sqrt(q * (1 - q) * size) + 3) / size
+    least, most = (jnp.where(finite.any(), end(y, where=finite, initial=start), 0) for end, start in _ENDS)
+    y, w = lax.sort((jnp.clip(y, least, most), w), num_keys=1, is_stable=False)
+    levels = jnp.stack([q - width, q, q + width, 0.5]) * w.sum()
+    low, guess, high, median = y[jnp.minimum((jnp.cumsum(w)[None] < levels[:, None]).sum(1), len(y) - 1)]
+    doubts = jnp.stack([jnp.maximum(guess - low, high - guess), (most - least) / len(y), abs(guess), 1])
+    return Grid(guess, doubts[jnp.argmax(doubts > 0)], median)
+
+
+_ENDS = ((jnp.min, np.inf), (jnp.max, -np.inf))
+
+
+class Histogram(NamedTuple):
+    """With w the weights, in units that all bins share."""
+
+    sums: Array  # (replicates, BINS, 2 or 3): of w, of w**2 and, for a shortfall, of w (y - guess)
+    ends: Array  # (BINS, 2): the largest y and the largest -y
+    peaks: Array  # (replicates,): for a shortfall, the largest w (y - median) from about the guess up
+
+    @classmethod
+    def empty(cls, replicates: int, shortfall: bool, dtype: Any) -> "Histogram":
+        sums = jnp.zeros((replicates, BINS, 2 + shortfall), dtype)
+        return cls(sums, jnp.full((BINS, 2), -np.inf, dtype), jnp.zeros(replicates, dtype))
+
+    def filled(self, grid: Grid, y: Array, w: Array) -> "Histogram":
+        """With values and weights of shape (replicates, points)."""
+        y = jnp.where(w > 0, y, grid.guess)
+        bins, rows = grid.bins(y), np.arange(len(y), dtype=np.int32)[:, None]
+        terms, peaks = [w, w * w], self.peaks
+        if self.sums.shape[-1] > len(terms):
+            terms.append(w * (y - grid.guess))
+            peaks = jnp.maximum(peaks, jnp.where(y >= grid.guess - grid.doubt, w * (y - grid.median), 0).max(1))
+        both = jnp.where((w > 0)[..., None], jnp.stack([y, -y], -1), -np.inf)
+        return Histogram(
+            self.sums.at[rows, bins].add(jnp.stack(terms, -1), mode="promise_in_bounds", wrap_negative_indices=False),
+            self.ends.at[bins].max(both, mode="promise_in_bounds", wrap_negative_indices=False),
+            peaks,
+        )
+
+    def merged(self, other: "Histogram") -> "Histogram":
+        return Histogram(self.sums + other.sums, *map(jnp.maximum, self[1:], other[1:]))

@@ -1,0 +1,210 @@
+"""Quantiles, and means beyond them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike, DTypeLike
+
+from .._base import checks
+from .._engine.host import Ledger
+from .._engine.integrand import AnyMeasure
+from .._engine.integrate import MAX_REPLICATES, check_confidence
+from .._engine.result import Result, Status, warn_if_failed
+from .._engine.rule import Rule, check_rule
+from .._engine.sums import blocks
+from .._engine.sums.mesh import check_mesh
+from .._engine.sums.stream import check_budget
+from .._tracing import Demand
+from .cloud import Cloud, cloud
+from .level_set import moving
+from .sweep import Layout, evaluations, sweep
+
+# Blocks are counted in 32 bits.
+_MOST_BLOCK_BITS = 30
+_ADVICE = {
+    Status.UNRESOLVED: (
+        "Too few points lie beyond the level q, or a few of them carry the weight or the tail, so the bound is "
+        "infinite or not to be trusted. Use more points, or a rule that puts more of them there: one from tune, for "
+        "the Posterior or for a function that is large in that tail."
+    ),
+    Status.NONFINITE: (
+        "f gave NaN, the result is infinite, q is not strictly between 0 and 1, or the weights of the measure are "
+        "negative, non-finite or all zero. Look for a domain error in f, and check q and the measure."
+    ),
+}
+
+
+def quantile(
+    f: Callable[..., Any],
+    rule: Rule,
+    q: ArrayLike,
+    *,
+    key: Array,
+    args: tuple[Any, ...] = (),
+    measure: AnyMeasure | None = None,
+    log: bool = False,
+    replicates: int = 32,
+    confidence: float = 0.95,
+    mesh: Mesh | None = None,
+    block_size: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> Result:
+    """The least t with ``P(f <= t) >= q``, for each output of ``f``: a value at risk, or an end of a credible interval.
+
+    The measure is normalised, and all replicates are pooled. The rule's nodes, its surrogate and maps that follow the
+    edges of f are left out. It works under ``jit`` and ``vmap``, in about one pass over the points and in memory that
+    does not grow with their number. Derivatives reach q, ``args``, the measure and whatever ``f`` closes over. They are
+    smoothed over a window that shrinks as points are added, so they have fewer digits than the value, and no bound.
+    Arguments not listed are those of `integrate`.
+
+    Parameters
+    ----------
+    q : float or array
+        Levels strictly between 0 and 1. As in NumPy, their axes come before those of each output.
+    log : bool
+        Makes no difference here, since the quantile of a logarithm is the logarithm of the quantile.
+
+    Returns
+    -------
+    Result
+        If too few points lie beyond a level, its bound is infinite and the status `Status.UNRESOLVED`.
+
+    References
+    ----------
+    R. S. Woodruff, Confidence intervals for medians and other position measures, JASA 47 (1952).
+
+    Examples
+    --------
+    >>> rule = cn.Rule(cn.sobol(1, 10))
+    >>> res = cn.quantile(lambda z: z[0], rule, [0.5, 0.975], key=jax.random.key(0), measure=cn.Normal(1.0))
+    >>> res.value.round(2).tolist()
+    [1.0, 2.96]
+    """
+    options = (key, args, measure, replicates, confidence, mesh, block_size, dtype)
+    _check_log(log)
+    return warn_if_failed(_answer(False, f, rule, q, *options))
+
+
+def shortfall(
+    f: Callable[..., Any],
+    rule: Rule,
+    q: ArrayLike,
+    *,
+    key: Array,
+    args: tuple[Any, ...] = (),
+    measure: AnyMeasure | None = None,
+    log: bool = False,
+    replicates: int = 32,
+    confidence: float = 0.95,
+    mesh: Mesh | None = None,
+    block_size: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> Result:
+    """The mean of ``f`` above its quantile q: the expected shortfall, or conditional value at risk.
+
+    That is the mean of the quantiles from q to 1, so an atom counts with the part of it that lies above q. For the
+    lower tail, negate ``f``. The rest is as in `quantile`, but that ``log=True`` takes a second pass.
+
+    Examples
+    --------
+    >>> res = cn.shortfall(lambda u: u[0], cn.Rule(cn.sobol(1, 10)), 0.9, key=jax.random.key(0))
+    >>> bool(abs(res.value - 0.95) <= res.error < 1e-3)
+    True
+    """
+    options = (key, args, measure, replicates, confidence, mesh, block_size, dtype)
+    if not _check_log(log):
+        return warn_if_failed(_answer(True, f, rule, q, *options))
+    # In units of the highest quantile, the values that matter neither overflow nor underflow.
+    first = _answer(False, f, rule, _levels(q, checks.float_dtype(dtype)).max(), *options)
+    units = jax.tree.map(lambda top: jnp.where(top > -np.inf, top, 0), lax.stop_gradient(first.value))
+    scaled = _answer(True, lambda *own: jax.tree.map(lambda y, s: jnp.exp(y - s), f(*own), units), rule, q, *options)
+    logged = scaled._replace(_code=np.int32(0)).apply(
+        lambda value: jax.tree.map(lambda y, s: jnp.log(y) + jnp.broadcast_to(s, y.shape), value, units)
+    )
+    code = jnp.maximum(scaled._code, logged._code)
+    return warn_if_failed(logged._replace(_code=code, evaluations=first.evaluations + scaled.evaluations))
+
+
+def _check_log(log: Any) -> bool:
+    if not isinstance(log, bool | np.bool_):
+        raise TypeError(f"log must be True or False, got {log!r}. It says whether f returns a logarithm.")
+    return bool(log)
+
+
+def _levels(q: Any, dtype: np.dtype) -> Any:
+    traced = checks.is_traced(q)
+    levels = jnp.asarray(q) if traced else np.asarray(q)
+    if levels.dtype.kind not in "fiu" or not levels.size:
+        raise TypeError(f"q must be a level between 0 and 1, or an array of them, got {q!r}.")
+    levels = levels.astype(dtype)
+    if not traced and not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(f"q must lie strictly between 0 and 1 in {dtype}, got {q!r}. For 99% pass 0.99.")
+    return levels
+
+
+def _answer(
+    shortfall: bool,
+    f: Callable[..., Any],
+    rule: Rule,
+    q: Any,
+    key: Array,
+    args: Any,
+    measure: AnyMeasure | None,
+    replicates: int,
+    confidence: float,
+    mesh: Mesh | None,
+    block_size: int | None,
+    dtype: Any,
+) -> Result:
+    rule, key, mesh, dtype = check_rule(rule), checks.prng_key(key), check_mesh(mesh), checks.float_dtype(dtype)
+    check_budget(rule.net.m)
+    replicates, confidence = checks.integer("replicates", replicates, 1, MAX_REPLICATES), check_confidence(confidence)
+    q = _levels(q, dtype)
+    with Ledger() as ledger:
+        drawn = cloud(f, rule, key, args, measure, replicates, dtype)
+    plan = blocks.plan(drawn.integrand, drawn.m, None, replicates, block_size, mesh)
+    plan = plan._replace(width=max(plan.width, q.size * drawn.fan * sum(map(math.prod, drawn.shapes))))
+    bits, derivative_bits = (
+        max(min(one.bits, drawn.m), drawn.m - _MOST_BLOCK_BITS)
+        for one in (plan, plan._replace(demand=Demand(differentiated=True)))
+    )
+    with ledger.raising():
+        result = _result(Layout(bits, derivative_bits, plan.cpu, mesh, confidence, shortfall), drawn, q)
+        if ledger.used and not checks.is_traced(result):
+            result = jax.block_until_ready(result)._replace(evaluations=ledger.calls)
+    return result if checks.is_traced(result._code) else result._replace(_advice=_ADVICE.get(result.status))
+
+
+@partial(jax.jit, static_argnums=0)
+def _result(layout: Layout, drawn: Cloud, q: Array) -> Result:
+    levels = jnp.where((q > 0) & (q < 1), q, np.nan).ravel()
+    found, shift = sweep(layout, *lax.stop_gradient((drawn, levels)))
+    found = found._replace(value=jnp.where(jnp.isnan(levels)[:, None], np.nan, found.value))
+    value, estimates = moving(layout, drawn, levels, found, shift)
+    finite = jnp.isfinite(found.value)
+    code = jnp.where(finite.all(), int(Status.UNRESOLVED) * found.unresolved.any().astype(int), int(Status.NONFINITE))
+
+    def shaped(array: Array) -> Any:
+        """From (..., levels, outputs) to the structure of f's output."""
+        parts = jnp.split(array, np.cumsum([math.prod(shape) for shape in drawn.shapes])[:-1], -1)
+        leaves = (part.reshape(array.shape[:-2] + q.shape + own) for part, own in zip(parts, drawn.shapes, strict=True))
+        return drawn.integrand.traits.tree.unflatten(leaves)
+
+    return Result._build(
+        value=shaped(value),
+        error=shaped(jnp.where(finite & ~jnp.isnan(found.error), found.error, np.inf)),
+        stderr=shaped(found.stderr),
+        bias=shaped(jnp.zeros_like(found.value)),
+        estimates=shaped(jnp.moveaxis(estimates, -1, 0)),
+        _code=code.astype(np.int32),
+        rule=None,
+        evaluations=evaluations(drawn, layout.bits),
+        confidence=layout.confidence,
+    )
