@@ -42,7 +42,7 @@ def average(
     """
     nodes = check_nodes(nodes, check_net(net).dim)
     check_budget(net.m)
-    integrand = watched(trace(f, net.dim, checks.float_dtype(dtype), args, measure, log), ())[0]
+    integrand = watched(trace(f, net.dim, checks.float_dtype(dtype), args, measure, log), (), 2**net.m)[0]
     values = _average(integrand, net, nodes, blocks.plan(integrand, net.m, nodes, 1, block_size))
     return jax.tree.unflatten(integrand.traits.tree, values)
 

@@ -11,10 +11,15 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks
+from .._base.arrays import constant
+from .._maps.learnt import Map
 from .._measures.chart import Chart, Charted, MeasureLike, Placed
 from .._measures.posterior import Posterior
+from .._tracing import with_finite_slopes
 from .edges.heights import before_follower
-from .edges.motion import lacking_motion
+from .edges.motion import lacking_motion, motion_evaluations, watch
+from .edges.quotients import quotient_evaluations, sample_size, steps_with_inputs
+from .host import Ledger
 from .integrand import Integrand, trace
 from .integrate import MAX_REPLICATES, check_confidence
 from .pullback import mapped, total_cost
@@ -72,24 +77,31 @@ def derivative(
     )
     if isinstance(measure, Posterior):
         raise TypeError("measure is a Posterior, whose ratio has no pointwise derivative. Use jax.grad of integrate.")
-    base = trace(f, rule.net.dim, dtype, args, measure)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(a,).")
     if not args:
         raise ValueError("args is empty. Pass the parameter to differentiate in, as args=(a,).")
     argnum = checks.integer("argnum", argnum, 0, len(args) - 1, "It counts the entries of args, from 0.")
+    args = _unshared(args, argnum, (f, measure))
     leaves = jax.tree.leaves(args[argnum])
     tree: Any = jax.tree.structure(args[argnum])
     floats = [leaf if _is_float(leaf) else None for leaf in leaves]
     if not jax.tree.leaves(floats):
         raise TypeError(f"args[{argnum}] must hold real floats to be differentiated. Write 1.0 for 1.")
 
+    followed = any(one.follows_edges for one in rule.maps)
+
     def pointwise(parameter: Any, point: Array) -> Any:
         given = zip(leaves, tree.flatten_up_to(parameter), strict=True)
         whole = tree.unflatten([leaf if moved is None else moved for leaf, moved in given])
         integrand = trace(f, rule.net.dim, dtype, (*args[:argnum], whole, *args[argnum + 1 :]), measure)
+        if followed:
+            integrand = integrand._replace(traced=with_finite_slopes(integrand.traced))
         return base.traits.tree.unflatten(mapped(integrand, rule.maps)(point)[: len(base.outputs)])
 
-    integrand = _differentiated(pointwise, tree.unflatten(floats), order, base, takes_gaussian(base, rule))
-    followed = any(one.follows_edges for one in rule.maps)
+    with Ledger() as ledger:
+        base = trace(f, rule.net.dim, dtype, args, measure)
+        integrand = _differentiated(pointwise, tree.unflatten(floats), order, base, takes_gaussian(base, rule))
     if base.traits.smooth or followed:  # the comparisons are then the maps' own
         integrand = integrand._replace(
             traits=integrand.traits._replace(smooth=True, jumping=(False,) * len(integrand.outputs))
@@ -97,22 +109,54 @@ def derivative(
     cost = total_cost(rule.maps)
     plain = rule._replace(net=used_net(rule.net, used_m(rule.net.m, cost)), maps=())
     work = count_work(integrand, plain, replicates)
-    result, outcomes = run(integrand, plain, key, work, check_confidence(confidence), mesh, folded=rule.maps)
-    result = result._replace(evaluations=cost * result.evaluations)
-
-    inner, rest = before_follower(base, rule.maps) if followed else (base, (None,))
-    moved = frozenset(i for i, value in enumerate(inner.traced.inputs) if any(value is leaf for leaf in floats))
-    share = lacking_motion(inner.traced, inner.traits.gaussian, rest[0], moved, order)
-    lacking = jnp.isinf(share)
+    spare = 2 * (replicates << rule.net.m) - cost * work.evaluations
+    with ledger.raising():
+        result, outcomes = run(integrand, plain, key, work, check_confidence(confidence), mesh, folded=rule.maps)
+        share, checked = _lacking(base, rule.maps, floats, order, key, cost * work.evaluations, spare)
+        result = result._replace(evaluations=cost * result.evaluations + checked)
+        if ledger.used and not checks.is_traced((result, share)):
+            result = jax.block_until_ready(result)._replace(evaluations=ledger.calls)
+    xp = jnp if mesh is not None or checks.is_traced((result, share)) else np  # NumPy spares compilations.
+    lacking = xp.isinf(share)
     errors = [
-        jnp.where(lacking, jnp.inf, error + jnp.asarray(share, error.dtype) * one.magnitude)
+        xp.where(
+            lacking,
+            np.inf,
+            xp.asarray(error) + xp.asarray(xp.where(lacking, 0, share), error.dtype) * xp.asarray(one.magnitude),
+        )
         for error, one in zip(jax.tree.leaves(result.error), outcomes, strict=True)
     ]
-    result = result._replace(
-        error=integrand.traits.tree.unflatten(errors), _code=jnp.where(lacking, MOVING_EDGE, result._code)
-    )
+    errors, code = jax.device_put((errors, xp.where(lacking, MOVING_EDGE, result._code)))
+    result = result._replace(error=integrand.traits.tree.unflatten(errors), _code=code)
     # `lacking_motion` has given its own warning.
     return result if checks.is_traced(lacking) or lacking else warn_if_failed(result)
+
+
+def _lacking(
+    base: Integrand, maps: tuple[Map, ...], parameters: list[Any], order: int, key: Array, spent: int, spare: int
+) -> tuple[Any, int]:
+    """`lacking_motion` for a run that has ``spent`` so many evaluations, and those that it adds."""
+    followed = any(one.follows_edges for one in maps)
+    inner, rest = before_follower(base, maps) if followed else (base, (None,))
+    traced, gaussian = inner.traced, inner.traits.gaussian
+    moved = frozenset(i for i, value in enumerate(traced.inputs) if any(value is leaf for leaf in parameters))
+    orders = (moved,) * order
+    walked = motion_evaluations(traced, rest[0], orders, spare)
+    points, stepped = sample_size(traced, spent, spare - walked), np.False_
+    checked = walked + quotient_evaluations(points, base.dtype)
+    watch(traced, gaussian, rest[0], taken=orders, spare=spare - checked)  # JAX may differentiate the result further.
+    if points:
+        stepped = steps_with_inputs(
+            constant(traced), key, gaussian=gaussian, moved=moved, order=order, points=points, followed=followed
+        )
+    return lacking_motion(traced, gaussian, rest[0], orders, stepped, spare), checked
+
+
+def _unshared(args: tuple[Any, ...], argnum: int, others: Any) -> tuple[Any, ...]:
+    """The parameter is recognised by its identity, and Python makes one object of the numbers in ``(1.0, 1.0)``."""
+    elsewhere = set(map(id, jax.tree.leaves((args[:argnum], args[argnum + 1 :], others))))
+    own = jax.tree.map(lambda leaf: leaf * 1 if id(leaf) in elsewhere and _is_float(leaf) else leaf, args[argnum])
+    return (*args[:argnum], own, *args[argnum + 1 :])
 
 
 def _is_float(leaf: Any) -> bool:

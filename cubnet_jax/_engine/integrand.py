@@ -1,5 +1,6 @@
 """The user's function and its measure, as one traced function."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from jax import Array
 from .._base.pytree import Pytree
 from .._measures.chart import Chart, MeasureLike, Placed, chart
 from .._measures.posterior import Posterior, unnormalised
-from .._tracing import Traced, capture
+from .._tracing import Traced, capture, keeps_integers
 
 AnyMeasure = MeasureLike | Posterior
+# Arguments of these types are always inputs of the compiled code.
+_ARRAYS = (jax.Array, np.ndarray, np.inexact, float, complex)
 
 
 class Traits(NamedTuple):
@@ -97,15 +100,15 @@ def trace(
     else:
         charted = None if measure is None else chart(measure, dim, bool(log))
     setting = _Setting(dim, dtype, charted, bool(log), isinstance(measure, Posterior))
-    floats = (jax.Array, np.ndarray, np.inexact, float, complex)
     try:
-        try:
-            return _trace(f, args, setting, (*floats, int, np.integer, np.bool_))
-        except (TypeError, IndexError):
-            # An integer or flag may set a shape or pick a branch, which a traced value cannot.
-            if not any(isinstance(leaf, int | np.integer | np.bool_) for leaf in jax.tree.leaves((f, args))):
-                raise
-        return _trace(f, args, setting, floats)
+        if any(map(_is_integer, jax.tree.leaves((f, args)))):
+            # An integer may set a shape, pick a branch or have its methods called, which a traced value cannot.
+            with contextlib.suppress(Exception):
+                integrand = _trace(f, args, setting, lambda leaf: _is_integer(leaf) or isinstance(leaf, _ARRAYS))
+                inputs = integrand.traced.inputs
+                if keeps_integers(integrand.traced, [i for i, value in enumerate(inputs) if _is_integer(value)]):
+                    return integrand
+        return _trace(f, args, setting, lambda leaf: isinstance(leaf, _ARRAYS))
     except Exception as error:
         error.add_note(
             f"cubnet_jax traces f(x, *args) at one point x of shape ({dim},), the dimension of the net. "
@@ -113,6 +116,11 @@ def trace(
             f"(n, {dim}) array, pass from_numpy(g)."
         )
         raise
+
+
+def _is_integer(leaf: Any) -> bool:
+    """Flags and members of enumerations are not: they are few, and f gets them as they are."""
+    return type(leaf) is int or isinstance(leaf, np.integer)
 
 
 class _Setting(NamedTuple):
@@ -123,9 +131,9 @@ class _Setting(NamedTuple):
     posterior: bool
 
 
-def _trace(f: Callable[..., Any], args: Any, setting: _Setting, traced_types: tuple[type, ...]) -> Integrand:
+def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callable[[Any], bool]) -> Integrand:
     leaves, tree = jax.tree.flatten((f, args))
-    traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, traced_types)}
+    traced = {i: leaf for i, leaf in enumerate(leaves) if is_input(leaf)}
     dtype, scaled = setting.dtype, setting.log or setting.posterior
     seen: dict[str, Any] = {}
 

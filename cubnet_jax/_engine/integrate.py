@@ -86,7 +86,7 @@ def integrate(
     with Ledger() as ledger:
         integrand = trace(f, rule.net.dim, checks.float_dtype(dtype), args, measure, log)
     work = count_work(integrand, rule, replicates)
-    integrand, maps = watched(integrand, rule.maps)
+    integrand, maps = watched(integrand, rule.maps, 2 * (replicates << rule.net.m) - work.evaluations)
     with ledger.raising():
         result = run(integrand, rule._replace(maps=maps), key, work, confidence, mesh, block_size).result
         if ledger.used and not checks.is_traced(result):

@@ -4,13 +4,16 @@ This is the only package that uses ``jax.core`` and ``jax.extend``. JAX's compat
 so a new JAX can break the library here and should not elsewhere.
 """
 
-from .cost import operations
+from .cost import calls_host, operations
+from .integers import keeps_integers
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
 from .primals import differentiated
 from .program import Traced, capture, for_derivatives
 from .remesh import on_current_mesh
+from .rules import any_derivative
+from .slopes import with_finite_slopes
 from .staging import Demand, on_demand
-from .switches import Group, layout, switches
+from .switches import Group, layout, overruled, probed, switches
 from .unswitch import unswitched
 from .vectorize import evaluate, is_fusible
 
@@ -18,6 +21,8 @@ __all__ = [
     "Demand",
     "Group",
     "Traced",
+    "any_derivative",
+    "calls_host",
     "capture",
     "count_terms",
     "differentiated",
@@ -25,6 +30,7 @@ __all__ = [
     "for_derivatives",
     "hides_terms",
     "is_fusible",
+    "keeps_integers",
     "layout",
     "log_magnitudes",
     "log_terms",
@@ -32,6 +38,9 @@ __all__ = [
     "on_current_mesh",
     "on_demand",
     "operations",
+    "overruled",
+    "probed",
     "switches",
     "unswitched",
+    "with_finite_slopes",
 ]

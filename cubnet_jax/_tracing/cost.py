@@ -17,6 +17,11 @@ def operations(traced: Traced) -> float:
     return _of_program(traced.program)
 
 
+def calls_host(traced: Traced) -> bool:
+    """Whether each point costs a call of a function outside JAX."""
+    return math.isinf(operations(traced))
+
+
 @lru_cache(maxsize=64)
 def _of_program(program: Program) -> float:
     return _of_jaxpr(program.jaxpr)

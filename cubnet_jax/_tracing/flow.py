@@ -7,19 +7,19 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.extend import core
 
 from .jaxprs import called, in_smooth_function, is_smooth_call, nested_equations, opened, scan_layout, variables
+from .primitives import JUMP, KINK, NONE, roughness
 
 # The marks of a value, as bits: it depends on x, may jump as x varies, may have a kink.
 VARIES, JUMPS, KINKS = 1, 2, 4
+# It may have a pole; or it may be rough, though finite, at a singularity of a smooth primitive, as arctan(1 / x) is.
+POLES, MASKED = 8, 16
 
-_JUMPING = frozenset(
-    {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin", "atan2"}
-    | {"lt_to", "le_to", "sort", "top_k", "pure_callback", "ffi_call"}
-)
-_KINKED = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"})
+_MARKS = {NONE: 0, KINK: KINKS, JUMP: JUMPS}
+# These have a finite limit at infinity, at one end or both.
+_SATURATING = frozenset({"atan", "tanh", "logistic", "erf", "erfc", "exp", "exp2", "expm1", "igamma", "igammac"})
 
 
 class Flow(NamedTuple):
@@ -42,6 +42,7 @@ def _through(closed: Any, inputs: Sequence[int]) -> Flow:
     marks = dict(zip(jaxpr.invars, inputs, strict=True))
     used = set(variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]))
     width, kept, rebuilt, separable = 0, 0, 0, True
+    squares: set[core.Var] = set()
     signs = {eqn.outvars[0]: eqn.invars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "sign"}
 
     def read(atom: Any) -> int:
@@ -56,6 +57,10 @@ def _through(closed: Any, inputs: Sequence[int]) -> Flow:
             operands = [read(signs.get(var, var)) for var in variables(eqn.invars)]
         references = [var for var in variables(eqn.invars) if not isinstance(var.aval, jax.core.ShapedArray)]
         step = _opaque(eqn, operands) if references else _step(eqn, operands)
+        if _keeps_square(eqn, squares):
+            squares.update(eqn.outvars)
+        elif eqn.primitive.name in ("sqrt", "rsqrt", "cbrt", "pow") and not squares.isdisjoint(variables(eqn.invars)):
+            step = step._replace(outputs=(step.outputs[0] | MASKED,))
         marks.update(zip(eqn.outvars, step.outputs, strict=True))
         marks.update(dict.fromkeys(references, _union([*operands, *step.outputs])))
         width = max([width, step.width, *(_size(var) for var in eqn.outvars if marks[var])])
@@ -69,7 +74,7 @@ def _step(eqn: Any, operands: list[int]) -> Flow:
     name, params = eqn.primitive.name, eqn.params
     if is_smooth_call(eqn):
         sizes = list(map(_size, eqn.outvars))
-        return Flow((_union(operands),) * len(sizes), 0, sum(sizes))
+        return Flow((_union(operands) | MASKED * bool(_union(operands) & POLES),) * len(sizes), 0, sum(sizes))
     if (body := called(eqn)) is not None:
         flow = _through(body, operands)
         if name in ("remat2", "checkpoint"):
@@ -108,21 +113,37 @@ def _loop(body: Any, operands: list[int], consts: int, carried: int) -> Flow:
 def _opaque(eqn: Any, operands: list[int]) -> Flow:
     """Any other equation: each result may depend on each operand, by way of all the equations inside."""
     equations = list(nested_equations(eqn))
-    marks = _union([*operands, *map(_roughness, equations)])
+    marks = _union([*operands, *(_roughness(inner, i) for inner in equations[1:] for i in range(len(inner.outvars)))])
+    marks |= _singularity(eqn, operands)
+    outputs = tuple(marks | _roughness(eqn, i) for i in range(len(eqn.outvars)))
     width = max((_size(var) for inner in equations for var in inner.outvars), default=0)
-    return Flow((marks,) * len(eqn.outvars), width, sum(map(_size, eqn.outvars)))
+    return Flow(outputs, width, sum(map(_size, eqn.outvars)))
 
 
-def _roughness(eqn: Any) -> int:
-    """Whether an equation can step or bend as a real input varies. Comparing indices cannot step."""
-    name = eqn.primitive.name
-    if name in _KINKED:
-        return 0 if in_smooth_function(eqn) else KINKS
-    truncates = name == "convert_element_type" and not jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact)
-    if not (truncates or name in _JUMPING) or not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars):
-        return 0
+def _roughness(eqn: Any, result: int) -> int:
+    marks = _MARKS[roughness(eqn, result)]
     # The sign that logsumexp can return does jump.
-    return 0 if name != "sign" and in_smooth_function(eqn) else JUMPS
+    return 0 if marks and eqn.primitive.name != "sign" and in_smooth_function(eqn) else marks
+
+
+def _singularity(eqn: Any, operands: list[int]) -> int:
+    """Whether an equation may make a pole, or make one finite."""
+    name, joined = eqn.primitive.name, _union(operands)
+    if name == "div" and operands[1]:  # 0 / 0 along a kink is a jump
+        return 0 if in_smooth_function(eqn) else POLES | MASKED * bool(joined & KINKS)
+    if name in ("tan", "rsqrt", "pow") or (name == "integer_pow" and eqn.params["y"] < 0):
+        return POLES | MASKED * bool(joined & KINKS)
+    return MASKED * bool(joined & POLES and (name in _SATURATING or roughness(eqn)))
+
+
+def _keeps_square(eqn: Any, squares: set[core.Var]) -> bool:
+    """Whether each entry of the result is the square of one number, so that its root has a kink."""
+    name, operands = eqn.primitive.name, variables(eqn.invars)
+    if name in ("reduce_sum", "reshape", "squeeze"):
+        return squares.issuperset(operands) and _size(eqn.invars[0]) == _size(eqn.outvars[0])
+    if name == "mul":
+        return eqn.invars[0] is eqn.invars[1] or not squares.isdisjoint(operands)
+    return name == "square" or (name == "integer_pow" and eqn.params["y"] % 2 == 0)
 
 
 def _union(marks: Iterable[int]) -> int:

@@ -1,5 +1,6 @@
 """Reading jaxprs in the same way on every supported JAX."""
 
+import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -8,6 +9,9 @@ import jax
 from jax.extend import core
 
 _JAX = os.path.join(os.path.dirname(jax.__file__), "")
+_LIBRARY = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
+# The functions here run their caller's functions, and so are not JAX's own mathematics.
+_JAX_CONTROL = os.path.join(_JAX, "_src", "lax", "control_flow", "")
 _JAX_MATHEMATICS = tuple(
     os.path.join(_JAX, "_src", part, "") for part in ("numpy", "scipy", "nn", "ops", "lax", "third_party")
 )
@@ -16,7 +20,7 @@ _SMOOTH_FUNCTIONS = frozenset(
     {"ndtr", "ndtri", "log_ndtr", "erfcx", "logaddexp", "logaddexp2", "logsumexp", "logsumexp_impl", "softmax"}
     | {"softmax_deprecated", "log_softmax", "log1mexp", "sinc", "xlogy", "xlog1py", "betaln", "i0_impl", "i1_impl"}
 )
-# The library's own jitted functions of that kind.
+# The library's own jitted functions of that kind. The names count only for functions defined in the library.
 _SMOOTH_CALLS = ("normal_quantile", "normal_cdf", "smooth_lookup", "declared_smooth")
 # These carry their derivative rules as Python functions that are new in every trace.
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -63,28 +67,48 @@ def apply(eqn: core.JaxprEqn, operands: Sequence[Any], owner: core.Jaxpr) -> lis
     return jax.core.eval_jaxpr(alone, [], *given.values())
 
 
+def _origin(debug_info: Any) -> tuple[str, str]:
+    """The name of a traced function, and where it is defined."""
+    name, _, place = (getattr(debug_info, "func_src_info", None) or "").partition(" at ")
+    return name, place
+
+
 def jax_function(debug_info: Any) -> str | None:
     """The name of a traced function, if it is one of JAX's own mathematical functions."""
-    name, _, place = (getattr(debug_info, "func_src_info", None) or "").partition(" at ")
-    return name if place.startswith(_JAX_MATHEMATICS) else None
+    name, place = _origin(debug_info)
+    return name if place.startswith(_JAX_MATHEMATICS) and not place.startswith(_JAX_CONTROL) else None
 
 
 def is_smooth_call(eqn: core.JaxprEqn) -> bool:
-    """Whether an equation calls a function that the library knows to be smooth."""
-    return eqn.primitive.name == "jit" and eqn.params["name"] in _SMOOTH_CALLS
+    """Whether an equation calls a function of the library's that it knows to be smooth."""
+    if eqn.primitive.name != "jit" or eqn.params["name"] not in _SMOOTH_CALLS:
+        return False
+    return _origin(opened(eqn.params["jaxpr"])[0].debug_info)[1].startswith(_LIBRARY)
+
+
+def _frames(eqn: core.JaxprEqn) -> Iterator[Any]:
+    """The code that was running when an equation was written, from the innermost call on."""
+    traceback = eqn.source_info.traceback
+    frames: list[Any] = traceback.raw_frames()[0] if traceback else []
+    # A trace is cached and reused by other callers, so the frames beyond its start say nothing.
+    return itertools.takewhile(lambda code: not code.co_name.startswith("trace_to_jaxpr"), frames)
+
+
+def jax_callers(eqn: core.JaxprEqn) -> Iterator[str]:
+    """The mathematical functions of JAX that wrote an equation. Many leave no call behind, only a traceback."""
+    return (code.co_name.lstrip("_") for code in _frames(eqn) if code.co_filename.startswith(_JAX_MATHEMATICS))
 
 
 def in_smooth_function(eqn: core.JaxprEqn) -> bool:
-    """Whether one of JAX's smooth functions wrote an equation. Many leave no call behind, only a traceback."""
-    traceback = eqn.source_info.traceback
-    frames: list[Any] = traceback.raw_frames()[0] if traceback else []
-    for code in frames:
-        # A trace is cached and reused by other callers, so the frames beyond its start say nothing.
-        if code.co_name.startswith("trace_to_jaxpr"):
-            break
-        if code.co_filename.startswith(_JAX_MATHEMATICS) and code.co_name.lstrip("_") in _SMOOTH_FUNCTIONS:
-            return True
-    return False
+    """Whether one of JAX's smooth functions wrote an equation."""
+    return not _SMOOTH_FUNCTIONS.isdisjoint(jax_callers(eqn))
+
+
+def is_own_root(eqn: core.JaxprEqn) -> bool:
+    """Whether the library itself wrote an equation, by calling ``lax.custom_root``."""
+    callers = itertools.dropwhile(lambda code: code.co_name != "custom_root", _frames(eqn))
+    files = (code.co_filename for code in callers if not code.co_filename.startswith(_JAX))
+    return next(files, "").startswith(_LIBRARY)
 
 
 def scan_layout(eqn: core.JaxprEqn) -> tuple[int, int]:

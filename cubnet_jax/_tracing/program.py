@@ -18,7 +18,7 @@ from jax.extend import core
 from .._base import checks
 from .._base.pytree import Pytree
 from .fingerprint import fingerprint
-from .flow import JUMPS, KINKS, VARIES, follow
+from .flow import JUMPS, KINKS, MASKED, VARIES, follow
 from .jaxprs import nested_equations, opened
 from .rules import describe_rules
 
@@ -36,6 +36,8 @@ class Program:
     jumping: tuple[bool, ...] = field(compare=False)  # for each output: whether it may jump
     kept: int = field(compare=False)  # roughly, the entries that a reverse pass keeps for one point
     separable: bool = field(compare=False)  # no call or loop returns both what depends on x and what does not
+    singular: bool = field(compare=False)  # it may be rough where a smooth primitive is singular
+    probed: bool = field(default=False, compare=False)  # whether those places count among its switches
 
 
 class Traced(Pytree):
@@ -87,6 +89,8 @@ def capture(function: Callable[[Any, Array], list[Array]], values: Any, dim: int
         jumping=jumping,
         kept=flow.kept,
         separable=flow.separable,
+        # A comparison also switches where its operand turns infinite or NaN.
+        singular=any(marks & (MASKED | JUMPS) for marks in flow.outputs),
     )
     return Traced._build(inputs=inputs, program=program)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from .fingerprint import describe
-from .jaxprs import CUSTOM_RULES, apply, jax_function, nested_equations, opened
+from .jaxprs import CUSTOM_RULES, apply, is_own_root, jax_function, nested_equations, opened
 
 # A rule may call functions with rules of their own, without end. They are followed until one repeats, which is
 # not believed before the least order, and at most to this order of derivative.
@@ -27,9 +27,14 @@ def describe_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
     if not search.partial:
         return rules
     # Some rule depends on which of its operands move, so ask for the very derivative that may be taken.
-    function, avals = partial(jax.core.eval_jaxpr, jaxpr, []), [var.aval for var in jaxpr.invars]
-    derivative = _derivative(function, avals, active, True) or _derivative(function, avals, active, False)
+    derivative = any_derivative(jaxpr, active)
     return rules, describe(derivative), derivative and search.rules(opened(derivative)[0], (None,))
+
+
+def any_derivative(jaxpr: core.Jaxpr, active: Sequence[int]) -> Any:
+    """The jaxpr of a derivative in the ``active`` inputs, in whichever mode has one, or None."""
+    function, avals = partial(jax.core.eval_jaxpr, jaxpr, []), [var.aval for var in jaxpr.invars]
+    return _derivative(function, avals, active, True) or _derivative(function, avals, active, False)
 
 
 class _Search:
@@ -58,7 +63,8 @@ class _Search:
 
     def _rule(self, eqn: core.JaxprEqn, owner: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
         rule = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
-        if jax_function(rule) and jax_function(opened(eqn.params["call_jaxpr"])[0].debug_info):
+        # The library's roots are those of the switches of f, whose own rules are described where f is called.
+        if is_own_root(eqn) or (jax_function(rule) and jax_function(opened(eqn.params["call_jaxpr"])[0].debug_info)):
             return rule.func_src_info  # type: ignore[union-attr]
         avals: list[Any] = [atom.aval for atom in eqn.invars]
         active = [i for i in range(eqn.params["num_consts"], len(avals)) if _is_inexact(avals[i])]

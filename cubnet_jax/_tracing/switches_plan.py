@@ -11,7 +11,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from .jaxprs import called, in_smooth_function, is_smooth_call, nested_equations, opened, scan_layout
-from .switches_table import Form, form, is_infinite, is_real
+from .switches_table import Form, form, is_infinite, is_real, singular_form
 
 # The marks of a value, as bits. It has a slope in x; it comes from the host; its derivative in x was stopped.
 # Each further bit says that it has a slope in one input.
@@ -51,16 +51,16 @@ def live(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
-def plan(jaxpr: core.Jaxpr) -> Plan:
-    """For a jaxpr whose last input is x."""
+def plan(jaxpr: core.Jaxpr, probed: bool) -> Plan:
+    """For a jaxpr whose last input is x. With ``probed``, the singularities of smooth primitives are sites too."""
     marks = [FIRST_INPUT << i for i in range(len(jaxpr.invars) - 1)] + [VARIES]
     made = (var for eqn in jaxpr.eqns for inner in nested_equations(eqn) for var in inner.outvars)
     if not all(isinstance(var.aval, jax.core.ShapedArray) for var in made):  # Values flow through references.
         return Plan(jaxpr, [Step(None, [_hidden(_union(marks))])], [], False)
-    return _plan(live(jaxpr), marks)
+    return _plan(live(jaxpr), marks, probed)
 
 
-def _plan(closed: Any, inputs: Sequence[int]) -> Plan:
+def _plan(closed: Any, inputs: Sequence[int], probed: bool) -> Plan:
     jaxpr, _ = opened(closed)
     marks = {var: _kept(var, mark) for var, mark in zip(jaxpr.invars, inputs, strict=True)}
     tests = [eqn for eqn in jaxpr.eqns if eqn.primitive.name in ("eq", "ne") and any(map(is_infinite, eqn.invars))]
@@ -74,7 +74,7 @@ def _plan(closed: Any, inputs: Sequence[int]) -> Plan:
         if not eqn.outvars:
             continue
         operands = list(map(read, eqn.invars))
-        step, outputs = _step(eqn, operands)
+        step, outputs = _step(eqn, operands, probed)
         if eqn.primitive.name == "abs" and id(eqn.outvars[0]) in tested:  # isinf
             step = step._replace(sites=[])
         equality |= any(body.equality for body in step.bodies) or bool(_union(operands) & VARIES and _equates(eqn))
@@ -83,22 +83,22 @@ def _plan(closed: Any, inputs: Sequence[int]) -> Plan:
     return Plan(closed, steps, list(map(read, jaxpr.outvars)), equality)
 
 
-def _step(eqn: Any, operands: list[int]) -> tuple[Step, list[int]]:
+def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]:
     """The step, and the marks of its results."""
     name, params, joined, count = eqn.primitive.name, eqn.params, _union(operands), len(eqn.outvars)
     if is_smooth_call(eqn):
         return Step(eqn, []), [joined] * count
     if (body := called(eqn)) is not None:
-        inner = _plan(body, operands)
+        inner = _plan(body, operands, probed)
         # A rule of its own may give a slope to what has none.
         slopes = joined if name.startswith("custom") else 0
         return Step(eqn, inner.sites, [inner]), [marks | slopes for marks in inner.outputs]
     if name == "scan":
-        inner = _settled(params["jaxpr"], operands, *scan_layout(eqn))
+        inner = _settled(params["jaxpr"], operands, *scan_layout(eqn), probed)
         sites = [Site(one._replace(size=one.size * params["length"]), marks) for one, marks in inner.sites]
         return Step(eqn, sites, [inner]), inner.outputs
     if name == "cond":
-        bodies = [_plan(branch, operands[1:]) for branch in params["branches"]]
+        bodies = [_plan(branch, operands[1:], probed) for branch in params["branches"]]
         outputs = [operands[0] | _union(marks) for marks in zip(*(body.outputs for body in bodies), strict=True)]
         sites = [site for body in bodies for site in body.sites]
         return Step(eqn, [_hidden(site.marks) for site in sites] if operands[0] else sites, bodies), outputs
@@ -107,19 +107,21 @@ def _step(eqn: Any, operands: list[int]) -> tuple[Step, list[int]]:
         return Step(eqn, [_hidden(joined)] * (joined & VARIES), foreign=True), [joined | FOREIGN] * count
     if name == "stop_gradient":
         return Step(eqn, []), [joined & (VARIES | FOREIGN) | STOPPED * (joined & VARIES)]
-    own, sites = form(eqn), []
-    if joined & VARIES and own is not None and own.size and (name == "sign" or not in_smooth_function(eqn)):
-        sites = [Site(own._replace(values=None) if joined & FOREIGN else own, joined)]
+    own, moving, sites = form(eqn), joined, []
+    if probed and (singular := singular_form(eqn)):
+        own, moving = singular, operands[name == "div"]
+    if moving & VARIES and own is not None and (name == "sign" or not in_smooth_function(eqn)):
+        sites = [Site(own._replace(values=None) if moving & FOREIGN else own, moving)]
     elif joined & VARIES:  # The steps of a while loop, for one, cannot be counted.
         forms = [one for inner in inside[1:] if (one := form(inner)) and not in_smooth_function(inner)]
         sites = [_hidden(joined, any(one.jumps for one in forms))] if forms else []
     return Step(eqn, sites), [joined & FOREIGN if name in _STEPS else joined] * count
 
 
-def _settled(body: Any, operands: list[int], consts: int, carried: int) -> Plan:
+def _settled(body: Any, operands: list[int], consts: int, carried: int, probed: bool) -> Plan:
     """The plan of a loop's body, once the marks of the carry stay as they are."""
     while True:
-        inner, before = _plan(body, operands), operands[consts : consts + carried]
+        inner, before = _plan(body, operands, probed), operands[consts : consts + carried]
         after = list(map(operator.or_, before, inner.outputs))
         if after == before:
             return inner._replace(outputs=[*after, *inner.outputs[carried:]])

@@ -9,8 +9,22 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from .primitives import CUT_ALONG_REAL, JUMP, has_branch_cut, roughness
+
 # A longer sort has too many pairs to follow.
 _SORTED = 16
+# These switch at single values, or where `singular_form` says.
+_POINTWISE = frozenset({"eq", "ne", "eq_to", "is_finite", "convert_element_type"})
+_PAIRWISE = frozenset({"gt", "le", "lt", "ge", "lt_to", "le_to", "max", "min", "rem", "atan2"})
+# The operand in which a smooth primitive is singular, and a function of it that vanishes there.
+_SINGULAR: dict[str, tuple[int, Callable[[Array], Array]]] = {
+    "div": (1, jnp.positive),
+    "tan": (0, jnp.cos),
+    "log1p": (0, lambda a: a + 1),
+    "acosh": (0, lambda a: a - 1),
+    **dict.fromkeys(("integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "log"), (0, jnp.positive)),
+    **dict.fromkeys(("asin", "acos", "atanh", "erf_inv"), (0, lambda a: 1 - jnp.abs(a))),
+}
 
 
 class Form(NamedTuple):
@@ -21,13 +35,42 @@ class Form(NamedTuple):
     jumps: bool
     truth: int = 0  # the sign of the switch where a comparison holds
     periodic: bool = False
+    singular: bool = False  # whether the primitive is smooth, and only infinite or undefined there
 
 
 def form(eqn: Any) -> Form | None:
-    """For an equation on real operands; None if it is smooth."""
+    """None if an equation is smooth, or has no surface to switch at."""
+    used = [i for i, var in enumerate(eqn.outvars) if type(var) is core.Var] or range(len(eqn.outvars))
+    rough, name = max((roughness(eqn, i) for i in used), default=0), eqn.primitive.name
+    if not rough or name == "clamp":
+        return _clamp(eqn) if rough else None
+    if name in _PAIRWISE and any(map(is_infinite, eqn.invars)):
+        return None
+    found = _listed(eqn) if is_real(eqn.invars[0]) else None
+    # The modulus of a complex number vanishes on no surface, as a rule.
+    if found is None and name not in _POINTWISE and name != "abs":
+        return Form(None, 0, rough == JUMP)
+    return found if found is None or found.size else None
+
+
+def singular_form(eqn: Any) -> Form | None:
+    """The poles, the ends of the domain or the branch cut of a primitive that is smooth elsewhere."""
+    name = eqn.primitive.name
+    where = _SINGULAR.get(name) if name != "integer_pow" or eqn.params["y"] < 0 else None
+    if has_branch_cut(eqn):
+        where = (0, jnp.imag if name in CUT_ALONG_REAL else jnp.real)
+    elif where is None or not is_real(eqn.invars[0]):
+        return None
+    (operand, switch), shape = where, eqn.outvars[0].aval.shape
+
+    def values(*operands: Array) -> Array:
+        return jnp.broadcast_to(switch(operands[operand]), shape)
+
+    return Form(values, eqn.outvars[0].aval.size, True, singular=not has_branch_cut(eqn))
+
+
+def _listed(eqn: Any) -> Form | None:
     name, params = eqn.primitive.name, eqn.params
-    if not eqn.invars or not eqn.outvars or not is_real(eqn.invars[0]) or any(map(is_infinite, eqn.invars[-2:])):
-        return _clamp(eqn) if name == "clamp" and is_real(eqn.invars[1]) else None
     size, operand = eqn.outvars[0].aval.size, eqn.invars[0].aval
     match name.removesuffix("_to"):
         case "gt" | "le":
@@ -40,8 +83,6 @@ def form(eqn: Any) -> Form | None:
             return Form(lambda a: a, operand.size, name != "abs")
         case "atan2":
             return Form(lambda a, b: jnp.broadcast_to(a, eqn.outvars[0].aval.shape), size, True)
-        case "clamp":
-            return _clamp(eqn)
         case "floor" | "ceil":
             return Form(_whole, size, True, periodic=True)
         case "convert_element_type" if jnp.issubdtype(params["new_dtype"], jnp.integer):
@@ -50,9 +91,9 @@ def form(eqn: Any) -> Form | None:
             return Form(lambda a: _whole(a + 0.5), size, True, periodic=True)
         case "rem":
             return Form(lambda a, b: _whole(a / b), size, True, periodic=True)
-        case "reduce_max" | "reduce_min" | "argmax" | "argmin" if operand.size > size:
+        case "reduce_max" | "reduce_min" | "argmax" | "argmin":
             leads = partial(_leads, axes=tuple(params["axes"]), sign=1 if name.endswith("max") else -1)
-            return Form(leads, operand.size, name.startswith("arg"))
+            return Form(leads, operand.size * (operand.size > size), name.startswith("arg"))
         case "cummax" | "cummin" if operand.size:
             count = operand.size - operand.size // operand.shape[params["axis"]]
             return Form(partial(_records, running=getattr(lax, name), **params), count, False)

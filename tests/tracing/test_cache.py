@@ -180,3 +180,12 @@ def test_random_integrands_agree_with_vmap_in_any_order():
     cases = [(seed, slope) for seed in range(4) for slope in (1.0, 2.0)]
     for i in np.random.default_rng(0).permutation(len(cases)):
         agree(*random_integrand(*cases[i]), [lambda mean: mean, jax.grad, jax.jacfwd])
+
+
+def test_the_tangent_solve_of_a_root_is_part_of_the_key():
+    for factor in (1.0, 2.0):
+
+        def f(x, a, factor=factor):
+            return lax.custom_root(lambda y: y - a, x[0], lambda _, y: a + 0 * y, lambda g, y: factor * y / g(1.0))
+
+        assert jax.grad(lambda a, f=f: cn.average(f, NET, args=(a,)))(1.0) == factor

@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._base import checks
 from ..._maps.learnt import Map
+from ..._tracing import with_finite_slopes
 from ..integrand import Integrand
 from ..pullback import in_coordinates, mapped, total_cost, unscaled
 from . import jumps
@@ -34,13 +35,14 @@ def jump_cost(base: Integrand, maps: tuple[Map, ...]) -> int:
     return total_cost(maps) * jumps.jump_evaluations(mapped(base, maps).traced)
 
 
-def watched(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, tuple[Map, ...]]:
-    """The same integrand and maps in effect, which warn when a derivative lacks the motion of an edge."""
-    inner, rest = base, maps
+def watched(base: Integrand, maps: tuple[Map, ...], spare: float = 0) -> tuple[Integrand, tuple[Map, ...]]:
+    """The same integrand and maps in effect, which warn when a derivative lacks the motion of an edge.
+
+    ``spare`` is as in `watch`.
+    """
+    follower: Any = None
     if checks.is_traced(base) and not base.traits.smooth and any(one.follows_edges for one in maps):
-        inner, rest = before_follower(base, maps)
-    follower: Any = (
-        rest[0] if inner is not base or (rest and rest[0].follows_edges and checks.is_traced(base)) else None
-    )
-    traced = watch(inner.traced, inner.traits.gaussian, follower, scaled=inner.traits.scaled)
-    return inner._replace(traced=traced), rest
+        base, maps = before_follower(base, maps)
+        follower = maps[0]
+    traced = watch(base.traced, base.traits.gaussian, follower, scaled=base.traits.scaled, spare=spare)
+    return base._replace(traced=traced if follower is None else with_finite_slopes(traced)), maps

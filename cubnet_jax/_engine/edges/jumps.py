@@ -16,24 +16,24 @@ from jax import Array
 from ..._maps.cascade import Cascade
 from ..._maps.cut import Cut
 from ..._maps.split import Split
-from ..._tracing import Traced, layout, switches
+from ..._tracing import Traced, layout, probed, switches
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 
 # The normal quantile of the least double-precision point. No rule reaches a jump further out.
-_REACH = 8.3
+REACH = 8.3
 Follower = Cut | Split | Cascade
 
 
 def largest_jumps(traced: Traced, gaussian: bool, key: Array, follower: Follower | None = None) -> list[Array]:
     """For each output, the height of its largest jump, but for those that the map ``follower`` follows."""
-    aims, chords = _search(traced)
+    searched, aims, chords = _search(traced)
     heights = [jnp.zeros(out.shape, out.dtype).real for out in traced.outputs]
     if chords:
         heights = chord_jumps(traced, gaussian, key)
     if len(aims):
-        landing = surfaces.walk(traced, gaussian, aims, key)
-        landing = landing._replace(arrived=landing.arrived & surfaces.is_within(landing, _REACH))
+        landing = surfaces.walk(searched, gaussian, aims, key)
+        landing = landing._replace(arrived=landing.arrived & surfaces.is_within(landing, REACH))
         changes = surfaces.across(traced, gaussian, landing)
         found = [change.jump for change in changes]
         if follower is not None:
@@ -47,26 +47,33 @@ def largest_jumps(traced: Traced, gaussian: bool, key: Array, follower: Follower
 
 def jump_evaluations(traced: Traced) -> int:
     """The evaluations of f in `largest_jumps`. The steps of the walk evaluate only switches, and never a callback."""
-    aims, chords = _search(traced)
+    _, aims, chords = _search(traced)
     return len(aims) * len(surfaces.OFFSETS) + chords * chord_evaluations(traced.dtype)
 
 
-def _search(traced: Traced) -> tuple[np.ndarray, bool]:
-    """The switches to walk to, and whether chords are needed too."""
+def _search(traced: Traced) -> tuple[Traced, np.ndarray, bool]:
+    """The function whose switches are walked to, those switches, and whether chords are needed too."""
     static = layout(traced)
-    return surfaces.targets(traced, [group.jumps for group in static.groups]), static.elusive
+    # Singularities are too common to walk to, unless there is nothing else that f could jump at.
+    if not static.elusive and not static.jumps.any():
+        traced = probed(traced)
+    return traced, surfaces.targets(traced, [group.jumps for group in layout(traced).groups]), static.elusive
 
 
-def notable(changes: list[surfaces.Change]) -> tuple[Array, Array]:
+def notable(changes: list[surfaces.Change], responses: list[Array] | None = None) -> tuple[Array, Array]:
     """For each walker, whether any output jumps, and whether any kinks.
 
-    The step where a series takes over from a formula, six digits below the value, does not count.
+    The step where a series takes over from a formula, six digits below the value, does not count, unless it is
+    large beside the ``responses`` of the outputs to the parameters of a derivative.
     """
 
     def anywhere(flags: list[Array]) -> Array:
         return jnp.concatenate([flag.reshape(len(flag), -1) for flag in flags], 1).any(1)
 
-    jumps = [jnp.isinf(one.jump) | (one.jump > 1e-6 * one.size + 1e-4 * one.slope) for one in changes]
+    least = [1e-6 * one.size + 1e-4 * one.slope for one in changes]
+    if responses is not None:
+        least = [jnp.minimum(one, 1e-4 * response[None]) for one, response in zip(least, responses, strict=True)]
+    jumps = [jnp.isinf(one.jump) | (one.jump > limit) for one, limit in zip(changes, least, strict=True)]
     return anywhere(jumps), anywhere([one.kink > 0 for one in changes])
 
 

@@ -4,8 +4,9 @@ A derivative is taken at fixed points, so it lacks what an edge sweeps over as i
 points with the edge.
 """
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,18 +17,22 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from ..._base import checks, random
+from ..._base import checks
+from ..._base.arrays import constant, namespace
 from ..._maps.cascade import Cascade
 from ..._maps.cut import Cut
 from ..._maps.split import Split
-from ..._tracing import Group, Traced, differentiated, layout
+from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed
 from ..result import IntegrationWarning
 from . import surfaces
-from .chords import chord_jumps
-from .jumps import Follower, gaps_to_breaks, matter, notable
+from .chords import chord_evaluations, chord_jumps
+from .inspection import aims_at, inspect, inspection_evaluations
+from .jumps import Follower, gaps_to_breaks, matter
 
 # A move of the inputs that bends an edge by more than `matter` allows.
 _NUDGE = 0.03
+# One that is small enough for a difference quotient, and the points that give the size of f for the chords.
+_SHIFT, _SIZED = 1e-3, 16
 # For each derivative, the inputs in which it is taken.
 Orders = tuple[frozenset[int], ...]
 
@@ -35,12 +40,14 @@ _WAYS_OUT = (
     " Use a rule from tune(..., edges=True), which integrates across the edge where it can; or smooth the "
     "edge; or move the parameter into the weight of the measure."
 )
-_FINE, _KINK, _CORNER, _JUMP, _INSIDE = range(5)
+_FINE, _UNKNOWN, _KINK, _CORNER, _JUMP, _INSIDE = range(6)
 _MESSAGES = {
-    _KINK: "This second derivative may be wrong: f has a kink that moves with the differentiated input, and the rule "
-    "does not follow it." + _WAYS_OUT,
-    _CORNER: "This second derivative may be wrong: the rule follows a moving jump of f, but not the corners where it "
-    "meets other edges. Take differences of first derivatives with one key, or smooth the jump.",
+    _UNKNOWN: "This derivative may be wrong: f has a branch that moves with the differentiated input, and it could not "
+    "be shown that f is smooth enough there." + _WAYS_OUT,
+    _KINK: "This second or higher derivative may be wrong: f has a kink that moves with the differentiated input, and "
+    "the rule does not follow it." + _WAYS_OUT,
+    _CORNER: "This second or higher derivative may be wrong: the rule follows a moving edge of f, but not the corners "
+    "where it meets other edges. Take differences of first derivatives with one key, or smooth the edge.",
     _JUMP: "This derivative may be wrong: f has a jump that moves with the differentiated input, and the rule does "
     "not follow it." + _WAYS_OUT,
     _INSIDE: "f returns the derivative of a function whose jump moves with an argument. If it is taken in that "
@@ -48,19 +55,29 @@ _MESSAGES = {
 }
 
 
-def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, scaled: bool = False) -> Traced:
+def watch(
+    traced: Traced,
+    gaussian: bool,
+    follower: Follower | None = None,
+    *,
+    scaled: bool = False,
+    taken: Orders = (),
+    spare: float = math.inf,
+) -> Traced:
     """The same function, which warns when a derivative in its inputs lacks the motion of an edge.
 
     ``follower`` is the map that will be applied to ``traced`` itself. ``scaled`` is as in `surfaces.across`.
     Where the inputs have no values yet, and only if a differentiated one reaches a switch, a callback warns.
+    ``taken`` are derivatives that have been judged already, on top of which any others come.
+    A host function is called at most ``spare`` times; what that leaves unexamined gets a warning.
     """
-    if (inner := differentiated(traced)) is not None:
+    if not taken and (inner := differentiated(traced)) is not None:
         every = (frozenset(range(len(inner.inputs))),)
-        if any(_moving(_groups(inner), every)):
-            _report(_INSIDE * (_judge(lax.stop_gradient(inner), None, gaussian, False, every)[0] > 0).astype(np.int32))
+        code = _judge_within(constant(inner), None, gaussian, False, every, spare)[0]
+        _report(_INSIDE * (code > _FINE).astype(np.int32))
     leaves, tree = jax.tree.flatten((traced.inputs, follower))
     positions = [i for i, leaf in enumerate(leaves) if checks.is_traced(leaf)]
-    if traced.program.smooth or not positions:
+    if _is_smooth(traced) or not positions:
         return traced
     # A rule may run after the present trace has ended, so it must hold none of its tracers.
     known, template = [None if checks.is_traced(leaf) else leaf for leaf in leaves], traced._replace(inputs=None)
@@ -71,8 +88,8 @@ def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, s
         return template._replace(inputs=inputs), one
 
     def identity(orders: Orders, *values: Any) -> tuple[Any, ...]:
-        if orders and any(_moving(_groups(template), orders)):
-            _report(_judge(*rebuilt(values), gaussian, scaled, orders)[0])
+        if orders != taken:
+            _report(_judge_within(*rebuilt(values), gaussian, scaled, orders, spare)[0])
         return values
 
     def rule(orders: Orders, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -81,22 +98,74 @@ def watch(traced: Traced, gaussian: bool, follower: Follower | None = None, *, s
 
     watched = jax.custom_jvp(identity, nondiff_argnums=(0,))
     watched.defjvp(rule, symbolic_zeros=True)
-    return rebuilt(watched((), *(leaves[i] for i in positions)))[0]
+    return rebuilt(watched(taken, *(leaves[i] for i in positions)))[0]
 
 
-def lacking_motion(traced: Traced, gaussian: bool, follower: Follower | None, moved: frozenset[int], order: int) -> Any:
-    """The share by which a derivative in the inputs ``moved`` may be off. Where `watch` would warn, so does this,
-    and the share is infinite.
+def lacking_motion(
+    traced: Traced, gaussian: bool, follower: Follower | None, orders: Orders, stepped: Any, spare: float
+) -> Any:
+    """The share by which these derivatives may be off.
+
+    Where `watch` would warn, or f is known to have ``stepped`` at a moving edge, this warns and the share is infinite.
     """
-    if traced.program.smooth or not any(_moving(_groups(traced), (moved,) * order)):
-        return 0.0
-    code, slip = _judge(*lax.stop_gradient((traced, follower)), gaussian, False, (moved,) * order)
+    code, slip = _judge_within(constant(traced), constant(follower), gaussian, False, orders, spare)
+    xp = jnp if checks.is_traced((code, stepped)) else np
+    seen = np.int32(_JUMP if len(orders) == 1 else _KINK)
+    code = xp.where(xp.asarray(stepped) & (xp.asarray(code) <= _UNKNOWN), seen, code)
     _report(code)
-    return jnp.where(code > _FINE, jnp.inf, slip)
+    return xp.where(code > _FINE, np.inf, slip)
+
+
+def motion_evaluations(traced: Traced, follower: Follower | None, orders: Orders, spare: float) -> int:
+    """Of f, in `lacking_motion`. The steps of the walk evaluate only switches."""
+    static = layout(wider := probed(traced))
+    chords = any(group.jumps and _reached(group, orders) for group in static.hidden)
+    walks = inspection_evaluations(aims_at(wider, _moving(static.groups, orders))) * (1 + _may_bend(follower))
+    needed = walks + chords * (chord_evaluations(traced.dtype) + _SIZED)
+    return 0 if _is_smooth(traced) or (calls_host(traced) and needed > spare) else needed
+
+
+def nudged(traced: Traced, moved: Collection[int], size: Any) -> Traced:
+    """With each float of the inputs at the positions ``moved`` changed by a half to all of ``size`` times itself.
+
+    A zero moves as the largest entry beside it does, or as 1. Values on the host stay there and keep their types, so
+    the result needs no new compilation.
+    """
+    floats = _floats(traced).intersection(moved)
+
+    def nudge(position: int, value: Any) -> Any:
+        if position not in floats or not np.size(value):
+            return value
+        xp = namespace(size) if not checks.is_traced(value) else jnp
+        array = xp.asarray(value)
+        shares = np.random.default_rng(position).uniform(0.5, 1, array.shape).astype(array.dtype)
+        largest = abs(array).max().astype(array.dtype)
+        scales = xp.where(array == 0, xp.where(largest == 0, 1, largest), array)
+        result = (array + xp.asarray(size).astype(array.dtype) * shares * scales).astype(array.dtype)
+        return result.item() if xp is np and type(value) in (float, complex) else result
+
+    return traced._replace(inputs=[nudge(*item) for item in enumerate(traced.inputs)])
+
+
+_nudged = nudged
+
+
+def _floats(traced: Traced) -> set[int]:
+    return {i for i, value in enumerate(traced.inputs) if jnp.issubdtype(jnp.result_type(value), jnp.inexact)}
+
+
+def _is_smooth(traced: Traced) -> bool:
+    return traced.program.smooth and not traced.program.singular
+
+
+def _may_bend(follower: Follower | None) -> bool:
+    """Whether a map follows edges of one shape only, which the inputs may bend."""
+    return isinstance(follower, Split | Cascade)
 
 
 def _groups(traced: Traced) -> tuple[Group, ...]:
-    return layout(traced).groups + layout(traced).hidden
+    static = layout(probed(traced))
+    return static.groups + static.hidden
 
 
 def _reached(group: Group, orders: Orders) -> int:
@@ -109,65 +178,70 @@ def _moving(groups: Sequence[Group], orders: Orders) -> list[bool]:
     return [_reached(group, orders) >= (1 if group.jumps else 2) for group in groups]
 
 
+def _judge_within(
+    traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders, spare: float
+) -> tuple[Any, Any]:
+    """`_judge`, unless the trace decides, or a host function would need more than ``spare`` calls."""
+    if _is_smooth(traced) or not any(_moving(_groups(traced), orders)):
+        return np.int32(_FINE), 0.0
+    if calls_host(traced) and motion_evaluations(traced, follower, orders, math.inf) > spare:
+        refused = any_derivative(traced.program.jaxpr, sorted(orders[0] & _floats(traced))) is None
+        return np.int32(_FINE if refused else _UNKNOWN), 0.0  # A refusal needs no warning before it.
+    return _judge(traced, follower, gaussian, scaled, orders)
+
+
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _judge(
     traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders
 ) -> tuple[Array, Array]:
     """The code of the gravest warning that is due, and the relative error from edges that are nearly followed."""
-    static, key, code = layout(traced), jax.random.key(0), jnp.int32(_FINE)
+    static, key, code = layout(probed(traced)), jax.random.key(0), jnp.int32(_FINE)
     hidden = [group for group, moves in zip(static.hidden, _moving(static.hidden, orders), strict=True) if moves]
     if any(_reached(group, orders) > 1 for group in hidden):
         code = jnp.int32(_KINK)
     if any(group.jumps for group in hidden):
         code = jnp.where(_jumps_on_chords(traced, gaussian, key), _JUMP, code)
-    aims = surfaces.targets(traced, _moving(static.groups, orders))
+    aims = aims_at(probed(traced), _moving(static.groups, orders))
     if not len(aims):
         return code, jnp.zeros((), traced.dtype)
     on_edges = partial(_judge_edges, follower=follower, gaussian=gaussian, scaled=scaled, orders=orders, aims=aims)
-    if isinstance(follower, Split | Cascade):  # These follow edges of one shape, which the inputs may bend.
+    if _may_bend(follower):
         nudges = jnp.array([0, _NUDGE], traced.dtype)
-        codes, slips = jax.vmap(lambda size: on_edges(_nudged(traced, frozenset().union(*orders), size)))(nudges)
+        codes, slips = jax.vmap(lambda size: on_edges(nudged(traced, frozenset().union(*orders), size)))(nudges)
         return jnp.maximum(code, codes.max()), slips[0]
     found, slip = on_edges(traced)
     return jnp.maximum(code, found), slip
-
-
-def _nudged(traced: Traced, moved: frozenset[int], size: Array) -> Traced:
-    """With every entry of the inputs ``moved`` changed by about ``size`` times itself, or times 1 if it is zero."""
-
-    def nudge(value: Array) -> Array:
-        shares = random.uniform(jax.random.key(1), (value.size,), traced.dtype).reshape(value.shape)
-        return value + (size * (1 + shares) / 2).astype(value.dtype) * jnp.where(value == 0, 1, value)
-
-    return traced._replace(inputs=[nudge(value) if i in moved else value for i, value in enumerate(traced.inputs)])
 
 
 def _judge_edges(
     traced: Traced, *, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders, aims: np.ndarray
 ) -> tuple[Array, Array]:
     """As `_judge`, for the switches ``aims``."""
-    static, landing = layout(traced), surfaces.walk(traced, gaussian, aims, jax.random.key(0))
-    jumps, kinks = notable(surfaces.across(traced, gaussian, landing, scaled))
-    twice = static.each([_reached(group, orders) > 1 for group in static.groups])[aims]
-    jumps, kinks, corners = jumps & static.jumps[aims], kinks & twice, jnp.zeros_like(jumps)
+    static, wider = layout(probed(traced)), probed(traced)
+    shifted = nudged(traced, frozenset().union(*orders), _SHIFT)
+    landing, jumps, kinks, unknown, lost = inspect(wider, shifted, _SHIFT, gaussian, scaled, aims)
+    reached = static.each([_reached(group, orders) for group in static.groups])[aims]
+    jumps, kinks, corners = jumps & static.jumps[aims], kinks & (reached > 1), jnp.zeros_like(jumps)
+    # A jump in the curvature, which a third derivative lacks, is too fine for the walk to see.
+    unknown |= landing.arrived & (reached > 2) & ~static.each([group.singular for group in static.groups])[aims]
     slip = jnp.zeros((), traced.dtype)
     if follower is not None:
-        # Along its lines a cut leaves a kink wherever its jump meets another edge or a face.
-        if isinstance(follower, Cut) and not (gaussian and static.count == 1):
-            corners = jumps & (len(orders) > 1)
-        real = jumps | kinks
+        # Along its lines a cut smooths by one order only, wherever its edge meets another or a face.
+        if isinstance(follower, Cut) and not (gaussian and layout(traced).count == 1):
+            corners = (jumps & (len(orders) > 1)) | (kinks & (len(orders) > 2)) | (unknown & (len(orders) > 3))
+        real = jumps | kinks | unknown
         gaps, density = gaps_to_breaks(traced, follower, gaussian, landing, real)
         # The density of an edge changes by about its depth for each unit that it is misplaced.
         misplaced = jnp.where(real, gaps * (1 + landing.depth), 0).sum()
         slip = 2 * misplaced / jnp.maximum(jnp.where(real, density, 0).sum(), 1)
-        jumps, kinks = jumps & matter(gaps), kinks & matter(gaps)
-    grades = ((kinks, _KINK), (corners, _CORNER), (jumps, _JUMP))
+        jumps, kinks, unknown = (found & matter(gaps) for found in (jumps, kinks, unknown))
+    grades = ((unknown | lost, _UNKNOWN), (kinks, _KINK), (corners, _CORNER), (jumps, _JUMP))
     return jnp.stack([grade * found.any().astype(np.int32) for found, grade in grades]).max(), slip
 
 
 def _jumps_on_chords(traced: Traced, gaussian: bool, key: Array) -> Array:
     """Whether chords find more than rounding."""
-    sizes = jax.vmap(traced)(surfaces.to_point(jax.random.normal(key, (16, traced.dim), traced.dtype), gaussian))
+    sizes = jax.vmap(traced)(surfaces.to_point(jax.random.normal(key, (_SIZED, traced.dim), traced.dtype), gaussian))
     pairs = zip(chord_jumps(traced, gaussian, key), sizes, strict=True)
     return jnp.stack([(jump > jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y).mean(0)).any() for jump, y in pairs]).any()
 
@@ -184,7 +258,7 @@ def _gravest_of_batch(_size: int, _batched: Any, codes: Array) -> tuple[Array, b
 
 
 def _report(code: Array) -> None:
-    code = _gravest(code)
+    code = _gravest(code) if checks.is_traced(code) else code
     if checks.is_traced(code):
         lax.cond(code > _FINE, lambda: jax.debug.callback(_warn, code), lambda: None)
     else:

@@ -22,6 +22,8 @@ STEPS, _JOINT_STEPS = 28, 10
 _STRIDE = 3.0
 # Walkers go in teams of four. These many teams serve all switches, unless there are more operations than that.
 _TEAMS = 64
+# Up to so many switches each get a random side. More get one for each operation.
+_FEW = 8
 # Where f is evaluated across a surface, in units of `spacing`.
 OFFSETS = np.array([-5.0, -3.0, -1.0, 1.0, 3.0, 5.0])
 
@@ -78,18 +80,21 @@ def spacing(dtype: np.dtype) -> float:
     return 1e-6 if dtype == np.float64 else 1e-3
 
 
-def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landing:
-    """From random points to the surfaces of the switches ``aims``."""
+def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array, *, thorough: bool = False) -> Landing:
+    """From random points to the surfaces of the switches ``aims``.
+
+    With ``thorough`` the walkers also make for the far sides of kinks, and for sides that are drawn at random.
+    """
     static, dtype = layout(traced), traced.dtype
-    truths = static.each([group.truth for group in static.groups]).astype(dtype)
+    operations, sides = _sides(traced, len(aims), thorough)
     # Further out the cube's floats end, or the normal density underflows.
     reach = (20.0 if gaussian else 8.0) if dtype == np.float64 else (12.0 if gaussian else 5.2)
 
-    def advance(step: Array, walker: _Walker, aim: Any, side: Any) -> _Walker:
+    def advance(step: Array, walker: _Walker, aim: Any, sides: Any) -> _Walker:
         aimed = jnp.arange(static.count, dtype=aim.dtype) == aim
         values, pull = _linearised(lambda z: switches(traced, to_point(z, gaussian)), walker.z, static.reversible)
         margins = jnp.where(step == 0, jnp.abs(values) / 8, walker.margins)
-        wanted = jnp.where(step < _JOINT_STEPS, side, 0) * truths
+        wanted = jnp.where(step < _JOINT_STEPS, sides[operations], 0)
         errors = jnp.where(aimed, values, wanted * jnp.minimum(wanted * values - margins, 0))
         errors = jnp.where(jnp.isfinite(errors), errors, 0)
         # The direction of the residuals stays defined when they vanish.
@@ -103,7 +108,7 @@ def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landin
         return _Walker(z, jnp.where(steepness > 0, gradient, walker.normal), residual, distance, stride, margins)
 
     z = normal_quantile(random.uniform(key, (len(aims), traced.dim), dtype))
-    zeros, sides = jnp.zeros(len(aims), dtype), np.resize(np.array([0, 0, 1, -1], dtype), len(aims))
+    zeros = jnp.zeros(len(aims), dtype)
     start = _Walker(z, jnp.zeros_like(z), zeros, zeros, zeros + _STRIDE, jnp.zeros((len(aims), static.count), dtype))
     end = lax.fori_loop(0, STEPS, lambda i, all_: jax.vmap(advance, (None, 0, 0, 0))(i, all_, aims, sides), start)
     gap = jnp.full_like(zeros, spacing(dtype))
@@ -113,15 +118,31 @@ def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landin
     return Landing(end.z, end.normal, gap, (end.distance <= gap) & jnp.isfinite(end.residual))
 
 
+def _sides(traced: Traced, walkers: int, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A column for each switch, and for each walker and column the sign that it seeks, or 0."""
+    static = layout(traced)
+    columns = static.each(range(len(static.groups)))
+    truths = np.array([group.truth or (thorough and not group.singular) for group in static.groups], int)
+    if thorough and static.count <= _FEW:
+        columns, truths = np.arange(static.count), truths[columns]
+    sides = np.resize([0, 0, 1, -1], walkers)[:, None] * truths
+    if thorough:
+        sides[1::4] = np.random.default_rng(0).choice([-1, 1], sides[1::4].shape) * truths
+    return columns, sides.astype(traced.dtype)
+
+
 def across(traced: Traced, gaussian: bool, landing: Landing, scaled: bool = False) -> list[Change]:
     """Compare the sides. With ``scaled`` the outputs are some y and then as many s, and stand for y exp(s)."""
     steps = OFFSETS.astype(traced.dtype)[:, None, None] * (landing.spacing[:, None] * landing.normal)[None]
     leaves = jax.vmap(jax.vmap(traced))(to_point(landing.z[None] + steps, gaussian))
-    if scaled:
-        values, logs = leaves[: len(leaves) // 2], leaves[len(leaves) // 2 :]
-        logs = [s - jnp.nan_to_num(s.max(0, keepdims=True)) for s in logs]
-        leaves = [y * jnp.exp(s).astype(y.dtype) for y, s in zip(values, logs, strict=True)]
-    return [_change(y, landing) for y in leaves]
+    return [_change(y, landing) for y in (unscaled(leaves) if scaled else leaves)]
+
+
+def unscaled(leaves: list[Array]) -> list[Array]:
+    """From some y and as many s to y exp(s), in units that are the same along axis 0."""
+    values, logs = leaves[: len(leaves) // 2], leaves[len(leaves) // 2 :]
+    logs = [s - jnp.nan_to_num(s.max(0, keepdims=True)) for s in logs]
+    return [y * jnp.exp(s).astype(y.dtype) for y, s in zip(values, logs, strict=True)]
 
 
 def _change(y: Array, landing: Landing) -> Change:

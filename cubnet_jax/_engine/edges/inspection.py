@@ -1,0 +1,111 @@
+"""What f does at the switches that a derivative moves.
+
+That f is the same on both sides of a switch proves little: another factor may have been zero there. So an operation
+counts as harmless only where overruling it changes f, and f joins all the same.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._base import random
+from ..._base.normal import normal_quantile
+from ..._tracing import Traced, layout, overruled, switches
+from . import surfaces
+from .jumps import REACH, notable
+
+# Up to so many switches each get a walker. Of more, a sample stands for the rest if this share of it matters to f.
+_MOST_SWITCHES, _TYPICAL = 1024, 0.75
+# A switch is overruled this far to either side of its surface, in standard deviations. On it, joined branches agree.
+_ASIDE = np.array([-0.25, 0.25])
+# So many points show how much f responds to its inputs.
+_POINTS = 16
+
+
+class Findings(NamedTuple):
+    """All but ``lost`` have an axis of walkers."""
+
+    landing: surfaces.Landing
+    jumps: Array
+    kinks: Array
+    idle: Array  # on the surface of an operation that was nowhere seen to matter
+    lost: Array  # whether the switches of some operation change sign, and yet no walker found where
+
+
+def aims_at(traced: Traced, chosen: list[bool]) -> np.ndarray:
+    """The switch that each walker aims at, among the chosen groups."""
+    static = layout(traced)
+    proper = [one and not group.singular for one, group in zip(chosen, static.groups, strict=True)]
+    singular = [one and group.singular for one, group in zip(chosen, static.groups, strict=True)]
+    aims = np.concatenate([surfaces.targets(traced, proper), surfaces.targets(traced, singular)])
+    rest = np.setdiff1d(np.flatnonzero(static.each(proper)), aims).astype(aims.dtype)
+    return np.concatenate([aims, rest]) if len(rest) <= _MOST_SWITCHES else aims
+
+
+def inspection_evaluations(aims: np.ndarray) -> int:
+    """Of f, in `inspect`."""
+    return len(aims) * (len(surfaces.OFFSETS) + 2 * len(_ASIDE)) + 2 * _POINTS if len(aims) else 0
+
+
+def inspect(traced: Traced, shifted: Traced, shift: float, gaussian: bool, scaled: bool, aims: np.ndarray) -> Findings:
+    """Walk to the switches ``aims``. ``shifted`` is f with the inputs nudged by ``shift``."""
+    static, key = layout(traced), jax.random.key(0)
+    owners = static.each(range(len(static.groups)))
+    singular = static.each([group.singular for group in static.groups])[aims]
+    landing = surfaces.walk(traced, gaussian, aims, key, thorough=True)
+    within = landing.arrived & surfaces.is_within(landing, REACH)
+    if singular.any():
+        z = jnp.where(singular[:, None], _along_surface(landing), landing.z)
+        landing = landing._replace(z=z, arrived=jnp.where(singular, within, landing.arrived))
+    changes = surfaces.across(traced, gaussian, landing, scaled)
+    # Beyond a singularity f may be undefined, which the run itself reports if any point falls there.
+    changes = [one._replace(jump=jax.vmap(_finite_if)(singular, one.jump)) for one in changes]
+    jumps, kinks = notable(changes, None if scaled else _responses(traced, shifted, shift, gaussian))
+
+    members = (owners[aims][None] == np.arange(len(static.groups))[:, None]) & ~singular[None]
+    complete = np.bincount(owners[np.unique(aims)], minlength=len(members)) == np.bincount(owners)
+    matters = jumps | kinks | (landing.arrived & _is_effective(traced, gaussian, scaled, landing, aims))
+    seen, arrived = ((members & flags[None]).sum(1).astype(traced.dtype) for flags in (matters, landing.arrived))
+    unknown = jnp.where(complete, seen == 0, seen < _TYPICAL * arrived)
+
+    values = jax.vmap(lambda z: switches(traced, surfaces.to_point(z, gaussian)))(landing.z)
+    ordinary = surfaces.is_within(landing, REACH)[:, None]
+    crossed = ((values > 0) & ordinary).any(0) & ((values < 0) & ordinary).any(0)
+    lost = (crossed & (members.any(1) & (arrived == 0))[owners]).any()
+    return Findings(landing, jumps, kinks, unknown[owners[aims]] & within & ~singular, lost)
+
+
+def _finite_if(flag: Array, jump: Array) -> Array:
+    return jnp.where(flag & jnp.isinf(jump), 0, jump)
+
+
+def _along_surface(landing: surfaces.Landing) -> Array:
+    """A few spacings on. A jump is still there, but not an isolated point, such as the origin is for ``x / |x|``."""
+    steps = normal_quantile(random.uniform(jax.random.key(2), landing.z.shape, landing.z.dtype))
+    steps -= (steps * landing.normal).sum(-1, keepdims=True) * landing.normal
+    steps /= jnp.maximum(jnp.linalg.norm(steps, axis=-1, keepdims=True), 0.01)
+    return landing.z + 8 * surfaces.spacing(landing.z.dtype) * steps
+
+
+def _responses(traced: Traced, shifted: Traced, shift: float, gaussian: bool) -> list[Array]:
+    """For each output, the typical size of its derivative in the logarithms of the inputs."""
+    x = random.uniform(jax.random.key(3), (_POINTS, traced.dim), traced.dtype)
+    x = normal_quantile(x) if gaussian else x
+    changes = (jnp.abs(a - b) for a, b in zip(jax.vmap(traced)(x), jax.vmap(shifted)(x), strict=True))
+    return [jnp.where(jnp.isfinite(change), change, 0).mean(0) / shift for change in changes]
+
+
+def _is_effective(traced: Traced, gaussian: bool, scaled: bool, landing: surfaces.Landing, aims: np.ndarray) -> Array:
+    """For each walker, whether overruling its switch changes f by more than rounding."""
+    steps = _ASIDE.astype(traced.dtype)[:, None, None] * landing.normal[None]
+    x = surfaces.to_point(landing.z[None] + steps, gaussian)
+    at_points = jax.vmap(jax.vmap(lambda point, aim: overruled(traced, point, aim)), (0, None))
+    leaves = jax.vmap(at_points, (None, 0))(x, np.stack([aims, np.full_like(aims, -1)]))
+    flags = []
+    for other, own in surfaces.unscaled(leaves) if scaled else leaves:
+        same = jnp.abs(other - own) <= 16 * float(jnp.finfo(own.dtype).eps) * jnp.abs(own)
+        flags.append((~same & jnp.isfinite(own)).any(0).reshape(len(aims), -1).any(1))
+    return jnp.stack(flags).any(0)
