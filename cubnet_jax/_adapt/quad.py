@@ -11,20 +11,25 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks, keys
+from .._engine.bound.verdict import Evidence
+from .._engine.host import Ledger
 from .._engine.integrand import AnyMeasure, Integrand, trace
 from .._engine.integrate import MAX_REPLICATES, check_confidence
+from .._engine.pullback import total_cost
 from .._engine.result import Result, Status, warn_if_failed, with_status
 from .._engine.rule import Rule
-from .._engine.run import Run, count_work, run
-from .._engine.sums.collect import Work
+from .._engine.sums import blocks
+from .._engine.sums.collect import Work, collect
 from .._engine.sums.mesh import check_mesh
 from .._nets.sobol import sobol
-from .bench import Bench
-from .crew import together
-from .frames import LOOK_M
-from .growth import Growth
+from .budget import Budget, check_evaluations
+from .loop import Search, converge
+from .problem import Problem
+from .processes import together
 from .progress import progress_bar
-from .runs import Fused, Runs, is_grid
+from .race import Race
+from .runner import CHECK_REPLICATES, Fused, Runner
+from .runs import Runs
 from .tolerance import advice_for_zeros, make_tolerance
 
 
@@ -58,9 +63,11 @@ def quad(
         1.5e-8 in float64 and 3.5e-4 in float32, in a form that an integral of zero can meet too. Under
         ``log=True``, ``rtol`` refers to the integral and ``atol`` to its logarithm.
     max_evaluations : int
-        Never exceeded. It covers tuning and every run, as does ``Result.evaluations``.
+        Never exceeded. It covers tuning and every run, as does ``Result.evaluations``; a gradient counts as three.
+        The search for hidden peaks is in proportion to it.
     replicates : int
-        Of each run; at least 2. Fewer save evaluations, but show a heavy tail less surely.
+        Of the result; at least 2. Fewer save evaluations, but show a heavy tail less surely. A run may have up to
+        twice as many, to fill its budget, and ``estimates`` are then means of equal shares of those.
     resume : Result, optional
         From an earlier call on the same integral. It goes on from there, and its evaluations count as spent.
     progress : bool
@@ -70,6 +77,7 @@ def quad(
     ------
     KeyboardInterrupt
         On Ctrl-C, after the best result so far is printed. The exception's ``result`` can be passed to ``resume``.
+        The same goes for whatever a function from `from_numpy` raises.
 
     Returns
     -------
@@ -85,33 +93,33 @@ def quad(
     key, mesh, confidence = checks.prng_key(key), check_mesh(mesh), check_confidence(confidence)
     checks.outside_jit("quad", key, rtol, atol)
     replicates = checks.integer("replicates", replicates, 2, MAX_REPLICATES, "A bound needs at least two.")
-    integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log)
+    with Ledger() as ledger:
+        integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log)
     checks.outside_jit("quad", integrand)
     tolerance, spent = make_tolerance(integrand, rtol, atol), _check_resume(resume, integrand)
-    if isinstance(max_evaluations, float) and max_evaluations.is_integer():
-        max_evaluations = int(max_evaluations)
-    least = count_work(integrand, Rule(sobol(dim, 0)), replicates).evaluations + spent
-    hint = "One run takes that."
+    least, hint = spent + ledger.calls + replicates, "One run takes that."
     if resume is not None and resume.rule is not None:
-        # Half of what is left may go to the survey, before the earlier rule is checked on a few replicates.
-        least += (replicates << LOOK_M) + 2**14 + ((2 if is_grid(resume.rule) else 8) << resume.rule.net.m)
+        grid = resume.rule.surrogate.size * total_cost(resume.rule.maps) if resume.rule.surrogate else 0
+        least += (CHECK_REPLICATES << resume.rule.net.m) + grid + spent // 16
         hint = f"It includes the {spent:,} that resume has spent, and a check of its result."
-    budget = checks.integer("max_evaluations", max_evaluations, least, hint=hint)
+    budget = Budget(check_evaluations(max_evaluations, least, hint), spent, ledger)
 
-    def fused(rule: Rule, key_data: np.ndarray, work: Work) -> Run:
-        child = keys.from_data(key_data)
-        return jax.device_get(run(integrand, jax.device_get(rule), child, work, confidence, mesh))
+    def fused(rule: Rule, key_data: np.ndarray, work: Work) -> Evidence:
+        plan = blocks.plan(integrand, work.m, rule.nodes, work.replicates, None, mesh, total_cost(rule.maps))
+        return jax.device_get(collect(integrand, jax.device_get(rule), keys.from_data(key_data), work, plan, mesh))
 
     def lead(fused: Fused) -> Result:
-        # Loose points are padded to a block, which must stay a small part of the budget.
-        bench = Bench(integrand, key, budget, max((budget - spent) // 64, 1))
-        bench.spend(spent)
+        race = Race(Problem(integrand, key, budget))
         with progress_bar(progress) as report:
-            runs = Runs(bench, tolerance, replicates, confidence, fused, mesh is not None, report)
+            runs = Runs(race, Runner(race.problem, replicates, confidence, fused, mesh is not None), tolerance, report)
             try:
-                Growth(runs).grow(resume)
-            except KeyboardInterrupt as interrupt:
-                _show_best(runs, interrupt)
+                with ledger.raising():
+                    if resume is not None:
+                        runs.resume(resume)
+                    converge(Search(race), runs)
+            except BaseException as error:
+                if isinstance(error, KeyboardInterrupt) or error is ledger.error:
+                    _show_best(runs, error)
                 raise
         return _final(runs)
 
@@ -143,7 +151,8 @@ def _check_resume(resume: Any, integrand: Integrand) -> int:
 def _final(runs: Runs) -> Result:
     """The best result, with the status that says why it is the last."""
     stage = runs.best
-    result = stage.result._replace(evaluations=runs.bench.evaluations)
+    assert stage is not None
+    result = stage.result._replace(evaluations=runs.budget.spent)
     fields = ("value", "error", "stderr", "bias", "estimates", "log_evidence", "log_evidence_error")
     result = result._replace(**jax.device_put({name: getattr(result, name) for name in fields}))
     if stage.met:  # bias included
@@ -155,10 +164,10 @@ def _final(runs: Runs) -> Result:
     return with_status(result, Status.ROUNDING_LIMIT if np.any(stage.goal > stage.wanted) else Status.BUDGET_EXHAUSTED)
 
 
-def _show_best(runs: Runs, interrupt: KeyboardInterrupt) -> None:
-    if hasattr(runs, "best"):
+def _show_best(runs: Runs, error: BaseException) -> None:
+    if runs.best is not None:
         result = _final(runs)
         if result.status == Status.BUDGET_EXHAUSTED:
             result = with_status(result, result.status, "quad was interrupted before the tolerance was met.")
-        vars(interrupt)["result"] = result
+        vars(error)["result"] = result
         print(f"quad was interrupted. Its best result so far, which resume= takes:\n{result!r}", file=sys.stderr)

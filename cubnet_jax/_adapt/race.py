@@ -1,158 +1,174 @@
-"""Choosing the best rule from few replicates, without falling behind scrambled Sobol' by bad luck."""
-
-from dataclasses import dataclass, field
+"""Choosing the best candidate from few replicates, without falling behind scrambled Sobol' by bad luck."""
 
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from .._engine.rule import Rule
-from .bench import Bench
-from .recipes import Recipe
+from .._engine.report import Trial
+from .candidate import BIAS_SHARE, Candidate, Sample, Target
+from .coordinates import Coordinates
+from .problem import Problem
 
-# The variance of a linear scramble comes from rare large errors, which a short pilot does not meet.
-_LMS_HANDICAP = 1.5
 # Sobol' gives way only to a rule that looks this much better, and that is no worse with this confidence.
 _MARGIN, _CONFIDENCE = 1.25, 0.95
-# At a jump much of any rule's variance comes from a few replicates in a hundred, which the pilot may miss.
+# At a jump much of any rule's variance comes from a few replicates in a hundred, which a trial may miss.
 _JUMP_MARGIN = 3
-# Under a shift one dual vector may dominate, so that replicates take two values and a few agree by chance.
-# The best of many first looks is also flattered. So a winner needs a second batch, and this many replicates
-# before the race ends with budget to spare.
-_CONFIRMING_REPLICATES = 16
-# The race ends once every rival is, even at best, this many times worse than Sobol'.
-_HOPELESS = 2
-# A bias of this share of the RMSE of one replicate counts as much as that RMSE: the mean of 32 has 0.18 of it,
-# and the bias is an upper estimate.
-BIAS_SHARE = 0.25
-
-
-@dataclass(eq=False)
-class Entrant:
-    """A rule and what is known of it."""
-
-    name: str
-    rule: Rule
-    bias: np.ndarray | float  # an upper estimate, for each entry
-    recipe: Recipe
-    estimates: list[np.ndarray] = field(default_factory=list)
+# Under a shift one dual vector may dominate, so that replicates take two values and a few agree by chance. The best
+# of many first trials is also flattered. So a leader is confirmed on the first number; the second ends all doubt.
+_CONFIRMING_REPLICATES, MOST_REPLICATES = 8, 32
+# Missing mass makes a rule look precise, so it counts as this many standard errors. A tail that has failed is a factor.
+_UNSEEN, _DISTRUST = 3, 16
+# Coordinates are built on while their best candidate is within this factor of the leader.
+_LAG = 4
+# From trials of this size on, a cut with more points on each line may repay them.
+_LARGE_M = 10
 
 
 class Race:
-    """Entrants compared with the first, in batches of replicates, until the bench has spent ``end``."""
+    """The candidates so far, compared by their forecasts for the ``target``. Trials have ``2**m`` points."""
 
-    def __init__(self, bench: Bench, baseline: Entrant, batch: int, end: int, reference: np.ndarray | None) -> None:
-        self.reference = reference  # replicates of an unbiased rule that is trusted
-        self.bench, self.baseline, self.batch, self.end = bench, baseline, batch, end
-        self.entrants: list[Entrant] = []
-        self._rmse: dict[Entrant, np.ndarray] = {}
-        self.magnitude = np.zeros(())
-        self.enter(baseline)
+    target: Target
+    m: int
+    batch: int  # replicates in a trial
 
-    def batches_left(self) -> int:
-        return (self.end - self.bench.evaluations) // (self.batch << self.baseline.rule.net.m)
+    def __init__(self, problem: Problem, edges: bool = False) -> None:
+        """With ``edges``, a candidate that follows them wins if there is any."""
+        self.problem, self.plain, self.edges = problem, Coordinates(), edges
+        self.baseline, self.candidates = Candidate(problem, self.plain), list[Candidate]()
+        self.findings: list[str] = []  # what the finders have found, in plain words
+        self.weights: np.ndarray | None = None  # of the coordinates, if a finder has measured them
 
-    def enter(self, entrant: Entrant) -> None:
-        self.add_batch(entrant)
-        self.entrants.append(entrant)
+    @property
+    def started(self) -> bool:
+        """Whether the baseline has had a trial, without which nothing can be compared."""
+        return self.baseline in self.candidates
 
-    def add_batch(self, entrant: Entrant) -> None:
-        values, sizes = self.bench.replicates(self.bench.moments(entrant.rule, self.bench.fresh_key(), self.batch))
-        entrant.estimates.extend(values)
-        self.magnitude = np.maximum(self.magnitude, np.nan_to_num(sizes.mean(0), posinf=0))
-        estimates, unit = np.array(entrant.estimates), self.rounding()
-        self._rmse[entrant] = np.full(estimates.shape[1], np.inf)
-        if np.isfinite(estimates).all():
-            with np.errstate(over="ignore"):
-                self._rmse[entrant] = unit * np.hypot(np.std((estimates - estimates[0]) / unit, axis=0, ddof=1), 1)
-                if self.reference is not None and entrant.rule.nodes is not None:
-                    # Nodes may step over what the lines miss too.
-                    gap = abs(estimates.mean(0) - self.reference.mean(0))
-                    noise = 2 * self.reference.std(0) + 4 * self._rmse[entrant] + 8 * unit
-                    entrant.bias = np.maximum(entrant.bias, np.where(gap > noise, gap, 0))
+    def enter(self, candidate: Candidate) -> None:
+        """With a trial, unless it brings its own."""
+        if not candidate.samples or candidate in self.candidates:
+            candidate.measure(self.m, self.batch)
+        if candidate not in self.candidates:
+            self.candidates.append(candidate)
+
+    def errors(self, candidate: Candidate, target: Target | None = None) -> np.ndarray:
+        """The forecast with all that counts against it, as a standard error for each entry."""
+        target = target or self.target
+        missed = np.maximum(candidate.coordinates.unseen(target.evaluations), self.missed(candidate, candidate.sample))
+        error = candidate.forecast(target) * (_DISTRUST if candidate.coordinates.credit < 0 else 1)
+        return np.hypot(error, _UNSEEN * missed + self.weighed_bias(candidate, target))
+
+    def missed(self, candidate: Candidate, sample: Sample) -> np.ndarray:
+        """How far a sample is from one that has seen more, where that is beyond chance.
+
+        Points see more than nodes, and lines that cross every edge more than points. Else the larger |f| has.
+        """
+        missed, rank = np.zeros(len(self.problem.eps)), (not candidate.biased, candidate.coordinates.follows_edges)
+        for other in self.candidates:
+            theirs, own = other.sample, (True, other.coordinates.follows_edges)
+            if other.biased or other.coordinates.credit < 0 or len(theirs.values) < MOST_REPLICATES or not theirs.m:
+                continue
+            if own > rank or (own == rank and other.coordinates is not candidate.coordinates):
+                with np.errstate(invalid="ignore"):
+                    gap = abs(sample.values.mean(0) - theirs.values.mean(0))
+                    noise = self._noise(candidate, sample) + self._noise(other, theirs) + candidate.bias
+                    telling = (gap > noise) & ((own > rank) | (theirs.magnitude > sample.magnitude))
+                missed = np.maximum(missed, np.where(telling, gap, 0))
+        return missed
+
+    def _noise(self, candidate: Candidate, sample: Sample) -> np.ndarray:
+        """At a jump all replicates may agree and still be one point off."""
+        rounding = (100 + 4 * sum(one.magnification() for one in candidate.maps)) * self.problem.eps
+        jumps = self.problem.traits.may_jump and not candidate.coordinates.follows_edges and sample.m > 0
+        return sample.noise() + (rounding + jumps * 2.0**-sample.m) * sample.magnitude
+
+    def weighed_bias(self, candidate: Candidate, target: Target) -> np.ndarray:
+        bias = np.fmin(candidate.expected_bias(target), 1e300)
+        noise = self.problem.eps * candidate.sample.magnitude
+        return np.where(bias <= noise, 0, bias / BIAS_SHARE / target.replicates**0.5)
 
     def rounding(self) -> np.ndarray:
         """For each entry, the RMSE below which rules cannot be told apart."""
-        return np.maximum(self.bench.eps * self.magnitude / 2, np.finfo(np.float64).tiny)
+        magnitude = np.max([one.sample.magnitude for one in self.candidates], axis=0)
+        return np.maximum(self.problem.eps * magnitude / 2, np.finfo(np.float64).tiny)
 
-    def rmse(self, entrant: Entrant) -> np.ndarray:
-        """Of one replicate, for each entry; infinite if f was not finite."""
-        return self._rmse[entrant]
-
-    def error(self, entrant: Entrant) -> np.ndarray:
-        """The RMSE and the bias together, in the units of the RMSE."""
-        return np.hypot(self.rmse(entrant), self.weighed_bias(entrant))
-
-    def weighed_bias(self, entrant: Entrant) -> np.ndarray:
-        bias = np.fmin(entrant.bias, 1e300)
-        return np.where(bias <= 2 * self.rounding(), 0, bias / BIAS_SHARE)
-
-    def least_error(self) -> np.ndarray:
-        return np.min([self.error(entrant) for entrant in self.entrants], axis=0)
-
-    def ratio(self, entrant: Entrant) -> float:
-        """The error over the baseline's. Among many outputs those that gain least count most."""
-        own, baseline = self.error(entrant), self.error(self.baseline)
+    def ratios(self) -> dict[Candidate, float]:
+        """Each one's error over the baseline's. Among many outputs those that gain least count most."""
+        errors = np.array([self.errors(one) for one in self.candidates])
+        floor, baseline = self.rounding() / self.target.replicates**0.5, errors[self.candidates.index(self.baseline)]
+        with np.errstate(all="ignore"):
+            ratios = np.clip(
+                np.nan_to_num(np.maximum(errors, floor) / np.maximum(baseline, floor), nan=1), 1e-100, 1e100
+            )
         # An output that both get to rounding, such as a constant, says nothing about either.
-        telling = np.maximum(own, baseline) > 2 * self.rounding()
-        with np.errstate(over="ignore", invalid="ignore"):  # either may have met an infinity by now
-            ratios = np.fmin(own / baseline, 1e100)[telling]
-        return max(float(np.sqrt(np.mean(ratios**2))), 1e-100) if telling.any() else 1.0
+        telling = np.maximum(errors, baseline) > 2 * floor
+        means = np.where(telling.any(1), (telling * ratios**2).sum(1) / np.maximum(telling.sum(1), 1), 1)
+        return dict(zip(self.candidates, np.sqrt(means).tolist(), strict=True))
 
-    def at_rounding(self, entrant: Entrant) -> bool:
-        return bool(np.all(self.error(entrant) <= 2 * self.rounding()))
+    def at_rounding(self, candidate: Candidate) -> bool:
+        return bool(np.all(self.errors(candidate) <= 2 * self.rounding() / self.target.replicates**0.5))
 
-    def biased(self, entrant: Entrant) -> bool:
-        return bool(np.any(self.weighed_bias(entrant) > self.rmse(entrant)))
+    def scales(self) -> np.ndarray:
+        """An error in each entry, by which outputs are compared whatever their units."""
+        errors = np.maximum(self.baseline.sample.rmse, self.winner().sample.rmse)
+        tiny = self.problem.for_each_entry(tuple(np.finfo(out.dtype).tiny for out in self.problem.integrand.outputs))
+        return np.where((errors > tiny) & (errors < np.inf), errors, 1)
 
-    def ranking(self) -> list[Entrant]:
-        """All entrants, the most promising first."""
-        return sorted(self.entrants, key=self._cautious)
+    def limited_by_bias(self, candidate: Candidate) -> bool:
+        return bool(np.any(self.weighed_bias(candidate, self.target) > candidate.forecast(self.target)))
+
+    def least_errors(self) -> np.ndarray:
+        return np.min([self.errors(one) for one in self.candidates], axis=0)
+
+    def promising(self) -> list[Coordinates]:
+        """The two best coordinates, or one if the next lags; and those in which a rough f has become smooth."""
+        ratios, best = self.ratios(), dict[Coordinates, float]()
+        for one in sorted(self._field(), key=ratios.__getitem__):
+            best.setdefault(one.coordinates, ratios[one])
+        leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values())][:2]
+        smoothed = [one for one in best if one.smooth and one.follows_edges]
+        return list(dict.fromkeys(leading + smoothed[: 1 + (self.m >= _LARGE_M)]))
 
     def finish(self) -> None:
-        """Spend what is left on the entrants that may still be the best."""
-        while self.batches_left() > 0 and (entrant := self._worth_a_batch()):
-            self.add_batch(entrant)
+        """Give further trials to those that may still be the best, until the budget stops it or one has won."""
+        while True:
+            ratios = self.ratios()
+            leader = min(self._field(), key=lambda one: self._limit(one, ratios, 0.75))
+            bar = self._limit(leader, ratios, 0.75)
+            rivals = [one for one in self._field() if one is not leader and self._limit(one, ratios, 0.1) < bar]
+            if leader is not self.baseline and self.winner() is self.baseline:
+                rivals.append(self.baseline)
+            if self.at_rounding(leader):
+                rivals = []
+            if leader.replicates_at(self.m) < _CONFIRMING_REPLICATES and len(self.candidates) > 1:
+                rivals = [leader]
+            elif rivals:
+                rivals = [leader, *sorted(rivals, key=lambda one: self._limit(one, ratios, 0.1))]
+            open_ = [one for one in rivals if one.replicates_at(self.m) < MOST_REPLICATES][:3]
+            if not open_:
+                return
+            self.enter(min(open_, key=lambda one: one.replicates_at(self.m)))
 
-    def winner(self) -> Entrant:
-        return min(filter(self._beats_baseline, self._rivals()), key=self._cautious, default=self.baseline)
+    def winner(self) -> Candidate:
+        ratios, field = self.ratios(), self._field()
+        margin = _JUMP_MARGIN if self.problem.traits.may_jump else _MARGIN
 
-    def _worth_a_batch(self) -> Entrant | None:
-        """The entrant whose next batch would tell most, or ``None`` if the race is over."""
-        rivals = sorted(self._rivals(), key=self._hopeful)
-        if not rivals or self._hopeful(rivals[0]) > _HOPELESS:
-            return None
-        leader = min(rivals, key=self._cautious)
-        if self._has_won(leader, rivals):
-            return leader if len(leader.estimates) < _CONFIRMING_REPLICATES else None
-        if len(leader.estimates) == self.batch:
-            return leader
-        contest = rivals[:2] if rivals[0] is leader else rivals[:1]
-        if not self._beats_baseline(leader):
-            contest.insert(0, self.baseline)
-        return min(contest, key=lambda entrant: len(entrant.estimates))
+        def beats_baseline(one: Candidate) -> bool:
+            luck = fdtri(len(self.baseline.sample.values) - 1, len(one.sample.values) - 1, _CONFIDENCE) ** 0.5
+            return ratios[one] * max(margin, luck) < 1
 
-    def _rivals(self) -> list[Entrant]:
-        return [entrant for entrant in self.entrants[1:] if not self.biased(entrant) or self.ratio(entrant) < 1]
+        clear = filter(beats_baseline, field) if self.baseline in field else field
+        return min(clear, key=lambda one: self._limit(one, ratios, 0.75), default=self.baseline)
 
-    def _has_won(self, leader: Entrant, rivals: list[Entrant]) -> bool:
-        alone = all(self._hopeful(rival) > self._cautious(leader) for rival in rivals if rival is not leader)
-        return self._beats_baseline(leader) and (alone or self.at_rounding(leader))
+    def _field(self) -> list[Candidate]:
+        return [one for one in self.candidates if self.edges and one.coordinates.follows_edges] or self.candidates
 
-    def _hopeful(self, entrant: Entrant) -> float:
-        return self._quantile(entrant, 0.1)
+    def _limit(self, candidate: Candidate, ratios: dict[Candidate, float], level: float) -> float:
+        """A confidence limit for the true ratio. A trial at a smaller size counts as a batch."""
+        freedom = (candidate.replicates_at(self.m) or self.batch) - 1
+        return candidate.handicap * ratios[candidate] * (freedom / chdtri(freedom, level)) ** 0.5
 
-    def _cautious(self, entrant: Entrant) -> float:
-        return self._quantile(entrant, 0.75)
+    def table(self, winner: Candidate) -> tuple[Trial, ...]:
+        def note(one: Candidate) -> str:
+            return "chosen" if one is winner else "limited by bias" * self.limited_by_bias(one)
 
-    def _quantile(self, entrant: Entrant, level: float) -> float:
-        """A confidence limit for the entrant's true ratio."""
-        freedom = len(entrant.estimates) - 1
-        handicap = _LMS_HANDICAP if entrant.rule.scramble == "lms" else 1
-        return handicap * self.ratio(entrant) * (freedom / chdtri(freedom, level)) ** 0.5
-
-    def _beats_baseline(self, entrant: Entrant) -> bool:
-        if len(entrant.estimates) == self.batch:
-            return False
-        luck = fdtri(len(self.baseline.estimates) - 1, len(entrant.estimates) - 1, _CONFIDENCE) ** 0.5
-        margin = _JUMP_MARGIN if self.bench.integrand.traits.may_jump else _MARGIN
-        return self.ratio(entrant) * max(margin, luck) < 1
+        ratios = sorted(self.ratios().items(), key=lambda item: item[0] is not self.baseline)
+        return tuple(Trial(one.name, len(one.sample.values), 1 / ratio, note(one)) for one, ratio in ratios)

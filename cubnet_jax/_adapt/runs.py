@@ -7,120 +7,133 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._base import random
-from .._engine.bound.bias import LEAST_ANCHORS, MOST_ANCHORS, Layout, fine_points
+from .._engine.bound.terms import student
+from .._engine.edges.heights import jump_cost
+from .._engine.report import Tuning
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
-from .._engine.run import Run, count_work
-from .._engine.sums.collect import Work
-from .._engine.sums.moments import Moments
-from .._engine.sums.stream import MAX_M
-from .._nets.sobol import sobol
-from .bench import Bench
-from .frames import LOOK_M, Frame, Survey
-from .tolerance import Stage, Tolerance, excess, judge, looks_zero
+from .._engine.run import Run
+from .candidate import Candidate, Sample, Target
+from .race import Race
+from .runner import Runner
+from .tolerance import Stage, Tolerance, excess, judge, looks_zero, widened
 
-GRID = "a full grid"
+# A smaller run says too little of the tails to be the answer, unless the budget ends there.
+_LEAST_RUN, _LEAST_POINTS = 512, 16
+# Runs are sized for this many times less than the tolerance, since falling just short costs another.
+_SAFETY = 1.4
 # Binary digits that a tuned rule may be hoped to gain for each doubling.
-TUNED_RATE = 1.5
-# A run of more coordinates than this repays its own compilation.
-_FUSED_COORDINATES = 2**29
-
-# Runs a rule in one compiled program, with the data of a key.
-Fused = Callable[[Rule, np.ndarray, Work], Run]
+_BEST_RATE = 1.5
+# A heavy tail is believed once its coordinates have this credit.
+_CONFIRMED = 2
 
 
 @dataclasses.dataclass
 class Runs:
-    """Makes runs within the bench's budget. ``best`` is the answer so far."""
+    """Makes runs within the problem's budget. ``best`` is the answer so far."""
 
-    bench: Bench
+    race: Race
+    runner: Runner
     tolerance: Tolerance
-    replicates: int
-    confidence: float
-    fused: Fused
-    always_fused: bool
     report: Callable[[Stage, int], None]
-    best: Stage = dataclasses.field(init=False)
-    survey: Survey = dataclasses.field(init=False)
-    m: int = 0  # the largest size run
-    doubted: list[Frame | None] = dataclasses.field(default_factory=list)  # frames with a run that was unresolved
+    best: Stage | None = None
+    provisional: bool = False  # whether the best is too small or too heavy-tailed to end on
+
+    def __post_init__(self) -> None:
+        self.problem, self.budget, self.replicates = self.race.problem, self.race.problem.budget, self.runner.replicates
+        self.least, self.smallest = max(_LEAST_RUN, _LEAST_POINTS * self.replicates), self.replicates
+        self._per_error = student(self.replicates, self.runner.confidence)
 
     @property
     def done(self) -> bool:
         """Whether more evaluations cannot help: all entries have reached their goal, or never will."""
-        best = self.best
+        if (best := self.best) is None:
+            return False
         if best.result.status == Status.NONFINITE or underflowed(best.result):
-            return True
-        return best.trusted and bool(np.all((best.error <= best.goal) | self.zeros(best)))
+            return not (best.rule.maps or best.rule.surrogate)
+        return best.trusted and not self.provisional and bool(np.all((best.error <= best.goal) | self.zeros(best)))
 
     def zeros(self, stage: Stage) -> np.ndarray:
         """Entries near zero whose ``rtol`` even a fast rule could not reach within the budget."""
-        doublings = math.log2(max(self.bench.left / (self.replicates << self.m), 1))
-        hopeless = self.tolerance.rtol < 2.0 ** (-TUNED_RATE * doublings)
-        return looks_zero(stage, self.tolerance) & hopeless & (self.m > LOOK_M or stage.rule.nodes is not None)
+        doublings = math.log2(max(self.budget.left / self.budget.spent, 1))
+        return looks_zero(stage, self.tolerance) & (self.tolerance.rtol < 2.0 ** (-_BEST_RATE * doublings))
 
-    def attempt(self, rule: Rule) -> Stage:
-        stage = self.judged(self.run(rule)[0])
-        self._keep(stage)
+    def goal(self) -> np.ndarray:
+        """The standard errors that would meet the tolerance, in the problem's units."""
+        sample, centre = self.race.winner().sample, self.problem.units.centre
+        unit = self._unit(sample)
+        with np.errstate(all="ignore"):
+            value, magnitude = (
+                abs(sample.values.mean(0) / unit + (0 if centre is None else centre)),
+                sample.magnitude / unit,
+            )
+            wanted = np.fmax(self.tolerance.wanted(value, magnitude), 16 * self.problem.eps * magnitude)
+        return wanted * unit / self._per_error / _SAFETY
+
+    def _unit(self, sample: Sample) -> np.ndarray | float:
+        """What the result's errors are relative to."""
+        traits = self.problem.traits
+        return sample.magnitude if traits.log else sample.magnitude[-1] if traits.posterior else 1.0
+
+    def affordable(self, evaluations: int) -> int:
+        """So many for a run itself, or fewer if that leaves room to look for jumps."""
+        search = jump_cost(self.problem.integrand, self.race.winner().maps) if self.problem.traits.may_jump else 0
+        return min(evaluations, self.budget.left - search * (4 * search <= self.budget.left))
+
+    def interim(self, candidate: Candidate, tuning: Tuning, evaluations: int) -> None:
+        """A run that is not expected to meet the tolerance."""
+        rule = candidate.rule(candidate.size(Target(evaluations, self.replicates)))
+        self._run(candidate, rule._replace(tuning=tuning), 0)
+
+    def attempt(self, candidate: Candidate, rule: Rule, evaluations: int) -> None:
+        """If it falls short, the candidate's forecasts are held to what it showed."""
+        before = self.budget.spent
+        stage = self._run(candidate, rule, evaluations)
+        if candidate.samples:
+            error = np.where(stage.error > stage.goal, stage.error * self._unit(candidate.sample) / self._per_error, 0)
+            failed = stage.result.status == Status.NONFINITE
+            candidate.failed = (
+                max(self.budget.spent - before, evaluations),
+                np.inf if failed else np.nan_to_num(error, posinf=0),
+            )
+
+    def _run(self, candidate: Candidate, rule: Rule, evaluations: int) -> Stage:
+        run, moments = self.runner.run(rule, evaluations, candidate.evaluator())
+        coordinates, points = candidate.coordinates, moments[0].means.shape[-1] << rule.net.m
+        stage = judge(run, self.tolerance)
+        if points >= self.least and stage.result.status != Status.NONFINITE:
+            coordinates.note(stage.trusted, run.heavy)
+        if stage.trusted and run.heavy and coordinates.credit <= -(points < self.least):
+            stage = stage.marked(Status.UNRESOLVED)
+        if self.race.started:
+            values, sizes = self.problem.replicates(moments)
+            sample = Sample(rule.net.m, values, np.nan_to_num(sizes.mean(0), posinf=0))
+            missed = np.maximum(coordinates.unseen(points), self.race.missed(candidate, sample))
+            with np.errstate(all="ignore"):
+                stage = widened(stage, np.where(missed > 0, missed / self._unit(sample), 0))
+            candidate.record(rule.net.m, moments)
+        self._keep(stage, points < self.least or (run.heavy and coordinates.credit < _CONFIRMED))
         return stage
 
-    def _keep(self, stage: Stage) -> None:
+    def _keep(self, stage: Stage, provisional: bool) -> None:
         """A later run replaces the best, unless the two agree and it is the less precise."""
-        best = self.best
-        if stage.result.status == Status.NONFINITE and stage.rule.maps and best.result.status != Status.NONFINITE:
-            return  # the map went where f overflows, which the measure itself hardly does
-        biased = stage.rule.nodes is not None and best.rule.nodes is None
-        if biased and best.trusted and stage.trusted and stage.contradicts(best, 3):
-            stage = stage.marked(Status.UNRESOLVED)  # the nodes step over something that plain points saw
-        worse = excess(stage.error, stage.goal) > excess(best.error, stage.goal)
-        # A larger run that is unresolved has seen what the best one, in the same coordinates, did not.
-        worse &= stage.trusted or self.survey.frame_of(stage.rule.maps) is not self.survey.frame_of(best.rule.maps)
-        if not (best.trusted and worse and not stage.contradicts(best) and stage.result.status != Status.NONFINITE):
-            self.best = stage
-        self.report(self.best, stage.rule.net.m)
-
-    def run(self, rule: Rule) -> tuple[Run, list[Moments] | None]:
-        work, grid = count_work(self.bench.integrand, rule, self.replicates), is_grid(rule)
-        key = random.host_child(self.bench.key_data, rule.net.m)
-        if grid and rule.nodes is not None:
-            fine = fine_points(rule.nodes.p + 1, self.bench.sampler(rule.maps).gaussian)
-            # The bias is a grid's whole error, so a large one spends a share on measuring it.
-            affordable = 2**work.m // 8 // Layout(1, self.bench.dim, fine).evaluations(rule.nodes.p)
-            anchors = int(np.clip(affordable, LEAST_ANCHORS * (1 + (work.m > 10)), MOST_ANCHORS))
-            work = work._replace(lines=Layout(anchors, self.bench.dim, fine), plain=False)
-        if not grid and (self.always_fused or work.evaluations * (self.bench.dim + 16) > _FUSED_COORDINATES):
-            self.bench.spend(work.evaluations)
-            run, moments = self.fused(rule, key, work), None
-        else:
-            run, moments = self.bench.run(rule, key, work, self.confidence, grid)
-        return run._replace(result=run.result._replace(rule=rule)), moments
-
-    def judged(self, run: Run) -> Stage:
-        """A tail that is near the limit passes the test now and then. So once it has failed, it must pass clearly."""
-        rule = run.result.rule
-        assert rule is not None
-        frame = self.survey.frame_of(rule.maps)
-        unseen = 0.0 if frame is None else self.survey.unseen(frame, self.replicates << rule.net.m)
-        stage = judge(run, self.tolerance, unseen)
-        if not stage.trusted:
-            self.doubted.append(frame)
-        failed = any(frame is one for one in self.doubted) or (frame is not None and not frame.resolved)
-        return stage.marked(Status.UNRESOLVED) if stage.trusted and failed and run.heavy else stage
-
-    def revise(self, survey: Survey) -> None:
-        """Take a later survey, which may show that the best run has missed something."""
-        self.survey, frame = survey, survey.frame_of(self.best.rule.maps)
-        if frame is not None and self.best.trusted and np.any(frame.missed > self.best.error):
-            self.best = self.best.marked(Status.UNRESOLVED)
+        best, replaces = self.best, True
+        if best is not None and stage.result.status == Status.NONFINITE:
+            # A map may go where f overflows, which the measure itself hardly does.
+            replaces = not (stage.rule.maps or stage.rule.surrogate)
+        elif best is not None and best.trusted and not (self.provisional and stage.trusted and not provisional):
+            worse = excess(stage.error, stage.goal) > excess(best.error, stage.goal)
+            # A larger run that is unresolved has seen what the best one, in the same coordinates, did not.
+            worse &= stage.trusted or stage.rule.maps != best.rule.maps or stage.rule.surrogate is not None
+            replaces = not worse or stage.contradicts(best)
+        if replaces:
+            self.best, self.provisional = stage, provisional
+        self.report(self.best or stage, stage.rule.net.m)
 
     def resume(self, earlier: Result) -> None:
         """Check an earlier result against a few new replicates of its rule, and take it as the best so far."""
         assert earlier.rule is not None
-        grid = is_grid(earlier.rule)
-        count = 2 if grid else 4
-        work = count_work(self.bench.integrand, earlier.rule, count)._replace(lines=None, plain=False, jumps=0)
-        check = self.bench.run(earlier.rule, self.bench.fresh_key(), work, 0.9999, grid)[0]
+        check = self.runner.check(earlier.rule)
         values, errors = map(
             jax.tree.leaves, ((earlier.value, earlier.log_evidence), (earlier.error, earlier.log_evidence_error))
         )
@@ -128,25 +141,9 @@ class Runs:
         stage = judge(Run(earlier, [one._replace(value=v, error=e) for one, v, e in fields]), self.tolerance)
         if earlier.status in (Status.BUDGET_EXHAUSTED, Status.ROUNDING_LIMIT):
             stage = stage.marked(Status.OK)
-        new = judge(check, self.tolerance)
-        if stage.trusted and new._replace(error=np.zeros(())).contradicts(
-            stage, 6 * math.sqrt(len(jax.tree.leaves(earlier.estimates)[0]))
-        ):
+        if stage.trusted and judge(check, self.tolerance).contradicts(stage._replace(error=6 * stage.error)):
             raise ValueError(
                 "resume is the result of another integral: its rule now gives another value. Pass the same f, args "
                 "and measure, or leave resume out."
             )
-        self._keep(stage)
-        self.m = max(self.m, 0 if grid else earlier.rule.net.m)
-
-    def cost(self, m: int) -> int:
-        """Of a run without nodes."""
-        return self.bench.most_evaluations(Rule(sobol(self.bench.dim, m)), self.replicates)
-
-    def largest(self, evaluations: int) -> int:
-        m = min((evaluations // self.replicates).bit_length() - 1, MAX_M)
-        return next((m for m in range(m, -1, -1) if self.cost(m) <= evaluations), -1)
-
-
-def is_grid(rule: Rule) -> bool:
-    return rule.tuning is not None and rule.tuning.choice.startswith(GRID)
+        self._keep(stage, False)

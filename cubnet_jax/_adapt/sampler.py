@@ -1,9 +1,10 @@
-"""Evaluating an integrand from the host, through one compiled block.
+"""Evaluating an integrand from the host, through a small and a large compiled block.
 
-Points are made by small programs that do not hold f, and sums are taken in NumPy. So all sizes, nets, nodes and
-loose points share one compilation of f for each kind of map, which is what a first answer waits for.
+Points are made apart from f, and sums are taken in NumPy. So all sizes, nets, nodes and loose points share the
+compilations of f for each kind of map, which is what a first answer waits for.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from .._base import bits
 from .._base.normal import normal_quantile
@@ -25,123 +27,148 @@ from .._nets.net import DigitalNet, make_net, with_strings
 from .._nets.nodes import AnyNodes
 from .._nets.table import NodeTable, node_table
 from .._tracing import evaluate
+from .budget import Budget, power_of_two
 
 # Tables of nodes are padded to one shape: so many digits, sets and weighted coordinates.
 MAX_P, _SETS, _HEAVY = 10, 16, 24
-# A block is made of segments of consecutive points, of at most so many nets.
-_SEGMENT_BITS, _NETS = 6, 32
-# Points in a block. Loose points are padded to it, so it is no larger than hides the cost of a call.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**12, 2**15
-_BLOCK_ENTRIES = 2**21
+# Evaluations in a block, which is padded and counted in full. The small one keeps that waste small, and the large one
+# hides the cost of a call. A map with several points takes long to compile, so it has one size for most of its work.
+_SMALL, _FANNED, _LARGE, _ACCELERATOR_LARGE = 2**4, 2**10, 2**12, 2**15
+# A large block is compiled once it would replace so many small ones.
+_CALLS = 256
+_BLOCK_ENTRIES, _ROW = 2**21, 2**6
+
+# From points (dim, n), which it may move, to the leaves there.
+Evaluate = Callable[[np.ndarray], list[np.ndarray]]
 
 
 class Sampler:
-    """The integrand under some maps. ``spend`` is told of evaluations before they are made."""
+    """The integrand under some maps."""
 
-    def __init__(self, base: Integrand, maps: tuple[Map, ...], most: int, spend: Callable[[int], None]) -> None:
-        self.base, self.maps, self.spend = base, maps, spend
-        self.gaussian = maps[-1].gaussian if maps else base.traits.gaussian
+    def __init__(self, base: Integrand, maps: tuple[Map, ...], budget: Budget) -> None:
+        self.base, self.budget, self.gaussian = base, budget, (maps[-1] if maps else base.traits).gaussian
         self.cost, self.cpu = total_cost(maps), blocks.platform(None) == "cpu"
-        size = min(_CPU_BLOCK if self.cpu else _ACCELERATOR_BLOCK, _BLOCK_ENTRIES // base.width, most) // self.cost
-        self.size = 2 ** (max(size, 1).bit_length() - 1)
-        self._shape = (base.dim, max(self.size >> _SEGMENT_BITS, 1), min(self.size, 2**_SEGMENT_BITS))
-        self._on_device = jax.device_put((base, maps))
+        small, large = (
+            min(_FANNED if self.cost > 1 else _SMALL, budget.total >> 7),
+            _LARGE if self.cpu else _ACCELERATOR_LARGE,
+        )
+        if budget.repeats_are_free:
+            small, large = _LARGE, _LARGE << 4
+        self.small, self.large = (
+            power_of_two(min(n, _BLOCK_ENTRIES // base.width) / self.cost) for n in (small, large)
+        )
+        # Points in a multiple of this waste nothing.
+        self.multiple = 1 if budget.repeats_are_free else self.small
+        self._on_device, self._has_large = jax.device_put((base, maps)), False
 
     def at(self, x: np.ndarray) -> list[np.ndarray]:
         """The leaves, of shape (..., n), at loose points of shape (dim, n)."""
-        count = x.shape[1]
-        self.spend(self.cost * (count + -count % self.size))
-        parts = []
-        for start in range(0, count, self.size):
-            block = x[:, start : start + self.size].astype(self.base.dtype)
-            block = np.pad(block, ((0, 0), (0, self.size - block.shape[1])), mode="edge")
-            parts.append(self._evaluate(block.reshape(self._shape)))
+        count, free = x.shape[1], self.budget.repeats_are_free
+        self._has_large |= count > self.small * (1 if free else _CALLS - 1)
+        whole, rest = divmod(count, self.large) if self._has_large else (0, count)
+        if self._has_large and rest > self.small and (free or self._hardly_matters(count, self.large - rest)):
+            whole, rest = whole + 1, 0
+        sizes = [self.large] * whole + [self.small] * -(-rest // self.small)
+        self.budget.spend(self.cost * (count if free else sum(sizes)))
+        x = np.pad(x.astype(self.base.dtype), ((0, 0), (0, sum(sizes) - count)), mode="edge")
+        ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        parts = [self._evaluate(x[:, a:b].reshape(len(x), -1, min(b - a, _ROW))) for a, b in ends]
         return [np.concatenate(leaf, -1)[..., :count] for leaf in zip(*jax.device_get(parts), strict=True)]
+
+    def _hardly_matters(self, count: int, padding: int) -> bool:
+        return 64 * self.cost * padding <= min(self.budget.spent, self.budget.left - self.cost * count)
 
     def _evaluate(self, x: Any) -> list[Any]:
         values = _values(*self._on_device, x, self.cpu)
         # A callback that uses JAX would wait for ever behind blocks that are queued on the same CPU.
         return list(map(np.asarray, values)) if self.cpu else values
 
-    def moments(self, nets: DigitalNet, nodes: AnyNodes | None) -> list[Moments]:
-        """As `drawn_moments`, for a stack of scrambled nets on the host."""
+    def moments(self, nets: DigitalNet, nodes: AnyNodes | None, through: Evaluate | None = None) -> list[Moments]:
+        """As `drawn_moments`, for a stack of scrambled nets on the host. ``through`` stands in for `at`."""
         columns, shift = map(np.asarray, to_words(nets, nodes is not None, self.base.dtype))
-        table = None if nodes is None else jax.device_put(_padded(nodes, self.base.dim, self.base.dtype, self.gaussian))
-        groups = [
-            self._of_group(columns[i : i + _NETS], shift[i : i + _NETS], table) for i in range(0, len(shift), _NETS)
-        ]
-        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *groups)
-
-    def _of_group(self, columns: np.ndarray, shift: np.ndarray, table: NodeTable | None) -> list[Moments]:
         count, points = len(shift), 2 ** columns.shape[-1]
-        total, unit = count * points, min(points, self.size)
-        self.spend(self.cost * (total + -total % self.size))
-        summaries = []
+        table = None if nodes is None else node_table(nodes, self.base.dim, self.base.dtype, self.gaussian)
+        if through or self.budget.repeats_are_free or points < self.large or count * points < _CALLS * self.small:
+            unit = min(points, power_of_two(_BLOCK_ENTRIES // self.base.width))
+            batches = self._from_host(columns, shift, table, unit, through or self.at)
+        else:
+            unit, batches = self.large, self._from_device(columns, shift, table)
         with np.errstate(all="ignore"):
-            for blocks_ in self._batches(columns, shift, table):
-                leaves, weight = jax.tree.map(lambda *parts: _in_units(parts, unit), *jax.device_get(blocks_))
-                summaries.append(summarise(leaves, self.base.traits.scaled, -1, weight))
+            split = (
+                jax.tree.map(lambda y: y.reshape(*y.shape[:-1], y.shape[-1] // unit, unit), one) for one in batches
+            )
+            summaries = [summarise(leaves, self.base.traits.scaled, -1, weight) for leaves, weight in split]
 
             def by_net(*parts: np.ndarray) -> np.ndarray:
-                joined = np.concatenate(parts, -1)[..., : total // unit]
+                joined = np.concatenate(parts, -1)
                 # A view, since NumPy adds pairwise only along the axis that is last in memory.
                 return np.moveaxis(joined.reshape(*joined.shape[:-1], count, points // unit), -1, 0)
 
             return list(map(merge, jax.tree.map(by_net, *summaries)))
 
-    def _batches(self, columns: np.ndarray, shift: np.ndarray, table: NodeTable | None) -> Iterator[list[Any]]:
-        """The values and weights of all blocks, a few at a time so that the device need not wait."""
-        (count, _, m), entries = columns.shape, sum(out.size for out in self.base.outputs)
-        inner = min(m, _SEGMENT_BITS, self.size.bit_length() - 1)
-        middle, segments = min(m, self.size.bit_length() - 1), self.size >> inner
-        low = np.pad(bits.host_span(columns[..., :inner]), ((0, _NETS - count), (0, 0), (0, 0))).swapaxes(0, 1)
-        low, within = jax.device_put(low), bits.host_span(columns[..., inner:middle]).swapaxes(0, 1)
-        batch, per_block = [], 2 ** (self.size.bit_length() - 1 - middle)
-        for first in range(0, count, per_block):
-            nets = np.minimum(np.arange(first, first + per_block, dtype=np.int32), count - 1)
-            starts, owners = within[:, nets] ^ shift[nets].T[..., None], np.repeat(nets, segments // per_block)
-            for offset in bits.host_span(columns[first, :, middle:]).T:
-                high = starts.reshape(-1, segments) ^ offset[:, None]
-                x, weight = _points(low, high, owners, table, self._shape, self.gaussian, self.base.dtype)
-                batch.append((self._evaluate(x), weight))
-                if len(batch) == 32 or len(batch) * self.size * entries >= _BLOCK_ENTRIES:
-                    yield batch
-                    batch = []
-        if batch:
-            yield batch
+    def _from_host(
+        self, columns: np.ndarray, shift: np.ndarray, table: NodeTable | None, unit: int, at: Evaluate
+    ) -> Iterator[Any]:
+        """The leaves and weights of whole units, each some consecutive points of one net."""
+        inner = unit.bit_length() - 1
+        offsets = bits.host_span(columns[..., inner:]) ^ shift[..., None]
+        each, step = offsets.shape[-1], max(power_of_two(_BLOCK_ENTRIES // self.base.width) // unit, 1)
+        for start in range(0, len(shift) * each, step):
+            net, part = np.divmod(np.arange(start, min(start + step, len(shift) * each)), each)
+            words = bits.host_span(columns[net, :, :inner]) ^ offsets[net, :, part][..., None]
+            words = words.swapaxes(0, 1).reshape(self.base.dim, -1)
+            if table is None:
+                digits = np.finfo(self.base.dtype).nmant + 1
+                u = (words >> 8 * words.itemsize - digits) * 2.0**-digits
+                yield at(ndtri(u) if self.gaussian else u), None
+            else:
+                x, weight = _on_nodes(words, table)
+                yield at(x), weight
+
+    def _from_device(self, columns: np.ndarray, shift: np.ndarray, table: NodeTable | None) -> Iterator[Any]:
+        """The same, a few large blocks at a time so that the device need not wait."""
+        self.budget.spend(self.cost * len(shift) << columns.shape[-1])
+        self._has_large, table = True, jax.device_put(table and _padded(table))
+        inner, middle = (size.bit_length() - 1 for size in (min(_ROW, self.large), self.large))
+
+        def evaluated() -> Iterator[Any]:
+            for own, start in zip(columns, shift, strict=True):
+                low, within = jax.device_put(bits.host_span(own[:, :inner])), bits.host_span(own[:, inner:middle])
+                for offset in bits.host_span(own[:, middle:]).T ^ start:
+                    x, weight = _points(low, within ^ offset[:, None], table, self.gaussian, self.base.dtype)
+                    yield self._evaluate(x), weight
+
+        entries, parts = sum(out.size for out in self.base.outputs), evaluated()
+        while batch := list(itertools.islice(parts, int(np.clip(_BLOCK_ENTRIES // (self.large * entries + 1), 1, 32)))):
+            yield jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *jax.device_get(batch))
 
 
-def _in_units(parts: tuple[np.ndarray, ...], unit: int) -> np.ndarray:
-    joined = np.concatenate(parts, -1)
-    return joined.reshape(*joined.shape[:-1], joined.shape[-1] // unit, unit)
-
-
-def _padded(nodes: AnyNodes, dim: int, dtype: np.dtype, gaussian: bool) -> NodeTable:
-    table = node_table(nodes, dim, dtype, gaussian)
-
+def _padded(table: NodeTable) -> NodeTable:
     def grown(rows: np.ndarray) -> np.ndarray:
         return np.pad(np.repeat(rows, 2 ** max(MAX_P - table.p, 0), 1), ((0, -len(rows) % _SETS), (0, 0)))
 
-    heavy = np.concatenate([table.heavy, np.setdiff1d(np.arange(dim, dtype=np.int32), table.heavy)])
+    heavy = np.concatenate([table.heavy, np.setdiff1d(np.arange(len(table.rows), dtype=np.int32), table.heavy)])
     weights = None if table.weights is None else grown(table.weights)
     return NodeTable(grown(table.values), weights, table.rows, heavy[: max(_HEAVY, len(table.heavy))])
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
-def _points(
-    low: Array, high: Array, owners: Array, table: NodeTable | None, shape: tuple[int, ...], gaussian: bool, dtype: Any
-) -> tuple[Array, Array | None]:
-    words = (low.at[:, owners].get(mode="promise_in_bounds") ^ high[..., None]).reshape(shape)
-    if table is None:
-        centred = with_strings(
-            make_net(np.zeros((1, 0, 2), np.uint32), 1), shift=bits.mask([bits.RANDOM_DIGITS])[None, None]
-        )
-        u = to_unit(words, centred, dtype)
-        return normal_quantile(u) if gaussian else u, None
-    labels = (words >> (32 - table.p)).astype(jnp.int32)
+def _on_nodes(words: Any, table: NodeTable) -> tuple[Any, Any]:
+    labels = (words >> (32 - table.p)).astype(np.int32)
     return table.points(labels), None if table.weights is None else table.factors(labels).prod(0).ravel()
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _points(low: Array, high: Array, table: NodeTable | None, gaussian: bool, dtype: Any) -> tuple[Array, Array | None]:
+    words = low[:, None] ^ high[..., None]
+    if table is not None:
+        return _on_nodes(words, table)
+    centred = with_strings(
+        make_net(np.zeros((1, 0, 2), np.uint32), 1), shift=bits.mask([bits.RANDOM_DIGITS])[None, None]
+    )
+    u = to_unit(words, centred, dtype)
+    return normal_quantile(u) if gaussian else u, None
 
 
 @partial(jax.jit, static_argnums=3)
 def _values(base: Integrand, maps: tuple[Map, ...], x: Array, cpu: bool) -> list[Array]:
-    return [y.reshape(*y.shape[:-2], x[0].size) for y in evaluate(mapped(base, maps).traced, x, cpu)]
+    return [jnp.reshape(y, (*y.shape[:-2], x[0].size)) for y in evaluate(mapped(base, maps).traced, x, cpu)]

@@ -13,6 +13,9 @@ from .._engine.result import Result, Status, entries, with_status
 from .._engine.rule import Rule
 from .._engine.run import Run
 
+# Mass that a run has missed is itself a rough estimate.
+_MISSED_MARGIN = 3
+
 
 class Tolerance(NamedTuple):
     """For each entry."""
@@ -21,6 +24,11 @@ class Tolerance(NamedTuple):
     atol: np.ndarray
     of_magnitude: float  # relative to the mean of |f|
     logarithmic: np.ndarray  # whether the entry's error is already relative
+
+    def wanted(self, size: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
+        """The error that is allowed for values of this size."""
+        floor = np.fmax(self.atol, self.of_magnitude * magnitude)
+        return np.fmax(floor, np.where(self.logarithmic, np.log1p(self.rtol), self.rtol * size))
 
 
 class Stage(NamedTuple):
@@ -97,22 +105,31 @@ def _for_each_entry(integrand: Integrand, name: str, value: Any) -> np.ndarray:
     return flatten(arrays)
 
 
-def judge(run: Run, tolerance: Tolerance, unseen: np.ndarray | float = 0.0) -> Stage:
-    """``unseen`` is mass that the run is known to have missed, in the units of its errors."""
+def judge(run: Run, tolerance: Tolerance) -> Stage:
     value, error, magnitude, rounding = (
         flatten([getattr(outcome, name) for outcome in run.outcomes])
         for name in ("value", "error", "magnitude", "rounding")
     )
     with np.errstate(invalid="ignore"):
-        floor = np.fmax(tolerance.atol, tolerance.of_magnitude * magnitude)
-        wanted, most = (
-            np.fmax(floor, np.where(tolerance.logarithmic, np.log1p(tolerance.rtol), tolerance.rtol * size))
-            for size in (abs(value), abs(value) + error)
-        )
+        wanted, most = (tolerance.wanted(size, magnitude) for size in (abs(value), abs(value) + error))
     # Rounding is the obstacle only if it is so for any value within the bound.
     goal = np.where(rounding <= 0.9 * most, wanted, np.fmax(wanted, 2 * rounding))
-    stage = Stage(run.result, value, error, magnitude, wanted, goal)
-    return stage.marked(Status.UNRESOLVED) if stage.trusted and np.any(unseen > error / 4) else stage
+    return Stage(run.result, value, error, magnitude, wanted, goal)
+
+
+def widened(stage: Stage, missed: np.ndarray) -> Stage:
+    """For mass that the run is known to have missed. If that is most of a bound that falls short, it is no bound."""
+    if not np.any(missed):
+        return stage
+    error, result = stage.error + _MISSED_MARGIN * missed, stage.result
+    leaves, tree = jax.tree.flatten((result.error, result.log_evidence_error))
+    parts = np.split(error, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    own, evidence = jax.tree.unflatten(
+        tree, [a.reshape(np.shape(b)).astype(b.dtype) for a, b in zip(parts, leaves, strict=True)]
+    )
+    lost = stage.trusted and np.any((missed > stage.error) & (error > stage.wanted))
+    stage = stage._replace(error=error, result=result._replace(error=own, log_evidence_error=evidence))
+    return stage.marked(Status.UNRESOLVED) if lost else stage
 
 
 def looks_zero(stage: Stage, tolerance: Tolerance) -> np.ndarray:

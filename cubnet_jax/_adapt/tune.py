@@ -1,30 +1,31 @@
 """A rule made for the integrand."""
 
-import dataclasses
-import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from .._base import checks
+from .._engine.host import Ledger
 from .._engine.integrand import AnyMeasure, trace
 from .._engine.rule import Rule
+from .._engine.run import is_costly
 from .._engine.sums.stream import MAX_M
 from .._nets.sobol import sobol
-from . import sensitivity
-from .bench import Bench
-from .edge_frames import with_edges
-from .frames import look
-from .pilot import Pilot
-from .recipes import Workshop
-from .survey import survey
+from .budget import Budget, check_evaluations
+from .candidate import Target
+from .loop import RESERVE, Search
+from .problem import Problem
+from .race import Race
 
 REPLICATES = 32
-# Maps take about the same to learn whatever the size of the rule.
-SURVEY_BUDGET = 2**20
+# A small race of a cheap f costs less than its compilation, so it gets this many times the run's evaluations, up to
+# the second number, and the third to measure f with.
+_GENEROSITY, _MOST_GENEROUS, _MEASURING = 5, 2**22, 2**16
+# Trials are as large as the rule if the budget holds so many of them.
+_TRIALS, _LEAST_EVALUATIONS = 24, 64
 
 
 def tune(
@@ -37,23 +38,24 @@ def tune(
     measure: AnyMeasure | None = None,
     log: bool = False,
     edges: bool = False,
+    max_evaluations: float | None = None,
     dtype: DTypeLike | None = None,
 ) -> Rule:
     """Choose a rule of ``2**m`` points for ``f``. Runs outside ``jit``.
 
-    It first looks for a change of variables: onto peaks, away from singular faces, across kinks and jumps, or a
-    rotation of normal coordinates. It then designs nets and takes the fewest nodes whose measured bias is
-    negligible, and races all these against scrambled Sobol' on a pilot run. Sobol' is kept unless clearly beaten.
-
-    From m = 17 up it spends no more evaluations than 32 replicates of the result. Below, it spends up to five
-    times that, and up to ``2**20`` more on learning maps. The pilot is independent of any later run, even one with
-    the same key. Arguments not listed are those of `integrate`.
+    It looks for a change of variables: onto peaks, away from singular faces, across kinks and jumps, or a rotation
+    of normal coordinates. It grows a sparse grid, designs nets, takes the fewest nodes whose measured bias is
+    negligible, and races all these against scrambled Sobol', which is kept unless clearly beaten. The trials are
+    independent of any later run, even one with the same key. Arguments not listed are those of `integrate`.
 
     Parameters
     ----------
     edges : bool
         Choose only among rules that integrate across the kinks and jumps of ``f``, even if they do not win on the
         value. Derivatives under such a rule include the motion of the edge.
+    max_evaluations : int, optional
+        Never exceeded. By default it is what 32 replicates of the result take. Below m = 17, an ``f`` whose trace
+        shows it to be cheap gets up to five times that, and about ``2**21`` more if it has maps to learn.
 
     Returns
     -------
@@ -67,16 +69,26 @@ def tune(
     >>> rule.tuning.choice.startswith("designed")
     True
     """
-    start = time.perf_counter()
     dim, m, key = checks.integer("dim", dim, 1), checks.exponent(m, MAX_M), checks.prng_key(key)
-    integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log)
+    with Ledger() as ledger:
+        integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log)
     checks.outside_jit("tune", integrand, key)
-    bench = Bench(integrand, key, sys.maxsize, max(4 << m, 64))
-    found = with_edges(bench, survey(bench, look(bench, ()), SURVEY_BUDGET), SURVEY_BUDGET, bool(edges))
-    # A small pilot is cheap beside its compilation, so it gets more replicates, and room to measure f.
-    budget = max(REPLICATES << m, min(5 * REPLICATES << m, 2**22))
-    budget = budget - bench.evaluations if m >= 17 else budget + (m < 12) * (2**16 + sensitivity.most_evaluations(dim))
-    rule = Pilot(Workshop(bench, REPLICATES), found, m, budget).search().rule
-    assert rule.tuning is not None
-    tuning = dataclasses.replace(rule.tuning, evaluations=bench.evaluations, seconds=time.perf_counter() - start)
-    return rule._replace(tuning=tuning)
+    run = learning = total = max(REPLICATES << m, _LEAST_EVALUATIONS)
+    if run < _MOST_GENEROUS and not is_costly(integrand):
+        learning = min(_GENEROSITY * run, _MOST_GENEROUS) + _MEASURING
+        total = learning + RESERVE
+    if max_evaluations is not None:
+        total = check_evaluations(max_evaluations, _LEAST_EVALUATIONS, "With fewer, use Rule(sobol(dim, m)).")
+        learning = min(total, max(learning, _GENEROSITY * run))
+
+    race = Race(Problem(integrand, key, Budget(total, 0, ledger)), bool(edges))
+    search, target = Search(race), Target(REPLICATES << m, REPLICATES, m)
+
+    def nothing_to_gain() -> bool:
+        return not np.isfinite(race.errors(race.baseline)).all() or (
+            race.at_rounding(race.baseline) and race.problem.traits.smooth
+        )
+
+    with ledger.raising():
+        search.learn(target, min(m, (learning // _TRIALS).bit_length() - 1), learning, nothing_to_gain)
+        return search.prepare(target)[1]

@@ -24,7 +24,7 @@ def constant(tree: Any) -> Any:
 def take(table: Any, index: Any) -> Any:
     """``table[index]`` for indices known to be in range."""
     if namespace(table, index) is np:
-        return table[index]
+        return np.take(table, index, 0, mode="clip")
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

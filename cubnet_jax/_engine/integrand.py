@@ -1,6 +1,7 @@
 """The user's function and its measure, as one traced function."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,6 +36,7 @@ class Traits(NamedTuple):
     arguments: int  # how many of the last inputs come from f and its args, not from their closures
     fixed_nodes: bool = False  # whether it is run on nodes in the cube that no tuning has checked
     doubts: bool = False  # whether each value is paired with what a map may have lost of it
+    reach: float = math.inf  # the normal score at which the measure's quantiles stop growing
 
     @property
     def may_jump(self) -> bool:
@@ -166,11 +168,12 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
         smooth=program.smooth,
         jumping=tuple(any(program.jumping[i::count]) for i in range(count)),
         discrete=tuple(whole and program.varies[i] and not scaled for i, whole in enumerate(exact)),
-        eps=tuple(max(float(e), float(np.finfo(dtype).eps)) for e in eps),
+        eps=tuple(max(float(e), float(np.finfo(dtype).eps), setting.chart.eps if setting.chart else 0) for e in eps),
         log=setting.log,
         posterior=setting.posterior,
         scaled=scaled,
         arguments=len(traced),
+        reach=setting.chart.reach if setting.chart else math.inf,
     )
     return Integrand._build(traced=captured, traits=traits)
 

@@ -1,5 +1,6 @@
 """Integrands made from others: under a rule's maps, or in fixed units."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -10,10 +11,15 @@ import numpy as np
 from jax import Array
 
 from .._base.normal import normal_cdf, normal_quantile
+from .._base.smooth import smooth
 from .._maps.learnt import Map, Switches
 from .._tracing import switches
 from .integrand import Integrand, halves, weighed
 from .sums.moments import in_units, largest_log
+
+# Past its reach a measure is cut off. What a map finds beyond this share of the reach is doubted twice over, which
+# covers a tail that is slow enough to matter. Scores count towards the distance from the second number on.
+_NEAR_THE_END, _FAR = 0.95, 4.0
 
 
 def total_cost(maps: Sequence[Map]) -> int:
@@ -52,26 +58,33 @@ def _switches(integrand: Integrand) -> Switches:
 
 def _pulled_back(integrand: Integrand, one: Map) -> Integrand:
     scaled, doubts = integrand.traits.scaled, []
+    reach = integrand.traits.reach if one.reweights else math.inf
 
     def at_point(inner: Integrand, prepared: Map, point: Array) -> list[Array]:
         points, weights, log_weights, doubt = prepared.place(point, _switches(inner))
 
         def term(x: Array, weight: Any, log_weight: Any) -> list[Array]:
-            return weighed(inner(x), scaled, weight, log_weight)
+            leaves, share = weighed(inner(x), scaled, weight, log_weight), doubt
+            if reach < math.inf:
+                share = _cut_off(x, reach)
+            if share is None:
+                return leaves
+            doubts.append(True)
+            values, logs = halves(leaves) if scaled else (leaves, [])
+            return [*values, *(y * share.astype(y.dtype) for y in values), *logs, *logs]
 
         if len(points) == 1:
-            leaves = term(*jax.tree.map(lambda leaf: leaf[0], (points, weights, log_weights)))
-        else:
-            leaves = _added(jax.vmap(term)(points, weights, log_weights), scaled)
-        if doubt is None:
-            return leaves
-        doubts.append(doubt)
-        values, logs = halves(leaves) if scaled else (leaves, [])
-        return [*values, *(y * doubt.astype(y.dtype) for y in values), *logs, *logs]
+            return term(*jax.tree.map(lambda leaf: leaf[0], (points, weights, log_weights)))
+        return _added(jax.vmap(term)(points, weights, log_weights), scaled)
 
     prepared = one.prepare(_switches(integrand), integrand.dim, integrand.dtype)
-    result = integrand.derived(at_point, prepared, gaussian=one.gaussian, weighted=True)
+    result = integrand.derived(at_point, prepared, gaussian=one.gaussian, weighted=True, reach=math.inf)
     return result._replace(traits=result.traits._replace(doubts=result.traits.doubts or bool(doubts)))
+
+
+@smooth
+def _cut_off(z: Array, reach: float) -> Array:
+    return 2 * (jnp.where(abs(z) > _FAR, z * z, 0).sum() > (_NEAR_THE_END * reach) ** 2).astype(z.dtype)
 
 
 def _added(terms: list[Array], scaled: bool) -> list[Array]:

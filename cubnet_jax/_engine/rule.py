@@ -6,6 +6,7 @@ from .._base import checks
 from .._base.display import table_html
 from .._base.pytree import Pytree
 from .._maps.learnt import Map
+from .._maps.surrogate import Surrogate
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import AnyNodes, NodesLike, check_nodes, for_each_coordinate
 from .._nets.scramble import METHODS
@@ -31,6 +32,9 @@ class Rule(Pytree):
     tolerated_bias : scalar or None
         A node bias, as a share of the mean of ``|f|``, that `tune` or `quad` has accepted. Up to it the status is
         not `Status.BIAS_DOMINATES`. The bound includes the bias all the same.
+    surrogate : optional
+        A sparse grid of ``surrogate.size`` points, which each run evaluates once. The polynomial through those values
+        is integrated exactly, and the net takes the remainder.
     tuning : Tuning or None
         What `tune` tried and why it chose this rule. JAX transformations drop it.
 
@@ -40,13 +44,14 @@ class Rule(Pytree):
     Rule(DigitalNet(dim=50, m=17, rows=17), Nodes(p=4, degree=11), scramble='lms')
     """
 
-    _leaves = ("net", "nodes", "maps", "tolerated_bias")
+    _leaves = ("net", "nodes", "maps", "tolerated_bias", "surrogate")
     _static = ("scramble",)
 
     net: DigitalNet
     nodes: AnyNodes | None
     maps: tuple[Map, ...] = ()
     tolerated_bias: Any = None
+    surrogate: Surrogate | None = None
     scramble: str
     tuning: Tuning | None = None
 
@@ -65,7 +70,8 @@ class Rule(Pytree):
 
     def __repr__(self) -> str:
         maps = f", maps={self.maps!r}" if self.maps else ""
-        return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r}{maps})"
+        surrogate = f", surrogate={self.surrogate!r}" if self.surrogate else ""
+        return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r}{maps}{surrogate})"
 
     def _repr_html_(self) -> str:
         rows: list[tuple[str, object]] = [
@@ -74,6 +80,7 @@ class Rule(Pytree):
             ("scramble", self.scramble),
         ]
         rows += [("map", repr(one)[1:-1]) for one in self.maps]
+        rows += [("surrogate", repr(self.surrogate)[1:-1])] if self.surrogate else []
         return table_html("Rule", rows + ([("tuned", self.tuning.reason)] if self.tuning else []))
 
 

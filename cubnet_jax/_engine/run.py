@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ from jax.sharding import Mesh
 from scipy.special import ndtri
 
 from .._base import checks
+from .._base.arrays import constant, namespace
 from .._maps.learnt import Map
-from .._tracing import log_magnitudes, may_underflow
+from .._tracing import log_magnitudes, may_underflow, operations
 from .bound import bias
 from .bound.terms import Multipliers, student
 from .bound.verdict import Evidence, Outcome, verdict
 from .edges.heights import jump_cost
-from .edges.plateaus import rises
+from .edges.plateaus import is_level, rises
 from .integrand import Integrand, Traits
 from .pullback import total_cost
 from .result import Result
@@ -28,6 +29,11 @@ from .sums.collect import Work, collect
 
 # Importance weights leave rare large errors in the replicates, of which Student's interval misses too many.
 _IMPORTANCE_MARGIN = 1.2
+# So few evaluations of a cheap f take less time than compiling the call. From so many operations, they take more.
+_FREE_EVALUATIONS, _COSTLY_OPERATIONS = 2**16, 2**17
+_PLATEAU_POINTS = 128
+# In units of eps: the integral of a surrogate and its values are rounded apart.
+_SURROGATE_ROUNDING = 2
 
 
 class Run(NamedTuple):
@@ -52,23 +58,62 @@ def takes_gaussian(integrand: Integrand, rule: Rule) -> bool:
     return rule.maps[-1].gaussian if rule.maps else integrand.traits.gaussian
 
 
-def count_work(integrand: Integrand, rule: Rule, replicates: int) -> Work:
-    """Decide what the bound needs beyond the replicates."""
-    cost = total_cost(rule.maps)
-    m, traits = used_m(rule.net.m, cost), integrand.traits
-    points, lines, plain = replicates << m, None, False
+def is_costly(integrand: Integrand) -> bool:
+    """Whether evaluations of f, and not compilation, are what its user waits for."""
+    return operations(integrand.traced) > _COSTLY_OPERATIONS
+
+
+def count_work(integrand: Integrand, rule: Rule, replicates: int, free: int | None = None) -> Work:
+    """Decide what the bound needs beyond the replicates.
+
+    Of a costly f it takes no more evaluations than they do. A cheap one has some ``free``, by default as many as
+    take less time than compiling the call.
+    """
+    cost, traits, costly = total_cost(rule.maps), integrand.traits, is_costly(integrand)
+    m, free = used_m(rule.net.m, cost), 0 if costly else _FREE_EVALUATIONS if free is None else free
+    points, lines, plain = replicates << m, None, None
     if rule.nodes is not None and replicates > 1:
-        lines = bias.lay_out(
-            integrand.dim, integrand.width * cost, rule.nodes.p, takes_gaussian(integrand, rule), points
-        )
-        if lines and cost > 1:  # what costs next to nothing for plain points does not for these
-            modest = points // 4 * lines.anchors // lines.evaluations(rule.nodes.p)
-            lines = lines._replace(anchors=min(lines.anchors, max(modest, bias.LEAST_ANCHORS)))
         # Lines are noisy across kinks and jumps, where the plain net is as accurate as the nodes anyway.
-        plain = lines is None or not (traits.smooth or any(one.follows_edges for one in rule.maps))
-        points += (lines.evaluations(rule.nodes.p) if lines else 0) + plain * points
+        rough = not (traits.smooth or any(one.follows_edges for one in rule.maps))
+        if not (rough and costly):
+            shape = (integrand.dim, integrand.width * cost, rule.nodes.p, takes_gaussian(integrand, rule))
+            lines = bias.lay_out(*shape, points, free // cost)
+        if rough or lines is None:
+            plain = max(m - costly, 0)
+    added = cost * (lines.evaluations(rule.nodes.p) if lines and rule.nodes else 0)
+    added += 0 if plain is None else cost * replicates << plain
+    spare = max(cost * points - added if costly else cost * points, free)
     searched = jump_cost(integrand, rule.maps) if traits.may_jump and replicates > 1 else 0
-    return Work(m, replicates, lines, plain, searched, cost * points + searched)
+    searched = searched if searched <= spare else 0
+    grid = 0 if rule.surrogate is None else rule.surrogate.size
+    plateaus = _PLATEAU_POINTS * (any(_kinked(integrand)) and spare - searched >= _PLATEAU_POINTS)
+    return Work(m, replicates, lines, plain, searched, plateaus, cost * (points + grid) + added + searched + plateaus)
+
+
+def _kinked(integrand: Integrand) -> list[bool]:
+    """For each value, whether a kink but no jump may lead off a plateau."""
+    traits, varies = integrand.traits, integrand.traced.program.varies
+    rough = not (traits.smooth or traits.scaled)
+    return [rough and own and not jumps for own, jumps in zip(varies, traits.jumping, strict=False)]
+
+
+def _rises(integrand: Integrand, evidence: Evidence, affordable: bool) -> list[Any] | None:
+    """If nothing may be spent on a plateau, what lies beyond it is taken to be 1 or the value, whichever is more."""
+    moments = constant(evidence.moments)
+    if evidence.rises is not None:
+        return evidence.rises
+    if affordable or not any(_kinked(integrand)):
+        return rises(integrand, moments)
+    pairs = zip(moments, _kinked(integrand), strict=False)
+    xp = namespace(moments)
+    return [xp.where(is_level(one) & flag, xp.maximum(one.magnitude.mean(-1), 1), 0) for one, flag in pairs]
+
+
+def _coarseness(integrand: Integrand, rule: Rule) -> float:
+    """How many times more the rule's own numbers are rounded than f, as after a passage through float32."""
+    leaves = jax.tree.leaves((rule.nodes, rule.maps, rule.surrogate))
+    dtypes = {getattr(leaf, "dtype", None) for leaf in leaves}
+    return max(float(np.finfo(np.float32).eps) / min(integrand.traits.eps), 1) if np.dtype(np.float32) in dtypes else 1
 
 
 def run(
@@ -101,26 +146,26 @@ def conclude(
         traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count)
     reweighted = any(one.reweights for one in rule.maps)
     # A weight is typically a product of dim rounded factors, the same at every point.
-    weighted = traits.weighted or rule.weighted
-    rounding = 2 + weighted * math.sqrt(integrand.dim) / 2
+    weighted = traits.weighted or rule.weighted or rule.surrogate is not None
+    rounding = 2 + weighted * math.sqrt(integrand.dim) / 2 + _SURROGATE_ROUNDING * (rule.surrogate is not None)
     factors = Multipliers(
         replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),
         unseen=-math.log1p(-confidence) / work.replicates * 2.0**-work.m,
         unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
-        rounding=rounding + sum(one.magnification() for one in rule.maps),
+        rounding=(rounding + sum(one.magnification() for one in rule.maps)) * _coarseness(integrand, rule),
         tolerated=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
     )
     if on_host and not checks.is_traced((evidence, factors)):
         evidence, factors = jax.device_get(evidence), Multipliers(*map(float, factors))
-        evidence = evidence._replace(rises=rises(integrand, evidence.moments))
+        evidence = evidence._replace(rises=_rises(integrand, evidence, work.plateaus > 0))
         empty = [one.magnitude.max(-1) == 0 for one in evidence.moments[:count]]
         underflows = any(map(np.any, empty)) and bool(_underflows(integrand, empty))
         with np.errstate(all="ignore"):
             outcomes, code = verdict(traits, 2.0**work.m, evidence, underflows, factors)
         fields, code = jax.device_put(([outcome[:5] for outcome in outcomes], code))
     else:
-        outcomes, code = _verdict(traits, 2.0**work.m, integrand, evidence, factors)
+        outcomes, code = _verdict(traits, 2.0**work.m, work.plateaus > 0, integrand, evidence, factors)
         fields = [outcome[:5] for outcome in outcomes]
     evidences = fields.pop()[:2] if traits.posterior else (None, None)
     trees = (jax.tree.unflatten(traits.tree, leaves) for leaves in zip(*fields, strict=True))
@@ -132,13 +177,13 @@ def conclude(
     return Run(result, outcomes)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _verdict(
-    traits: Traits, points: float, integrand: Integrand, evidence: Evidence, factors: Multipliers
+    traits: Traits, points: float, plateaus: bool, integrand: Integrand, evidence: Evidence, factors: Multipliers
 ) -> tuple[list[Outcome], Array]:
     empty = [lax.stop_gradient(one.magnitude).max(-1) == 0 for one in evidence.moments[: len(traits.eps)]]
     integrand, factors = lax.stop_gradient((integrand, factors))
-    evidence = evidence._replace(rises=rises(integrand, lax.stop_gradient(evidence.moments)))
+    evidence = evidence._replace(rises=_rises(integrand, evidence, plateaus))
     return verdict(traits, points, evidence, _underflows(integrand, empty), factors)
 
 

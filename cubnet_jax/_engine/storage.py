@@ -14,22 +14,25 @@ from scipy.special import ndtr
 
 from .._base import bits, checks
 from .._base.paths import check_path, write_atomically
-from .._maps.axes import Axes, Faces
+from .._maps.axes import Axes
 from .._maps.cascade import Cascade
 from .._maps.cut import Cut
+from .._maps.faces import Faces
 from .._maps.learnt import Map
 from .._maps.mixture import Mixture
 from .._maps.rotation import Rotation
 from .._maps.split import Split
+from .._maps.surrogate import MAX_TOTAL_DEGREE, Surrogate, by_order
 from .._nets.net import MAX_COLUMNS, DigitalNet, make_net, strings, with_strings
 from .._nets.nodes import Nodes, NodeSets, scores
 from .pullback import total_cost
 from .report import Trial, Tuning
 from .rule import Rule, check_rule
 
-FORMAT, VERSION = "cubnet_jax rule", 1
+FORMAT, VERSION = "cubnet_jax rule", 2
 MAX_BYTES = 2**28
 _MOST_MAPS, _MOST_COST = 8, 2**12
+_SURROGATE_ARRAYS = ("degrees", "knots", "spread")
 _MAPS: dict[str, type[Map]] = {
     kind.__name__.lower(): kind for kind in (Axes, Cascade, Cut, Faces, Mixture, Rotation, Split)
 }
@@ -54,6 +57,8 @@ def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
         arrays |= {f"nodes{i}.values": one.values, f"nodes{i}.weights": one.weights, f"nodes{i}.scores": scores(one)}
     for i, each in enumerate(rule.maps):
         arrays |= {f"map{i}.{name}": getattr(each, name) for name in each._leaves}
+    for name in _SURROGATE_ARRAYS if rule.surrogate else ():
+        arrays[f"surrogate.{name}"] = getattr(rule.surrogate, name)
     arrays["tolerated_bias"] = rule.tolerated_bias
     tuning = None if rule.tuning is None else dataclasses.asdict(rule.tuning)
     arrays["tuning.weights"] = tuning and tuning.pop("weights")
@@ -65,6 +70,7 @@ def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
         "scramble": rule.scramble,
         "nodes": {"sets": len(sets), "index": getattr(rule.nodes, "index", None)},
         "maps": [{"kind": type(one).__name__.lower()} | {n: getattr(one, n) for n in one._static} for one in rule.maps],
+        "surrogate": rule.surrogate and {"gaussian": rule.surrogate.gaussian},
         "tuning": tuning,
     }
     arrays["header"] = np.frombuffer(json.dumps(header, default=np.generic.item).encode(), np.uint8)
@@ -155,6 +161,9 @@ def _rule(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Rule:
     tolerated = arrays.get("tolerated_bias")
     _require(tolerated is None or (tolerated.shape == () and 0 <= tolerated <= 1), "its tolerated bias is no share")
     rule = rule._replace(maps=maps, tolerated_bias=tolerated)
+    if header.get("surrogate") is not None:
+        _require(rule.nodes is None, "it has both nodes and a sparse grid")
+        rule = rule._replace(surrogate=_surrogate(arrays, net.dim, **header["surrogate"]))
     if header["tuning"] is None:
         return rule
     found = header["tuning"]
@@ -181,6 +190,16 @@ def _nodes(arrays: dict[str, np.ndarray], name: str) -> Nodes:
         sound = z.shape == nodes.values.shape and z.dtype.kind == "f" and np.isfinite(z).all()
         _require(sound and np.allclose(ndtr(z), nodes.values, 0, 1e-6), "its normal nodes do not match their values")
     return nodes._replace(_scores=z)
+
+
+def _surrogate(arrays: dict[str, np.ndarray], dim: int, gaussian: bool) -> Surrogate:
+    degrees, knots, spread = (arrays[f"surrogate.{name}"] for name in _SURROGATE_ARRAYS)
+    fits = degrees.dtype == np.uint8 and degrees.shape[1:] == spread.shape == (dim,) and isinstance(gaussian, bool)
+    _require(fits and knots.shape == (int(degrees.max()) + 1,), "its sparse grid has the wrong shape")
+    _require(0 < degrees.sum(dtype=np.int64) <= MAX_TOTAL_DEGREE, "its sparse grid is empty or too large")
+    inside = np.all(abs(knots) < 40 if gaussian else (knots > 0) & (knots < 1)) and np.all((spread >= 0) & (spread < 1))
+    _require(inside and len(np.unique(knots)) == len(knots), "its sparse grid would change the integral")
+    return Surrogate.of(degrees[by_order(degrees)], knots, spread, gaussian)
 
 
 def _map(arrays: dict[str, np.ndarray], name: str, dim: int, kind: str, **static: Any) -> Map:

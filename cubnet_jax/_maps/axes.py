@@ -1,4 +1,4 @@
-"""A smooth increasing map for each axis, and a way into the cube that comes very near its faces."""
+"""A smooth increasing map for each axis."""
 
 from typing import Any
 
@@ -8,13 +8,11 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import namespace, take
-from .._base.normal import normal_cdf
+from .faces import Faces  # noqa: F401 (released pickles look for it here)
 from .learnt import Map, Spread, Switches, crowding
 
 SPACING = 0.25
 KNOTS = SPACING * np.arange(-22, 23)
-# Past a face's floor x**-a holds 1 / (1 - a) times what the clipped points count. This covers a up to 0.9.
-_CLIPPED = 10
 
 
 class Axes(Map):
@@ -64,40 +62,3 @@ def stretch(levels: Any, z: Any) -> tuple[Any, Any]:
     s = b + (middle * (1 + t * (3 + t * (3 - 2 * t))) + right * t**3 - left * (1 - t) ** 3) / 6
     s = s + slope * (position - inside)
     return s, xp.log(slope / SPACING) + (z - s) * (z + s) / 2
-
-
-class Faces(Map):
-    """From normal coordinates into the cube, up to ``gaps`` from its faces.
-
-    Floats end somewhere short of a singular face. What the points that were clipped there carry is reported as a
-    doubt, and enters the bound.
-    """
-
-    _leaves = ("gaps", "singular")
-
-    gaps: Any  # (2, dim): from the lower and the upper faces
-    singular: Any  # (2, dim), boolean
-
-    @property
-    def gives_gaussian(self) -> bool:
-        return False
-
-    def place(self, point: Array, switches: Switches) -> Spread:
-        @jax.jit
-        def smooth_lookup(gaps: Array, singular: Array, z: Array) -> tuple[Array, Array]:
-            limits = jnp.finfo(z.dtype)
-            low, high = jnp.maximum(gaps[0], limits.tiny), 1 - jnp.maximum(gaps[1], limits.epsneg)
-            u = normal_cdf(z)
-            clipped = ((u <= low) & singular[0]) | ((u >= high) & singular[1])
-            return jnp.clip(u, low, high), _CLIPPED * clipped.any().astype(z.dtype)
-
-        u, doubt = smooth_lookup(jnp.asarray(self.gaps, point.dtype), self.singular, point)
-        return Spread(u[None], doubt=doubt)
-
-    def is_valid(self, dim: int) -> bool:
-        fits = self.gaps.shape == self.singular.shape == (2, dim) and self.singular.dtype == bool
-        return fits and bool(np.all((self.gaps >= 0) & (self.gaps < 1e-6)))
-
-    def describe(self) -> str:
-        count = int(np.sum(np.asarray(self.singular)))
-        return f"a close approach to {count} singular face{'s' * (count > 1)}"

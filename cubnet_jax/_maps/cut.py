@@ -33,6 +33,7 @@ class Cut(Map):
 
     _leaves = ("members", "last", "starts")
     _static = ("gaussian", "steps", "nodes")
+    shifts = 1
 
     members: Any  # (edges, switches), boolean
     last: Any  # (edges,), boolean

@@ -4,7 +4,7 @@ import kinked_integrands
 import numpy as np
 from scipy import linalg, stats
 
-from cubnet_jax._adapt.cuts import propose
+from cubnet_jax._adapt.finders.edges.proposals import propose
 from cubnet_jax._maps.cascade import Cascade
 from cubnet_jax._maps.cut import Cut
 from cubnet_jax._tracing import capture

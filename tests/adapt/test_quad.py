@@ -12,7 +12,7 @@ from support import keys
 
 import cubnet_jax as cn
 from cubnet_jax import _paper
-from cubnet_jax._adapt.growth import Growth
+from cubnet_jax._adapt.runs import Runs
 
 
 def kink(x):
@@ -93,7 +93,8 @@ def test_rounding_stops_it(x32, key):
 def test_nan_stops_it_at_once(key):
     with pytest.warns(cn.IntegrationWarning, match="NaN"):
         result = cn.quad(lambda x: jnp.log(x[0] - 0.5), 1, key=key)
-    assert (result.status, result.evaluations) == (cn.Status.NONFINITE, 2**15)
+    assert result.status == cn.Status.NONFINITE
+    assert result.evaluations <= 2**15
 
 
 def test_progress(capsys, monkeypatch, key):
@@ -151,13 +152,16 @@ def test_resume_goes_on_and_refuses_another_integral(key):
 
 
 def test_an_interrupt_shows_the_best_result_and_goes_through(monkeypatch, capsys, key):
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    def interrupted(self, *arguments):
+        if self.best is not None and self.best.error < 1e-4:
+            raise KeyboardInterrupt
+        return run(self, *arguments)
 
-    monkeypatch.setattr(Growth, "_try_edges", interrupt)
+    run = Runs._run
+    monkeypatch.setattr(Runs, "_run", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         cn.quad(kink, 2, key=key, rtol=1e-12)
-    assert "0.3333" in capsys.readouterr().err
+    assert "0.333" in capsys.readouterr().err
     assert abs(caught.value.result.value - 1 / 3) < 1e-4
 
 

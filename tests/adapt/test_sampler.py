@@ -9,9 +9,11 @@ import pytest
 from scipy.stats import ortho_group
 
 import cubnet_jax as cn
-from cubnet_jax._adapt.bench import Bench
+from cubnet_jax._adapt.budget import Budget
+from cubnet_jax._adapt.problem import Problem
 from cubnet_jax._engine.integrand import trace
-from cubnet_jax._maps.axes import KNOTS, Axes, Faces
+from cubnet_jax._maps.axes import KNOTS, Axes
+from cubnet_jax._maps.faces import Faces
 from cubnet_jax._maps.mixture import Mixture
 from cubnet_jax._maps.rotation import Rotation
 
@@ -22,9 +24,9 @@ def f(x):
     return jnp.exp(x @ A.astype(x.dtype))
 
 
-def estimates(rule, measure, precision, key, replicates, block=2**8):
-    bench = Bench(trace(f, 3, np.dtype(precision), (), measure), key, sys.maxsize, block)
-    return bench.replicates(bench.moments(rule, bench.key_data, replicates))[0][:, 0]
+def estimates(rule, measure, precision, key, replicates):
+    problem = Problem(trace(f, 3, np.dtype(precision), (), measure), key, Budget(sys.maxsize))
+    return problem.replicates(problem.moments(rule, replicates, np.asarray(jax.random.key_data(key))))[0][:, 0]
 
 
 @pytest.mark.parametrize(
@@ -61,7 +63,7 @@ def test_the_same_estimates(rule, measure, replicates, precision, key):
 )
 def test_a_map_keeps_the_integral_of_any_function(maps, gaussian, key):
     rule = cn.Rule(cn.sobol(3, 14))._replace(maps=maps)
-    found = estimates(rule, cn.Normal() if gaussian else None, "float64", key, 16, 2**12)
+    found = estimates(rule, cn.Normal() if gaussian else None, "float64", key, 16)
     exact = np.exp(A @ A / 2) if gaussian else np.prod(np.expm1(A) / A)
     assert abs(found.mean() - exact) < found.std() < 5e-3
 

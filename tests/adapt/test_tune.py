@@ -96,8 +96,8 @@ def test_sobol_is_kept_when_there_is_nothing_to_compare(f, reason, key):
 
 
 def test_the_pilot_shares_no_scrambling_with_a_run_on_the_same_key(monkeypatch, key, compilations):
-    entrants, add_batch = set(), Race.add_batch
-    monkeypatch.setattr(Race, "add_batch", lambda self, entrant: (entrants.add(entrant), add_batch(self, entrant)))
+    entrants, enter = set(), Race.enter
+    monkeypatch.setattr(Race, "enter", lambda self, entrant: (entrants.add(entrant), enter(self, entrant)))
 
     def f(x):
         return jnp.cos(x @ A)
@@ -105,8 +105,8 @@ def test_the_pilot_shares_no_scrambling_with_a_run_on_the_same_key(monkeypatch, 
     cn.tune(f, 4, 9, key=key)
     assert len(entrants) > 8 >= len(compilations)
     sobol = next(entrant for entrant in entrants if entrant.name == "Sobol'")
-    final = np.asarray(cn.integrate(f, sobol.rule, key=key, replicates=64).estimates)
-    assert np.abs(np.array(sobol.estimates) - final).min() > 1e-13
+    final = np.asarray(cn.integrate(f, sobol.rule(9), key=key, replicates=64).estimates)
+    assert np.abs(sobol.sample.values - final).min() > 1e-13
 
 
 def test_under_a_transformation_it_says_what_to_do(key):

@@ -13,9 +13,10 @@ from scipy import stats
 from support import keys
 
 import cubnet_jax as cn
-from cubnet_jax._adapt.bench import Bench
+from cubnet_jax._adapt.budget import Budget
+from cubnet_jax._adapt.problem import Problem
+from cubnet_jax._adapt.runner import Runner
 from cubnet_jax._engine.integrand import trace
-from cubnet_jax._engine.run import count_work
 
 TRAPS = peaked_integrands.traps()
 
@@ -23,8 +24,8 @@ TRAPS = peaked_integrands.traps()
 def many(problem, rule, precision, runs):
     """Statuses and whether each bound missed. On the host, which `test_sampler` shows to be the same as `integrate`."""
     integrand = trace(problem.f, problem.dim, np.dtype(precision), (), getattr(problem, "measure", None))
-    bench, work = Bench(integrand, jax.random.key(1), sys.maxsize, 2**12), count_work(integrand, rule, 32)
-    results = [bench.run(rule, bench.fresh_key(), work, 0.95)[0].result for _ in range(runs)]
+    runner = Runner(Problem(integrand, jax.random.key(1), Budget(sys.maxsize)), 32, 0.95)
+    results = [runner.run(rule, 0)[0].result for _ in range(runs)]
     missed = [abs(float(result.value) - problem.exact) > float(result.error) for result in results]
     return np.array([result.status for result in results]), np.array(missed)
 

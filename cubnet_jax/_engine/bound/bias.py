@@ -21,14 +21,12 @@ from ..._base.bits import expand
 from ..._nets.table import NodeTable
 from ..sums.blocks import CPU_MOST_ENTRIES
 
-# The lines get this share of the main run's evaluations, within these numbers of anchors, unless the usual
-# number would take more than the second share.
+# The lines get the first share of a long run's evaluations, and up to the second for the usual number of anchors.
+# The more lines, the narrower a peak between the nodes that they still cross.
 _SHARE, _LARGE_SHARE = 1 / 32, 1 / 4
-LEAST_ANCHORS, _USUAL_ANCHORS, MOST_ANCHORS = 8, 32, 256
+LEAST_ANCHORS, _USUAL_ANCHORS, _MOST_ANCHORS = 8, 32, 256
 # Where the anchors cannot each afford all axes, each takes the leading ones and one in _STRIDE of the rest.
 _SPARSE_ANCHORS, _LEADING, _STRIDE = 16, 4, 8
-# So few evaluations cost less than compiling the call, whatever the size of the main run.
-_FREE_EVALUATIONS = 2**16
 # The fine rule's ends taper over this many steps, which leaves less than rounding on analytic integrands.
 _TAPER_WIDTH, _TAPER_STEPS = 2.5, 20
 # In normal coordinates it reaches this far, somewhat past the points of a net, by the size of a float.
@@ -82,13 +80,16 @@ def fine_points(p: int, gaussian: bool) -> int:
     return 64 if gaussian else min(max(2 ** (p + 1), 32), 128) + 2 * _TAPER_STEPS
 
 
-def lay_out(dim: int, width: int, p: int, gaussian: bool, evaluations: int) -> Layout | None:
-    """Lines in proportion to a main run of ``evaluations``; ``None`` if even the fewest would outweigh it."""
+def lay_out(dim: int, width: int, p: int, gaussian: bool, evaluations: int, free: int) -> Layout | None:
+    """Lines in proportion to a main run of ``evaluations``; ``None`` if even the fewest would outweigh it.
+
+    So many ``free`` evaluations may be spent whatever the size of the run.
+    """
     fine = fine_points(p, gaussian)
-    cost, budget = dim * (2**p + fine), max(evaluations, _FREE_EVALUATIONS)
+    cost, budget = dim * (2**p + fine), max(evaluations, free)
     held = CPU_MOST_ENTRIES // (width * (2**p + fine))
-    wanted = np.clip(int(_SHARE * evaluations) // cost, _USUAL_ANCHORS, MOST_ANCHORS)
-    modest = max(int(_LARGE_SHARE * evaluations), _FREE_EVALUATIONS) // cost
+    wanted = np.clip(max(int(_SHARE * evaluations), min(evaluations // 2, free)) // cost, _USUAL_ANCHORS, _MOST_ANCHORS)
+    modest = max(int(_LARGE_SHARE * evaluations), free) // cost
     if min(budget // cost, held) >= LEAST_ANCHORS:
         return Layout(int(min(wanted, held, max(modest, LEAST_ANCHORS))), dim, fine)
     sparse = Layout(_SPARSE_ANCHORS, _LEADING + -(-(dim - _LEADING) // _STRIDE), fine)

@@ -55,7 +55,7 @@ def judge_tail(
     # A good rule cancels its extremes against their neighbours, and bounded values tie at the top.
     spread = (estimates / unit[None].astype(estimates.dtype)).std(0)
     felt = unexplained & (excess.std(0) / points < 2 * spread)
-    felt &= excess[0] > 1.1 * excess[top // 2]
+    felt &= (excess[0] > 1.1 * excess[top // 2]) & (reach > eps)
     heavy = (
         felt
         & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5))

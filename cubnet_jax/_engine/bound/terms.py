@@ -10,8 +10,9 @@ from .bias import Lines
 
 # The bias is estimated from a skewed sample, whose mean falls short more often than Student's t allows.
 BIAS_MARGIN = 1.25
-# Near a pole a few lines hold most of the bias, so the bound allows for this many more like the worst that was drawn.
-_WORSE_LINES = 3
+# The bound allows for this many more lines that are worse than any drawn. In a sample of normal sizes the largest is
+# at most about the second number times the one that it is compared with.
+_WORSE_LINES, _USUAL_RATIO = 3, 2.0
 # Anchors that saw less than this share of the mean of |f| have missed where the integral comes from.
 _BLIND_SHARE = 0.01
 
@@ -45,7 +46,7 @@ class Bias(NamedTuple):
     value: Any
     error: Any
     blind: Any  # whether the lines behind it missed where the integral comes from
-    shortfall: Any = 0.0  # what a few more lines as bad as the worst would add
+    shortfall: Any = 0.0  # what lines that were not drawn may add
 
 
 class Terms(NamedTuple):
@@ -82,7 +83,7 @@ def terms(sample: Sample, eps: float, factors: Multipliers) -> Terms:
     # Differences below the least normal number are flushed to zero.
     flushed = (magnitude > 0).astype(stderr.dtype) * xp.finfo(stderr.dtype).tiny
     rounding = xp.asarray(factors.rounding * eps, stderr.dtype) * magnitude + flushed
-    return Terms(stderr, sampling, _bias(sample, sampling, missed, factors), rounding + sample.doubt)
+    return Terms(stderr, sampling, _bias(sample, sampling, missed, eps, factors), rounding + sample.doubt)
 
 
 def interval(samples: Any, magnitude: Any, t: float) -> tuple[Any, Any]:
@@ -103,11 +104,11 @@ def interval(samples: Any, magnitude: Any, t: float) -> tuple[Any, Any]:
     return stderr, t * stderr + unit * third / xp.where(second > 0, second, 1) * (2 * t**2 + 1) / (6 * count)
 
 
-def _bias(sample: Sample, sampling: Any, missed: Any, factors: Multipliers) -> Bias:
+def _bias(sample: Sample, sampling: Any, missed: Any, eps: float, factors: Multipliers) -> Bias:
     """From the lines where they are the sharper and the plain replicates do not contradict them, else from those."""
     xp, value = namespace(sample), centred_mean(sample.estimates)
     never = xp.zeros_like(sampling, bool)
-    lines = None if sample.lines is None else _bias_from_lines(sample.lines, sample, sampling, factors)
+    lines = None if sample.lines is None else _bias_from_lines(sample.lines, sample, sampling, eps, factors)
     if sample.plain is None:
         return lines or Bias(xp.zeros_like(value), xp.zeros_like(sampling), never)
     spread = interval(sample.plain, sample.magnitude, factors.replicates)[1]
@@ -115,11 +116,11 @@ def _bias(sample: Sample, sampling: Any, missed: Any, factors: Multipliers) -> B
     if lines is None:
         return plain
     agree = abs(lines.value - plain.value) <= plain.error + sampling
-    chosen = (agree & (lines.error < plain.error)) | ~xp.isfinite(lines.value)
+    chosen = (agree & (lines.error + lines.shortfall < plain.error)) | ~xp.isfinite(lines.value)
     return Bias(*(xp.where(chosen, a, b) for a, b in zip(lines._replace(blind=never), plain, strict=True)))
 
 
-def _bias_from_lines(lines: Lines, sample: Sample, sampling: Any, factors: Multipliers) -> Bias:
+def _bias_from_lines(lines: Lines, sample: Sample, sampling: Any, eps: float, factors: Multipliers) -> Bias:
     """If the anchors saw less of |f| than the replicates, they saw less of the bias too."""
     xp, magnitude = namespace(sample), sample.magnitude
     share = lines.magnitude.mean(0) / xp.where(magnitude > 0, magnitude, 1)
@@ -128,10 +129,22 @@ def _bias_from_lines(lines: Lines, sample: Sample, sampling: Any, factors: Multi
     bias = centred_mean(lines.bias)
     error = gain * interval(lines.bias, magnitude, factors.anchors)[1] + (gain - 1) * abs(bias)
     error = xp.where(blind, xp.maximum(error, magnitude), error)
-    # Where the nodes are far off on a few lines only, they are further off on lines that were not drawn.
-    sizes = abs(lines.bias)
+    sizes, unseen = abs(lines.bias), shortfall(lines.bias, eps * magnitude, magnitude)
     lopsided = (sizes.max(0) > max(0.2, 4 / len(sizes)) * sizes.sum(0)) & (
-        abs(bias) + error > xp.maximum(_BLIND_SHARE * magnitude, sampling / 2)
+        abs(bias) + error + unseen > xp.maximum(_BLIND_SHARE * magnitude, sampling / 2)
     )
     error = error + lines.beyond.mean(0) + factors.unplaced * sample.height
-    return Bias(bias, error, blind | lopsided, _WORSE_LINES * sizes.max(0) / len(sizes))
+    return Bias(bias, error, blind | lopsided, unseen)
+
+
+def shortfall(biases: Any, noise: Any, most: Any) -> Any:
+    """What the mean of these biases, one for each anchor along axis 0, may lack.
+
+    Bias that sits in a corner or a peak shows as a few lines far worse than the rest. Lines that were not drawn are
+    then taken to be worse again by the same factor, up to a mean of ``most``.
+    """
+    xp, count = namespace(biases, noise), len(biases)
+    sizes = xp.sort(abs(biases), axis=0)
+    worst, usual = sizes[-1], xp.maximum(sizes[-1 - min(max(count // 4, 3), 7, count - 1)], 4 * noise)
+    more = _WORSE_LINES * worst / count
+    return xp.maximum(more, xp.minimum(more * (worst / xp.where(usual > 0, _USUAL_RATIO * usual, 1)), most))

@@ -16,6 +16,7 @@ from ..._nets.sobol import MAX_DIM, sobol
 from ..._tracing import evaluate, on_current_mesh
 from ..bound import bias
 from ..bound.verdict import Evidence
+from ..control import controlled, evidence_of
 from ..edges.heights import jump_heights
 from ..integrand import Integrand
 from ..pullback import mapped, unscaled
@@ -36,8 +37,9 @@ class Work(NamedTuple):
     m: int  # the net's first 2**m points are used: fewer than all if a map takes several evaluations for each
     replicates: int
     lines: bias.Layout | None  # which measure the node bias
-    plain: bool  # whether the bias is also measured against replicates without nodes
+    plain: int | None  # the m of replicates without nodes, if the bias is also measured against those
     jumps: int  # evaluations in the search for jumps
+    plateaus: int  # the most evaluations further out, for an output that seems constant
     evaluations: int
 
 
@@ -63,8 +65,8 @@ class _Drawn(NamedTuple):
 def collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Plan, mesh: Mesh | None) -> Evidence:
     """A known key is drawn from in NumPy, which spares a first call half of its kernels."""
     rows = min(
-        max(rule.net.rows, work.m * work.plain),
-        bits.RANDOM_DIGITS if work.plain or rule.nodes is None else rule.nodes.p,
+        max(rule.net.rows, work.plain or 0),
+        bits.RANDOM_DIGITS if work.plain is not None or rule.nodes is None else rule.nodes.p,
     )
     small = work.replicates * rule.net.dim * work.m * rows <= _HOST_ENTRIES
     # Inside jit, even the data of a known key are traced.
@@ -73,8 +75,8 @@ def collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Pl
         return _collect(base, rule, key, _Drawn(), work, plan, mesh)
     data, net, nodes = jax.tree.map(np.asarray, known)
     keys, net = random.split(data, work.replicates + 1), used_net(net, work.m)
-    plain = used_net(jax.device_get(plain_rule(rule).net), work.m) if work.plain else None
-    space = space_of(base)._replace(gaussian=rule.maps[-1].gaussian) if rule.maps else space_of(base)
+    plain = None if work.plain is None else used_net(jax.device_get(plain_rule(rule).net), work.plain)
+    space = space_of(base)._replace(gaussian=(rule.surrogate or (rule.maps[-1] if rule.maps else base.traits)).gaussian)
     drawn = _Drawn(
         draw(space, net, nodes, keys[:-1], rule.scramble, plan.cpu),
         None if plain is None else draw(space, plain, None, keys[:-1], "lms", plan.cpu),
@@ -89,9 +91,10 @@ def _collect(
 ) -> Evidence:
     keys: Any = random.split(key, work.replicates + 1) if drawn.main is None or work.jumps else None
     integrand = mapped(base, rule.maps)
-    space = space_of(integrand)
+    remainder = integrand if rule.surrogate is None else controlled(integrand, rule.surrogate)
+    space = space_of(remainder)
 
-    def replicate(integrand: Integrand, rule: Rule, known: Any) -> list[Moments]:
+    def replicate(integrand: Integrand, rule: Rule, m: int, known: Any) -> list[Moments]:
         if known is not None:
             return blocks.planned(drawn_moments, plan, integrand, known)
 
@@ -100,14 +103,15 @@ def _collect(
             moments = blocks.planned(drawn_moments, plan, _for_mesh(shared[0], mesh), own)
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), moments)
 
-        moments = spread(on_device, (integrand, used_net(rule.net, work.m), rule.nodes), keys[:-1], mesh)
+        moments = spread(on_device, (integrand, used_net(rule.net, m), rule.nodes), keys[:-1], mesh)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), moments)
 
-    moments = replicate(integrand, rule, drawn.main)
+    moments = replicate(remainder, rule, work.m, drawn.main)
     moments = [lax.stop_gradient(one)._replace(means=one.means) for one in moments]
     integrand, nodes = lax.stop_gradient((integrand, rule.nodes))
-    evidence = Evidence(moments, replicate(integrand, plain_rule(rule), drawn.plain) if work.plain else None)
-    shifts = [one.shift.max(-1) for one in moments if one.shift is not None]
+    plain = None if work.plain is None else replicate(integrand, plain_rule(rule), work.plain, drawn.plain)
+    evidence = Evidence(moments, plain) if rule.surrogate is None else evidence_of(moments, base.traits, rule.maps)
+    shifts = [one.shift.max(-1) for one in evidence.moments if one.shift is not None]
     if work.lines and nodes is not None:
         probes = drawn.probes or jax.tree.map(jnp.asarray, draw_lines(space, nodes, keys[-1], work.lines))
 

@@ -5,17 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from .._base import bits
-from .._maps.axes import KNOTS, SPACING, Axes, Faces, stretch
-from .._maps.mixture import Mixture
-from .._nets.net import strings
-from .._nets.scramble import host_scrambles
-from .._nets.sobol import sobol
-from .bench import Bench
+from ...._base import bits
+from ...._maps.axes import KNOTS, SPACING, Axes, stretch
+from ...._maps.faces import Faces
+from ...._maps.mixture import Mixture
+from ...._nets.net import strings
+from ...._nets.scramble import host_scrambles
+from ...._nets.sobol import sobol
+from ...problem import Problem
 from .climb import Peak
-from .peaks import combined, effective_share
+from .modes import combined, effective_share
 
-_SAMPLE_M = 13
+# A sample has at most so many points, and takes this share of what is left to spend.
+_LEAST_M, _MOST_M, _SHARE = 5, 13, 1 / 24
 # Weights are flattened until this share of the sample counts, lest a fit collapse onto a few points.
 _TEMPERED = 0.03
 # The measure's own share in each axis, which bounds the weights.
@@ -66,40 +68,41 @@ class Components(NamedTuple):
         return Mixture.of(self.means[1:], width * self.factors[1:], shares, boost)
 
 
-def _normals(bench: Bench) -> np.ndarray:
+def _normals(problem: Problem) -> np.ndarray:
     """A scrambled net in normal coordinates."""
-    columns, shift, _ = strings(host_scrambles(sobol(bench.dim, _SAMPLE_M), bench.fresh_key(), 1, "lms"))
+    m = int(np.clip(np.log2(max(_SHARE * problem.budget.left, 1)), _LEAST_M, _MOST_M))
+    columns, shift, _ = strings(host_scrambles(sobol(problem.dim, m), problem.fresh_key(), 1, "lms"))
     return ndtri((bits.host_span(bits.join(columns[0])) ^ bits.join(shift[0])[:, None]).T * 2.0**-64)
 
 
-def _weighted(bench: Bench, z: np.ndarray, log_weights: np.ndarray, gaps: np.ndarray | None = None) -> Sample:
-    return Sample(z, combined(bench.log_sizes(z, gaps), log_weights) + log_weights)
+def _weighted(problem: Problem, z: np.ndarray, log_weights: np.ndarray, gaps: np.ndarray | None = None) -> Sample:
+    return Sample(z, combined(problem.log_sizes(z, gaps), log_weights) + log_weights)
 
 
-def draw(bench: Bench, components: Components, width: float) -> Sample:
+def draw(problem: Problem, components: Components, width: float) -> Sample:
     """Equally from all components, so widened."""
-    count, normals = len(components.shares), _normals(bench)
+    count, normals = len(components.shares), _normals(problem)
     wide = components._replace(factors=np.concatenate([components.factors[:1], width * components.factors[1:]]))
     parts = zip(np.array_split(normals, count), wide.means, wide.factors, strict=True)
     z = np.concatenate([mean + part @ factor.T for part, mean, factor in parts])
-    return _weighted(bench, z, np.log(count) - logsumexp(wide.log_densities(z), 0))
+    return _weighted(problem, z, np.log(count) - logsumexp(wide.log_densities(z), 0))
 
 
-def on_peaks(bench: Bench, peaks: list[Peak]) -> tuple[Components, Sample, float]:
+def on_peaks(problem: Problem, peaks: list[Peak]) -> tuple[Components, Sample, float]:
     """The peaks with their measured shares, a sample from them, and how well they fit it, up to 1."""
-    means = np.array([np.zeros(bench.dim), *(peak.mean for peak in peaks)])
-    factors = np.array([np.eye(bench.dim), *(peak.factor for peak in peaks)])
-    best = _measured(bench, Components(means, factors, np.full(len(means), 1 / len(means))))
+    means = np.array([np.zeros(problem.dim), *(peak.mean for peak in peaks)])
+    factors = np.array([np.eye(problem.dim), *(peak.factor for peak in peaks)])
+    best = _measured(problem, Components(means, factors, np.full(len(means), 1 / len(means))))
     # A skewed peak has its mean away from its mode, by more the more dimensions it has.
     for _ in range(2):
         if best[2] < _GOOD_FIT:
-            moved = _measured(bench, _maximised(best[0], best[1].z, best[1].tempered()))
+            moved = _measured(problem, _maximised(best[0], best[1].z, best[1].tempered()))
             best = max(best, moved, key=lambda found: found[2])
     return best
 
 
-def _measured(bench: Bench, components: Components) -> tuple[Components, Sample, float]:
-    sample = draw(bench, components, 1 + 0.7 / bench.dim**0.5)
+def _measured(problem: Problem, components: Components) -> tuple[Components, Sample, float]:
+    sample = draw(problem, components, 1 + 0.7 / problem.dim**0.5)
     if sample.share == 0:
         return components, sample, 1.0
     weights = np.exp(sample.log_weights - logsumexp(sample.log_weights))
@@ -116,11 +119,11 @@ def _measured(bench: Bench, components: Components) -> tuple[Components, Sample,
     return components, sample, float(1 / (weights @ np.exp(np.minimum(ratio, 100))))
 
 
-def refine(bench: Bench, components: Components, count: int) -> Components:
+def refine(problem: Problem, components: Components, count: int) -> Components:
     """Population Monte Carlo: ``count`` components, moved by expectation-maximisation on fresh samples."""
-    components = _split(components, count, bench.random)
+    components = _split(components, count, problem.random)
     for step in range(12):
-        sample = draw(bench, components, 1 + (2 if step < 8 else 1) / bench.dim**0.5 / 2)
+        sample = draw(problem, components, 1 + (2 if step < 8 else 1) / problem.dim**0.5 / 2)
         if sample.share > 0:
             weights = sample.tempered()
             for _ in range(3):
@@ -157,35 +160,17 @@ def _maximised(components: Components, z: np.ndarray, weights: np.ndarray) -> Co
     return Components(means, factors, np.maximum(parts.sum(1), 1e-6))
 
 
-def probe_faces(bench: Bench, z: np.ndarray) -> Faces | None:
-    """Which faces of the cube f is singular at, along the axes through ``z``, and how near them it can be taken."""
-    limits, dim = np.finfo(bench.dtype), bench.dim
-    deepest = 1e-30 if limits.bits == 32 else 1e-150
-    distances = np.array([limits.eps**0.4, limits.eps**0.8, 2 * limits.eps, deepest])
-    points = np.broadcast_to(z, (2, dim, len(distances), dim)).copy()
-    points[:, np.arange(dim), :, np.arange(dim)] = np.array([1, -1])[:, None] * ndtri(distances)
-    gaps = np.array([[deepest], [2 * limits.eps]])
-    logs = bench.log_sizes(points.reshape(-1, dim), gaps).reshape(2, dim, len(distances), -1)
-    with np.errstate(invalid="ignore"):
-        singular = (logs[:, :, 1] - logs[:, :, 0] > 0.3) & (logs[:, :, 2] > logs[:, :, 1])
-        resolved = np.where(singular, logs[:, :, 3] > logs[:, :, 2] + 1, True).all(-1) & (logs[:, :, 3] < np.inf).all(
-            -1
-        )
-    gaps = np.where(resolved & singular.any(-1), gaps, 2 * limits.eps)
-    return Faces._build(gaps=gaps, singular=singular.any(-1)) if singular.any() else None
-
-
-def fit_axes(bench: Bench, sample: Sample, faces: Faces | None) -> Axes:
+def fit_axes(problem: Problem, sample: Sample, faces: Faces | None) -> Axes:
     """As vegas does: give each axis the marginal distribution of |f|, sample again, and repeat."""
-    dim, levels, settled = bench.dim, _quantiles(sample), 0
+    dim, levels, settled = problem.dim, _quantiles(sample), 0
     for _ in range(12):
         # Half the points go far out along one axis, so that its tails are seen.
-        t, far = _normals(bench), 2.5
-        t[np.arange(len(t) // 2), bench.random.integers(dim, size=len(t) // 2)] *= far
+        t, far = _normals(problem), 2.5
+        t[np.arange(len(t) // 2), problem.random.integers(dim, size=len(t) // 2)] *= far
         widened = logsumexp(t**2 * (1 - far**-2) / 2, 1) - np.log(dim * far)
         z, log_weights = stretch(levels, t)
         log_weights = log_weights.sum(1) - np.logaddexp(0, widened)
-        share, sample = sample.share, _weighted(bench, z, log_weights, None if faces is None else faces.gaps)
+        share, sample = sample.share, _weighted(problem, z, log_weights, None if faces is None else faces.gaps)
         settled = settled + 1 if _TEMPERED < sample.share < 1.1 * share else 0
         levels = _quantiles(sample) if sample.share else levels
         if settled == 2:

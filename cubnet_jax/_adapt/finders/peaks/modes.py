@@ -9,17 +9,21 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, ndtr, ndtri
 
-from .._engine.integrand import Integrand, halves
-from .._engine.pullback import in_coordinates
-from .._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow
-from .bench import Bench
+from ...._engine.integrand import Integrand, halves
+from ...._engine.pullback import in_coordinates
+from ...._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow
+from ...budget import GRADIENT, power_of_two
+from ...problem import Problem
 from .climb import Peak, Slope, climb, fit
 
 # Above this dimension a full covariance costs more than most integrands.
 MAX_DIM = 256
-_SCREEN, _STARTS, _MOST_ROUNDS = 1024, 32, 6
-# A term is a peak if its effective number of points is below this share of them.
-_CONCENTRATED = 0.05
+# Points of the screening: this share of the budget, within the next two numbers, and so many for each dimension.
+_SCREEN_SHARE, _LEAST_SCREEN, _MOST_SCREEN, _PER_AXIS = 1 / 32, 16, 1024, 128
+# Climbs go in batches, and one is given so many evaluations, which leaves most for the fits.
+_BATCH, _STARTS, _MOST_ROUNDS, _CLIMB = 4, 32, 6, 1024
+# A term is a peak if its effective number of points is below this share of them, or below the second number.
+_CONCENTRATED, _ONE_POINT = 0.05, 1.3
 MOST_PEAKS = 63
 
 
@@ -34,9 +38,10 @@ class Screening(NamedTuple):
         return combined(self.logs)
 
 
-def screen(bench: Bench) -> Screening:
-    z = bench.random.normal(size=(min(_SCREEN, 8 * bench.sampler().size), bench.dim))
-    return Screening(z, bench.log_sizes(z))
+def screen(problem: Problem) -> Screening:
+    most = min(_SCREEN_SHARE * problem.budget.left, _MOST_SCREEN, _PER_AXIS * problem.dim)
+    z = problem.random.normal(size=(power_of_two(max(most, _LEAST_SCREEN)), problem.dim))
+    return Screening(z, problem.log_sizes(z))
 
 
 def combined(logs: np.ndarray, log_weights: np.ndarray | float = 0.0) -> np.ndarray:
@@ -55,35 +60,50 @@ def effective_share(logs: np.ndarray) -> np.ndarray:
         return weights.sum(0) ** 2 / (weights**2).sum(0) / len(logs)
 
 
-def has_pole(bench: Bench, screening: Screening) -> bool:
+def has_pole(problem: Problem, screening: Screening) -> bool:
     """Whether |f| on the cube still grows as ever smaller boxes close in on its largest value."""
     centre, tops = ndtr(screening.z[np.argmax(screening.total)]), []
     entry = int(np.argmin(np.nan_to_num(effective_share(screening.logs), nan=1)))
     for size in 0.25 * 0.125 ** np.arange(5):
-        points = np.clip(centre + size * bench.random.uniform(-1, 1, screening.z.shape), size / 16, 1 - size / 16)
-        logs = np.nan_to_num(bench.log_sizes(ndtri(points))[:, entry], nan=-np.inf, posinf=1e4, neginf=-np.inf)
+        points = np.clip(centre + size * problem.random.uniform(-1, 1, screening.z.shape), size / 16, 1 - size / 16)
+        logs = np.nan_to_num(problem.log_sizes(ndtri(points))[:, entry], nan=-np.inf, posinf=1e4, neginf=-np.inf)
         centre = points[np.argmax(logs)]
         tops.append(logs.max())
     return bool(np.isfinite(tops[-3]) and tops[-1] > tops[-3] + 0.7)
 
 
-def find_peaks(bench: Bench, screening: Screening) -> list[Peak]:
-    """Normal fits to the modes of every concentrated term, the heaviest of each first."""
-    if bench.dim > MAX_DIM:
-        return []
-    terms = _terms_of(bench.integrand)
+class Concentrated(NamedTuple):
+    """The terms of f, and those of them that a few points of the screening carry."""
+
+    terms: "_Terms"
+    logs: np.ndarray  # (n, terms)
+    chosen: np.ndarray
+    hidden: bool  # whether one point alone carries a term that f's own values do not show
+
+
+def concentrated(problem: Problem, screening: Screening) -> Concentrated | None:
+    if problem.dim > MAX_DIM:
+        return None
+    terms, count = _terms_of(problem.integrand), len(screening.z)
+    limit, shown = max(_CONCENTRATED, _ONE_POINT / count), effective_share(screening.logs)
     # Unless the trace shows more than one term, the values at hand tell as much and need no compilation.
     plain = not hides_terms(*terms) and not (any(may_underflow(terms.traced)) and np.isinf(screening.logs).any())
-    if plain and not np.any(effective_share(screening.logs) < _CONCENTRATED):
-        return []
-    if count_terms(*terms) == 0:
-        return []
-    bench.spend(len(screening.z))
-    logs = np.asarray(_log_terms(*terms, screening.z.astype(bench.dtype)), np.float64)
+    if (plain and not np.any(shown < limit)) or count_terms(*terms) == 0:
+        return None
+    problem.budget.spend(count)
+    logs = np.asarray(_log_terms(*terms, screening.z.astype(problem.dtype)), np.float64)
+    shares = effective_share(logs)
+    hidden = not plain and bool(np.any(shares < _ONE_POINT / count))
+    return Concentrated(terms, logs, np.flatnonzero(shares < limit), hidden) if np.any(shares < limit) else None
+
+
+def find_peaks(problem: Problem, screening: Screening, found: Concentrated) -> list[Peak]:
+    """Normal fits to the modes of every concentrated term, the heaviest of each first."""
     peaks: list[Peak] = []
-    for term in np.flatnonzero(effective_share(logs) < _CONCENTRATED):
-        slope = _slope(bench, terms, int(term))
-        for peak in _modes(bench, slope, screening.z, logs[:, term]):
+    starts = int(np.clip(power_of_two(problem.budget.left / len(found.chosen) / _CLIMB), _BATCH, _STARTS))
+    for term in found.chosen:
+        slope = _slope(problem, found.terms, int(term), len(screening.z))
+        for peak in _modes(problem, slope, screening.z, found.logs[:, term], starts):
             if not any(_alike(peak, other) for other in peaks):
                 peaks.append(peak)
     return peaks
@@ -103,17 +123,17 @@ def _terms_of(integrand: Integrand) -> _Terms:
     return _Terms(traced, (traits.scaled,) * len(traced.outputs))
 
 
-def _modes(bench: Bench, slope: Slope, z: np.ndarray, logs: np.ndarray) -> list[Peak]:
+def _modes(problem: Problem, slope: Slope, z: np.ndarray, logs: np.ndarray, starts: int) -> list[Peak]:
     """Climb from the best points and from others, until a round finds nothing new that has weight."""
     order = np.argsort(-np.nan_to_num(logs, nan=-np.inf))
     best, others = (
-        order[: _STARTS // 4],
-        bench.random.permutation(order[_STARTS // 4 : max(np.isfinite(logs).sum(), _STARTS)]),
+        order[: starts // 4],
+        problem.random.permutation(order[starts // 4 : max(np.isfinite(logs).sum(), starts)]),
     )
-    queue, negligible = np.concatenate([best, others]), np.log(bench.eps.min())
+    queue, negligible = np.concatenate([best, others]), np.log(problem.eps.min())
     peaks: list[Peak] = []
-    for start in range(0, min(len(queue), _MOST_ROUNDS * _STARTS), _STARTS):
-        ends, heights = climb(slope, z[queue[start : start + _STARTS]])
+    for start in range(0, min(len(queue), _MOST_ROUNDS * starts), starts):
+        ends, heights = climb(slope, z[queue[start : start + starts]])
         known, waiting = len(peaks), np.isfinite(heights)
         for peak in peaks:
             waiting &= peak.distance(ends) > 2
@@ -137,27 +157,27 @@ def _alike(one: Peak, other: Peak) -> bool:
     return bool(other.distance(one.mean[None])[0] < 1 and np.abs(np.log(widths)).max() < 0.3)
 
 
-def _slope(bench: Bench, terms: _Terms, term: int) -> Slope:
+def _slope(problem: Problem, terms: _Terms, term: int, block: int) -> Slope:
     """By automatic differentiation if f has it, and else by differences."""
 
     def by_derivatives(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        padded = np.pad(z, ((0, -len(z) % _STARTS), (0, 0)), mode="edge").astype(bench.dtype)
-        bench.spend(len(padded))
-        parts = [_gradients(*terms, part, np.int32(term)) for part in padded.reshape(-1, _STARTS, bench.dim)]
+        padded = np.pad(z, ((0, -len(z) % _BATCH), (0, 0)), mode="edge").astype(problem.dtype)
+        problem.budget.spend(GRADIENT * len(padded))
+        parts = [_gradients(*terms, part, np.int32(term)) for part in padded.reshape(-1, _BATCH, problem.dim)]
         height, gradient = (np.concatenate(leaf)[: len(z)].astype(np.float64) for leaf in zip(*parts, strict=True))
         return height - (z**2).sum(-1) / 2, gradient - z
 
     def by_differences(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        step = bench.eps.max() ** 0.4
-        moved = (z[:, None] + step * np.eye(bench.dim + 1, bench.dim, -1)).reshape(-1, bench.dim)
-        padded = np.pad(moved, ((0, -len(moved) % _SCREEN), (0, 0)), mode="edge").astype(bench.dtype)
-        bench.spend(len(padded))
-        logs = np.concatenate([_log_terms(*terms, part)[:, term] for part in padded.reshape(-1, _SCREEN, bench.dim)])
+        step = problem.eps.max() ** 0.4
+        moved = (z[:, None] + step * np.eye(problem.dim + 1, problem.dim, -1)).reshape(-1, problem.dim)
+        padded = np.pad(moved, ((0, -len(moved) % block), (0, 0)), mode="edge").astype(problem.dtype)
+        problem.budget.spend(len(padded))
+        logs = np.concatenate([_log_terms(*terms, part)[:, term] for part in padded.reshape(-1, block, problem.dim)])
         logs = logs[: len(moved)].astype(np.float64).reshape(len(z), -1)
         return logs[:, 0] - (z**2).sum(-1) / 2, (logs[:, 1:] - logs[:, :1]) / step - z
 
     try:
-        _gradients.lower(*terms, np.zeros((_STARTS, bench.dim), bench.dtype), np.int32(term))
+        _gradients.eval_shape(*terms, np.zeros((_BATCH, problem.dim), problem.dtype), np.int32(term))
     except Exception:  # f has traced already, so only its derivative is missing, which has no common type.
         return by_differences
     return by_derivatives

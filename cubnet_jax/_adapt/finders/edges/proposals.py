@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.edges import surfaces
-from .._engine.edges.jumps import notable
-from .._maps.cascade import Cascade
-from .._maps.cut import Cut
-from .._maps.split import Split
-from .._tracing import Traced, layout, switches
+from ...._engine.edges import surfaces
+from ...._engine.edges.jumps import notable
+from ...._maps.cascade import Cascade
+from ...._maps.cut import Cut
+from ...._maps.split import Split
+from ...._tracing import Traced, layout, switches
 from .lines import cuts_along, line_evaluations
 
 # With more switches than this, f is rough everywhere and no few edges hold its error.

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import random
-from .._base.arrays import matmul
-from .._base.normal import normal_quantile
-from .._engine.edges import surfaces
-from .._engine.edges.jumps import notable
-from .._maps.cut import Cut
-from .._maps.roots import line_ends
-from .._tracing import Traced, layout, switches
+from ...._base import random
+from ...._base.arrays import matmul
+from ...._base.normal import normal_quantile
+from ...._engine.edges import surfaces
+from ...._engine.edges.jumps import notable
+from ...._maps.cut import Cut
+from ...._maps.roots import line_ends
+from ...._tracing import Traced, layout, switches
 
 _LINES, _GRID, _ROOTS, _MOST_EDGES, _MOST_STEPS = 32, 49, 32, 4, 12
 # Nodes on a piece where f varies, in a lean and a rich cut. Each cut then fills up to a power of two.

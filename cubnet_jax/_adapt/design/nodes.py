@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._engine.bound.bias import LEAST_ANCHORS, fine_points, fine_rules
-from .._maps.learnt import Map
-from .._nets.gauss import gaussian_nodes, legendre_nodes
-from .._nets.nodes import Nodes, kuperberg_nodes, orthonormal, scores
-from .._nets.spectral import DEGREE
-from .bench import Bench
+from ..._engine.bound.bias import LEAST_ANCHORS, fine_points, fine_rules
+from ..._engine.bound.terms import shortfall
+from ..._maps.learnt import Map
+from ..._nets.gauss import gaussian_nodes, legendre_nodes
+from ..._nets.nodes import Nodes, kuperberg_nodes, orthonormal, scores
+from ..._nets.spectral import DEGREE
+from ..problem import Problem
 
 # A whole ladder is measured at once if that takes no more points than this.
 _AT_ONCE = 2**14
 _CHUNK_ENTRIES = 2**22
 _HERMITE = 6
+# A run has at least about so many anchors, among which its bound allows for a few unseen ones.
+_RUN_ANCHORS = 32
 # A derivative may have this many times the value's relative bias, or this relative bias.
 _DERIVATIVE_SLACK, _DERIVATIVE_FLOOR = 30, 1e-6
 
@@ -59,13 +62,17 @@ def heavy_ladder(gaussian: bool, top: int) -> list[Nodes]:
 class AxisBias:
     """Errors of sets of nodes on lines through a few anchors, measured when they are first asked for."""
 
-    def __init__(self, bench: Bench, maps: tuple[Map, ...]) -> None:
-        self.bench, self.maps, self.gaussian = bench, maps, bench.sampler(maps).gaussian
-        uniform = bench.uniform(LEAST_ANCHORS if bench.dim * bench.sampler(maps).cost <= 128 else LEAST_ANCHORS // 2)
+    def __init__(self, problem: Problem, maps: tuple[Map, ...]) -> None:
+        self.problem, self.maps, self.gaussian = problem, maps, problem.sampler(maps).gaussian
+        uniform = problem.uniform(
+            LEAST_ANCHORS if problem.dim * problem.sampler(maps).cost <= 128 else LEAST_ANCHORS // 2
+        )
         self.anchors = ndtri(uniform) if self.gaussian else uniform
-        points = fine_points(6 if bench.dim <= 12 else 4, self.gaussian)
-        self._fine = fine_rules(points, len(uniform), self.gaussian, bench.dtype)
-        self._cost = len(uniform) * bench.sampler(maps).cost  # of one point on the lines of an axis
+        points = fine_points(6 if problem.dim <= 12 else 4, self.gaussian)
+        self._fine = fine_rules(points, len(uniform), self.gaussian, problem.dtype)
+        self._cost = (
+            len(uniform) * problem.sampler(maps).cost * (1 + (problem.nudged is not None))
+        )  # of one point on the lines of an axis
         self._hermite: dict[int, np.ndarray] = {}  # (anchors, degree, entries)
         self._sizes = np.zeros(0)  # the means of |values| at the anchors
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
@@ -78,14 +85,17 @@ class AxisBias:
         The weighted nodes may have so many ``digits`` in all, and new measurements take about so many ``evaluations``.
         """
         everything = [(j, nodes) for j, ladder in enumerate(ladders) for nodes in (None, *ladder)]
-        if self._cost * sum(self._rule(nodes)[0].shape[1] for _, nodes in everything) <= _AT_ONCE:
+        if self._cost * sum(self._rule(nodes)[0].shape[1] for _, nodes in everything) <= min(_AT_ONCE, evaluations):
             self._measure(everything)
         climb = _Climb(ladders, np.zeros(len(ladders), int), digits, evaluations)
         while True:
             with np.errstate(all="ignore"):
                 errors = self._errors(climb.nodes) / self._limits(allowed)
                 total = errors.sum(0)
-                shares = np.nan_to_num(abs(total.mean(0)) + total.std(0, ddof=1) / len(total) ** 0.5, nan=np.inf)
+                unseen = shortfall(total, self._noise(allowed), np.inf) * len(total) / _RUN_ANCHORS
+                shares = np.nan_to_num(
+                    abs(total.mean(0)) + total.std(0, ddof=1) / len(total) ** 0.5 + unseen, nan=np.inf
+                )
                 blame = np.sqrt((abs(errors) ** 2).mean(1)).max(1, initial=0)
             if np.all(shares <= 1) or not np.isfinite(blame).all() or not self._raise(climb, blame):
                 own, changes = shares[: len(allowed)], shares[len(allowed) :]
@@ -108,31 +118,33 @@ class AxisBias:
                     room, climb.evaluations, raised = room - needed, climb.evaluations - cost, True
         return raised
 
-    def _limits(self, allowed: np.ndarray) -> np.ndarray:
-        """For the entries, and for their changes under a nudge of the arguments.
+    def _noise(self, allowed: np.ndarray) -> np.ndarray:
+        """The rounding of a line, over the limits."""
+        return np.resize(self.problem.eps * self.magnitude, len(self._sizes)) / self._limits(allowed)
 
-        An axis that f ignores at these arguments may carry all of a derivative in them.
-        """
-        if self.bench.nudged is None:
+    def _limits(self, allowed: np.ndarray) -> np.ndarray:
+        """For the entries, and for their changes under a nudge of the arguments."""
+        if self.problem.nudged is None:
             return allowed
         own, change = np.split(self._sizes, 2)
         share = np.fmax(_DERIVATIVE_SLACK * allowed / np.where(own > 0, own, np.inf), _DERIVATIVE_FLOOR)
-        return np.append(allowed, np.maximum(share * change + 8 * self.bench.eps * own, 1e-300))
+        return np.append(allowed, np.maximum(share * change + 8 * self.problem.eps * own, 1e-300))
 
-    def _values(self, points: np.ndarray) -> np.ndarray:
-        values = self.bench.values(points, self.maps)
-        if self.bench.nudged is None:
-            return values
-        with np.errstate(invalid="ignore"):
-            changes = self.bench.values(points, self.maps, integrand=self.bench.nudged) - values
-        return np.hstack([values, np.where(np.isfinite(changes), changes, 0)])
+    @property
+    def magnitude(self) -> np.ndarray:
+        return self._sizes[: len(self.problem.eps)]
+
+    @property
+    def price(self) -> int:
+        """The evaluations that are needed before any nodes can be chosen."""
+        return 0 if self._means else self._cost * self.problem.dim * (self._fine[0].shape[1] + 8)
 
     def shapes(self, scales: np.ndarray) -> np.ndarray:
         """The variance of the Hermite parts of degree 1, 2, ... along each axis, over that of the derivative."""
-        self._measure([(j, None) for j in range(self.bench.dim)])
+        self._measure([(j, None) for j in range(self.problem.dim)])
         with np.errstate(all="ignore"):
             parts = np.array(
-                [(abs(self._hermite[j][..., : len(scales)] / scales) ** 2).sum((0, 2)) for j in range(self.bench.dim)]
+                [(abs(self._hermite[j][..., : len(scales)] / scales) ** 2).sum((0, 2)) for j in range(self.problem.dim)]
             )
             parts = np.nan_to_num(parts / (parts @ np.arange(1, _HERMITE + 1))[:, None], posinf=0)
         return np.pad(parts + 1e-6 * np.eye(1, _HERMITE), ((0, 0), (0, DEGREE - _HERMITE)))
@@ -162,14 +174,16 @@ class AxisBias:
             chunk.append(((j, _name(nodes)), line, weights))
             if k == len(missing) - 1 or sum(line.size for _, line, _ in chunk) > _CHUNK_ENTRIES:
                 points = np.concatenate([self.anchors[:, None], *(line for _, line, _ in chunk)], 1)
-                values = self._values(points.reshape(-1, dim)).reshape(count, points.shape[1], -1)
+                x = points.reshape(-1, dim)
+                values = self.problem.with_changes(self.problem.values(x, self.maps), x, self.maps)
+                values = values.reshape(count, points.shape[1], -1)
                 self._sizes = np.nan_to_num(abs(values[:, 0]).mean(0))
                 ends = np.cumsum([1, *(line.shape[1] for _, line, _ in chunk)])
                 with np.errstate(all="ignore"):
                     for (name, _, weights), start, end in zip(chunk, ends, ends[1:], strict=False):
                         # About the value at the anchor, which keeps the rounding of the weights out.
                         terms = (values[:, start:end] - values[:, :1]) * weights[..., None]
-                        far = self.gaussian & (weights[..., None] < self.bench.eps.min()) & ~np.isfinite(terms)
+                        far = self.gaussian & (weights[..., None] < self.problem.eps.min()) & ~np.isfinite(terms)
                         terms = np.where(far, 0, terms)
                         self._means[name] = terms.sum(1)
                         if self.gaussian and not name[1]:
@@ -177,6 +191,17 @@ class AxisBias:
                                 orthonormal(self._fine[0], _HERMITE, True)[1:].swapaxes(0, 1) @ terms
                             )
                 chunk = []
+
+
+def describe_nodes(nodes: list[Nodes]) -> str:
+    weighted = [one.p for one in nodes if one.weights is not None]
+    equal = [one.p for one in nodes if one.weights is None]
+
+    def span(digits: list[int]) -> str:
+        return f"p={min(digits)}" + f" to {max(digits)}" * (max(digits) > min(digits))
+
+    parts = [f"Gauss nodes of {span(weighted)} on {len(weighted)} ax{'ie'[len(weighted) > 1]}s"] if weighted else []
+    return ", ".join(parts + ([span(equal) + " on the rest" * bool(weighted)] if equal else []))
 
 
 def _weighted_digits(nodes: Nodes) -> int:

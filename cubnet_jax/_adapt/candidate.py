@@ -1,0 +1,176 @@
+"""A way to make a rule of any size, and the error to expect of it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.bound.terms import student
+from .._engine.bound.verdict import Evidence
+from .._engine.rule import Rule
+from .._engine.run import conclude, count_work, used_m
+from .._engine.sums.moments import Moments
+from .._engine.sums.stream import MAX_M
+from .._maps.learnt import Map
+from .._nets.sobol import sobol
+from .coordinates import Coordinates
+from .problem import Problem
+from .sampler import Evaluate
+
+# A rate is measured over the doublings since a candidate's first trial. What was assumed counts as so many.
+_ASSUMED_DOUBLINGS = 3
+# A run that fell short is not expected to improve faster than the candidate's rate and this.
+_HOPE = 0.25
+# A bias of this share of the RMSE of one replicate counts as much as that RMSE: the mean of 32 has 0.18 of it,
+# and the bias is an upper estimate.
+BIAS_SHARE = 0.25
+
+
+class Target(NamedTuple):
+    """The run that a rule is wanted for."""
+
+    evaluations: int
+    replicates: int
+    m: int | None = None  # the size of the net, if the caller has fixed it
+    goal: np.ndarray | float = 0.0  # for each entry, a standard error that is small enough
+
+
+class Sample(NamedTuple):
+    """Independent estimates, each from ``2**m`` evaluations."""
+
+    m: int
+    values: np.ndarray  # (count, entries)
+    magnitude: np.ndarray  # the mean of |f|
+
+    @property
+    def rmse(self) -> np.ndarray:
+        """Of one estimate; infinite if f was not finite."""
+        unit = np.maximum(np.nan_to_num(self.magnitude), np.finfo(float).tiny)
+        with np.errstate(all="ignore"):
+            rmse = unit * np.std((self.values - self.values[0]) / unit, axis=0, ddof=1)
+        return np.where(np.isfinite(self.values).all(0), np.nan_to_num(rmse, nan=np.inf), np.inf)
+
+    def noise(self) -> np.ndarray:
+        """What its mean is all but sure to be within."""
+        return student(len(self.values), 0.9999) * self.rmse / len(self.values) ** 0.5
+
+
+class Candidate:
+    """Scrambled Sobol' in some coordinates. Other kinds override what differs."""
+
+    rate = 1.0  # binary digits gained for each doubling of the net, until more is known
+    handicap = 1.5  # the variance of a linear scramble comes from rare large errors, which a short trial does not meet
+    bias: np.ndarray | float = 0.0  # an upper estimate for its latest rule, for each entry
+    biased = False
+    span: np.ndarray | float = 0.0  # the range of the values that it has seen
+    usable = 1.0  # the share of a run's evaluations that its bound leaves to the replicates
+
+    def __init__(
+        self, problem: Problem, coordinates: Coordinates, name: str = "Sobol'", maps: tuple[Map, ...] = ()
+    ) -> None:
+        """``maps`` follow those of the coordinates."""
+        self.problem, self.coordinates = problem, coordinates
+        self.name, self.maps = name + coordinates.describe(), coordinates.maps + maps
+        self.samples: list[Sample] = []  # one for each size
+        self.failed: tuple[int, np.ndarray | float] | None = (
+            None  # the evaluations and the error of a run that fell short
+        )
+
+    def rule(self, m: int) -> Rule:
+        """The rule with ``2**m`` points."""
+        return Rule(sobol(self.problem.dim, m))._replace(maps=self.maps)
+
+    def size(self, target: Target) -> int:
+        """The largest m that the target allows."""
+        return (
+            min(max(int(self.usable * target.evaluations) // target.replicates, 1).bit_length() - 1, MAX_M)
+            if target.m is None
+            else target.m
+        )
+
+    def prepare(self, target: Target) -> tuple[Rule, int]:
+        """The rule for a run, and the evaluations left for it. This may spend some, and change the forecast."""
+        return self.rule(self.size(target)), target.evaluations
+
+    def evaluator(self) -> Evaluate | None:
+        """What evaluates the points of the prepared rule, if that is not f alone."""
+        return None
+
+    @property
+    def stands_for_coordinates(self) -> bool:
+        """Whether it adds nothing to them."""
+        return type(self) is Candidate and self.maps == self.coordinates.maps
+
+    @property
+    def sample(self) -> Sample:
+        return self.samples[-1]
+
+    def replicates_at(self, m: int) -> int:
+        """How many estimates say how it does at this size."""
+        return len(self.sample.values) * (self.sample.m >= m)
+
+    def measure(self, m: int, count: int) -> None:
+        """Run at least so many more replicates, of ``2**m`` evaluations or else of the size that it has reached."""
+        sampler = self.problem.sampler(self.maps)
+        m = max(m, (sampler.cost - 1).bit_length() + 1, *(sample.m for sample in self.samples))
+        self.record(m, self.problem.moments(self.rule(m), max(count, sampler.multiple >> used_m(m, sampler.cost))))
+
+    def record(self, m: int, moments: list[Moments]) -> None:
+        """Take in replicates, unless it has larger ones."""
+        values, sizes = self.problem.replicates(moments)
+        magnitude = np.nan_to_num(sizes.mean(0), posinf=0)
+        self.span = np.fmax(self.span, self.problem.spans(moments))
+        if self.samples and self.sample.m == m:
+            before = self.samples.pop()
+            values, magnitude = np.concatenate([before.values, values]), (before.magnitude + magnitude) / 2
+        if not self.samples or self.sample.m < m:
+            self.samples.append(Sample(m, values, magnitude))
+
+    def look(self, m: int) -> list[Moments]:
+        """Enough replicates to judge the tails by, which earns or costs the coordinates their credit."""
+        rule, integrand = (
+            self.rule(max(m, (self.problem.sampler(self.maps).cost - 1).bit_length())),
+            self.problem.integrand,
+        )
+        moments = self.problem.moments(rule, 32)
+        work = count_work(integrand, rule, 32, 0)._replace(plateaus=0)
+        run = conclude(integrand, rule, Evidence(moments), work, 0.95)
+        self.coordinates.note(run.result.success, run.heavy)
+        return moments
+
+    def forecast(self, target: Target) -> np.ndarray:
+        """The standard error of each entry in the target's run, bias apart."""
+        error = self._extrapolated(target)
+        if self.failed is not None:
+            error = np.fmax(error, self.failed[1] * (self.failed[0] / target.evaluations) ** (self.rate + _HOPE))
+        return np.hypot(error, self.problem.eps * self.sample.magnitude / 2 / target.replicates**0.5)
+
+    def expected_bias(self, target: Target) -> np.ndarray | float:
+        return 0.0
+
+    def _extrapolated(self, target: Target) -> np.ndarray:
+        first, last, rate = self.samples[0], self.sample, self.rate
+        with np.errstate(all="ignore"):
+            gained = np.log2(first.rmse / last.rmse)
+            rates = (_ASSUMED_DOUBLINGS * rate + gained) / (_ASSUMED_DOUBLINGS + last.m - first.m)
+            rates = np.clip(np.where(np.isfinite(rates), rates, rate), 0.5, rate + 0.5)
+        m = self.size(target)
+        count = (
+            target.replicates
+            if target.m is not None
+            else max(self.usable * target.evaluations / 2**m, target.replicates)
+        )
+        error = last.rmse * 2 ** (rates * (last.m - m)) / math.sqrt(count)
+        # A costly f is not searched for its jumps, so they are taken to be as high as its range.
+        blind = self.problem.costly and self.problem.traits.may_jump and not self.coordinates.follows_edges
+        return error + unseen_step(self.span, count * 2**m) if blind else error
+
+
+def unseen_step(height: np.ndarray | float, points: np.ndarray | float) -> np.ndarray | float:
+    """What the bound adds for a step that no point has met, as a standard error."""
+    return 1.5 * height / points
+
+
+def look_size(evaluations: float) -> int:
+    """The m for `Candidate.look` within about so many evaluations. Beyond 10, the tails show no better."""
+    return int(np.clip(math.log2(max(evaluations / 32, 1)), 2, 10))

@@ -1,0 +1,52 @@
+"""A change of variables that rules may be built on, and what is known of f under it."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._maps.learnt import Map
+from .design.gradients import Gradients
+
+
+class Rare(NamedTuple):
+    """Regions where f is known to have mass, and that few points hit."""
+
+    chances: np.ndarray  # (regions,): a run sees those whose chances add up to one over its points
+    masses: np.ndarray  # (regions, entries)
+    beyond_edges: bool = False  # whether lines that cross every edge reach them
+
+    def unseen(self, points: float) -> np.ndarray:
+        order = np.argsort(-(self.masses.max(1, initial=0) / np.maximum(self.chances, 1e-300)))
+        return self.masses[order][np.cumsum(self.chances[order]) * points < 1].sum(0)
+
+
+@dataclass(eq=False)
+class Coordinates:
+    """Without maps, those that f came in."""
+
+    maps: tuple[Map, ...] = ()
+    # Whether nodes or a polynomial may follow. Splines and splits are not smooth enough, and under most mixtures the
+    # bias comes from thin shells that the lines of the bound seldom cross.
+    smooth: bool = True
+    rare: list[Rare] = field(default_factory=list)
+    # Runs whose tails passed, less those whose tails failed. A tail near the limit passes now and then.
+    credit: int = 0
+    heavy: bool = False  # whether a tail widened the bound of the last of them
+    gradients: Gradients | None = None  # in normal coordinates, once they are known
+
+    @property
+    def follows_edges(self) -> bool:
+        return any(one.follows_edges for one in self.maps)
+
+    def note(self, resolved: bool, heavy: bool) -> None:
+        """Take in what a run has shown of the tails. Old failures are forgiven, so that chance ones do not last."""
+        self.credit, self.heavy = max(self.credit + 1 if resolved else min(self.credit, 1) - 1, -2), heavy
+
+    def unseen(self, points: float) -> np.ndarray | float:
+        """The mass that a run of so many points would miss."""
+        return sum((one.unseen(points) for one in self.rare), 0.0)
+
+    def describe(self) -> str:
+        """A phrase to follow the name of a rule."""
+        return "".join(f" on {one.describe()}" for one in self.maps[-1:])

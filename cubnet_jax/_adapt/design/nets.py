@@ -1,0 +1,78 @@
+"""Nets for given rates of change along the axes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._nets import design
+from ..._nets.net import DigitalNet, interlace, make_net, strings
+from ..._nets.nodes import Nodes, scores
+from ..._nets.sobol import sobol
+from ..._nets.spectral import Group, node_groups, spectral_net
+
+# A coordinate's first digits are designed together; the rest weigh too little to interact with them.
+_GROUPED = 7
+
+
+class Model(NamedTuple):
+    """The arguments of a design. No one model fits every integrand, so the race compares several."""
+
+    gamma: np.ndarray
+    curvature: np.ndarray | None  # the rate of further derivatives along each coordinate, if it is not gamma
+    antithetic: bool
+    shapes: np.ndarray | None = None  # in normal coordinates, in place of the curvature; see `node_groups`
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return (
+            self.gamma.tobytes(),
+            self.curvature is None,
+            self.antithetic,
+            self.shapes is None or self.shapes.tobytes(),
+        )
+
+
+def sorted_sobol(weights: np.ndarray, m: int, interlaced: bool = False) -> DigitalNet:
+    """Sobol's net, or that of order 2, with its first and best coordinates given to the largest weights."""
+    weights = np.repeat(weights, 1 + interlaced)
+    net = sobol(len(weights), m)
+    net = make_net(np.asarray(strings(net).columns)[np.argsort(np.argsort(-weights, kind="stable"))], net.rows)
+    return interlace(net, 2) if interlaced else net
+
+
+def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> DigitalNet:
+    """Of ``2**m`` points, designed in its first ``2**used``."""
+    dim, gamma = len(model.gamma), np.clip(model.gamma, 1e-12, 32)
+    curvature = None if model.curvature is None else np.clip(model.curvature, 1e-12, 32)
+    if nodes is not None and scores(nodes[0]) is not None:
+        groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature, model.shapes)
+    else:
+        gamma = design.tempered(gamma, design.digit_amplitudes(None), used)
+        weighted = [j for j, one in enumerate(nodes or ()) if one.weights is not None]
+        bends = None if curvature is None else curvature[weighted]
+        heavy = node_groups([nodes[j] for j in weighted if nodes], gamma[weighted], bends)
+        groups = [group._replace(coordinate=weighted[group.coordinate]) for group in heavy]
+        light = {j: design.digit_amplitudes(nodes and nodes[j]) for j in np.argsort(-gamma) if j not in weighted}
+        groups += _linear_groups(light, gamma, curvature)
+    net = spectral_net(groups, dim, used, model.antithetic)
+    return make_net(np.pad(np.asarray(strings(net).columns), ((0, 0), (0, m - used), (0, 0))), net.rows)
+
+
+def _linear_groups(amplitudes: dict[int, np.ndarray], gamma: np.ndarray, curvature: np.ndarray | None) -> list[Group]:
+    """For nodes that are linear in their digits, as in `design`. Without a curvature each digit is a group.
+
+    With one, a coordinate's sets of digits have the weights for that rate, times a factor that restores those of
+    single digits.
+    """
+    grouped, singles = [], []
+    for j, steps in amplitudes.items():
+        weights, first = np.tanh(gamma[j] * steps) ** 2, 0
+        if curvature is not None:
+            curved, first, spectrum = np.tanh(curvature[j] * steps) ** 2, min(len(steps), _GROUPED), np.ones(1)
+            for weight in curved[:first]:
+                spectrum = np.concatenate([spectrum, weight * spectrum])
+            spectrum[1:] *= weights[0] / curved[0]
+            grouped.append(Group(j, 0, spectrum))
+        pairs = np.stack([np.ones_like(weights), weights], 1)
+        singles += [Group(j, digit, pairs[digit]) for digit in range(first, len(steps))]
+    return grouped + sorted(singles, key=lambda group: -group.spectrum[1])

@@ -1,0 +1,146 @@
+"""Ways to make a net of any size, and the candidates that follow them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._engine.pullback import total_cost
+from ..._engine.rule import Rule
+from ..._engine.run import count_work, used_m
+from ..._maps.learnt import Map
+from ..._nets.gauss import midpoint_nodes
+from ..._nets.nodes import Nodes, kuperberg_nodes
+from ..._nets.sobol import sobol
+from ..budget import OutOfBudgetError
+from ..candidate import BIAS_SHARE, Candidate, Target
+from ..coordinates import Coordinates
+from ..problem import Problem
+from ..sampler import MAX_P
+from .nets import Model, designed_net, sorted_sobol
+from .nodes import AxisBias, Choice, describe_nodes, heavy_ladder, light_ladder
+
+
+class Recipe(NamedTuple):
+    """A rule but for its size and the number of its nodes."""
+
+    name: str
+    maps: tuple[Map, ...]  # after those of the coordinates
+    order: np.ndarray  # the coordinates' importance
+    model: Model | None = None  # without one the net is Sobol's
+    heavy: int | None = None  # so many coordinates get weighted nodes, and the rest equal ones; None for no nodes
+    interlaced: bool = False
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """Its name, unless it has a model; then all else that tells it apart."""
+        return (self.name if self.model is None else self.model.identity, self.maps, self.heavy)
+
+
+class Designed(Candidate):
+    """A net made for f, with plain digits."""
+
+    hoped: np.ndarray  # for nodes, the standard error that they were first chosen for
+
+    def __init__(self, problem: Problem, coordinates: Coordinates, recipe: Recipe) -> None:
+        super().__init__(problem, coordinates, recipe.name, recipe.maps)
+        self.recipe, self._rules = recipe, dict[int, Rule]()
+        if recipe.model is not None:
+            self.handicap, self.rate = 1.0, 1.1 + 0.3 * self.biased
+
+    def rule(self, m: int) -> Rule:
+        if m not in self._rules:
+            self._rules[m] = self._made(m)
+        return self._rules[m]
+
+    def nodes_at(self, m: int) -> tuple[bytes, ...]:
+        """What tells its nodes from others."""
+        return ()
+
+    def _made(self, m: int, nodes: list[Nodes] | None = None) -> Rule:
+        if self.recipe.model is None:
+            net = sorted_sobol(self.recipe.order, m, self.recipe.interlaced)
+        else:
+            net = designed_net(self.recipe.model, nodes, m, used_m(m, total_cost(self.maps)))
+        shared = nodes[0] if nodes and all(one is nodes[0] for one in nodes) else nodes
+        return Rule(net, shared, "lms" if self.recipe.model is None else "shift")._replace(maps=self.maps)
+
+
+class OnNodes(Designed):
+    """The same on the fewest nodes whose bias is small beside the error that is expected at each size."""
+
+    biased = True
+
+    def __init__(self, problem: Problem, coordinates: Coordinates, recipe: Recipe, lines: AxisBias) -> None:
+        super().__init__(problem, coordinates, recipe)
+        self.lines, self._choices = lines, dict[int, tuple[Choice, np.ndarray]]()
+        # The lines take some of a run, and a run across an edge is repeated without nodes.
+        self.usable = 0.8 if problem.traits.smooth or coordinates.follows_edges else 0.42
+
+    def choose(self, m: int, allowed: np.ndarray, target: Target) -> Choice | None:
+        """Nodes for this size with a bias of at most ``allowed``, or as near as those get that the target affords."""
+        top, recipe, gaussian = self._most_digits(target), self.recipe, self.lines.gaussian
+        if not top:
+            return None
+        # Coordinates that only shift the points along their line are periodic.
+        shifts = sum(one.shifts for one in self.maps)
+        ranks = np.argsort(np.argsort(-recipe.order[shifts:], kind="stable"))
+        light, heavy = light_ladder(gaussian, top), heavy_ladder(gaussian, top)
+        ladders = [[midpoint_nodes(p) for p in range(1, top + 1)]] * shifts
+        ladders += [heavy if rank < (recipe.heavy or 0) else light for rank in ranks]
+        spare = min(self.problem.budget.left, target.evaluations) / 8
+        choice = self.lines.choose(ladders, allowed, used_m(m, total_cost(self.maps)), spare)
+        if recipe.model is None:  # Sobol's net gains nothing from fewer digits
+            choice = choice._replace(nodes=[max(choice.nodes, key=lambda nodes: nodes.p)] * len(ladders))
+        self._choices[m], self._target = (choice, allowed), target
+        self.name, self.bias = (
+            f"{recipe.name}, {describe_nodes(choice.nodes)}{self.coordinates.describe()}",
+            choice.bias,
+        )
+        return choice
+
+    def nodes_at(self, m: int) -> tuple[bytes, ...]:
+        return tuple(one.values[:2].tobytes() for one in self._choices[m][0].nodes)
+
+    def _most_digits(self, target: Target) -> int:
+        """The largest p whose bias the target's run can afford to measure on lines."""
+        net = sobol(self.problem.dim, self.size(target))
+        for p in range(MAX_P, 0, -1):
+            rule = Rule(net, kuperberg_nodes(p))._replace(maps=self.maps)
+            work = count_work(self.problem.integrand, rule, target.replicates, None if target.m is not None else 0)
+            if work.lines and (target.m is not None or work.evaluations <= 0.97 * target.evaluations):
+                return p
+        return 0
+
+    def _made(self, m: int, nodes: list[Nodes] | None = None) -> Rule:
+        if m not in self._choices:
+            run = self._target._replace(evaluations=self._target.replicates << m, m=m)
+            self._choose_for(run, self._target._replace(evaluations=max(self._target.evaluations, 2 * run.evaluations)))
+        choice, _ = self._choices[m]
+        # It is marked as chosen in spite of this bias, or a few times it, which noise or other arguments may give.
+        magnitude = self.sample.magnitude if self.samples else self.lines.magnitude
+        share = np.max(choice.bias / np.where(magnitude > 0, magnitude, np.inf), initial=0)
+        return super()._made(m, choice.nodes)._replace(tolerated_bias=np.fmin(np.float64(10 * share), 0.01))
+
+    def _choose_for(self, run: Target, target: Target) -> None:
+        error = np.maximum(self.forecast(run), target.goal) * run.replicates**0.5
+        allowed = np.maximum(BIAS_SHARE * error / 2, self.problem.eps * self.sample.magnitude)
+        if self.choose(self.size(run), allowed, target) is None:
+            raise OutOfBudgetError
+
+    def prepare(self, target: Target) -> tuple[Rule, int]:
+        before, m = self.problem.budget.spent, self.size(target)
+        if target.m is None or m not in self._choices:
+            self._rules.pop(m, None)
+            with self.problem.budget.within(target.evaluations / 8 if target.m is None else np.inf):
+                self._choices.pop(m, None)
+                self._choose_for(target, target)
+        if m not in self._choices:
+            raise OutOfBudgetError
+        return self.rule(m), int(self.usable * target.evaluations) - (self.problem.budget.spent - before)
+
+    def expected_bias(self, target: Target) -> np.ndarray:
+        """More nodes are taken to keep pace with the error, unless these have already fallen behind."""
+        m = self.size(target)
+        known = m if m in self._choices else self.sample.m
+        choice, allowed = self._choices[known]
+        return choice.bias * np.where(choice.bias <= 2 * allowed, 2.0 ** (self.rate * (known - m)), 1)

@@ -1,0 +1,180 @@
+"""Growing a sparse grid where its next terms promise most."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ..._engine import control
+from ..._maps.surrogate import MAX_DEGREE, Index, Surrogate, by_order, eliminate, strides, sweeps
+from ..budget import power_of_two
+from ..sampler import Evaluate, Sampler
+
+# On a normal axis the knot of this degree is 11 deviations out, where many formulas overflow.
+_MAX_NORMAL_DEGREE = 40
+# The work of an interpolation goes with the sum of all degrees.
+_MOST_TOTAL_DEGREE = 2**19
+# Each batch adds this share to the grid. It is chosen in passes that take terms within a factor of the best.
+_GROWTH, _PASSES, _BAND = 0.3, 3, 30.0
+# The most of `Surrogate.spread`: a normal axis is then three times as wide.
+_MOST_SPREAD = 0.9
+# Products of terms and points that stay in the cache.
+CHUNK = 2**17
+
+
+@cache
+def leja_knots(gaussian: bool) -> np.ndarray:
+    """Each maximises the weighted product of its distances from those before. All are exact in float32.
+
+    The first is a little off the centre, where a symmetry of f would hide whole families of terms.
+    """
+    if gaussian:
+        x, knots = np.arange(-(2**14), 2**14) / 2**10, [0.125]
+        log_weight = -x * x / 4
+    else:
+        x, knots = np.round(2**22 * (1 - np.cos(np.pi * np.arange(8, 2**13 - 7) / 2**13))) / 2**23, [17 / 32]
+        log_weight = np.log(x * (1 - x)) / 2
+    with np.errstate(divide="ignore"):
+        for _ in range(_MAX_NORMAL_DEGREE if gaussian else MAX_DEGREE):
+            log_weight = log_weight + np.log(abs(x - knots[-1]))
+            knots.append(x[np.argmax(log_weight)])
+    return np.array(knots)
+
+
+class SparseGrid:
+    """``evaluate`` takes points (n, dim) to entries (n, entries), in units in which the entries count alike."""
+
+    def __init__(self, dim: int, gaussian: bool, evaluate: Callable[[np.ndarray], np.ndarray], eps: float) -> None:
+        self.gaussian, self.knots, self.evaluate, self.eps = gaussian, leja_knots(gaussian), evaluate, eps
+        self.degrees, self.keys = np.zeros((0, dim), np.uint8), np.zeros(0, np.uint64)
+        self.values: list[np.ndarray] = []
+        self.sizes = np.zeros(0)  # of the coefficients, as logarithms
+        self.barred = np.zeros(0, np.uint64)  # the keys of points where f is not finite
+        self.kept = np.zeros(0, bool)  # for each point that was evaluated, whether it is a term
+        self.finished = False
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def grow(self, size: int, multiple: int = 1) -> None:
+        """To at most ``size`` points, in batches of a ``multiple``, or until no term promises more than rounding."""
+        dim = self.degrees.shape[1]
+        if not len(self) and size > dim and not self.finished:
+            self._add(np.eye(dim + 1, dim, -1, np.uint8))
+        while len(self) and not self.finished and (room := (size - len(self)) // multiple * multiple) > 0:
+            count = -(-int(_GROWTH * len(self) + 8) // multiple) * multiple
+            degrees, _ = self._chosen(room if room < 1.5 * count else count, explore=True)
+            self.finished = not len(degrees)
+            if len(degrees):
+                self._add(degrees)
+
+    def _add(self, degrees: np.ndarray) -> None:
+        values, keys = self.evaluate(self.knots[degrees]), degrees @ strides(degrees.shape[1])
+        good = np.isfinite(values).all(1)
+        self.barred = np.append(self.barred, keys[~good])
+        for bad in degrees[~good]:
+            good &= (degrees < bad).any(1)
+        self.degrees, self.keys = np.vstack([self.degrees, degrees[good]]), np.append(self.keys, keys[good])
+        self.values.append(values[good])
+        self.kept = np.append(self.kept, good)
+        self.finished = len(self) < 2 or self.degrees.sum() > _MOST_TOTAL_DEGREE
+        if len(self) > 1:
+            values = np.concatenate(self.values)
+            coefficients = eliminate(values, sweeps(self.degrees, self.knots, self.gaussian))
+            self._noise = np.log(self.eps * np.median(np.linalg.norm(values, axis=1)) + 1e-300)
+            self.sizes = np.log(np.linalg.norm(coefficients, axis=1) + 1e-300)
+            self._rates = self._decay()
+
+    def _decay(self) -> np.ndarray:
+        """The logarithm of a term over the one below it on an axis, (2, dim): where that is at degree 0, and above."""
+        dim = self.degrees.shape[1]
+        terms, axes = np.nonzero(self.degrees)
+        lower = Index(self.keys)(self.keys[terms] - strides(dim)[axes])
+        sizes = np.maximum(self.sizes, self._noise)
+        first = np.full(dim, self._noise)
+        first[axes[lower == 0]] = sizes[terms[lower == 0]]
+        # Until more is known, f is taken for an exponential that varies by about its own size.
+        prior = np.stack([first - np.logaddexp.reduce(2 * first) / 2 - 1] * 2).ravel()
+        telling = (lower > 0) & (sizes[lower] > self._noise + 3)
+        kinds = (axes + dim * (self.degrees[terms, axes] > 1))[telling]
+        excess = (sizes[terms] - sizes[lower])[telling] - prior[kinds]
+        sums, counts = (np.bincount(kinds, part, 2 * dim).reshape(2, dim) for part in (excess, None))
+        shared = sums.sum(1, keepdims=True) / (counts.sum(1, keepdims=True) + 1)
+        return np.minimum(prior.reshape(2, dim) + (sums + shared) / (counts + 1), 0)
+
+    def _chosen(self, count: int, explore: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Up to so many new terms, and their expected sizes. Later passes build on what earlier ones expect.
+
+        To ``explore``, the first takes the lowest degrees: a term may be large although those below it are small.
+        """
+        degrees, keys, sizes = self.degrees, self.keys, self.sizes
+        while (wanted := len(self) + count - len(keys)) > 0:
+            new, expected = self._best(degrees, keys, sizes, min(wanted, -(-count // _PASSES)), explore)
+            explore = False
+            if not len(new):
+                break
+            degrees, sizes = np.vstack([degrees, new]), np.append(sizes, expected)
+            keys = np.append(keys, new @ strides(new.shape[1]))
+        return degrees[len(self) :], sizes[len(self) :]
+
+    def _best(
+        self, degrees: np.ndarray, keys: np.ndarray, sizes: np.ndarray, count: int, explore: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Among the terms whose lower ones are all there. Each is expected to be the mean of what those predict."""
+        steps, find = strides(degrees.shape[1]), Index(keys)
+        terms, axes = np.nonzero(degrees)
+        lower = find(keys[terms] - steps[axes])
+        # If a term may rise on an axis, then each term below it has risen there.
+        risen = np.zeros(degrees.shape, bool)
+        risen[lower, axes] = True
+        packed, starts = np.packbits(risen, axis=1), np.flatnonzero(np.diff(terms, prepend=0))
+        free = np.bitwise_and.reduceat(packed[lower], starts) & ~packed[1:]
+        bases, ways = np.nonzero(np.unpackbits(free, axis=1, count=len(steps)))
+        # Each new term is made once, by a rise on its last axis.
+        last = axes[np.append(starts[1:], len(axes)) - 1]
+        bases, ways = (part[ways >= last[bases]] for part in (bases + 1, ways))
+        new = keys[bases] + steps[ways]
+        usable = (degrees[bases, ways] < len(self.knots) - 1) & ~np.isin(new, self.barred)
+        bases, ways, new = bases[usable], ways[usable], new[usable]
+        if not len(new):
+            return degrees[:0], sizes[:0]
+        orders = np.diff(starts, append=len(axes))[bases - 1]
+        owners = np.repeat(np.arange(len(new)), orders)
+        others = axes[np.arange(len(owners)) + np.repeat(starts[bases - 1] - np.cumsum(orders) + orders, orders)]
+        entering = np.flatnonzero(degrees[bases, ways] == 0)
+        owners, others = np.append(owners, entering), np.append(others, ways[entering])
+        above = degrees[bases[owners], others] + (others == ways[owners]).astype(int) > 1
+        votes = sizes[find(new[owners] - steps[others])] + self._rates[above.astype(int), others]
+        expected = np.bincount(owners, votes) / np.bincount(owners)
+        if explore:
+            best = np.lexsort((-expected, degrees.sum(1)[bases]))[:count]
+        else:
+            best = np.argsort(-expected)[:count]
+            best = best[expected[best] > max(expected[best[0]] - np.log(_BAND), self._noise - 2)]
+        chosen = degrees[bases[best]]
+        chosen[np.arange(len(best)), ways[best]] += 1
+        return chosen, expected[best]
+
+    def surrogate(self) -> tuple[Surrogate, np.ndarray]:
+        """With the positions of its terms in this grid. Its spread suits the terms that would come next."""
+        degrees, expected = self._chosen(len(self) // 4 + 4)
+        if not len(degrees):
+            degrees, expected = self.degrees[-1:], np.zeros(1)
+        mean, order = np.average(degrees, 0, np.exp(2 * (expected - expected.max()))), by_order(self.degrees)
+        spread = np.minimum(mean / (mean + 1), _MOST_SPREAD)
+        return Surrogate.of(self.degrees[order], self.knots, spread, self.gaussian), order
+
+
+def less_surrogate(sampler: Sampler, surrogate: Surrogate, on_grid: list[np.ndarray]) -> Evaluate:
+    """`control.remainders` from the host, given the leaves on the grid."""
+    with np.errstate(all="ignore"):
+        fits = control.fit(surrogate, [np.moveaxis(y, -1, 0) for y in on_grid], sampler.base.traits.scaled)
+    step = power_of_two(max(CHUNK / surrogate.size, 16))
+
+    def evaluate(points: np.ndarray) -> list[np.ndarray]:
+        x, weight = surrogate.place(points.astype(sampler.base.dtype))
+        leaves, cuts = sampler.at(x), (slice(k, k + step) for k in range(0, len(weight), step))
+        parts = [control.remainders(surrogate, fits, x[:, k], weight[k], [y[..., k] for y in leaves]) for k in cuts]
+        return [np.concatenate(leaf, -1) for leaf in zip(*parts, strict=True)]
+
+    return evaluate

@@ -1,0 +1,12 @@
+"""The kinds of structure that `tune` and `quad` look for, in the order of their turns."""
+
+from .base import Baseline, Finder
+from .directions import Directions
+from .edges.finder import Edges
+from .nets import Nets
+from .peaks.finder import Peaks
+from .smoothness import Smoothness
+from .tails import Tails
+
+# Peaks come first, since they set the units of a logarithm.
+FINDERS: tuple[type[Finder], ...] = (Peaks, Baseline, Tails, Edges, Directions, Smoothness, Nets)

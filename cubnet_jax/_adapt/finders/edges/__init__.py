@@ -1,0 +1,1 @@
+"""Kinks and jumps, and maps that follow them."""

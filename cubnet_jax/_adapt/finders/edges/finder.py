@@ -1,0 +1,75 @@
+"""Coordinates that follow the kinks and jumps of f."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...._base import keys
+from ...._engine.edges.heights import before_follower
+from ...._engine.edges.jumps import follows_all
+from ...._engine.pullback import total_cost
+from ...._maps.cascade import Cascade
+from ...._maps.cut import Cut
+from ...._maps.learnt import Map
+from ...._maps.rotation import Rotation
+from ...._maps.split import Split
+from ...candidate import Candidate, look_size
+from ...coordinates import Coordinates
+from ...problem import Problem
+from ..base import Finder
+from . import proposals
+
+
+class Edges(Finder):
+    """Has its one turn as soon as it can afford to walk to the switches, and to look at what it finds."""
+
+    share, learns_maps = 0.9, True
+    done = False
+
+    def propose(self) -> Iterator[Candidate]:
+        price = 0 if self.problem.traits.smooth else proposals.most_evaluations(self.problem.integrand.traced)
+        if self.done or not 0 < 1.5 * price <= self.budget.left:
+            return
+        self.done = True
+        self.budget.spend(price)
+        found = _following(self.problem, self.race.edges)
+        m = look_size(self.budget.left / (len(found) + 1))
+        for maps in found:
+            self.race.findings.append("f has kinks or jumps that can be followed")
+            rare = [one for one in self.race.plain.rare if not one.beyond_edges]
+            candidate, size = (
+                Candidate(self.problem, Coordinates(maps, maps[-1].gaussian, rare)),
+                m + (total_cost(maps) > 4),
+            )
+            candidate.record(size, candidate.look(size))
+            yield candidate
+
+
+def _following(problem: Problem, complete: bool) -> list[tuple[Map, ...]]:
+    """Splits or a cascade, if they follow every edge, which leaves nothing for a cut to gain; else all proposals.
+
+    With ``complete``, only those of them that follow every edge, if any does.
+    """
+    integrand, scaled = problem.integrand, problem.integrand.traits.scaled
+    found = proposals.propose(
+        integrand.traced, integrand.traits.gaussian, keys.from_data(problem.fresh_key()), scaled=scaled
+    )
+    by_kind: dict[type, list[tuple[Map, ...]]] = {}
+    for direction, one in found:
+        maps: tuple[Map, ...] = (one,)
+        if direction is not None and not np.allclose(direction, np.eye(1, problem.dim), 0, 1e-12):
+            maps = (Rotation.onto(direction[:, None]), one)
+        by_kind.setdefault(type(one), []).append(maps)
+
+    def follows(maps: tuple[Map, ...]) -> bool:
+        inner, (follower,) = before_follower(integrand, maps)
+        return bool(follows_all(inner.traced, follower, inner.traits.gaussian, scaled))
+
+    # In one dimension a cut is nearly exact, and under a normal measure it alone has nodes for the rest.
+    for kind in (Cascade, Split)[: 1 + (problem.dim > 1 and not integrand.traits.gaussian)]:
+        if kind in by_kind and follows(by_kind[kind][0]):
+            return by_kind[kind]
+    kinds = [by_kind[kind][: 1 + (kind is Cut)] for kind in (Cut, Cascade, Split) if kind in by_kind]
+    if complete and len(kinds) > 1:
+        kinds = [alike for alike in kinds if follows(alike[0])] or kinds
+    return [maps for alike in kinds for maps in alike]

@@ -1,0 +1,1 @@
+"""Peaks and singular faces, and maps onto them."""

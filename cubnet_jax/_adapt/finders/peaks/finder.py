@@ -1,0 +1,187 @@
+"""Finding where the integral lives: its peaks and singularities, and maps onto them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtr
+
+from ...._base.arrays import flatten
+from ...._maps.learnt import Map
+from ...candidate import Candidate, look_size
+from ...coordinates import Coordinates, Rare
+from ...problem import Problem
+from ..base import Finder
+from ..tails import far_mass
+from . import fitting, modes
+from .climb import Peak
+from .faces import probe_faces
+
+# Below these effective shares, an axis map is tried on f, and a mixture is fitted further to the peaks.
+_UNEVEN, _POOR_FIT = 0.1, 0.8
+_MOST_COMPONENTS = 31
+# A peak is hidden from a run that expects fewer points on it.
+_HITS = 100
+# A run may grow until its error is so many times less than the first's. Errors within the second factor are alike.
+_GROWTH, _NEARLY = 30, 4
+# One peak that is this small, on no more background than this, keeps its edge beyond the reach of nodes.
+_LONE_VOLUME, _LONE_BACKGROUND = 1e-4, 1e-3
+
+
+class Peaks(Finder):
+    """Searches once. It does so again if it was cut short and has far more to spend, or if a run shows a heavy tail."""
+
+    share, audits, learns_maps = 0.5, True, True
+    allowance, finished, suspected = 0, False, False
+    noted: Rare | None = None
+
+    def propose(self) -> Iterator[Candidate]:
+        plain = self.race.plain
+        suspect = plain.credit < 0 or plain.heavy
+        again = suspect and not self.suspected if self.finished else self.budget.left > 3 * self.allowance
+        if again:
+            self.allowance, self.found, self.finished = self.budget.left, list[Candidate](), False
+            with self.budget.within(self.allowance):
+                self._search()
+                self.finished = True
+            self.suspected = plain.credit < 0 or plain.heavy or bool(self.found)
+            yield from self._without_leaks()
+
+    def _search(self) -> None:
+        """Adds to ``found`` step by step, so that what the budget allowed is kept."""
+        problem, race, plain = self.problem, self.race, self.race.plain
+        if problem.traits.scaled and not problem.units.shifts:
+            problem.set_units(problem.moments(race.baseline.rule(3), 2))
+        screening = modes.screen(problem)
+        sample, fit = fitting.Sample(screening.z, screening.total), 1.0
+        # No run will follow to test the tails of a rule that is only tuned.
+        moments = (
+            race.baseline.look(look_size(self.allowance / 16))
+            if race.target.m is not None and self.allowance >= 2**13
+            else None
+        )
+        uneven = plain.credit < 0 or 0 < sample.share < _UNEVEN
+        if (plain.heavy or plain.credit < 0) and not problem.traits.gaussian and modes.has_pole(problem, screening):
+            plain.credit, plain.smooth, uneven = min(plain.credit, -1), False, True
+            race.findings.append("f is unbounded")
+        peaks = self._climbed(screening)
+        if peaks:
+            components, sample, fit = fitting.on_peaks(problem, peaks)
+        faces = None
+        if (
+            sample.share
+            and not problem.traits.gaussian
+            and problem.dim <= modes.MAX_DIM
+            and (uneven or peaks or 256 * problem.dim <= self.allowance)
+        ):
+            faces = probe_faces(problem, np.clip(sample.z[np.argmax(sample.log_weights)], -5, 5))
+        if faces:
+            race.findings.append(f"f is singular at {faces.singular.sum()} of the cube's faces")
+        entrance, narrow = (faces,) if faces else (), 1 + 0.2 / problem.dim**0.5
+        if peaks and sample.share:
+            kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
+            components = fitting.Components(*(part[kept] for part in components))
+            lone = (
+                len(peaks) == 1
+                and peaks[0].log_volume < np.log(_LONE_VOLUME)
+                and components.shares[0] < _LONE_BACKGROUND
+            )
+            self._add((*entrance, components.as_map(narrow)), lone and fit >= _POOR_FIT and not faces)
+            # Again, since the units may have changed.
+            hidden = self._note(_hidden(problem, peaks, screening))
+            left_out = np.setdiff1d(np.arange(len(peaks)), kept - 1)
+            self._add((*entrance, components.as_map(1 + 0.7 / problem.dim**0.5)))
+            for candidate in self.found:
+                candidate.coordinates.rare.append(Rare(np.zeros(len(left_out)), hidden.masses[left_out]))
+            fit *= any(map(_holds_its_tails, self.found))
+        if sample.share and (faces or (fit < _POOR_FIT if peaks else uneven) or len(peaks) > 3):
+            self._add((*entrance, fitting.fit_axes(problem, sample, faces)))
+        if peaks and sample.share and fit < _POOR_FIT and not faces and len(peaks) < 15 and problem.dim <= 32:
+            count = 15 if problem.dim <= 4 or len(peaks) > 3 else 7
+            self._add((fitting.refine(problem, components, count).as_map(narrow),))
+        if moments and not problem.traits.scaled:
+            race.baseline.record(look_size(self.allowance / 16), moments)
+
+    def _climbed(self, screening: modes.Screening) -> list[Peak]:
+        """Until the climbs end, a term that the values do not show may hold as much as all the rest."""
+        problem = self.problem
+        terms = modes.concentrated(problem, screening)
+        if terms is None:
+            return []
+        if terms.hidden:
+            self._note(Rare(np.zeros(1), _typical(problem, screening)[None]))
+        peaks = modes.find_peaks(problem, screening, terms)
+        self._note(_hidden(problem, peaks, screening))
+        self.race.findings += [_describe(peaks)] if peaks else []
+        return peaks
+
+    def _note(self, hidden: Rare) -> Rare:
+        """Tell the plain coordinates, in place of what they were told before."""
+        self.race.plain.rare[:] = [*(one for one in self.race.plain.rare if one is not self.noted), hidden]
+        self.noted = hidden
+        return hidden
+
+    def _add(self, maps: tuple[Map, ...], smooth: bool = False) -> None:
+        candidate = Candidate(self.problem, Coordinates(maps, smooth))
+        m = look_size(self.allowance / 16) + (self.problem.sampler(maps).cost > 4)
+        moments = candidate.look(m)
+        if not self.found and not self.race.candidates:
+            self.problem.set_units(moments)
+        candidate.record(m, moments)
+        candidate.coordinates.rare.append(far_mass(self.problem, candidate, self.allowance // 32))
+        self.found.append(candidate)
+
+    def _without_leaks(self) -> list[Candidate]:
+        """Drop the maps that lose tails, if one that holds them is nearly as precise."""
+        sound = [one for one in self.found if _holds_its_tails(one)]
+        return [
+            one
+            for one in self.found
+            if one in sound or not any(np.all(_spread(other) <= _NEARLY * _spread(one)) for other in sound)
+        ]
+
+
+def _spread(candidate: Candidate) -> np.ndarray:
+    """The standard error of each entry in its first look."""
+    return np.maximum(candidate.sample.rmse / len(candidate.sample.values) ** 0.5, np.finfo(float).tiny)
+
+
+def _holds_its_tails(candidate: Candidate) -> bool:
+    """A peak may fit well in its bulk, and still have tails that no normal component reaches."""
+    beyond = candidate.coordinates.unseen(len(candidate.sample.values) << candidate.sample.m)
+    return candidate.coordinates.credit > 0 and bool(np.all(_GROWTH * beyond <= _spread(candidate)))
+
+
+def _typical(problem: Problem, screening: modes.Screening) -> np.ndarray:
+    """The largest size of each entry in the screening, in the problem's units."""
+    with np.errstate(all="ignore"):
+        return np.exp(
+            np.nanmax(screening.logs, 0, initial=-np.inf)
+            - (flatten(problem.units.shifts) if problem.units.shifts else 0)
+        )
+
+
+def _hidden(problem: Problem, peaks: list[Peak], screening: modes.Screening) -> Rare:
+    """Each peak's mass is its volume times its height.
+
+    A narrow peak stands above its surroundings. A wide one lies in a tail, and counts if f there is far above all
+    that the screening saw.
+    """
+    if not peaks:
+        return Rare(np.zeros(0), np.zeros((0, len(problem.eps))))
+    z = np.concatenate([peak.mean + np.array([[0], [5], [-5]]) * peak.factor[:, -1] for peak in peaks])
+    if not problem.traits.gaussian:
+        z = np.clip(ndtr(z), np.finfo(problem.dtype).epsneg, 1 - np.finfo(problem.dtype).epsneg)
+    narrow = np.array([np.linalg.norm(peak.factor[:, -1]) < 0.5 for peak in peaks])[:, None]
+    with np.errstate(all="ignore"):
+        top, *sides = problem.entries(problem.sampler().at(z.T)).reshape(len(peaks), 3, -1).swapaxes(0, 1)
+        heights = np.where(
+            narrow, abs(top - sum(sides) / 2), np.maximum(abs(top) - 10 * _typical(problem, screening), 0)
+        )
+        volumes = np.exp(np.minimum([peak.log_volume for peak in peaks], 0))
+        return Rare(volumes / _HITS, np.nan_to_num(heights * volumes[:, None], posinf=1e100))
+
+
+def _describe(peaks: list[Peak]) -> str:
+    share = max(peak.log_volume for peak in peaks) / np.log(10)
+    size = f"about 1e{share:.0f} of the measure" if share < -1.5 else "a part of the measure"
+    return f"f has {len(peaks)} peak{'s' * (len(peaks) > 1)}, covering {size}"

@@ -1,0 +1,235 @@
+"""Smoothness, which a polynomial on a sparse grid turns into a small remainder."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..._engine.bound.terms import interval, student
+from ..._engine.control import ROUGH_REMAINDER
+from ..._engine.rule import Rule
+from ..._engine.run import used_m
+from ..._engine.sums.moments import Moments
+from ..._maps.learnt import Map
+from ..._tracing import operations
+from ..candidate import Candidate, Sample, Target, unseen_step
+from ..coordinates import Coordinates
+from ..design.nets import sorted_sobol
+from ..design.sparse_grid import CHUNK, SparseGrid, less_surrogate
+from ..problem import Problem
+from ..race import MOST_REPLICATES, Race
+from ..sampler import Evaluate
+from .base import Finder
+
+# Terms of a grid, and their entries over all axes.
+_MOST_TERMS, _MOST_ENTRIES = 2**15, 2**22
+# Each point of a run evaluates every term. In all that may take about a second, or a minute beside a costly f, and
+# so many more for each evaluation in `quad`, or for each operation of f in a rule that will be run again and again.
+_WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**30, 2**34, 2**24, 256, 4
+# A rule of a given size may add this share of its evaluations.
+_ADDED = 1 / 8
+# The remainder's norm falls like the terms to minus this power, until more is known. Between checks they grow so much.
+_DECAY, _STEP = 0.6, 1.5
+# The range of f, in deviations.
+_RANGE = 6
+# A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
+_CAUTION = 1.6
+# The remainder is too rough for a net to gain much over random points.
+_RATE = 0.55
+_LEAST_POINTS, _LEAST_CHECKS, _MOST_CHECKS = 16, 16, 256
+# Sizes that a plan weighs, for the grid and for the run; and the factors by which a run may correct its forecasts.
+_OPTIONS, _CORRECTIONS = 24, (1 / 2, 8)
+
+
+class Smoothness(Finder):
+    """Grows a grid in each promising set of coordinates, rotated and not."""
+
+    share = 0.7
+
+    def __init__(self, race: Race) -> None:
+        super().__init__(race)
+        self.grids: dict[tuple[object, ...], Remainder] = {}
+
+    def propose(self) -> Iterator[Candidate]:
+        grids, ratios = [], self.race.ratios()
+        for coordinates in filter(lambda one: one.smooth, self.race.promising()):
+            rotation = coordinates.gradients and coordinates.gradients.rotation
+            for maps in [()] if rotation is None else [(rotation,), ()]:
+                if (name := (coordinates, *maps)) not in self.grids:
+                    self.grids[name] = Remainder(self.problem, coordinates, maps, self.race.target.m is not None)
+                grids.append(self.grids[name])
+        # The best so far takes most, and one that lags far behind the leader little.
+        for grid in sorted(grids, key=lambda one: ratios.get(one, 0)):
+            lag = ratios.get(grid, 0) / min(ratios.values())
+            if grid.grow(self.race.target, int(self.budget.left * (0.7 if len(grids) > 1 else 1) / max(lag / 3, 1))):
+                yield grid
+
+
+class Remainder(Candidate):
+    """Sobol' on f less its interpolant. Its sample is the remainder at random points, which serve at every size."""
+
+    rate, handicap = 1.5, 1.0
+    correction: np.ndarray | float = 1.0
+
+    def __init__(self, problem: Problem, coordinates: Coordinates, maps: tuple[Map, ...], reused: bool) -> None:
+        """A rule that will be ``reused`` serves derivatives in the arguments too."""
+        super().__init__(problem, coordinates, "a sparse grid and Sobol'" + ", rotated" * bool(maps), maps)
+        self.sampler, self.reused, self.handicap = problem.sampler(self.maps), reused, 1 + reused
+        self.cost = self.sampler.cost * (1 + (reused and problem.nudged is not None))
+        self.grid = SparseGrid(problem.dim, self.sampler.gaussian, self._evaluate, problem.eps.max())
+        self.leaves: list[list[np.ndarray]] = []  # at all points that the grid has asked for
+        self.checks: list[tuple[np.ndarray, np.ndarray]] = []  # random points, and the entries there
+        self.history: list[tuple[int, float]] = []  # terms, and the norm of the remainder
+
+    def _evaluate(self, x: np.ndarray) -> np.ndarray:
+        self.leaves.append(self.sampler.at(x.T))
+        values = self.problem.centred(self.problem.entries(self.leaves[-1]))
+        return (self.problem.with_changes(values, x, self.maps) if self.reused else values) / self.scales
+
+    def _check(self, count: int) -> None:
+        x = self.problem.uniform(count)
+        x = ndtri(x) if self.sampler.gaussian else x
+        self.checks.append((x, self.problem.values(x, self.maps)))
+        if len(self.checks) == 1:
+            values = self.checks[0][1]
+            values = self.problem.with_changes(values, x, self.maps) if self.reused else values
+            with np.errstate(all="ignore"):
+                scales = np.std(values, axis=0) + 1e4 * self.problem.eps.max() * np.resize(
+                    abs(values).mean(0)[: len(self.problem.eps)], values.shape[1]
+                )
+            self.scales = np.where((scales > 0) & (scales < np.inf), scales, np.inf)
+
+    def grow(self, target: Target, evaluations: int) -> bool:
+        """Spend up to so many, in steps, for as long as the target's run gains by it. Returns whether it grew."""
+        budget, before = self.problem.budget, len(self.grid)
+        end, multiple = budget.spent + evaluations, self.sampler.multiple
+        if not self.checks:
+            if (
+                evaluations < self.cost * (_LEAST_CHECKS + self.problem.dim + multiple + 8)
+                or self._most(target) < 2 * self.problem.dim + 2
+            ):
+                return False
+            self._check(max(_LEAST_CHECKS, multiple))
+        while not self.grid.finished:
+            room, terms = (end - budget.spent) // self.cost, len(self.grid)
+            wanted = self._plan(target)[0] if self.samples else self._most(target)
+            if min(terms / 16, _MOST_CHECKS) > (checked := sum(len(x) for x, _ in self.checks)) and room > 4 * checked:
+                self._check(checked)
+                room -= checked
+            self.grid.grow(
+                min(wanted, terms + room - multiple + 1, max(int(_STEP * terms), 2 * self.problem.dim + 32)), multiple
+            )
+            if len(self.grid) <= max(terms, 1):
+                break
+            self._assess()
+            target = target._replace(
+                evaluations=target.evaluations - self.cost * (len(self.grid) - terms) * (target.m is None)
+            )
+        return len(self.grid) > before and bool(self.samples)
+
+    def _assess(self) -> None:
+        self.surrogate, self.order = self.grid.surrogate()
+        count, (x, values) = len(self.problem.eps), map(np.concatenate, zip(*self.checks, strict=True))
+        coefficients = self.surrogate.coefficients(np.concatenate(self.grid.values)[self.order, :count])
+        step, scales = max(CHUNK // self.surrogate.size, 8), np.where(self.scales < np.inf, self.scales, 0)[:count]
+        parts = [
+            self.surrogate.variation(coefficients, x[k : k + step].T.astype(float)) for k in range(0, len(x), step)
+        ]
+        with np.errstate(all="ignore"):
+            self.span = _RANGE * values.std(0)
+            self.samples = [Sample(0, values - scales * np.concatenate(parts, 1).T, np.nan_to_num(abs(values).mean(0)))]
+            self.history.append(
+                (len(self.grid), float(np.linalg.norm(self.sample.rmse / self.scales[:count])) + 1e-300)
+            )
+
+    def _decay(self) -> float:
+        """Over the last few doublings of the grid."""
+        (terms, norm), earlier = self.history[-1], self.history[max(len(self.history) - 5, 0)]
+        span = math.log(terms / earlier[0])
+        decay = (math.log(earlier[1] / norm) + _DECAY / 2) / (span + 1 / 2) if earlier[1] < np.inf > norm else 0
+        return 0.0 if self.grid.finished else min(max(decay, 0.0), 4.0)
+
+    def _work(self, target: Target) -> float:
+        if self.problem.costly:
+            return _COSTLY_WORK
+        if target.m is None:
+            return _WORK + _PER_EVALUATION * target.evaluations
+        return _REUSED_WORK + _PER_OPERATION * operations(self.problem.integrand.traced) * target.evaluations
+
+    def _most(self, target: Target) -> int:
+        """Terms."""
+        most, points = (
+            min(_MOST_TERMS, _MOST_ENTRIES // max(self.problem.dim, len(self.problem.eps))),
+            target.evaluations / self.sampler.cost,
+        )
+        return int(most if target.m is None else min(most, _ADDED * points, self._work(target) / points))
+
+    def _errors(self, terms: np.ndarray, points: np.ndarray, replicates: int) -> np.ndarray:
+        """The standard error of each entry, along a new last axis, for a grid and a run of these sizes."""
+        # The decay is trusted for a tenfold growth.
+        growth, decay, points = np.maximum(terms / len(self.grid), 1)[..., None], self._decay(), points[..., None]
+        gain = np.minimum(growth, 10) ** decay * np.maximum(growth / 10, 1) ** min(decay, 1)
+        error = self.correction * self.sample.rmse / gain / replicates**0.5 / (points / replicates) ** _RATE
+        if self.problem.traits.smooth or self.coordinates.follows_edges:
+            return error
+        return error + ROUGH_REMAINDER * unseen_step(self.span, points)
+
+    def _plan(self, target: Target) -> tuple[int, float]:
+        """The terms and the points for a run: the fewest that meet the goal, or else those with the least error."""
+        known, spare = len(self.grid), target.evaluations / self.sampler.cost
+        if target.m is not None:
+            return self._most(target), spare
+        least = min(_LEAST_POINTS * target.replicates, max(spare, 1))
+        terms = np.geomspace(known, max(min(self._most(target), known + spare - least), known), _OPTIONS).round()
+        most = np.maximum(np.minimum(known + spare - terms, self._work(target) / terms), least)
+        terms, points = np.broadcast_arrays(terms, np.geomspace(least, most, _OPTIONS))
+        errors = self._errors(terms, points, target.replicates)
+        costs = np.where(np.all(_CAUTION * errors < target.goal, -1), terms + points, np.inf)
+        if not np.isfinite(costs).any():
+            with np.errstate(all="ignore"):
+                costs = (
+                    np.linalg.norm(np.nan_to_num(errors / self.scales[: errors.shape[-1]]), axis=-1) - 1e-300 * points
+                )
+        return int(terms.flat[np.argmin(costs)]), float(points.flat[np.argmin(costs)])
+
+    def _extrapolated(self, target: Target) -> np.ndarray:
+        terms, points = self._plan(target._replace(goal=0.0))
+        return self._errors(np.asarray(terms), np.asarray(points), target.replicates)
+
+    def replicates_at(self, m: int) -> int:
+        return len(self.sample.values)
+
+    def measure(self, m: int, count: int) -> None:
+        """It assesses itself as it grows, on few points at first."""
+        if len(self.sample.values) < MOST_REPLICATES:
+            self._check(max(MOST_REPLICATES - len(self.sample.values), self.sampler.multiple))
+            self.history.pop()
+            self._assess()
+
+    def record(self, m: int, moments: list[Moments]) -> None:
+        """A run shows how far off the forecasts are: its points are many, and spread to where the remainder is."""
+        values, sizes = self.problem.replicates(moments)
+        t, points = student(len(values), 0.95), len(values) << used_m(m, self.sampler.cost)
+        with np.errstate(all="ignore"):
+            seen = interval(values, sizes.mean(0), t)[1] / t
+            ratio = seen * len(values) ** 0.5 * (points / len(values)) ** _RATE / self.sample.rmse
+        self.correction = np.clip(np.nan_to_num(ratio, nan=1), *_CORRECTIONS)
+
+    def prepare(self, target: Target) -> tuple[Rule, int]:
+        budget, before = self.problem.budget, self.problem.budget.spent
+        self.grow(target, min(budget.left, target.evaluations))
+        if target.m is None:
+            target = target._replace(evaluations=max(target.evaluations - (budget.spent - before), 0))
+            terms, points = self._plan(target)
+            enough = self.sampler.cost * (points if terms == len(self.grid) else self._work(target) / len(self.grid))
+            target = target._replace(evaluations=min(target.evaluations, math.ceil(enough)))
+        return super().prepare(target)
+
+    def rule(self, m: int) -> Rule:
+        return Rule(sorted_sobol(self.surrogate.spread, m))._replace(maps=self.maps, surrogate=self.surrogate)
+
+    def evaluator(self) -> Evaluate:
+        terms = np.flatnonzero(self.grid.kept)[self.order]
+        leaves = [np.concatenate(parts, -1)[..., terms] for parts in zip(*self.leaves, strict=True)]
+        return less_surrogate(self.sampler, self.surrogate, leaves)

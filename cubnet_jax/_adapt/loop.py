@@ -1,0 +1,128 @@
+"""The loop of `quad` and `tune`: finders propose, candidates race, and the winner runs."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._engine.report import Tuning
+from .._engine.rule import Rule
+from .budget import OutOfBudgetError
+from .candidate import Candidate, Target
+from .finders import FINDERS
+from .race import Race
+from .runs import Runs
+
+# Each round is for a run this many times as large as the last, and spends the second share of that on learning.
+_GROWTH, _LEARNING = 4, 1 / 4
+# The winner is run at the size that should meet the tolerance, if that is at most so many times the round's.
+# Otherwise it is run at the second share, which keeps a result at hand and tests its tails.
+_REACH, _INTERIM = 2, 1 / 8
+# Maps take about the same to learn whatever the size of the rule, so their finders may draw on a reserve. A costly f
+# has none, unless it is a logarithm or a likelihood, which is nearly always a peak.
+RESERVE, _COSTLY_RESERVE = 2**21, 2**15
+
+
+class Search:
+    """The finders and their race."""
+
+    def __init__(self, race: Race) -> None:
+        self.race, self.budget, self.started = race, race.problem.budget, time.perf_counter()
+        self.finders = [kind(race) for kind in FINDERS]
+        problem = race.problem
+        self._reserve = _COSTLY_RESERVE * problem.traits.scaled if problem.costly else RESERVE
+
+    def learn(self, target: Target, m: int, evaluations: int, enough: Callable[[], object]) -> None:
+        """One round, with trials of ``2**m`` points. It ends early once the winner is good ``enough``."""
+        race, budget, end = self.race, self.budget, self.budget.spent + evaluations
+        race.target, race.m, race.batch = target, m, 4 if target.m is None or evaluations >> m >= 96 else 2
+        for finder in self.finders:
+            if not finder.audits and (not race.started or enough()):
+                return
+            share, before = int(finder.share * (end - budget.spent)), budget.spent
+            generous = finder.learns_maps and (finder.audits or target.m is not None)
+            with budget.within(max(share, generous * finder.share * min(budget.left, self._reserve))):
+                for candidate in finder.propose():
+                    race.enter(candidate)
+            end += max(budget.spent - before - share, 0)
+        with budget.within(0 if enough() else end - budget.spent):
+            race.finish()
+
+    def prepare(self, target: Target) -> tuple[Candidate, Rule, int]:
+        """The winner, its rule, and the evaluations left for its run. Making a rule may hand the lead to another."""
+        end, self.race.target, prepared = self.budget.spent + target.evaluations, target, {}
+        while (winner := self.race.winner()) not in prepared:
+            left = target.evaluations if target.m is not None else end - self.budget.spent
+            self.race.target = target._replace(evaluations=max(left, target.replicates))
+            with contextlib.suppress(OutOfBudgetError):
+                prepared[winner] = winner.prepare(self.race.target)
+            if winner not in prepared:
+                self.race.candidates.remove(winner)
+        rule, evaluations = prepared[winner]
+        return winner, rule._replace(tuning=self.report(winner)), evaluations
+
+    def report(self, winner: Candidate) -> Tuning:
+        race = self.race
+        gain, errors = 1 / race.ratios()[winner], race.errors(race.baseline)
+        if winner is not race.baseline:
+            side = "below" if gain >= 1 else "above"
+            reason = f"its error should be {max(gain, 1 / gain):.3g} times {side} that of Sobol'"
+        elif not np.isfinite(errors).all():
+            reason = "f gave NaN or infinity, so nothing could be compared"
+        elif race.at_rounding(winner):
+            reason = "its replicates already agree to rounding"
+        else:
+            reason = "no other candidate was clearly better"
+        found = "".join(f"{finding}. " for finding in dict.fromkeys(race.findings))
+        seconds = time.perf_counter() - self.started
+        return Tuning(
+            winner.name,
+            f"{found}Chose {winner.name}: {reason}.",
+            race.table(winner),
+            race.weights,
+            self.budget.spent,
+            seconds,
+        )
+
+
+def converge(search: Search, runs: Runs) -> None:
+    """Rounds of growing size, until the tolerance is met or the budget is spent."""
+    race, budget = search.race, search.budget
+    size = max(runs.least, budget.spent)
+    while not runs.done and budget.left >= runs.smallest + budget.spent // 8 * bool(runs.best):
+        last = budget.left < 2 * _GROWTH * size
+        size = int(budget.left / (1 + _LEARNING)) if last else size
+        # Trials are a few doublings smaller than the run, and more so as there are more candidates to afford.
+        m = max(int(0.7 * math.log2(size) - 3), 1)
+        target = Target(size, runs.replicates, None, runs.goal() if race.started else 0.0)
+        learning = min(int(_LEARNING * size), budget.left - runs.smallest)
+        search.learn(target, m, learning, partial(_needed, race, runs, size))
+        if not race.started:  # the budget holds one run and no more
+            runs.attempt(race.baseline, *race.baseline.prepare(target._replace(evaluations=budget.left)))
+            return
+        needed = _needed(race, runs, min(_REACH * size, budget.left // (4 if last else 1)))
+        evaluations = runs.affordable(needed or (budget.left if last else max(int(_INTERIM * size), runs.smallest)))
+        if needed or last:
+            runs.attempt(*search.prepare(Target(evaluations, runs.replicates, None, runs.goal())))
+            if not needed:
+                return
+        else:
+            unbiased = min((one for one in race.candidates if not one.biased), key=race.ratios().__getitem__)
+            runs.interim(unbiased, search.report(unbiased), evaluations)
+        size *= _GROWTH
+
+
+def _needed(race: Race, runs: Runs, most: int) -> int | None:
+    """The evaluations with which the winner should meet the tolerance, if they are at most so many."""
+    winner, goal, needed = race.winner(), runs.goal(), None
+    if not np.isfinite(race.errors(winner)).all():
+        return min(most, runs.least)  # a run will say what is wrong
+    size = float(most)
+    while size >= runs.least and winner.coordinates.credit >= 0:
+        if not np.all(race.errors(winner, Target(int(size), runs.replicates)) < goal):
+            break
+        needed, size = int(size), size / 2**0.5
+    return needed

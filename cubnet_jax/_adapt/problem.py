@@ -1,0 +1,157 @@
+"""An integrand under study: its values at loose points and on nets, in common units and within a budget."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtr
+
+from .._base.arrays import flatten
+from .._engine.edges.motion import _nudged as nudged
+from .._engine.integrand import Integrand, halves
+from .._engine.rule import Rule
+from .._engine.run import is_costly, used_m
+from .._engine.sums.collect import used_net
+from .._engine.sums.moments import Moments, in_units, rescaled
+from .._maps.learnt import Map
+from .._nets.scramble import host_scrambles
+from .budget import Budget
+from .sampler import Evaluate, Sampler
+
+# Arguments are moved by about this share: enough for second derivatives to show above rounding.
+_NUDGE = 0.01
+
+
+class Units(NamedTuple):
+    """For a scaled integrand. In them an entry's error is that of the result: relative, for a logarithm."""
+
+    shifts: list[np.ndarray]  # for each value
+    centre: np.ndarray | None  # the posterior means, whose multiples of the last entry are subtracted
+
+
+class Problem:
+    """An *entry* is one number of the integrand's values; arrays of them are in float64, in the `Units`."""
+
+    def __init__(self, integrand: Integrand, key: Array, budget: Budget) -> None:
+        self.integrand, self.budget, self.costly = integrand, budget, is_costly(integrand)
+        self.dim, self.dtype, self.traits = integrand.dim, integrand.dtype, integrand.traits
+        self.random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self.units = Units([], None)
+        self.eps = self.for_each_entry(self.traits.eps)
+        self._samplers: dict[tuple[object, ...], Sampler] = {}
+
+    @cached_property
+    def nudged(self) -> Integrand | None:
+        """The integrand with its float arguments slightly moved, if it has any. It needs no new compilation."""
+        inputs = self.integrand.traced.inputs
+        own = range(len(inputs) - self.traits.arguments, len(inputs))
+        moved = frozenset(i for i in own if jnp.issubdtype(jnp.result_type(inputs[i]), np.floating))
+        if not moved:
+            return None
+        traced = self.integrand.traced._replace(
+            inputs=[jnp.asarray(v) if i in moved else v for i, v in enumerate(inputs)]
+        )
+        return self.integrand._replace(traced=nudged(traced, moved, jnp.asarray(_NUDGE, self.dtype)))
+
+    def sampler(self, maps: tuple[Map, ...] = (), integrand: Integrand | None = None) -> Sampler:
+        if (name := (integrand, *maps)) not in self._samplers:
+            self._samplers[name] = Sampler(integrand or self.integrand, maps, self.budget)
+        return self._samplers[name]
+
+    def fresh_key(self) -> np.ndarray:
+        """The data of a key that nothing else uses."""
+        return self.random.integers(2**32, size=2, dtype=np.uint32)
+
+    def uniform(self, count: int) -> np.ndarray:
+        """Points strictly inside the cube."""
+        return ((self.random.integers(2**23, size=(count, self.dim)) + 0.5) / 2**23).astype(self.dtype)
+
+    def for_each_entry(self, values: tuple[Any, ...]) -> np.ndarray:
+        return np.repeat(values, [out.size for out in self.integrand.outputs])
+
+    def as_leaves(self, entries: np.ndarray) -> list[np.ndarray]:
+        outputs = self.integrand.outputs
+        parts = np.split(entries, np.cumsum([out.size for out in outputs])[:-1])
+        return [part.reshape(out.shape) for part, out in zip(parts, outputs, strict=True)]
+
+    def set_units(self, moments: list[Moments]) -> None:
+        """From the best estimates so far. Entries that were taken before cannot be compared with later ones."""
+        if self.traits.scaled:
+            with np.errstate(all="ignore"):
+                shared = [rescaled(one, -1) for one in moments[: len(self.traits.eps)]]
+                sizes = [np.log(one.magnitude.mean(-1)) + one.shift for one in shared]
+            sizes = [np.asarray(np.where(np.isfinite(size), size, 0)) for size in sizes]
+            shifts = sizes if self.traits.log else [np.full_like(size, sizes[-1]) for size in sizes]
+            self.units = Units(shifts, None)
+            if not self.traits.log:
+                self.units = Units(shifts, np.nan_to_num(np.append(self.replicates(moments)[0].mean(0)[:-1], 0)))
+
+    def moments(
+        self, rule: Rule, count: int, key: np.ndarray | None = None, through: Evaluate | None = None
+    ) -> list[Moments]:
+        """Of the replicates that `integrate` would run with the data of this key, or of a fresh one."""
+        sampler = self.sampler(rule.maps)
+        net = used_net(jax.device_get(rule.net), used_m(rule.net.m, sampler.cost))
+        nets = host_scrambles(net, self.fresh_key() if key is None else key, count, rule.scramble)
+        return sampler.moments(nets, rule.nodes, through)
+
+    def replicates(self, moments: list[Moments]) -> tuple[np.ndarray, np.ndarray]:
+        """The means of f and of |f|, each (replicates, entries)."""
+        logs = [one.shift for one in moments]
+        values, sizes = (
+            self._entries([getattr(one, name) for one in moments], logs) for name in ("value", "magnitude")
+        )
+        return self.centred(values), sizes
+
+    def spans(self, moments: list[Moments]) -> np.ndarray:
+        """The range of each entry."""
+        with np.errstate(all="ignore"):
+            spans = self._entries([one.extremes.sum(0) for one in moments], [one.shift for one in moments])
+        return np.nan_to_num(abs(spans).max(0), posinf=0)
+
+    def values(self, x: np.ndarray, maps: tuple[Map, ...] = (), integrand: Integrand | None = None) -> np.ndarray:
+        """The centred entries, (n, entries), at points of shape (n, dim)."""
+        return self.centred(self.entries(self.sampler(maps, integrand).at(x.T)))
+
+    def with_changes(self, values: np.ndarray, x: np.ndarray, maps: tuple[Map, ...]) -> np.ndarray:
+        """The `values` at x, and then their changes under a nudge of the arguments, if there are any.
+
+        An axis that f ignores at these arguments may carry all of a derivative in them.
+        """
+        if self.nudged is None:
+            return values
+        with np.errstate(invalid="ignore"):
+            changes = self.values(x, maps, self.nudged) - values
+        return np.hstack([values, np.where(np.isfinite(changes), changes, 0)])
+
+    def entries(self, leaves: list[np.ndarray]) -> np.ndarray:
+        """From what `Sampler.at` returns."""
+        return self._entries(*halves(leaves)) if self.traits.scaled else self._entries(leaves, [])
+
+    def log_sizes(self, z: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
+        """log|f| for each entry, at points in normal coordinates that keep ``gaps`` from the faces of a cube."""
+        if not self.traits.gaussian:
+            gaps = np.full((2, 1), np.finfo(self.dtype).epsneg) if gaps is None else gaps
+            z = np.clip(ndtr(z), gaps[0], 1 - gaps[1])
+        leaves, count = self.sampler().at(z.T), len(self.integrand.outputs)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = [np.log(abs(y).astype(np.float64)) for y in leaves[:count]]
+            logs = [a + s for a, s in zip(logs, leaves[count:], strict=True)] if self.traits.scaled else logs
+        return flatten([np.moveaxis(leaf, -1, 0) for leaf in logs], 1)
+
+    def _entries(self, values: list[np.ndarray], logs: list[Any]) -> np.ndarray:
+        values = values[: len(self.integrand.outputs)]
+        if self.traits.scaled:
+            wide = (y.astype(np.result_type(y, np.float64)) for y in values)
+            with np.errstate(all="ignore"):
+                terms = zip(wide, logs, self.units.shifts, strict=False)
+                values = [in_units(y, s.astype(np.float64), shift[..., None]) for y, s, shift in terms]
+        return flatten([np.moveaxis(y, -1, 0) for y in values], 1)
+
+    def centred(self, entries: np.ndarray) -> np.ndarray:
+        """Under a posterior, the parts of the entries that move their ratios."""
+        with np.errstate(all="ignore"):
+            return entries if self.units.centre is None else entries - self.units.centre * entries[:, -1:]

@@ -1,0 +1,219 @@
+"""A polynomial through the values of f on a sparse grid, whose integral is known: a control variate.
+
+A *term* has a degree on each axis. Its point has ``knots[degree]`` there, and its polynomial is the product over the
+axes of Newton's ``N_k(x) = s_0 (x - knots[0]) ... s_(k-1) (x - knots[k - 1])``. With each term the grid holds all
+lower ones, so it is interpolated by elimination along one axis at a time. The same code runs in NumPy and in JAX.
+
+References
+----------
+A. Chkifa, A. Cohen and C. Schwab, High-dimensional adaptive sparse polynomial interpolation and applications to
+parametric PDEs, Found. Comput. Math. 14 (2014).
+"""
+
+import math
+from functools import lru_cache, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy import special
+
+from .._base.arrays import namespace, take
+from .._base.pytree import Pytree
+
+# Of a term on one axis; and of all terms together, which the work of the elimination goes with.
+MAX_DEGREE, MAX_TOTAL_DEGREE = 255, 2**23
+
+
+class Surrogate(Pytree):
+    """The rule is ``I(p) + mean(w (f - p))`` for the interpolant p, and so is linear in f and unbiased.
+
+    The remainder is largest where the measure is thin. So the net's points are spread towards the tails or the faces
+    of the axes with high degrees, with the weight w.
+    """
+
+    _leaves = ("degrees", "knots", "spread", "means", "factors", "jumps", "links", "sweeps")
+    _static = ("gaussian",)
+
+    degrees: Any  # (terms, dim), by rising number of axes
+    knots: Any
+    spread: Any  # (dim,), from 0 for none to below 1
+    gaussian: bool  # whether it takes standard normal coordinates, or else those of the cube
+    # The rest follows from those. A *row* is one N_k on one axis, and row 0 is the constant 1.
+    means: Any  # (terms,): the integral of each
+    factors: Any  # three of (rows,): the axis, the knot and the s of the last factor
+    jumps: Any  # (log2 of the top degree, rows): the row 1, 2, 4, ... degrees lower
+    links: Any  # for 1, 2, ... axes, (2, terms): each is a term with one axis fewer, times a row
+    sweeps: Any  # the targets, sources and multiples of the elimination, each (steps, width); then the last scaling
+
+    @classmethod
+    def of(cls, degrees: np.ndarray, knots: np.ndarray, spread: np.ndarray, gaussian: bool) -> "Surrogate":
+        """For terms that `by_order` has sorted."""
+        top = degrees.max(0).astype(np.int32)
+        knots = np.asarray(knots[: top.max() + 1], np.float64)
+        scales, means, _ = newton_basis(knots.tobytes(), gaussian)
+        firsts, axes = np.cumsum(top) - top, np.repeat(np.arange(len(top), dtype=np.int32), top)
+        own = np.append(0, np.arange(len(axes)) - firsts[axes] + 1)
+        steps = 2 ** np.arange(max(int(top.max()) - 1, 1).bit_length())[:, None]
+        terms, columns = np.nonzero(degrees)
+        orders, keys = np.bincount(terms, minlength=len(degrees)), degrees @ strides(len(top))
+        last = np.cumsum(orders)[1:] - 1  # of each term but the constant
+        axis, degree = columns[last], degrees[terms[last], columns[last]]
+        parents = Index(keys)(keys[1:] - strides(len(top))[axis] * degree)
+        links = np.stack([parents - np.searchsorted(orders, orders[1:] - 1), firsts[axis] + degree]).astype(np.int32)
+        products = np.ones(len(degrees))
+        np.multiply.at(products, terms, means[degrees[terms, columns]])
+        return cls._build(
+            degrees=degrees,
+            knots=knots,
+            spread=spread,
+            gaussian=gaussian,
+            means=products,
+            factors=(axes, knots[own[1:] - 1], scales[own[1:] - 1]),
+            jumps=np.where(own > steps, np.arange(len(own)) - steps, 0).astype(np.int32),
+            links=tuple(links[:, orders[1:] == k] for k in range(1, orders[-1] + 1)),
+            sweeps=sweeps(degrees, knots, gaussian),
+        )
+
+    @property
+    def size(self) -> int:
+        """Points of the grid."""
+        return len(self.degrees)
+
+    def points(self, dtype: Any) -> Any:
+        """Shape (terms, dim)."""
+        return take(self.knots.astype(dtype), self.degrees.astype(np.int32))
+
+    def coefficients(self, values: Any) -> Any:
+        """From values of shape (terms, entries). An entry that is not finite on all the grid goes without."""
+        xp = namespace(self, values)
+        return eliminate(xp.where(xp.isfinite(values).all(0, keepdims=True), values, 0), self.sweeps)
+
+    def integral(self, coefficients: Any) -> Any:
+        """Shape (entries,). The small terms are added first."""
+        return coefficients[0] + (self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
+
+    def variation(self, coefficients: Any, x: Any) -> Any:
+        """``p(x) - I(p)``, of shape (entries, ...), at points of shape (dim, ...)."""
+        xp, (axes, knots, scales) = namespace(self, coefficients, x), self.factors
+        knots, scales = (part.astype(x.dtype).reshape(-1, *(1,) * (x.ndim - 1)) for part in (knots, scales))
+        rows = xp.concatenate([xp.ones_like(x[:1]), (take(x, axes) - knots) * scales])
+        rows = _repeated(lambda rows, lower: rows * take(rows, lower), rows, self.jumps)
+        total = -(self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
+        total, start = total.reshape(-1, *(1,) * (x.ndim - 1)), 1
+        terms, exact = rows[:1], {} if xp is np else {"precision": lax.Precision.HIGHEST}
+        for lower, row in self.links:
+            terms = take(terms, lower) * take(rows, row)
+            own = coefficients[start : start + len(terms)]
+            total = total + xp.tensordot(own, terms.astype(own.dtype), (0, 0), **exact)
+            start += len(terms)
+        return total
+
+    def place(self, point: Any) -> tuple[Any, Any]:
+        """Where f is evaluated for points of shape (dim, ...), and their weights."""
+        xp = namespace(self, point)
+        spread = self.spread.astype(point.dtype).reshape(-1, *(1,) * (point.ndim - 1))
+        if self.gaussian:  # the precision falls from 1 to 1 - spread
+            x = point / xp.sqrt(1 - spread)
+            return x, xp.exp(-(spread * x * x + xp.log1p(-spread)).sum(0) / 2)
+        # A blend with 3 u**2 - 2 u**3, kept as far inside as the points of a net.
+        x, gap = point + spread * point * (1 - point) * (2 * point - 1), xp.finfo(point.dtype).epsneg
+        return xp.clip(x, gap, 1 - gap), (1 + spread * (6 * point * (1 - point) - 1)).prod(0)
+
+    def __repr__(self) -> str:
+        return f"<a sparse grid of {self.size:,} points>"
+
+
+def by_order(degrees: np.ndarray) -> np.ndarray:
+    """The permutation that sorts terms by their number of axes."""
+    return np.argsort(np.count_nonzero(degrees, axis=1), kind="stable")
+
+
+@lru_cache(maxsize=64)
+def newton_basis(knots: bytes, gaussian: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The s that give each N_k a mean square near 1; the means of the N_k; and ``N_k(knots[i])`` at [i, k]."""
+    at = np.frombuffer(knots)
+    x, weights = special.roots_hermitenorm(len(at) + 1) if gaussian else special.roots_sh_legendre(len(at) + 1)
+    x, weights = np.append(x, at), weights / weights.sum()
+    columns, scales = [np.ones_like(x)], []
+    for knot in at[:-1]:
+        column = columns[-1] * (x - knot)
+        # A power of two is exact in either precision.
+        scales.append(2.0 ** -round(math.log2(weights @ column[: len(weights)] ** 2) / 2))
+        columns.append(column * scales[-1])
+    table = np.stack(columns, 1)
+    return np.array(scales), weights @ table[: len(weights)], table[len(weights) :]
+
+
+@lru_cache(maxsize=16)
+def strides(dim: int) -> np.ndarray:
+    """A term's *key* is its degrees times these, modulo 2**64. Two of a million terms share one with chance 3e-8."""
+    return np.random.default_rng(0).integers(2**64, size=dim, dtype=np.uint64)
+
+
+class Index:
+    """Finds terms by their keys."""
+
+    def __init__(self, keys: np.ndarray) -> None:
+        self._order = np.argsort(keys)
+        self._sorted = keys[self._order]
+
+    def __call__(self, keys: np.ndarray) -> np.ndarray:
+        """The positions, or -1."""
+        found = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
+        return np.where(self._sorted[found] == keys, self._order[found], -1)
+
+
+def sweeps(degrees: np.ndarray, knots: np.ndarray, gaussian: bool) -> tuple[np.ndarray, ...]:
+    """For each axis and each k, the terms of degree k are eliminated from those above them. Then all are scaled.
+
+    Raises
+    ------
+    ValueError
+        If a lower term is missing.
+    """
+    table, steps = newton_basis(knots.tobytes(), gaussian)[2], strides(degrees.shape[1])
+    terms, axes = np.nonzero(degrees)
+    own, keys, pivots = degrees[terms, axes].astype(int), np.zeros(len(degrees), np.uint64), np.ones(len(degrees))
+    np.add.at(keys, terms, steps[axes] * own.astype(np.uint64))
+    np.multiply.at(pivots, terms, np.diag(table)[own])
+    lower = np.arange(own.sum()) - np.repeat(np.cumsum(own) - own, own)
+    targets, axes, own = (np.repeat(part, own) for part in (terms, axes, own))
+    sources = Index(keys)(keys[targets] - steps[axes] * (own - lower).astype(np.uint64))
+    if np.any(sources < 0) or len(np.unique(keys)) < len(keys):
+        raise ValueError("its sparse grid lacks a lower term, or repeats one")
+    # A step may not read what it writes, so each axis and degree starts a row of its own. Padding subtracts 0.
+    _, groups, counts = np.unique(axes * (MAX_DEGREE + 1) + lower, return_inverse=True, return_counts=True)
+    order, width = np.argsort(groups, kind="stable"), max(len(targets) // max(len(counts), 1), 1)
+    padding = -counts % width
+    places = np.arange(len(order)) + (np.cumsum(padding) - padding)[groups[order]]
+
+    def laid_out(part: np.ndarray) -> np.ndarray:
+        rows = np.zeros(len(order) + padding.sum(), part.dtype)
+        rows[places] = part[order]
+        return rows.reshape(-1, width)
+
+    multiples = table[own, lower] / table[lower, lower]
+    return laid_out(targets.astype(np.int32)), laid_out(sources.astype(np.int32)), laid_out(multiples), 1 / pivots
+
+
+def eliminate(values: Any, steps: tuple[Any, ...]) -> Any:
+    """The coefficients, (terms, entries), from the values and `sweeps`."""
+
+    def subtract(values: Any, step: Any) -> Any:
+        targets, sources, multiples = step
+        change = multiples.astype(values.dtype)[:, None] * take(values, sources)
+        if namespace(values) is not np:
+            return values.at[targets].add(-change, mode="promise_in_bounds")
+        values[targets] -= change
+        return values
+
+    return _repeated(subtract, values.copy(), steps[:-1]) * steps[-1].astype(values.dtype)[:, None]
+
+
+def _repeated(step: Any, state: Any, inputs: Any) -> Any:
+    """``state = step(state, row)`` for each row of an array, or of a tuple of them."""
+    if namespace(state, inputs) is not np:
+        return lax.scan(lambda state, row: (step(state, row), None), jnp.asarray(state), inputs)[0]
+    return reduce(step, zip(*inputs, strict=True) if isinstance(inputs, tuple) else inputs, state)

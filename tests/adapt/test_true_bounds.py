@@ -1,0 +1,90 @@
+"""Integrals on which a small bound is easily wrong: node bias in a corner or a peak, and mass that is cut off."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import keys
+
+import cubnet_jax as cn
+
+pytestmark = pytest.mark.filterwarnings("ignore::cubnet_jax.IntegrationWarning")
+CLAIMS = cn.Status.OK, cn.Status.BIAS_DOMINATES, cn.Status.BUDGET_EXHAUSTED, cn.Status.ROUNDING_LIMIT
+
+
+def holds(results, exact):
+    """The claims are true but for what chance explains once in a thousand times. Returns how many there are."""
+    misses = np.array([abs(one.value - exact) / one.error for one in results if one.status in CLAIMS])
+    assert np.sum(misses > 1) <= stats.binom.isf(1e-3, len(misses), 0.05), misses
+    assert np.all(misses < 3), misses
+    return len(misses)
+
+
+def rational(x, a):
+    return (1 + x @ a) ** -4
+
+
+def test_a_rational_function_on_a_simplex():
+    simplex = cn.Iterated((0, 1), (0, lambda x: 1 - x[0]), (0, lambda x: 1 - x[0] - x[1]))
+    results = [cn.quad(rational, 3, key=key, args=(np.arange(1.0, 4),), measure=simplex) for key in keys(10)]
+    assert holds(results, 1 / 144) == 10
+
+
+def test_a_corner_of_the_cube():
+    results = [cn.quad(rational, 3, key=key, args=(np.array([0.4, 1.1, 2.5]),), rtol=1e-8) for key in keys(10)]
+    assert holds(results, 0.029941073419334288) == 10
+
+
+@pytest.mark.parametrize("m", [8, 12])
+def test_a_rule_that_meets_a_peak_it_was_not_made_for(m, key):
+    def f(x, a):
+        return 1 + jnp.exp(-a * jnp.sum((x - 0.5) ** 2))
+
+    rule = cn.tune(f, 4, m, key=key, args=(0.1,))
+    results = [cn.integrate(f, rule, key=key, args=(300.0,)) for key in keys(60)]
+    holds(results, 1 + (np.pi / 300) ** 2 * special.erf(300**0.5 / 2) ** 4)
+
+
+def test_a_singularity_where_floats_are_sparse():
+    assert holds([cn.quad(lambda x: (1 - x[0]) ** -0.75, 1, key=key, rtol=1e-3) for key in keys(8)], 4) == 8
+
+
+@pytest.mark.parametrize(("law", "power"), [(stats.pareto(1), 1), (stats.t(2), 2), (stats.cauchy(), 1)])
+def test_an_infinite_moment_is_not_claimed(law, power, key):
+    measure, limit = cn.Marginals(law), 2**22
+    result = cn.quad(lambda x: x[0] ** power, 1, key=key, measure=measure, rtol=1e-3, atol=1, max_evaluations=limit)
+    assert result.status == cn.Status.UNRESOLVED
+
+
+def test_a_finite_moment_of_a_heavy_tail_is(key):
+    result = cn.quad(lambda x: x[0], 1, key=key, measure=cn.Marginals(stats.pareto(1.1)), rtol=1e-3)
+    assert holds([result], 11) == 1
+
+
+def test_a_peak_at_the_foot_of_a_slow_tail():
+    a, b = 1.05e-8 * 5010 ** (1 / 1.8), 1.05e-8 * 22144 ** (1 / 1.8)
+
+    def f(x):
+        s, p = a + b, a * b
+        c = s * x[0] / 2
+        u, v = c * c - s * s, c * c - (a - b) ** 2
+        attraction = -7e-21 * (2 * p / u + 2 * p / v + jnp.log(u / v))
+        return (
+            jnp.exp((attraction + 7.8e-12 * p / s * jnp.log1p(jnp.exp(-328774227 * (c - s)))) / 4.11447e-21) / x[0] ** 2
+        )
+
+    results = [cn.quad(f, 1, key=key, measure=cn.Box(2, np.inf), rtol=1e-6) for key in keys(30)]
+    holds(results, 11772040939072.25)
+
+
+def test_what_was_rounded_to_float32_counts_in_float64(key):
+    def f(x):
+        return jnp.exp(x.sum() / 2)
+
+    rule = cn.tune(f, 3, 10, key=key)
+    with jax.enable_x64(False):
+        coarse, measure = jax.jit(lambda rule: rule)(rule), cn.Marginals(stats.uniform(0, 1))
+    exact = (2 * np.expm1(0.5)) ** 3
+    assert holds([cn.integrate(f, coarse, key=key)], exact) == 1
+    assert holds([cn.quad(f, 3, key=key, measure=measure, rtol=1e-10)], exact) == 1
