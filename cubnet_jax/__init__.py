@@ -35,6 +35,7 @@ from ._nets.nodes import Nodes, kuperberg_nodes, yoshiki_nodes
 from ._nets.points import points
 from ._nets.scramble import scramble
 from ._nets.sobol import scipy_sobol, sobol
+from ._questions.multilevel import multilevel
 from ._questions.quantile import quantile, shortfall
 from ._questions.sample import sample
 
@@ -71,6 +72,7 @@ __all__ = [
     "kuperberg_nodes",
     "laplace",
     "load_rule",
+    "multilevel",
     "plot",
     "points",
     "quad",

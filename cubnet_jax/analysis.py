@@ -1,4 +1,4 @@
-"""The structure of the error: product cubature, bias and residual, and the residual's Walsh terms.
+"""Which inputs matter, and the structure of the error: product cubature, bias, residual and its Walsh terms.
 
 In the paper's symbols, Q_{N,p}(f) - I(f) = [Q_p^prod(f) - I(f)] + [Q_{N,p}(f) - Q_p^prod(f)]: the
 product-cubature bias plus the net's residual.
@@ -25,8 +25,17 @@ from ._nets.nodes import AnyNodes, Nodes, NodesLike, check_nodes, for_each_coord
 from ._nets.scramble import scramble
 from ._nets.sobol import sobol
 from ._nets.spectral import walsh_transform
+from ._questions.indices.study import sobol_indices
 
-__all__ = ["Decomposition", "WalshResidual", "WalshTerm", "decompose", "product_cubature", "walsh_residual"]
+__all__ = [
+    "Decomposition",
+    "WalshResidual",
+    "WalshTerm",
+    "decompose",
+    "product_cubature",
+    "sobol_indices",
+    "walsh_residual",
+]
 
 # Grids have at most 2**_HELD_BITS points where all values are held, and 2**_STREAMED_BITS otherwise.
 _HELD_BITS, _STREAMED_BITS = 24, 32

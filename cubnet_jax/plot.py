@@ -7,6 +7,7 @@ import numpy as np
 
 from . import diagnostics
 from ._base import checks
+from ._engine.result import Result
 from ._nets.net import DigitalNet, check_net, select
 from ._nets.nodes import NodesLike, check_nodes, for_each_coordinate
 from ._nets.points import points
@@ -14,7 +15,7 @@ from ._nets.points import points
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "marginals", "pair_heatmap", "projection"]
+__all__ = ["convergence", "marginals", "pair_heatmap", "projection", "sobol_indices"]
 
 _MAX_DRAWN_M, _MAX_CORNER = 20, 16
 # A corner plot leaves out this much weight at either end of an axis.
@@ -149,6 +150,29 @@ def marginals(
         ax.set(xlim=edges[j][[0, -1]], xlabel=names[j] if i == count - 1 else "")
         ax.tick_params(labelbottom=i == count - 1, labelleft=j == 0)
     return axes
+
+
+def sobol_indices(
+    result: Result, *, labels: Sequence[str] | None = None, output: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Bars for the first-order and the total index of each input, with their bounds, from `analysis.sobol_indices`.
+
+    If the model has several outputs, ``output`` is the index or the key of one.
+    """
+    if not (isinstance(result, Result) and isinstance(result.value, dict) and {"first", "total"} <= set(result.value)):
+        raise TypeError("result must come from analysis.sobol_indices.")
+    parts = [part[name] for name in ("first", "total") for part in (result.value, result.error)]
+    parts = parts if output is None else [part[output] for part in parts]
+    if getattr(parts[0], "ndim", None) != 1:
+        raise ValueError("output must pick one number from the model's output, such as output=0 or output='flow'.")
+    places = np.arange(len(parts[0]))
+    names, ax = _names(labels, places.tolist()), _axes(ax)
+    ax.bar(places - 0.2, parts[0], 0.4, yerr=parts[1], capsize=2, label="first-order")
+    ax.bar(places + 0.2, parts[2], 0.4, yerr=parts[3], capsize=2, label="total")
+    ax.set_xticks(places, names, rotation=90 if len(places) > 10 else 0)
+    ax.set(ylim=(0, None), ylabel="share of the variance")
+    ax.legend()
+    return ax
 
 
 def _weighted_rows(points: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -126,6 +126,7 @@ class Result(Pytree):
     confidence: float
     log_evidence: Any = None
     log_evidence_error: Any = None
+    levels: "tuple[Result, ...] | None" = None  # from multilevel; JAX transformations drop it
     _advice: str | None = None  # from quad, in place of the message of the status; JAX transformations drop it
 
     def __init__(self) -> None:

@@ -1,0 +1,216 @@
+"""The entry point, and the bound."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from ..._adapt.budget import Budget, check_evaluations, power_of_two
+from ..._adapt.sampler import Sampler
+from ..._base import checks
+from ..._base.arrays import flatten
+from ..._engine.bound.terms import interval, student
+from ..._engine.control import ROUGH_REMAINDER
+from ..._engine.host import Ledger
+from ..._engine.integrand import AnyMeasure, Integrand, trace
+from ..._engine.integrate import check_confidence
+from ..._engine.result import Result, Status, warn_if_failed, with_status
+from ..._nets.sobol import MAX_DIM
+from .chaos import Chaos, fit
+from .correction import GROUPS, Sums, corrected, sequence
+from .inputs import Inputs, independent_inputs
+
+# The budget by default, without a tolerance and with one; and that of the first round towards a tolerance.
+_SPENT, _CAP, _FIRST = 2**14, 2**24, 2**9
+# Limits on the polynomial: its points, its terms, and its terms times all evaluations.
+_FIT_POINTS, _TERMS, _WORK = 2**12, 2**9, 2**30
+# The fit's points double while it leaves less than the first share of the variance, or the second of what it left.
+_CLOSE, _GAIN, _LEAST_FIT = 0.1, 0.7, 16
+# The variance is unresolved if one point has more than this share of it, or if all the fresh ones show less.
+_LOPSIDED = 0.3
+# So many deviations out, a formula may fail that is sound wherever a plain sample would go.
+_FAR = 5.5
+_UNRESOLVED = (
+    "An output was constant at all points, or a few points carry its variance, so the bounds of its indices are not to "
+    "be trusted. Raise max_evaluations, or study a tamer output, such as a logarithm."
+)
+
+
+def sobol_indices(
+    f: Callable[..., Any],
+    dim: int,
+    *,
+    key: Array,
+    args: tuple[Any, ...] = (),
+    measure: AnyMeasure | None = None,
+    atol: float | None = None,
+    max_evaluations: float | None = None,
+    confidence: float = 0.95,
+    dtype: DTypeLike | None = None,
+) -> Result:
+    """First-order and total Sobol' indices: the share of the variance of ``f`` that each input explains.
+
+    Up to half of the evaluations fit a polynomial, whose indices are known. Fresh points correct those for
+    what it leaves out, and give the bounds, so ``f`` need not be smooth. Runs outside ``jit``. Arguments not listed
+    are those of `integrate`.
+
+    Parameters
+    ----------
+    measure : Marginals, a finite Box, or a Normal with diagonal covariance, optional
+        The inputs must be independent. By default they are uniform on the unit cube.
+    atol : float, optional
+        Stop once every index has a bound this small. Without it, the whole budget is spent.
+    max_evaluations : int, optional
+        Never exceeded. By default ``2**14``, or ``2**24`` with ``atol``.
+
+    Returns
+    -------
+    Result
+        Its value is a dict of ``"first"``, ``"total"``, ``"mean"`` and ``"variance"``, each with the structure of f's
+        output. The indices have a last axis of length ``dim``.
+
+    References
+    ----------
+    A. Saltelli et al., Variance based sensitivity analysis of model output, Comput. Phys. Commun. 181 (2010).
+
+    Examples
+    --------
+    >>> res = cn.analysis.sobol_indices(lambda x: x[0] + x[0] * x[1], 2, key=jax.random.key(0), measure=cn.Normal())
+    >>> res.value["first"].round(6).tolist(), res.value["total"].round(6).tolist()
+    ([0.5, 0.0], [1.0, 0.5])
+    """
+    key, confidence, real = checks.prng_key(key), check_confidence(confidence), checks.float_dtype(dtype)
+    dim = checks.integer("dim", dim, 1, MAX_DIM // 2)
+    checks.outside_jit("sobol_indices", key, args, measure, atol)
+    if atol is not None and not (isinstance(atol, numbers.Real) and 0 <= atol < math.inf):
+        raise ValueError(f"atol must be one number, 0 or more, for all indices; got {atol!r}. Try atol=0.01.")
+    inputs = independent_inputs(measure, dim, real)
+    with Ledger() as ledger:
+        base = trace(f, dim, real, args, lambda point: (inputs.place(point), 1.0))
+    if any(out.dtype.kind == "c" for out in base.outputs):
+        raise TypeError("f returned a complex value. Return its real and imaginary parts, or its modulus.")
+    least, given = 4 * GROUPS * (dim + 2), max_evaluations
+    default = max(_SPENT if atol is None else _CAP, 8 * least)
+    total = check_evaluations(default if given is None else given, least, f"{dim} inputs take that.")
+    study = _Study(base, inputs, Budget(total, 0, ledger), key)
+    size = total if atol is None else max(_FIRST, power_of_two(2 * least))
+    with ledger.raising(), np.errstate(all="ignore"):
+        while True:
+            last = 4 * size > study.budget.left
+            result, worst = study.round(study.budget.left if last else size, confidence)
+            if atol is None or result.status == Status.NONFINITE or (result.success and worst <= atol):
+                return warn_if_failed(result)
+            if result.success and (last or study.at_rounding):
+                status = Status.ROUNDING_LIMIT if study.at_rounding else Status.BUDGET_EXHAUSTED
+                return warn_if_failed(with_status(result, status))
+            if last:
+                return warn_if_failed(result)
+            size *= 2 if worst < 2 * atol else 4
+
+
+class _Study:
+    """The points of the fit are kept from round to round. Those that correct it are fresh."""
+
+    def __init__(self, base: Integrand, inputs: Inputs, budget: Budget, key: Array) -> None:
+        self.base, self.inputs, self.budget, self.sampler = base, inputs, budget, Sampler(base, (), budget)
+        self.eps = np.repeat(base.traits.eps, [out.size for out in base.outputs])
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self.keys = (rng.integers(2**32, size=2, dtype=np.uint32) for _ in itertools.count())
+        self.design = next(sequence(base.dim, _FIT_POINTS, _FIT_POINTS, next(self.keys)))
+        self.t, self.weights, self.y = np.zeros((0, base.dim)), np.zeros(0), np.zeros((0, len(self.eps)))
+        self.finite, self.at_rounding = True, False
+
+    def model(self, t: np.ndarray, stand_ins: Any) -> np.ndarray:
+        leaves = self.sampler.at(self.inputs.coordinates(t, self.base.dtype).T)
+        y = flatten([np.moveaxis(leaf, -1, 0) for leaf in leaves], 1)
+        self.finite &= bool((np.isfinite(y).all(1) | (abs(t).max(1) > _FAR)).all())
+        return np.where(np.isfinite(y), y, stand_ins)
+
+    def learn(self, count: int, terms: int) -> Chaos:
+        """From the first ``count`` points of the design."""
+        if len(u := self.design[len(self.t) : count]):
+            t, factors = self.inputs.draw(u)
+            y = self.model(t, np.nan)
+            lost = np.isnan(y).any(1)
+            self.t, self.weights = np.vstack([self.t, t]), np.append(self.weights, factors.prod(1) * ~lost + 1e-300)
+            self.y = np.vstack([self.y, np.nan_to_num(y)])
+        noise = self.eps * np.sqrt(np.average(self.y**2, 0, self.weights))
+        chaos = fit(self.t, self.weights, self.y, self.inputs.normal, min(terms, len(self.t) // 3), noise)
+        shares = chaos.parts[self.base.dim :] @ chaos.coefficients**2
+        self.inputs = self.inputs.widened(
+            np.nan_to_num(shares[:-1] / shares[-1]).max(1), 1 / (1 + (chaos.misfit / _CLOSE) ** 2)
+        )
+        return chaos
+
+    def round(self, evaluations: int, confidence: float) -> tuple[Result, float]:
+        """The result from so many more evaluations, and the widest bound of an index."""
+        end, terms = self.budget.spent + evaluations, int(np.clip(_WORK // evaluations, 32, _TERMS))
+        most = min(power_of_two(0.55 * evaluations), _FIT_POINTS)
+        count = max(most // 8, len(self.t), _LEAST_FIT)
+        chaos, pays = self.learn(count, terms), True
+        while pays and count < most and self.finite:
+            count, before = 2 * count, chaos.misfit
+            chaos = self.learn(count, terms)
+            pays = chaos.misfit < max(_CLOSE, _GAIN * before)
+        left = end - self.budget.spent
+        sums = corrected(self.model, self.inputs, chaos, left - left % self.sampler.multiple, next(self.keys))
+        return self.judged(sums, confidence)
+
+    def judged(self, sums: Sums, confidence: float) -> tuple[Result, float]:
+        mean, variance = sums.means.mean(0), sums.variances[:, -1].mean(0)
+        deviation, shares = np.sqrt(abs(variance)), np.nan_to_num(sums.variances.mean(0)[:-1] / variance)
+        shifts = np.nan_to_num((sums.variances[:, :-1] - shares * sums.variances[:, -1:]) / variance)
+        estimates = np.concatenate([shares.clip(0, 1) + shifts, sums.variances[:, -1:], sums.means[:, None]], 1)
+        value = np.vstack([shares.clip(0, 1), variance, mean])
+        stderr, width = interval(estimates, abs(value), student(len(estimates), confidence))
+
+        # A point like the worst that was seen may have been missed. Beyond a kink or a jump that no point
+        # met, f may leave even a polynomial that fits exactly.
+        hidden = ROUGH_REMAINDER * np.sqrt(sums.peaks[3]) * (not self.base.traits.smooth)
+        rounding = 4 * self.eps * (abs(mean) + deviation)
+        missed = np.maximum(sums.peaks[1] + sums.peaks[2], hidden * (hidden + deviation)) / sums.points
+        slack = missed + rounding * (2 * deviation + rounding)
+        in_shares = (slack + 2 * sums.remainder / sums.pairs) / variance
+        in_mean = np.maximum(sums.peaks[0], hidden) / sums.points + rounding
+        error = width + np.vstack([np.broadcast_to(in_shares, shares.shape), slack, in_mean])
+        resolved = (error[-2] < variance) & (sums.seen > _LOPSIDED * variance)
+        resolved &= sums.peaks[3] < _LOPSIDED * sums.points * np.fmax(variance, sums.seen)
+        error[:-2] = np.where(resolved, np.fmin(error[:-2], 1), 1)
+        self.at_rounding = bool(np.all(error[:-2] < 4 * rounding / deviation))
+
+        if not (self.finite and np.isfinite(value).all()):
+            status, value, estimates, error = (
+                Status.NONFINITE,
+                value * np.nan,
+                estimates * np.nan,
+                np.full_like(error, np.inf),
+            )
+        else:
+            status = Status.OK if resolved.all() else Status.UNRESOLVED
+        fields = {
+            "value": value,
+            "error": error,
+            "stderr": stderr,
+            "bias": np.zeros_like(value),
+            "estimates": estimates,
+        }
+        shaped = jax.device_put({name: self._shaped(array) for name, array in fields.items()})
+        result = Result._build(**shaped, rule=None, evaluations=self.budget.spent, confidence=confidence)
+        return with_status(result, status, _UNRESOLVED if status == Status.UNRESOLVED else None), error[:-2].max()
+
+    def _shaped(self, array: np.ndarray) -> dict[str, Any]:
+        """From (..., 2 dim + 2, outputs)."""
+        dim, outputs = self.base.dim, self.base.outputs
+        parts = np.split(array.astype(self.base.dtype), np.cumsum([out.size for out in outputs])[:-1], -1)
+        leaves = [
+            np.moveaxis(part.reshape(*array.shape[:-1], *out.shape), array.ndim - 2, -1)
+            for part, out in zip(parts, outputs, strict=True)
+        ]
+        places: dict[str, Any] = {"first": slice(dim), "total": slice(dim, 2 * dim), "variance": -2, "mean": -1}
+        return {name: self.base.traits.tree.unflatten([y[..., at] for y in leaves]) for name, at in places.items()}

@@ -1,0 +1,285 @@
+"""The limit of a discretisation, as a sum of corrections that `quad` integrates one by one."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from .._adapt.budget import check_evaluations
+from .._adapt.quad import quad
+from .._adapt.tolerance import make_tolerance
+from .._base import checks
+from .._base.arrays import flatten
+from .._engine.bound.terms import BIAS_MARGIN
+from .._engine.host import Ledger
+from .._engine.integrand import AnyMeasure, trace
+from .._engine.integrate import check_confidence
+from .._engine.result import IntegrationWarning, Result, Status, warn_if_failed, with_status
+from .._measures.posterior import Posterior
+from .._tracing import operations
+from .remainder import JUDGED, remainder
+
+LevelFunction = Callable[[int], tuple[Callable[..., Any], int, AnyMeasure | None]]
+
+_REPLICATES = 16
+# A level's first budget holds the least run that `quad` trusts. A later one is at most so many times the last.
+_FIRST, _GROWTH = 640, 16
+# A level's error is planned to fall like its evaluations to minus this power.
+_RATE = 0.75
+# Levels are added until the remainder is within the first share of the tolerance. Before that, the corrections that it
+# is judged by are known to the second share of themselves, or the third of the tolerance.
+_REMAINDER, _RESOLVED, _FLOOR = 1 / 2, 1 / 4, 1 / 8
+# Corrections may grow at first, but not up to this level.
+_PATIENCE = 6
+# A level whose tails look heavy gets so many evaluations before that is believed.
+_CONFIRMING = 2**13
+_STALLED = (
+    "The corrections do not shrink, so there may be no limit. Check that level(l) returns the fine value minus the "
+    "coarse one, from the same random input. If the scheme converges only on finer grids, start from a finer one."
+)
+_TOO_COARSE = (
+    "At max_level the discretisation error is still above the tolerance; the bound includes it. Raise max_level, use a "
+    "scheme of higher order, or loosen rtol or atol (a limit near zero needs atol)."
+)
+
+
+def multilevel(
+    level: LevelFunction,
+    *,
+    key: Array,
+    args: tuple[Any, ...] = (),
+    rtol: Any = None,
+    atol: Any = None,
+    cost: Callable[[int], float] | None = None,
+    max_level: int = 12,
+    max_evaluations: float = 2**27,
+    confidence: float = 0.95,
+    dtype: DTypeLike | None = None,
+) -> Result:
+    """The limit of ``E P_l`` as a discretisation is refined, from ``E P_0`` and the means of ``P_l - P_(l-1)``.
+
+    It chooses the levels and shares the tolerance among them, and `quad` tunes each as far as that pays. The bound
+    includes the discretisation error, on the assumption that the corrections go on shrinking geometrically. Runs
+    outside ``jit``. Arguments not listed are those of `quad`.
+
+    Parameters
+    ----------
+    level : callable
+        ``level(l)`` returns ``(f, dim, measure)``. ``f(x, *args)`` is the coarsest value at level 0, and else the fine
+        value minus the coarse one, both from the same x.
+    rtol, atol : optional
+        With neither, ``rtol=1e-3``.
+    cost : callable, optional
+        The price of one evaluation at level l, in any unit. By default it is read from the trace, or is ``2**l`` if
+        level 0 calls NumPy.
+    max_level : int
+        At least 3, which is also the least that is run.
+
+    Returns
+    -------
+    Result
+        ``bias`` estimates the discretisation error. ``levels`` has the result of each level, with all the evaluations
+        spent there. If the corrections do not shrink, the status is `Status.UNRESOLVED`.
+
+    References
+    ----------
+    M. B. Giles and B. J. Waterhouse, Multilevel quasi-Monte Carlo path simulation, Radon Series Comp. Appl. Math. 8
+    (2009).
+
+    Examples
+    --------
+    >>> def level(l):  # Euler's steps for y' = u y
+    ...     def f(u, n=2.0**l):
+    ...         return (1 + u[0] / n) ** n - (l > 0) * (1 + 2 * u[0] / n) ** (n / 2)
+    ...     return f, 1, None
+    >>> res = cn.multilevel(level, key=jax.random.key(0), atol=0.2)
+    >>> bool(abs(res.value - (np.e - 1)) <= res.error <= 0.2)
+    True
+    """
+    key, confidence, real = checks.prng_key(key), check_confidence(confidence), checks.float_dtype(dtype)
+    checks.outside_jit("multilevel", key, args, rtol, atol)
+    if not callable(level) or not (cost is None or callable(cost)):
+        raise TypeError("level must be a function l -> (f, dim, measure), and cost one l -> price, or None.")
+    max_level = checks.integer("max_level", max_level, JUDGED, hint="It takes three corrections to judge their rate.")
+    total = check_evaluations(max_evaluations, 2 * _FIRST * (JUDGED + 1), "The first four levels take that.")
+    ladder = _Ladder(level, cost, {"args": args, "confidence": confidence, "dtype": real}, key, total)
+    tolerance = make_tolerance(ladder.levels[0].integrand, 1e-3 if rtol is None and atol is None else rtol, atol)
+    with np.errstate(all="ignore"):
+        status, advice = _climb(ladder, lambda size: tolerance.wanted(size, size), max_level)
+        return warn_if_failed(with_status(ladder.result(), status, advice))
+
+
+class _Level:
+    """One term of the sum, with its latest result."""
+
+    result: Result
+    runs = 0
+
+    def __init__(self, number: int, given: Any, options: dict[str, Any]) -> None:
+        if not isinstance(given, tuple | list) or len(given) != 3 or isinstance(given[2], Posterior):
+            raise TypeError(
+                f"level({number}) must return (f, dim, measure), got {given!r}. For the unit cube the measure is None. "
+                "It cannot be a Posterior: integrate the numerator and the evidence, and divide by Result.apply."
+            )
+        self.f, self.dim, self.measure = given[0], checks.integer(f"the dim of level({number})", given[1], 1), given[2]
+        with Ledger() as ledger:
+            self.integrand = trace(self.f, self.dim, options["dtype"], options["args"], self.measure)
+        self.options, self.spent, self.price = options, ledger.calls, operations(self.integrand.traced) + self.dim
+        self.structure = self.integrand.traits.tree.unflatten([out.shape for out in self.integrand.outputs])
+
+    def shaped(self, entries: np.ndarray) -> Any:
+        """From (..., entries) to the structure of f's output."""
+        outputs = self.integrand.outputs
+        parts = np.split(entries, np.cumsum([out.size for out in outputs])[:-1], -1)
+        leaves = (part.reshape(part.shape[:-1] + out.shape) for part, out in zip(parts, outputs, strict=True))
+        return self.integrand.traits.tree.unflatten(leaves)
+
+    def run(self, key: Array, atol: np.ndarray, evaluations: int) -> None:
+        limits: dict[str, Any] = {"atol": self.shaped(atol), "max_evaluations": evaluations, "replicates": _REPLICATES}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IntegrationWarning)  # the statuses are read
+            self.result = quad(self.f, self.dim, key=key, measure=self.measure, **limits, **self.options)
+        self.spent, self.runs = self.spent + self.result.evaluations, self.runs + 1
+
+
+class _Ladder:
+    """The levels so far. Their numbers are arrays of shape (levels, entries)."""
+
+    def __init__(self, level: LevelFunction, cost: Any, options: dict[str, Any], key: Array, total: int) -> None:
+        self.level, self.cost, self.options, self.key, self.total = level, cost, options, key, total
+        self.levels: list[_Level] = []
+        self.add()
+        self.negligible = np.zeros(sum(out.size for out in self.levels[0].integrand.outputs))
+
+    def add(self) -> None:
+        number = len(self.levels)
+        new = _Level(number, self.level(number), self.options)
+        first = self.levels[0] if number else new
+        if new.structure != first.structure:
+            raise ValueError(f"f has outputs {new.structure} at level {number}, and {first.structure} at level 0.")
+        if not number and self.cost is None and new.price == math.inf:
+            self.cost = lambda number: 2**number
+        if self.cost is not None:
+            new.price = self.cost(number)
+            if not (isinstance(new.price, numbers.Real) and 0 < float(new.price) < math.inf):
+                raise ValueError(f"cost({number}) must be a positive number, got {new.price!r}.")
+        elif new.price == math.inf:
+            new.price = 2 * self.levels[-1].price
+        self.levels.append(new)
+
+    @property
+    def left(self) -> int:
+        return self.total - sum(one.spent for one in self.levels)
+
+    def run(self, number: int, atol: np.ndarray, evaluations: float) -> None:
+        key = jax.random.fold_in(self.key, sum(one.runs for one in self.levels))
+        self.levels[number].run(key, atol, int(min(evaluations, self.left)))
+
+    def field(self, name: str, leading: int = 0) -> np.ndarray:
+        return np.stack([flatten(jax.tree.leaves(getattr(one.result, name)), leading) for one in self.levels])
+
+    def having(self, status: Status) -> np.ndarray:
+        return np.array([one.result.status == status for one in self.levels])
+
+    def sampling(self) -> np.ndarray:
+        """The levels are independent, so all but their biases add in quadrature."""
+        errors, values = self.field("error"), self.field("value")
+        biases = np.fmin(BIAS_MARGIN * abs(self.field("bias")), errors)
+        rounding = max(self.levels[0].integrand.traits.eps) * abs(values)
+        return np.hypot.reduce(errors - biases, 0) + (biases + rounding).sum(0)
+
+    def rest(self) -> tuple[np.ndarray, np.ndarray]:
+        values, errors = self.field("value"), self.field("error")
+        if len(values) == 1:
+            return np.zeros_like(values[0]), np.full_like(errors[0], np.inf)
+        return remainder(values[1:], errors[1:], self.negligible)
+
+    def result(self) -> Result:
+        beyond, bound = self.rest()
+        fields = {name: self.field(name).sum(0) for name in ("value", "bias")}
+        fields |= {"bias": fields["bias"] - beyond, "estimates": self.field("estimates", 1).sum(0)}
+        fields |= {"error": np.fmin(self.sampling() + bound, np.inf), "stderr": np.hypot.reduce(self.field("stderr"))}
+        first = self.levels[0]
+        like = {name: getattr(first.result, name) for name in fields}
+        shaped = {name: first.shaped(entries) for name, entries in fields.items()}
+        shaped = jax.tree.map(
+            lambda a, b: jax.device_put((a if b.dtype.kind == "c" else a.real).astype(b.dtype)), shaped, like
+        )
+        levels = tuple(one.result._replace(evaluations=one.spent) for one in self.levels)
+        return first.result._replace(**shaped, rule=None, evaluations=self.total - self.left, levels=levels)
+
+
+def _climb(ladder: _Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_level: int) -> tuple[Status, str | None]:
+    """Add a level or refine one, until the tolerance is met or something stops that."""
+    levels, eps = ladder.levels, max(ladder.levels[0].integrand.traits.eps)
+    ladder.run(0, ladder.negligible, _FIRST)
+    while True:
+        if (failed := ladder.having(Status.NONFINITE)).any():
+            return Status.NONFINITE, f"At level {failed.argmax()}, {Status.NONFINITE.message}"
+        values, errors, sampling = ladder.field("value"), ladder.field("error"), ladder.sampling()
+        size, finest = abs(values.sum(0)), len(levels) - 1
+        goal = wanted(np.fmax(size, np.nan_to_num(sampling, posinf=0)))
+        ladder.negligible = np.fmax(1e-3 * goal, 64 * eps * abs(values).max(0))
+        rest, spent = ladder.rest()[1], np.array([one.result.evaluations for one in levels])
+        doubted = ladder.having(Status.UNRESOLVED)
+        met, outcome = np.all(sampling + rest <= wanted(size)), None
+        short = ~(rest <= _REMAINDER * goal)
+        targets = np.where(short, np.fmax(_RESOLVED * abs(values), _FLOOR * goal), np.inf)
+        targets[: finest + 1 - JUDGED] = np.inf
+        # A first run has no tolerance of its own to miss.
+        stuck = ladder.having(Status.ROUNDING_LIMIT) & [one.runs > 1 for one in levels]
+
+        if (unsure := doubted & (spent < _CONFIRMING) & met).any():
+            targets = np.where(unsure[:, None], errors / 2, np.inf)
+        elif met:
+            return _verdict(ladder, Status.OK, None)
+        elif finest < JUDGED or not np.any(errors[~stuck] > targets[~stuck]):
+            if np.isinf(rest).any() and finest >= min(_PATIENCE, max_level):
+                return _verdict(ladder, Status.UNRESOLVED, _STALLED)
+            if np.any(short & (rest > 256 * eps * size)) and finest < max_level:
+                if ladder.left < 2 * _FIRST:
+                    return _verdict(ladder, Status.BUDGET_EXHAUSTED, None)
+                ladder.add()
+                ladder.run(finest + 1, _FLOOR * _RESOLVED * goal, _FIRST)
+                continue
+            # Beside a remainder that is too large, there is no use in a far smaller sampling error.
+            allowed = np.where(rest < goal, np.fmax(goal - rest, goal / 16), rest / 4)
+            outcome = (Status.BUDGET_EXHAUSTED, _TOO_COARSE) if finest == max_level else (Status.ROUNDING_LIMIT, None)
+            work = spent * np.array([one.price for one in levels], float)
+            targets = _shares(errors, work, allowed * np.hypot.reduce(errors) / sampling)
+            targets = np.where(sampling > allowed, targets, np.inf)
+
+        excess = np.where(errors > targets, errors / targets, 0).max(1) * ~stuck
+        if not excess.any():
+            return _verdict(ladder, *(outcome if outcome and not stuck.any() else (Status.ROUNDING_LIMIT, None)))
+        # The cheapest goes first, since a tuned rule may beat its target and leave more to the others.
+        growth = np.clip(2 * excess**2, 3, _GROWTH)
+        number = int(np.argmin(np.where(excess > 0, [one.price for one in levels] * spent * growth, np.inf)))
+        if ladder.left < 2 * spent[number]:
+            return _verdict(ladder, Status.BUDGET_EXHAUSTED, None)
+        atol = np.nan_to_num(np.fmin(0.9 * targets[number], errors[number] + ladder.negligible), posinf=0)
+        ladder.run(number, atol, max(spent[number], _FIRST) * growth[number])
+
+
+def _shares(errors: np.ndarray, work: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The errors, ``allowed`` in quadrature, that take least work. A level that is within its share keeps its error."""
+    weights = work[:, None] ** (_RATE / (1 + 2 * _RATE)) * np.fmin(errors, 1e150) ** (1 / (1 + 2 * _RATE))
+    kept = np.zeros(errors.shape, bool)
+    for _ in errors:
+        room = allowed * np.sqrt(np.fmax(1 - (np.where(kept, errors / allowed, 0) ** 2).sum(0), 0))
+        shares = np.where(kept, np.inf, room * weights / np.hypot.reduce(weights * ~kept))
+        kept |= errors <= shares
+    return shares
+
+
+def _verdict(ladder: _Ladder, status: Status, advice: str | None) -> tuple[Status, str | None]:
+    """A level that cannot be trusted comes before any other cause."""
+    if (doubted := ladder.having(Status.UNRESOLVED)).any():
+        return Status.UNRESOLVED, f"Level {doubted.argmax()} is unresolved. {Status.UNRESOLVED.message}"
+    return status, advice

@@ -1,0 +1,93 @@
+import corpus
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from peers import Counted
+from scipy import stats
+
+import cubnet_jax as cn
+from cubnet_jax.analysis import sobol_indices
+
+PARTS = np.array([(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, np.pi**8 * 8 / 22500])
+ISHIGAMI = {"first": PARTS * [1, 1, 0] / PARTS.sum(), "total": (PARTS + [PARTS[2], 0, 0]) / PARTS.sum()}  # noqa: RUF005
+
+
+def ishigami(x):
+    return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+
+
+def misses(result, exact):
+    return np.concatenate([np.ravel(abs(result.value[name] - exact[name]) / result.error[name]) for name in exact])
+
+
+def test_a_numpy_model_its_count_and_an_added_constant(key):
+    g = Counted(lambda x: {"plain": ishigami(x), "raised": ishigami(x)[:, None] + np.array([[1e3, -1e5]])})
+    result = sobol_indices(cn.from_numpy(g), 3, key=key, measure=cn.Box(-np.pi, np.pi), max_evaluations=600)
+    assert result.success and 550 < result.evaluations == g.rows <= 600
+    for name, exact in ISHIGAMI.items():
+        value, error = result.value[name], result.error[name]
+        assert np.all(abs(value["plain"] - exact) <= np.minimum(error["plain"], 1e-3))
+        assert np.allclose(value["raised"], value["plain"][None], atol=1e-8)
+        assert np.allclose(error["raised"], error["plain"][None], rtol=1e-3)
+    assert np.allclose(result.value["mean"]["raised"], [1003.5, 3.5 - 1e5], atol=1e-2, rtol=0)
+    assert np.allclose(result.estimates["total"]["raised"].mean(0), result.value["total"]["raised"])
+    bars = cn.plot.sobol_indices(result, labels="abc", output="plain").patches
+    assert np.allclose([bar.get_height() for bar in bars], np.concatenate(list(ISHIGAMI.values())), atol=1e-3)
+    pyplot.close("all")
+    with pytest.raises(ValueError, match="output must pick"):
+        cn.plot.sobol_indices(result)
+
+
+@pytest.mark.parametrize("name", ["indices-kinks", "indices-lognormal", "indices-half-space"])
+def test_more_accurate_than_scipy(name):
+    problem = corpus.fresh(name, 6, np.random.default_rng(0))
+    ours = [sobol_indices(problem.f, 6, key=jax.random.key(k), max_evaluations=2048, **problem.options) for k in (0, 1)]
+    g, law = jax.jit(jax.vmap(problem.closed().f, 1)), stats.norm() if problem.measure else stats.uniform()
+    theirs = [stats.sobol_indices(func=lambda x: np.array(g(x)), n=256, dists=[law] * 6, rng=k) for k in range(4)]
+    error = np.mean([(one.value["total"] - problem.exact["total"]) ** 2 for one in ours]) ** 0.5
+    other = np.mean([(one.total_order - problem.exact["total"]) ** 2 for one in theirs]) ** 0.5
+    assert error < other / (1 if problem.kind == "jump" else 10)
+    assert np.mean([misses(one, problem.exact) <= 1 for one in ours]) > 0.9
+
+
+def test_a_tolerance_under_marginals_and_unsorted_variances(key, x32):
+    laws = [stats.uniform(0, 3), stats.lognorm(0.5), stats.beta(2, 6), stats.poisson(0.3)]
+    variances = np.array([law.var() for law in laws])
+    for measure in (cn.Marginals(laws), cn.Normal(1.0, np.diag(variances))):
+        result = sobol_indices(jnp.sum, 4, key=key, measure=measure, atol=0.02)
+        assert result.success and result.error["first"].max() <= 0.02 and result.value["first"].dtype == np.float32
+        assert misses(result, {"first": variances / variances.sum(), "variance": variances.sum()}).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("g", "atol", "status"),
+    [
+        (lambda x: 0 * x[:, 0], None, cn.Status.UNRESOLVED),
+        (lambda x: 1 / x.sum(1) ** 8, None, cn.Status.UNRESOLVED),
+        (lambda x: np.where(x[:, 0] < 0.1, np.nan, x[:, 1]), None, cn.Status.NONFINITE),
+        (lambda x: x[:, 0] < x[:, 1], 1e-4, cn.Status.BUDGET_EXHAUSTED),
+        (lambda x: x[:, 0], 0, cn.Status.ROUNDING_LIMIT),
+    ],
+    ids=["constant", "no variance", "NaN", "budget", "rounding"],
+)
+def test_failures_are_said(key, g, atol, status):
+    f = cn.from_numpy(g, smooth=status == cn.Status.ROUNDING_LIMIT)
+    with pytest.warns(cn.IntegrationWarning):
+        assert sobol_indices(f, 2, key=key, atol=atol, max_evaluations=1000).status == status
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"measure": cn.Normal(0, [[1, 0.1], [0.1, 1]])}, "independent"),
+        ({"measure": cn.Box(0, np.inf)}, "finite Box"),
+        ({"measure": cn.Posterior(jnp.sum)}, "independent"),
+        ({"max_evaluations": 20}, "at least 128"),
+        ({"atol": -1}, "atol must"),
+    ],
+)
+def test_refusals(key, options, message):
+    with pytest.raises(ValueError, match=message):
+        sobol_indices(jnp.sum, 2, key=key, **options)
