@@ -1,6 +1,8 @@
 """A way to make a rule of any size, and the error to expect of it."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +37,20 @@ class Target(NamedTuple):
     goal: np.ndarray | float = 0.0  # for each entry, a standard error that is small enough
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sample:
     """Independent estimates, each from ``2**m`` evaluations."""
 
     m: int
     values: np.ndarray  # (count, entries)
     magnitude: np.ndarray  # the mean of |f|
 
-    @property
+    @cached_property
+    def mean(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.values.mean(0)
+
+    @cached_property
     def rmse(self) -> np.ndarray:
         """Of one estimate; infinite if f was not finite."""
         unit = np.maximum(np.nan_to_num(self.magnitude), np.finfo(float).tiny)
@@ -50,6 +58,7 @@ class Sample(NamedTuple):
             rmse = unit * np.std((self.values - self.values[0]) / unit, axis=0, ddof=1)
         return np.where(np.isfinite(self.values).all(0), np.nan_to_num(rmse, nan=np.inf), np.inf)
 
+    @cached_property
     def noise(self) -> np.ndarray:
         """What its mean is all but sure to be within."""
         return student(len(self.values), 0.9999) * self.rmse / len(self.values) ** 0.5
@@ -100,6 +109,10 @@ class Candidate:
     def stands_for_coordinates(self) -> bool:
         """Whether it adds nothing to them."""
         return type(self) is Candidate and self.maps == self.coordinates.maps
+
+    @cached_property
+    def magnification(self) -> float:
+        return float(sum(one.magnification() for one in self.maps))
 
     @property
     def sample(self) -> Sample:

@@ -112,7 +112,7 @@ def converge(search: Search, runs: Runs) -> None:
         else:
             unbiased = min((one for one in race.candidates if not one.biased), key=race.ratios().__getitem__)
             runs.interim(unbiased, search.report(unbiased), evaluations)
-        size *= _GROWTH
+        size = max(_GROWTH * size, budget.spent // _GROWTH)
 
 
 def _needed(race: Race, runs: Runs, most: int) -> int | None:

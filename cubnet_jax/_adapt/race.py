@@ -68,7 +68,7 @@ class Race:
                 continue
             if own > rank or (own == rank and other.coordinates is not candidate.coordinates):
                 with np.errstate(invalid="ignore"):
-                    gap = abs(sample.values.mean(0) - theirs.values.mean(0))
+                    gap = abs(sample.mean - theirs.mean)
                     noise = self._noise(candidate, sample) + self._noise(other, theirs) + candidate.bias
                     telling = (gap > noise) & ((own > rank) | (theirs.magnitude > sample.magnitude))
                 missed = np.maximum(missed, np.where(telling, gap, 0))
@@ -76,9 +76,9 @@ class Race:
 
     def _noise(self, candidate: Candidate, sample: Sample) -> np.ndarray:
         """At a jump all replicates may agree and still be one point off."""
-        rounding = (100 + 4 * sum(one.magnification() for one in candidate.maps)) * self.problem.eps
+        rounding = (100 + 4 * candidate.magnification) * self.problem.eps
         jumps = self.problem.traits.may_jump and not candidate.coordinates.follows_edges and sample.m > 0
-        return sample.noise() + (rounding + jumps * 2.0**-sample.m) * sample.magnitude
+        return sample.noise + (rounding + jumps * 2.0**-sample.m) * sample.magnitude
 
     def weighed_bias(self, candidate: Candidate, target: Target) -> np.ndarray:
         bias = np.fmin(candidate.expected_bias(target), 1e300)

@@ -64,7 +64,7 @@ class Runs:
         unit = self._unit(sample)
         with np.errstate(all="ignore"):
             value, magnitude = (
-                abs(sample.values.mean(0) / unit + (0 if centre is None else centre)),
+                abs(sample.mean / unit + (0 if centre is None else centre)),
                 sample.magnitude / unit,
             )
             wanted = np.fmax(self.tolerance.wanted(value, magnitude), 16 * self.problem.eps * magnitude)
@@ -91,7 +91,7 @@ class Runs:
         stage = self._run(candidate, rule, evaluations)
         if candidate.samples:
             error = np.where(stage.error > stage.goal, stage.error * self._unit(candidate.sample) / self._per_error, 0)
-            failed = stage.result.status == Status.NONFINITE
+            failed = stage.result.status == Status.NONFINITE or (candidate.biased and not stage.trusted)
             candidate.failed = (
                 max(self.budget.spent - before, evaluations),
                 np.inf if failed else np.nan_to_num(error, posinf=0),
@@ -101,7 +101,8 @@ class Runs:
         run, moments = self.runner.run(rule, evaluations, candidate.evaluator())
         coordinates, points = candidate.coordinates, moments[0].means.shape[-1] << rule.net.m
         stage = judge(run, self.tolerance)
-        if points >= self.least and stage.result.status != Status.NONFINITE:
+        # Nodes never reach the tails, and where they leave a run unresolved the fault is their own.
+        if points >= self.least and stage.result.status != Status.NONFINITE and not candidate.biased:
             coordinates.note(stage.trusted, run.heavy)
         if stage.trusted and run.heavy and coordinates.credit <= -(points < self.least):
             stage = stage.marked(Status.UNRESOLVED)

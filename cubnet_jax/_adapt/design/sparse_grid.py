@@ -16,6 +16,8 @@ _MAX_NORMAL_DEGREE = 40
 _MOST_TOTAL_DEGREE = 2**19
 # Each batch adds this share to the grid. It is chosen in passes that take terms within a factor of the best.
 _GROWTH, _PASSES, _BAND = 0.3, 3, 30.0
+# A pass visits every term. So a large grid gets few, with a factor that widens; a small one visits so many in all.
+_MOST_PASSES, _PASS_WORK = 6, 2**13
 # The most of `Surrogate.spread`: a normal axis is then three times as wide.
 _MOST_SPREAD = 0.9
 # Products of terms and points that stay in the cache.
@@ -108,9 +110,11 @@ class SparseGrid:
         To ``explore``, the first takes the lowest degrees: a term may be large although those below it are small.
         """
         degrees, keys, sizes = self.degrees, self.keys, self.sizes
-        while (wanted := len(self) + count - len(keys)) > 0:
-            new, expected = self._best(degrees, keys, sizes, min(wanted, -(-count // _PASSES)), explore)
-            explore = False
+        for done in range(max(_MOST_PASSES, _PASS_WORK // len(self))):
+            if not (wanted := min(len(self) + count - len(keys), -(-count // _PASSES))):
+                break
+            band = np.inf if explore and not done else np.log(_BAND) * (1 + done * len(self) / _PASS_WORK * 4)
+            new, expected = self._best(degrees, keys, sizes, wanted, band)
             if not len(new):
                 break
             degrees, sizes = np.vstack([degrees, new]), np.append(sizes, expected)
@@ -118,7 +122,7 @@ class SparseGrid:
         return degrees[len(self) :], sizes[len(self) :]
 
     def _best(
-        self, degrees: np.ndarray, keys: np.ndarray, sizes: np.ndarray, count: int, explore: bool
+        self, degrees: np.ndarray, keys: np.ndarray, sizes: np.ndarray, count: int, band: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Among the terms whose lower ones are all there. Each is expected to be the mean of what those predict."""
         steps, find = strides(degrees.shape[1]), Index(keys)
@@ -146,11 +150,11 @@ class SparseGrid:
         above = degrees[bases[owners], others] + (others == ways[owners]).astype(int) > 1
         votes = sizes[find(new[owners] - steps[others])] + self._rates[above.astype(int), others]
         expected = np.bincount(owners, votes) / np.bincount(owners)
-        if explore:
+        if band == np.inf:
             best = np.lexsort((-expected, degrees.sum(1)[bases]))[:count]
         else:
             best = np.argsort(-expected)[:count]
-            best = best[expected[best] > max(expected[best[0]] - np.log(_BAND), self._noise - 2)]
+            best = best[expected[best] > max(expected[best[0]] - band, self._noise - 2)]
         chosen = degrees[bases[best]]
         chosen[np.arange(len(best)), ways[best]] += 1
         return chosen, expected[best]

@@ -38,6 +38,11 @@ class Nets(Finder):
         self.searched: dict[Coordinates, int] = {}  # the size of the trials when each was last searched
 
     def propose(self) -> Iterator[Candidate]:
+        # A design gains less than the size of its net, so it cannot catch a leader that is further ahead of Sobol'.
+        target, ratios = self.race.target, self.race.ratios()
+        hope = min(ratio / 2 ** one.size(target) for one, ratio in ratios.items() if one.stands_for_coordinates)
+        if target.m is None and min(ratios.values()) < hope:
+            return
         due = [one for one in self.race.promising() if self.race.m >= self.searched.get(one, -_RENEWAL) + _RENEWAL]
         yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(self._search, due))))
 

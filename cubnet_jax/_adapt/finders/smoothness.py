@@ -31,6 +31,9 @@ _WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**30, 2**3
 _ADDED = 1 / 8
 # The remainder's norm falls like the terms to minus this power, until more is known. Between checks they grow so much.
 _DECAY, _STEP = 0.6, 1.5
+# A grid may be slow to start, so it grows to this share of a run, up to so many terms, whatever it promises.
+# After that its decay must be faster than the third number for it to be kept up while it lags.
+_YOUNG_SHARE, _YOUNG, _FAST = 1 / 16, 512, 1.2
 # The range of f, in deviations.
 _RANGE = 6
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
@@ -53,7 +56,8 @@ class Smoothness(Finder):
 
     def propose(self) -> Iterator[Candidate]:
         grids, ratios = [], self.race.ratios()
-        for coordinates in filter(lambda one: one.smooth, self.race.promising()):
+        known = [grid.coordinates for grid in self.grids.values() if grid.converges]
+        for coordinates in filter(lambda one: one.smooth, dict.fromkeys(self.race.promising() + known)):
             rotation = coordinates.gradients and coordinates.gradients.rotation
             for maps in [()] if rotation is None else [(rotation,), ()]:
                 if (name := (coordinates, *maps)) not in self.grids:
@@ -61,8 +65,9 @@ class Smoothness(Finder):
                 grids.append(self.grids[name])
         # The best so far takes most, and one that lags far behind the leader little.
         for grid in sorted(grids, key=lambda one: ratios.get(one, 0)):
-            lag = ratios.get(grid, 0) / min(ratios.values())
-            if grid.grow(self.race.target, int(self.budget.left * (0.7 if len(grids) > 1 else 1) / max(lag / 3, 1))):
+            lag = np.clip(ratios.get(grid, 0) / min(ratios.values()) / 3, 1, 4 if grid.converges else np.inf)
+            young = min(_YOUNG_SHARE * self.race.target.evaluations / grid.cost, _YOUNG)
+            if grid.grow(self.race.target, int(self.budget.left * (0.7 if len(grids) > 1 else 1) / lag), int(young)):
                 yield grid
 
 
@@ -82,6 +87,11 @@ class Remainder(Candidate):
         self.checks: list[tuple[np.ndarray, np.ndarray]] = []  # random points, and the entries there
         self.history: list[tuple[int, float]] = []  # terms, and the norm of the remainder
 
+    @property
+    def converges(self) -> bool:
+        """Whether it gains on the nets as it grows, or is too young to tell."""
+        return not self.history or (len(self.grid) < _YOUNG and not self.grid.finished) or self._decay() > _FAST
+
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         self.leaves.append(self.sampler.at(x.T))
         values = self.problem.centred(self.problem.entries(self.leaves[-1]))
@@ -100,8 +110,11 @@ class Remainder(Candidate):
                 )
             self.scales = np.where((scales > 0) & (scales < np.inf), scales, np.inf)
 
-    def grow(self, target: Target, evaluations: int) -> bool:
-        """Spend up to so many, in steps, for as long as the target's run gains by it. Returns whether it grew."""
+    def grow(self, target: Target, evaluations: int, least: int = 0) -> bool:
+        """Spend up to so many, in steps, for as long as the target's run gains by it, or to the ``least`` terms.
+
+        Returns whether it grew.
+        """
         budget, before = self.problem.budget, len(self.grid)
         end, multiple = budget.spent + evaluations, self.sampler.multiple
         if not self.checks:
@@ -113,7 +126,7 @@ class Remainder(Candidate):
             self._check(max(_LEAST_CHECKS, multiple))
         while not self.grid.finished:
             room, terms = (end - budget.spent) // self.cost, len(self.grid)
-            wanted = self._plan(target)[0] if self.samples else self._most(target)
+            wanted = max(self._plan(target)[0], min(least, self._most(target))) if self.samples else self._most(target)
             if min(terms / 16, _MOST_CHECKS) > (checked := sum(len(x) for x, _ in self.checks)) and room > 4 * checked:
                 self._check(checked)
                 room -= checked
