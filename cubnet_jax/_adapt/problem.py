@@ -10,7 +10,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from .._base.arrays import flatten
-from .._engine.edges.motion import _nudged as nudged
+from .._engine.edges.motion import nudged
 from .._engine.integrand import Integrand, halves
 from .._engine.rule import Rule
 from .._engine.run import is_costly, used_m

@@ -26,7 +26,7 @@ from .._nets.decode import to_unit, to_words
 from .._nets.net import DigitalNet, make_net, with_strings
 from .._nets.nodes import AnyNodes
 from .._nets.table import NodeTable, node_table
-from .._tracing import evaluate
+from .._tracing import evaluate, lean_jit
 from .budget import Budget, power_of_two
 
 # Tables of nodes are padded to one shape: so many digits, sets and weighted coordinates.
@@ -169,6 +169,6 @@ def _points(low: Array, high: Array, table: NodeTable | None, gaussian: bool, dt
     return normal_quantile(u) if gaussian else u, None
 
 
-@partial(jax.jit, static_argnums=3)
+@lean_jit(3)
 def _values(base: Integrand, maps: tuple[Map, ...], x: Array, cpu: bool) -> list[Array]:
     return [jnp.reshape(y, (*y.shape[:-2], x[0].size)) for y in evaluate(mapped(base, maps).traced, x, cpu)]

@@ -142,13 +142,10 @@ def _lacking(
     moved = frozenset(i for i, value in enumerate(traced.inputs) if any(value is leaf for leaf in parameters))
     orders = (moved,) * order
     walked = motion_evaluations(traced, rest[0], orders, spare)
-    points, stepped = sample_size(traced, spent, spare - walked), np.False_
+    points = sample_size(traced, spent, spare - walked)
     checked = walked + quotient_evaluations(points, base.dtype)
     watch(traced, gaussian, rest[0], taken=orders, spare=spare - checked)  # JAX may differentiate the result further.
-    if points:
-        stepped = steps_with_inputs(
-            constant(traced), key, gaussian=gaussian, moved=moved, order=order, points=points, followed=followed
-        )
+    stepped = steps_with_inputs(constant(traced), key, gaussian, moved, order, points, followed) if points else False
     return lacking_motion(traced, gaussian, rest[0], orders, stepped, spare), checked
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import polynomial
+from scipy.special import ndtri
 
 from .._base import random
 from .._base.normal import normal_cdf, normal_quantile
@@ -55,8 +56,8 @@ class Cut(Map):
 
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Cut":
         """Start each search where its edge lies for this f, which may not be the one that the cut was learnt on."""
-        lines = random.uniform(jax.random.key(0), (_SCOUTS, dim), dtype)
-        lines, starts = normal_quantile(lines) if self.gaussian else lines, jnp.asarray(self.starts, dtype)
+        lines = random.uniform(np.zeros(2, np.uint32), (_SCOUTS, dim), dtype)  # on the host, where it takes no kernels
+        lines, starts = (ndtri(lines) if self.gaussian else lines).astype(dtype), jnp.asarray(self.starts, dtype)
         if not jax.eval_shape(switches, lines[0]).size:
             return self
         patient = partial(search, self.gaussian, _SCOUT_STEPS)

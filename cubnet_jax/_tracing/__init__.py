@@ -4,6 +4,7 @@ This is the only package that uses ``jax.core`` and ``jax.extend``. JAX's compat
 so a new JAX can break the library here and should not elsewhere.
 """
 
+from .compiling import lean_jit, search_jit
 from .cost import calls_host, operations
 from .integers import keeps_integers
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
@@ -32,6 +33,7 @@ __all__ = [
     "is_fusible",
     "keeps_integers",
     "layout",
+    "lean_jit",
     "log_magnitudes",
     "log_terms",
     "may_underflow",
@@ -40,6 +42,7 @@ __all__ = [
     "operations",
     "overruled",
     "probed",
+    "search_jit",
     "switches",
     "unswitched",
     "with_finite_slopes",

@@ -78,7 +78,7 @@ def test_differences_pass_over_what_is_steep_or_kinked_or_fixed(key, precision):
         return [jnp.tanh(300 * (x[0] - a)), jnp.abs(x[1] - a), a * step(x[0] > 0.5), x[0] * step(a > 0.301)]
 
     traced = capture(f, [A], 2, np.dtype(precision))
-    assert not steps_with_inputs(traced, key, gaussian=False, moved=frozenset({0}), order=1, points=256, followed=False)
+    assert not steps_with_inputs(traced, key, False, frozenset({0}), 1, 256, False)
 
 
 def test_an_equal_argument_is_not_taken_for_the_parameter(key):

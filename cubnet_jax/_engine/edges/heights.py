@@ -2,28 +2,36 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
 from ..._base import checks
 from ..._maps.learnt import Map
-from ..._tracing import with_finite_slopes
+from ..._tracing import search_jit, with_finite_slopes
 from ..integrand import Integrand
 from ..pullback import in_coordinates, mapped, total_cost, unscaled
 from . import jumps
 from .motion import watch
 
 
+def _first_follower(maps: tuple[Map, ...]) -> int:
+    return next((k for k, one in enumerate(maps) if one.follows_edges), len(maps))
+
+
 def before_follower(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, tuple[Any, ...]]:
     """The integrand under the maps up to one that follows its edges, and the maps from that one on."""
-    count = next((k for k, one in enumerate(maps) if one.follows_edges), len(maps))
+    count = _first_follower(maps)
     inner = mapped(base, maps[:count])
     return in_coordinates(inner, maps[count].gives_gaussian) if maps[count:] else inner, maps[count:]
 
 
-@jax.jit
 def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> list[Array]:
     """For each value, its largest jump that no map follows, in units of ``exp(shifts)`` if it is scaled."""
+    # The maps beyond a follower make no difference, and would each need a compilation.
+    return _jump_heights(base, maps[: _first_follower(maps) + 1], shifts, key)
+
+
+@search_jit()
+def _jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> list[Array]:
     inner, rest = before_follower(base, maps)
     return jumps.largest_jumps(unscaled(inner, shifts).traced, inner.traits.gaussian, key, *rest[:1])
 

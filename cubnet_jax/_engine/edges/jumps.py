@@ -16,7 +16,7 @@ from jax import Array
 from ..._maps.cascade import Cascade
 from ..._maps.cut import Cut
 from ..._maps.split import Split
-from ..._tracing import Traced, layout, probed, switches
+from ..._tracing import Traced, layout, probed, search_jit, switches
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 
@@ -99,7 +99,7 @@ def gaps_to_breaks(
     return jnp.minimum(gaps, 1) * density, density
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@search_jit(2, 3)
 def follows_all(traced: Traced, follower: Follower, gaussian: bool, scaled: bool) -> Array:
     """Whether the map follows every kink and jump that has a switch."""
     aims = surfaces.targets(traced, [True] * len(layout(traced).groups))

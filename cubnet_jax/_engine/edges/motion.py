@@ -22,7 +22,7 @@ from ..._base.arrays import constant, namespace
 from ..._maps.cascade import Cascade
 from ..._maps.cut import Cut
 from ..._maps.split import Split
-from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed
+from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed, search_jit
 from ..result import IntegrationWarning
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
@@ -147,9 +147,6 @@ def nudged(traced: Traced, moved: Collection[int], size: Any) -> Traced:
     return traced._replace(inputs=[nudge(*item) for item in enumerate(traced.inputs)])
 
 
-_nudged = nudged
-
-
 def _floats(traced: Traced) -> set[int]:
     return {i for i, value in enumerate(traced.inputs) if jnp.issubdtype(jnp.result_type(value), jnp.inexact)}
 
@@ -190,7 +187,7 @@ def _judge_within(
     return _judge(traced, follower, gaussian, scaled, orders)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@search_jit(2, 3, 4)
 def _judge(
     traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders
 ) -> tuple[Array, Array]:

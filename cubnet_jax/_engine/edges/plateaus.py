@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..._base import random
 from ..._base.arrays import namespace
 from ..._base.normal import normal_quantile
+from ..._tracing import search_jit
 from ..integrand import Integrand
 from ..sums.moments import Moments
 from .surfaces import to_point
@@ -43,7 +44,7 @@ def rises(integrand: Integrand, moments: list[Moments]) -> list[Any] | None:
     return lax.cond(needed, lambda: _rises(integrand, level), lambda: zeros)
 
 
-@jax.jit
+@search_jit()
 def _rises(integrand: Integrand, level: list[Array]) -> list[Array]:
     z = normal_quantile(random.uniform(jax.random.key(0), (len(_WIDTHS), integrand.dim), integrand.dtype))
     values = jax.vmap(integrand)(to_point(_WIDTHS.astype(z.dtype)[:, None] * z, integrand.traits.gaussian))

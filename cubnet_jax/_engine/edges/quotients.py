@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..._base import random
 from ..._base.normal import normal_quantile
-from ..._tracing import Traced, calls_host, layout, switches
+from ..._tracing import Traced, calls_host, layout, search_jit, switches
 from .motion import nudged
 
 # The parameters move by up to this share either way. Some 2% of the points then meet an edge of ordinary speed.
@@ -51,9 +51,9 @@ def quotient_evaluations(points: int, dtype: np.dtype) -> int:
     return 4 * points + _FOLLOWED * (_PARTS + 1) * _rounds(dtype) if points else 0
 
 
-@partial(jax.jit, static_argnames=("gaussian", "moved", "order", "points", "followed"))
+@search_jit(2, 3, 4, 5, 6)
 def steps_with_inputs(
-    traced: Traced, key: Array, *, gaussian: bool, moved: frozenset[int], order: int, points: int, followed: bool
+    traced: Traced, key: Array, gaussian: bool, moved: frozenset[int], order: int, points: int, followed: bool
 ) -> Array:
     """Whether f, or for ``order=2`` its derivative, jumps at an edge that moves with the inputs ``moved``.
 

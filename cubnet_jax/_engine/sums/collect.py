@@ -13,7 +13,7 @@ from ..._base import bits, checks, random
 from ..._nets.net import DigitalNet, strings, with_strings
 from ..._nets.nodes import AnyNodes
 from ..._nets.sobol import MAX_DIM, sobol
-from ..._tracing import evaluate, on_current_mesh
+from ..._tracing import evaluate, lean_jit, on_current_mesh
 from ..bound import bias
 from ..bound.verdict import Evidence
 from ..control import controlled, evidence_of
@@ -85,7 +85,7 @@ def collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Pl
     return _collect(base, rule, key, drawn, work, plan, None)
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+@lean_jit(4, 5, 6, rough_only=True)
 def _collect(
     base: Integrand, rule: Rule, key: Array, drawn: _Drawn, work: Work, plan: blocks.Plan, mesh: Mesh | None
 ) -> Evidence:

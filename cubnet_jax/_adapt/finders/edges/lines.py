@@ -15,7 +15,7 @@ from ...._engine.edges import surfaces
 from ...._engine.edges.jumps import notable
 from ...._maps.cut import Cut
 from ...._maps.roots import line_ends
-from ...._tracing import Traced, layout, switches
+from ...._tracing import Traced, layout, search_jit, switches
 
 _LINES, _GRID, _ROOTS, _MOST_EDGES, _MOST_STEPS = 32, 49, 32, 4, 12
 # Nodes on a piece where f varies, in a lean and a rich cut. Each cut then fills up to a power of two.
@@ -103,7 +103,7 @@ def _edges(roots: _Roots, density: np.ndarray, jumps: np.ndarray) -> list[_Edge]
     return edges
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@search_jit(4, 5)
 def _survey(
     traced: Traced, direction: Array, grid: Array, key: Array, gaussian: bool, scaled: bool
 ) -> tuple[Array, _Roots, Array]:
@@ -141,7 +141,7 @@ def _survey(
     return bases, _Roots._make((t, switch, real, (below + above) / 2, above - below)), flat
 
 
-@partial(jax.jit, static_argnums=4)
+@search_jit(4)
 def _breaks(traced: Traced, direction: Array, bases: Array, cut: Cut, gaussian: bool) -> Array:
     """Shape (steps, lines, edges): the cut's breaks after 2, 3, ... steps."""
 

@@ -13,7 +13,7 @@ from ...._engine.edges.jumps import notable
 from ...._maps.cascade import Cascade
 from ...._maps.cut import Cut
 from ...._maps.split import Split
-from ...._tracing import Traced, layout, switches
+from ...._tracing import Traced, layout, search_jit, switches
 from .lines import cuts_along, line_evaluations
 
 # With more switches than this, f is rough everywhere and no few edges hold its error.
@@ -84,14 +84,14 @@ def _cascade(traced: Traced, landing: surfaces.Landing, real: np.ndarray, aims: 
     return [Proposal(None, Cascade._build(owners=owners, inner=inner, count=static.count, steps=1 if linear else 6))]
 
 
-@jax.jit
+@search_jit()
 def _planes(traced: Traced, z: Array) -> tuple[Array, Array, Array]:
     """The switches and their gradients at the origin, and the switches at z."""
     values, origin = partial(switches, traced), jnp.zeros_like(z[0])
     return values(origin), jax.jacfwd(values)(origin), jax.vmap(values)(z)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@search_jit(2, 3)
 def _edge_points(traced: Traced, key: Array, gaussian: bool, scaled: bool) -> tuple[surfaces.Landing, Array]:
     """Points on the switches, and whether f changes at each."""
     landing = surfaces.walk(traced, gaussian, surfaces.targets(traced, [True] * len(layout(traced).groups)), key)

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 
 from ...._engine.integrand import Integrand, halves
 from ...._engine.pullback import in_coordinates
-from ...._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow
+from ...._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit
 from ...budget import GRADIENT, power_of_two
 from ...problem import Problem
 from .climb import Peak, Slope, climb, fit
@@ -183,7 +183,7 @@ def _slope(problem: Problem, terms: _Terms, term: int, block: int) -> Slope:
     return by_derivatives
 
 
-@partial(jax.jit, static_argnums=1)
+@search_jit(1)
 def _log_terms(traced: Traced, logs: tuple[bool, ...], z: Array) -> Array:
     return jax.vmap(lambda point: log_terms(traced, point, logs=logs))(z)
 
