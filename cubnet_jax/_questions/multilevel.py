@@ -23,7 +23,7 @@ from .._engine.integrate import check_confidence
 from .._engine.result import IntegrationWarning, Result, Status, warn_if_failed, with_status
 from .._measures.posterior import Posterior
 from .._tracing import operations
-from .remainder import JUDGED, remainder
+from .remainder import JUDGED, Remainder, remainder
 
 LevelFunction = Callable[[int], tuple[Callable[..., Any], int, AnyMeasure | None]]
 
@@ -34,7 +34,7 @@ _FIRST, _GROWTH = 640, 16
 _RATE = 0.75
 # Levels are added until the remainder is within the first share of the tolerance. Before that, the corrections that it
 # is judged by are known to the second share of themselves, or the third of the tolerance.
-_REMAINDER, _RESOLVED, _FLOOR = 1 / 2, 1 / 4, 1 / 8
+_REMAINDER, _RESOLVED, _FLOOR = 2 / 3, 1 / 4, 1 / 8
 # Corrections may grow at first, but not up to this level.
 _PATIENCE = 6
 # A level whose tails look heavy gets so many evaluations before that is believed.
@@ -64,9 +64,10 @@ def multilevel(
 ) -> Result:
     """The limit of ``E P_l`` as a discretisation is refined, from ``E P_0`` and the means of ``P_l - P_(l-1)``.
 
-    It chooses the levels and shares the tolerance among them, and `quad` tunes each as far as that pays. The bound
-    includes the discretisation error, on the assumption that the corrections go on shrinking geometrically. Runs
-    outside ``jit``. Arguments not listed are those of `quad`.
+    It chooses the levels and shares the tolerance among them, and `quad` tunes each as far as that pays. Where the last
+    corrections fall steadily, the rest are extrapolated. The bound includes the discretisation error that remains, on
+    the assumption that they go on shrinking geometrically. Runs outside ``jit``. Arguments not listed are those of
+    `quad`.
 
     Parameters
     ----------
@@ -84,23 +85,13 @@ def multilevel(
     Returns
     -------
     Result
-        ``bias`` estimates the discretisation error. ``levels`` has the result of each level, with all the evaluations
-        spent there. If the corrections do not shrink, the status is `Status.UNRESOLVED`.
+        ``levels`` has the result of each level, with all the evaluations spent there. If the corrections do not
+        shrink, the status is `Status.UNRESOLVED`.
 
     References
     ----------
     M. B. Giles and B. J. Waterhouse, Multilevel quasi-Monte Carlo path simulation, Radon Series Comp. Appl. Math. 8
     (2009).
-
-    Examples
-    --------
-    >>> def level(l):  # Euler's steps for y' = u y
-    ...     def f(u, n=2.0**l):
-    ...         return (1 + u[0] / n) ** n - (l > 0) * (1 + 2 * u[0] / n) ** (n / 2)
-    ...     return f, 1, None
-    >>> res = cn.multilevel(level, key=jax.random.key(0), atol=0.2)
-    >>> bool(abs(res.value - (np.e - 1)) <= res.error <= 0.2)
-    True
     """
     key, confidence, real = checks.prng_key(key), check_confidence(confidence), checks.float_dtype(dtype)
     checks.outside_jit("multilevel", key, args, rtol, atol)
@@ -116,10 +107,10 @@ def multilevel(
 
 
 class _Level:
-    """One term of the sum, with its latest result."""
+    """One term of the sum, with its best result."""
 
     result: Result
-    runs = 0
+    runs = latest = 0  # the calls of quad, and the evaluations of the last
 
     def __init__(self, number: int, given: Any, options: dict[str, Any]) -> None:
         if not isinstance(given, tuple | list) or len(given) != 3 or isinstance(given[2], Posterior):
@@ -144,8 +135,18 @@ class _Level:
         limits: dict[str, Any] = {"atol": self.shaped(atol), "max_evaluations": evaluations, "replicates": _REPLICATES}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", IntegrationWarning)  # the statuses are read
-            self.result = quad(self.f, self.dim, key=key, measure=self.measure, **limits, **self.options)
-        self.spent, self.runs = self.spent + self.result.evaluations, self.runs + 1
+            new = quad(self.f, self.dim, key=key, measure=self.measure, **limits, **self.options)
+        self.result = self.result if self.runs and _stands(self.result, new) else new
+        self.spent, self.latest, self.runs = self.spent + new.evaluations, new.evaluations, self.runs + 1
+
+
+def _stands(old: Result, new: Result) -> bool:
+    """Whether a larger run, whose rule was a worse choice, has only confirmed the old one."""
+    (a, b), (e, f) = (
+        (flatten(jax.tree.leaves(getattr(one, name))) for one in (old, new)) for name in ("value", "error")
+    )
+    trusted = Status.UNRESOLVED not in (old.status, new.status) and new.status != Status.ROUNDING_LIMIT
+    return trusted and bool(np.all((e < f) & (abs(a - b) <= f)))
 
 
 class _Ladder:
@@ -194,16 +195,13 @@ class _Ladder:
         rounding = max(self.levels[0].integrand.traits.eps) * abs(values)
         return np.hypot.reduce(errors - biases, 0) + (biases + rounding).sum(0)
 
-    def rest(self) -> tuple[np.ndarray, np.ndarray]:
-        values, errors = self.field("value"), self.field("error")
-        if len(values) == 1:
-            return np.zeros_like(values[0]), np.full_like(errors[0], np.inf)
-        return remainder(values[1:], errors[1:], self.negligible)
+    def rest(self) -> Remainder:
+        return remainder(self.field("value")[1:], self.field("error")[1:], self.negligible)
 
     def result(self) -> Result:
         beyond, bound = self.rest()
         fields = {name: self.field(name).sum(0) for name in ("value", "bias")}
-        fields |= {"bias": fields["bias"] - beyond, "estimates": self.field("estimates", 1).sum(0)}
+        fields |= {"value": fields["value"] + beyond, "estimates": self.field("estimates", 1).sum(0) + beyond}
         fields |= {"error": np.fmin(self.sampling() + bound, np.inf), "stderr": np.hypot.reduce(self.field("stderr"))}
         first = self.levels[0]
         like = {name: getattr(first.result, name) for name in fields}
@@ -223,10 +221,10 @@ def _climb(ladder: _Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_leve
         if (failed := ladder.having(Status.NONFINITE)).any():
             return Status.NONFINITE, f"At level {failed.argmax()}, {Status.NONFINITE.message}"
         values, errors, sampling = ladder.field("value"), ladder.field("error"), ladder.sampling()
-        size, finest = abs(values.sum(0)), len(levels) - 1
+        size, finest = abs(values.sum(0) + ladder.rest().value), len(levels) - 1
         goal = wanted(np.fmax(size, np.nan_to_num(sampling, posinf=0)))
         ladder.negligible = np.fmax(1e-3 * goal, 64 * eps * abs(values).max(0))
-        rest, spent = ladder.rest()[1], np.array([one.result.evaluations for one in levels])
+        rest, spent = ladder.rest().error, np.array([one.latest for one in levels])
         doubted = ladder.having(Status.UNRESOLVED)
         met, outcome = np.all(sampling + rest <= wanted(size)), None
         short = ~(rest <= _REMAINDER * goal)

@@ -1,4 +1,7 @@
-"""The sum of the corrections beyond the finest level, from how the last few shrink."""
+"""The sum of the corrections beyond the finest level, from how the last few shrink.
+
+Corrections and their bounds have shape (levels, entries).
+"""
 
 from typing import NamedTuple
 
@@ -7,33 +10,55 @@ import numpy as np
 # The corrections that it takes to judge a rate.
 JUDGED = 3
 # A ratio of one correction to the last is taken to be at least the first, which is second order with halved steps.
-# From the second on, they do not shrink. Those that are lost in their noise are taken to shrink by the third.
+# From the second on, they do not shrink. Unless they fall steadily, it is at least the third.
 _FASTEST, _SLOWEST, _USUAL = 0.25, 0.9, 0.5
-# Only this share of the observed order is trusted, since a term of lower order may yet take over.
+# The order may yet change by this factor, either way, as another term takes over.
 _TRUSTED = 0.75
 # A correction stands out from its noise by this many bounds.
 _CLEAR = 1.5
+# A drifting ratio may mean a change of sign ahead. The bound grows by this many finest corrections for each e-fold.
+_DRIFT = 4
 
 
 class Remainder(NamedTuple):
     """For each entry."""
 
-    estimate: np.ndarray
-    bound: np.ndarray  # infinite if the corrections do not shrink
+    value: np.ndarray
+    error: np.ndarray  # infinite if the corrections do not shrink
 
 
 def remainder(values: np.ndarray, errors: np.ndarray, negligible: np.ndarray) -> Remainder:
-    """A geometric tail for corrections of shape (levels, entries). Those below ``negligible`` need show no rate.
-
-    Ratios span two levels and the tail starts from the worst of three, so one correction near zero does not fool it.
-    """
+    """Extrapolated where the corrections fall steadily, and else zero. Those below ``negligible`` need show no rate."""
+    nothing = np.zeros(values.shape[1], values.dtype)
     if len(values) < JUDGED:
-        return Remainder(np.zeros_like(values[0]), np.full(errors.shape[1], np.inf))
-    values, errors = values[-JUDGED - 1 :], errors[-JUDGED - 1 :]
-    upper, clear = abs(values) + errors, abs(values) > _CLEAR * errors + negligible
-    ratios = np.sqrt(upper[2:] / (upper[:-2] + np.finfo(float).tiny))
-    ratio = np.where(clear[2:], ratios, np.fmin(ratios, _USUAL)).max(0).clip(_FASTEST, _SLOWEST)
-    cautious = ratio**_TRUSTED
-    start = (upper[-JUDGED:] * cautious ** np.arange(JUDGED)[::-1, None]).max(0)
-    bound = np.where(ratio < _SLOWEST, start * cautious / (1 - cautious), np.inf)
-    return Remainder(values[-1] * ratio / (1 - ratio), bound)
+        return Remainder(nothing, np.full(len(nothing), np.inf))
+    with np.errstate(all="ignore"):
+        clear = abs(values) > _CLEAR * errors + negligible
+        bound = _envelope((abs(values) + errors)[-JUDGED - 1 :], clear[-JUDGED - 1 :])
+        steady = _extrapolated(values[-JUDGED:], errors[-JUDGED:])
+    better = clear[-JUDGED:].all(0) & (steady.error < bound) & np.isfinite(bound)
+    return Remainder(np.where(better, steady.value, nothing), np.where(better, steady.error, bound))
+
+
+def _tail(ratio: np.ndarray) -> np.ndarray:
+    """``ratio + ratio**2 + ...``"""
+    return np.where(ratio < _SLOWEST**_TRUSTED, ratio / (1 - ratio), np.inf)
+
+
+def _envelope(sizes: np.ndarray, clear: np.ndarray) -> np.ndarray:
+    """Ratios span two levels and the tail starts from the worst of three, so one near zero does not fool it."""
+    ratios = np.sqrt(sizes[2:] / (sizes[:-2] + np.finfo(float).tiny))
+    ratio = np.where(clear[2:], ratios, 0).max(0).clip(_USUAL, 1) ** _TRUSTED
+    return (sizes[-JUDGED:] * ratio ** np.arange(JUDGED)[::-1, None]).max(0) * _tail(ratio)
+
+
+def _extrapolated(values: np.ndarray, errors: np.ndarray) -> Remainder:
+    """The middle of the range between the fastest and the slowest geometric tail that the corrections allow."""
+    ratios, noise = values[1:] / values[:-1], np.hypot(*(errors / abs(values))[[[0, 1], [1, 2]]])
+    slowest = (abs(ratios) * np.exp(noise)).max(0).clip(_FASTEST) ** _TRUSTED
+    fastest = (abs(ratios) * np.exp(-noise)).min(0) ** (1 / _TRUSTED)
+    size = abs(values[-1])
+    low, high = (size - errors[-1]) * _tail(fastest), (size + errors[-1]) * _tail(slowest)
+    drift = np.fmax(abs(np.log(abs(ratios[1] / ratios[0]))) - noise.sum(0) / 2, 0)
+    error = (high - low) / 2 + _DRIFT * drift * size + high * abs(np.angle(ratios)).max(0) * (1 + _tail(slowest))
+    return Remainder(values[-1] / size * (high + low) / 2, error)

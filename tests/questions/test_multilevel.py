@@ -26,19 +26,23 @@ def series(term, calls=None):
     [
         lambda k: 2**-k,
         lambda k: (-2) ** -k,
+        lambda k: (0.5 + 0.1j) ** k,
         lambda k: 2 ** (-k / 2),
-        lambda k: 2**-k - 64 * 4**-k,  # the last is zero
+        lambda k: 2**-k - 64 * 4**-k,  # it changes sign at 6
         lambda k: 2**-k + 3000 * 8**-k,
     ],
 )
 def test_the_remainder_covers_the_tail(term):
-    found, tail = remainder(term(LEVELS)[:, None], np.zeros((6, 1)), np.zeros(1)), term(np.arange(7.0, 200)).sum()
-    assert abs(tail) < found.bound[0] < 30 * abs(tail)
+    terms = term(np.arange(1.0, 200))
+    for count in range(4, 14):
+        found = remainder(terms[:count, None], np.zeros((count, 1)), np.zeros(1))
+        assert abs(terms[count:].sum() - found.value[0]) < found.error[0], count
+    assert found.error[0] < 10 * abs(terms[count:].sum())
 
 
 def test_corrections_that_are_noise_have_a_remainder_and_constant_ones_none():
     values = np.stack([1e-3 * np.cos(LEVELS), np.ones(6)], 1)
-    bound = remainder(values, np.full((6, 2), 1e-3), np.zeros(2)).bound
+    bound = remainder(values, np.full((6, 2), 1e-3), np.zeros(2)).error
     assert bound[0] < 4e-3 and bound[1] == np.inf
 
 
@@ -57,7 +61,7 @@ def test_several_outputs_and_the_count(key):
     assert (
         result.success and np.all(abs(result.value - exact) <= result.error) and np.all(result.error < abs(exact) / 50)
     )
-    assert np.allclose(result.bias, result.value - exact, rtol=0.3)
+    assert np.all(abs(result.value - exact) < abs(sum(one.value for one in result.levels) - exact) / 4)
     assert result.evaluations == sum(calls) == sum(one.evaluations for one in result.levels)
 
 
