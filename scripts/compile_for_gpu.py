@@ -22,6 +22,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from timing import header, row
 
 import cubnet_jax as cn
+from cubnet_jax._adapt.design.sparse_grid import SparseGrid
+from cubnet_jax._engine.sums import blocks
 from cubnet_jax._maps.mixture import Mixture
 
 # The A100 with 40 GB, from NVIDIA's data sheet and the limits of compute capability 8.0.
@@ -46,7 +48,7 @@ A100 = {
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 8 }",
 }
-DIM, M, REPLICATES, KEYS = 50, 17, 32, 256
+DIM, M, REPLICATES, KEYS, STEPS = 50, 17, 32, 256, 500
 WEIGHTS = np.arange(1, DIM + 1) ** -2.0
 # `design_net` stops when the remaining digits are light, so its loop is counted at its longest.
 DESIGN_STEPS = 4 * DIM
@@ -70,12 +72,17 @@ def exponential(x: jax.Array, a: jax.Array) -> jax.Array:
 
 
 def stepped(x: jax.Array, a: jax.Array) -> jax.Array:
-    return lax.scan(lambda y, _: (y + 0.01 * jnp.sin(a[:4] * y + x), None), x, length=500)[0].sum()
+    return lax.scan(lambda y, _: (y + 0.01 * jnp.sin(a[:4] * y + x), None), x, length=STEPS)[0].sum()
 
 
 def integral(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array, f: Any = exponential, measure: Any = None) -> Any:
     result = cn.integrate(f, rule, key=key, args=(a,), measure=measure, mesh=mesh)
     return result.value, (result.error, result.status)
+
+
+def quantile(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array) -> Any:
+    result = cn.quantile(exponential, rule, 0.99, key=key, args=(a,), measure=cn.Normal(), mesh=mesh)
+    return result.value, result.error, result.status
 
 
 def design(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array) -> cn.DigitalNet:
@@ -111,25 +118,41 @@ def mixture(count: int = 3) -> cn.Rule:
     return plain()._replace(maps=(Mixture.of(means, factors, np.ones(count), 1.0),))
 
 
+def surrogate(terms: int = 256) -> cn.Rule:
+    """What `tune` makes for a smooth f that is costly enough to repay so many terms."""
+    grid = SparseGrid(DIM, False, lambda x: np.exp(x @ WEIGHTS)[:, None], np.finfo(float).eps)
+    grid.grow(terms)
+    return plain()._replace(surrogate=grid.surrogate()[0])
+
+
 normal = partial(integral, measure=cn.Normal())
+BATCH = KEYS * REPLICATES * DIM << M
+lean = partial(Case, megabytes=48, launches=48, bytes_each=1)
 CASES = {
-    "nodes": Case("the paper's workload", integral, paper, megabytes=48, launches=80, bytes_each=1),
-    "nodes32": Case("the same in float32", integral, paper, x64=False, megabytes=48, launches=80, bytes_each=1),
-    "plain": Case("no nodes", integral, plain, megabytes=48, bytes_each=1),
-    "plain32": Case("no nodes, float32", integral, plain, x64=False, megabytes=48, bytes_each=1),
-    "owen": Case("Owen's scramble", integral, partial(plain, "owen")),
-    "normal": Case("`Normal`", normal, plain),
-    "tuned": Case("`Normal`, tuned rule", normal, tuned),
-    "mixture": Case("`Normal`, a mixture of 3 components", normal, mixture),
-    "gradient": Case("the paper's workload and its gradient", gradient(integral), paper),
-    "design": Case("`design_net`", design, paper, coordinates=0),
-    "batch": Case(f"`Normal`, `vmap` over {KEYS} keys", over_keys(normal), plain, KEYS * REPLICATES * DIM << M),
-    "gradients": Case("the same with gradients", over_keys(gradient(normal)), plain, KEYS * REPLICATES * DIM << M),
+    "nodes": lean("the paper's workload", integral, paper),
+    "nodes32": lean("the same in float32", integral, paper, x64=False),
+    "plain": lean("no nodes", integral, plain),
+    "plain32": lean("no nodes, float32", integral, plain, x64=False),
+    "owen": lean("Owen's scramble", integral, partial(plain, "owen")),
+    "normal": lean("`Normal`", normal, plain),
+    "tuned": Case("`Normal`, tuned rule", normal, tuned, launches=120, bytes_each=45),
+    "mixture": Case("`Normal`, a mixture of 3 components", normal, mixture, launches=200, bytes_each=90),
+    "surrogate": Case("a sparse grid of 256 points as surrogate", integral, surrogate, launches=600, bytes_each=90),
+    "quantile": Case("`Normal`, `quantile`", quantile, plain, launches=80, bytes_each=20),
+    "gradient": lean("the paper's workload and its gradient", gradient(integral), paper, launches=80, bytes_each=1.5),
+    "design": Case("`design_net`", design, paper, coordinates=0, launches=3000),
+    "batch": Case(f"`Normal`, `vmap` over {KEYS} keys", over_keys(normal), plain, BATCH, launches=3000, bytes_each=2.5),
+    "gradients": Case(
+        "the same with gradients", over_keys(gradient(normal)), plain, BATCH, launches=8500, bytes_each=24
+    ),
     "scan": Case(
-        "gradient of a 500-step scan, d=4, m=20",
+        f"gradient of a {STEPS}-step scan, d=4, m=20; bytes a point and step",
         gradient(partial(integral, f=stepped)),
         partial(plain, dim=4, m=20),
-        REPLICATES * 4 << 20,
+        REPLICATES * STEPS << 20,
+        megabytes=2400,
+        launches=2.3e6,
+        bytes_each=640,
     ),
 }
 
@@ -183,6 +206,8 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
     mesh = a100()
+    # A device that is only compiled for reports no memory. JAX takes three quarters of a real one's.
+    blocks.reported_bytes = lambda _: 3 * A100["device_memory_size"] // 4
     print(f"Compiled for an A100 by JAX {jax.__version__}; not timed.")
     header("case", "launches", "MB moved", "bytes a coordinate", "peak MB", "roofline ms")
     broken = [line for name in options.cases or CASES for line in report(CASES[name], mesh, options.kernels)]

@@ -9,6 +9,7 @@ _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%?([\w.-]+) = (.*?) ([a-z][\w-]*)\((.*?
 _ARRAY = re.compile(r"\b(pred|[a-z]+\d+)\[([\d,]*)\]")
 # These launch nothing, and those after them move data without arithmetic.
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "partition-id", "after-all"}
+_FREE |= {"async-done"}
 _MOVES = {"broadcast", "reshape", "transpose", "slice", "dynamic-slice", "dynamic-update-slice", "concatenate", "pad"}
 # Roughly the operations in CUDA's routines for these.
 _COSTLY = dict.fromkeys(("exponential", "log", "log-plus-one", "sine", "cosine", "tanh", "power"), 20)
@@ -56,7 +57,10 @@ def _walk(module: dict[str, Computation], name: str, times: int, open_trips: int
             branches = re.findall(r"%([\w.-]+)", one.attributes.partition("metadata")[0])
             walks = [list(_walk(module, part, times, open_trips)) for part in branches if part in module]
             yield from max(walks, key=lambda walk: sum(kernel.launches for kernel in walk))
-        elif one.opcode not in _FREE and not one.opcode.endswith("-done"):
+        elif one.opcode not in _FREE and not one.opcode.endswith("-start"):
+            if one.opcode.endswith("-done"):  # The start has the operands, and repeats them in its result.
+                start = computation[one.operands[0]]
+                one = start._replace(result=one.result, opcode=start.opcode.removesuffix("-start"))
             inside = [module[part] for part in _called(one, "calls")] or [computation | {label: one}]
             counted = inside[0].values() if one.opcode == "fusion" else [one]
             work = [(_bits(step.result) == 64, _operations(step, inside[0])) for step in counted]
@@ -69,14 +73,27 @@ def _called(one: Instruction, roles: str) -> list[str]:
 
 
 def _traffic(one: Instruction, computation: Computation, inside: Computation) -> int:
-    """Operands and results in full, but for an array that is updated in place or of which a slice is read."""
+    """Operands and results in full, but for an array that is updated in place or of which only slices are read."""
     moved = _bytes(one.result) + sum(_bytes(computation[operand].result) for operand in set(one.operands))
-    for step in inside.values() if one.opcode == "fusion" else [one]:
+    steps = list(inside.values()) if one.opcode == "fusion" else [one]
+    for step in steps:
         if step.opcode == "dynamic-update-slice" and step.result in one.result:
             moved -= 2 * _bytes(step.result) - _bytes(inside[step.operands[1]].result)
-        elif step.opcode == "dynamic-slice" and inside[step.operands[0]].opcode == "parameter":
-            moved -= _bytes(inside[step.operands[0]].result) - _bytes(step.result)
+    fused = [name for name, step in inside.items() if step.opcode == "parameter"]
+    for name in fused if one.opcode == "fusion" else one.operands[:1]:
+        moved -= max(_bytes(inside[name].result) - _read(name, steps, inside), 0)
     return max(moved, 0)
+
+
+def _read(name: str, steps: list[Instruction], inside: Computation) -> int:
+    """The bytes of an array that the steps take, each counted on its own."""
+    total = 0
+    for step in (step for step in steps if name in step.operands):
+        if step.opcode == "bitcast":
+            total += _read(next(label for label, other in inside.items() if other is step), steps, inside)
+        else:
+            total += _bytes(step.result if step.opcode in ("slice", "dynamic-slice") else inside[name].result)
+    return total or _bytes(inside[name].result)
 
 
 def _operations(one: Instruction, computation: Computation) -> int:

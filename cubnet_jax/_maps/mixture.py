@@ -1,5 +1,6 @@
 """A mixture of normal components on the peaks, beside the measure itself."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.arrays import matmul
 from .learnt import Map, Spread, Switches, crowding
+
+_einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
 class Mixture(Map):
@@ -46,16 +50,18 @@ class Mixture(Map):
         means, factors, inverses, log_dets, shares, boost = (
             jnp.asarray(getattr(self, name), point.dtype) for name in self._leaves
         )
-        exact = lax.Precision.HIGHEST
-        points = jnp.concatenate([point[None], means + jnp.matmul(factors, point, precision=exact)])
-        whitened = jnp.einsum("kab,ikb->ika", inverses, points[:, None] - means[None], precision=exact)
+        steps, length = matmul(factors, point), jnp.sum(point**2)
+        # Offsets are added after the products, where they take no pass over memory of their own.
+        gaps = _einsum("kab,ikb->ika", inverses, jnp.pad(means, ((1, 0), (0, 0)))[:, None] - means[None])
+        first = jnp.sum((matmul(inverses, point) + gaps[0]) ** 2, -1)
+        rest = jnp.sum((_einsum("kab,ib->ika", inverses, steps) + gaps[1:]) ** 2, -1)
         # At its own point a component's density is known without cancellation.
-        own = np.eye(len(points), len(means), -1, dtype=bool)
-        squares = jnp.where(own, jnp.sum(point**2), jnp.sum(whitened**2, -1))
+        squares = jnp.concatenate([first[None], jnp.where(np.eye(len(means), dtype=bool), length, rest)])
         log_q = jax.nn.logsumexp((jnp.log(shares) - log_dets)[None] - squares / 2, 1)
-        ratio = log_q + jnp.sum(points**2, -1) / 2  # log(Q / phi)
+        ratio = log_q + jnp.concatenate([length[None], jnp.sum((means + steps) ** 2, -1)]) / 2  # log(Q / phi)
         contrast = 2 * (ratio + jnp.log(boost))
         taken = jnp.log(shares) - ratio[1:] - jax.nn.softplus(-contrast[1:])
+        points = jnp.concatenate([point[None], means + steps])
         return Spread(points, None, jnp.concatenate([-jax.nn.softplus(contrast[:1]), taken]))
 
     def is_valid(self, dim: int) -> bool:

@@ -24,6 +24,8 @@ from .._base.pytree import Pytree
 
 # Of a term on one axis; and of all terms together, which the work of the elimination goes with.
 MAX_DEGREE, MAX_TOTAL_DEGREE = 255, 2**23
+# So many doublings of the degree share a kernel, which saves passes over memory. Each doubles that kernel's work.
+_FUSED_JUMPS = 3
 
 
 class Surrogate(Pytree):
@@ -99,10 +101,10 @@ class Surrogate(Pytree):
         xp, (axes, knots, scales) = namespace(self, coefficients, x), self.factors
         knots, scales = (part.astype(x.dtype).reshape(-1, *(1,) * (x.ndim - 1)) for part in (knots, scales))
         rows = xp.concatenate([xp.ones_like(x[:1]), (take(x, axes) - knots) * scales])
-        rows = _repeated(lambda rows, lower: rows * take(rows, lower), rows, self.jumps)
+        rows = _repeated(lambda rows, lower: rows * take(rows, lower), rows, self.jumps, _FUSED_JUMPS)
         total = -(self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
         total, start = total.reshape(-1, *(1,) * (x.ndim - 1)), 1
-        terms, exact = rows[:1], {} if xp is np else {"precision": lax.Precision.HIGHEST}
+        terms, exact = xp.ones_like(x[:1]), {} if xp is np else {"precision": lax.Precision.HIGHEST}
         for lower, row in self.links:
             terms = take(terms, lower) * take(rows, row)
             own = coefficients[start : start + len(terms)]
@@ -212,8 +214,8 @@ def eliminate(values: Any, steps: tuple[Any, ...]) -> Any:
     return _repeated(subtract, values.copy(), steps[:-1]) * steps[-1].astype(values.dtype)[:, None]
 
 
-def _repeated(step: Any, state: Any, inputs: Any) -> Any:
+def _repeated(step: Any, state: Any, inputs: Any, unroll: int = 1) -> Any:
     """``state = step(state, row)`` for each row of an array, or of a tuple of them."""
     if namespace(state, inputs) is not np:
-        return lax.scan(lambda state, row: (step(state, row), None), jnp.asarray(state), inputs)[0]
+        return lax.scan(lambda state, row: (step(state, row), None), jnp.asarray(state), inputs, unroll=unroll)[0]
     return reduce(step, zip(*inputs, strict=True) if isinstance(inputs, tuple) else inputs, state)

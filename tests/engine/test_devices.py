@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -162,12 +163,25 @@ def test_the_accelerator_path_gives_the_same_result(nodes, request):
     np.testing.assert_allclose(outcome(rule, 8), expected, atol=1e-14)
 
 
-def test_accelerator_blocks_fill_the_memory_budget(accelerator, key):
+@pytest.mark.parametrize(("stats", "budget"), [(None, 2**30), ({"bytes_limit": 2**26, "bytes_in_use": 5}, 2**24)])
+def test_accelerator_blocks_fill_the_memory_budget(stats, budget, accelerator, monkeypatch, key):
     def gradient(a):
         return jax.grad(lambda a: cn.integrate(lambda x: jnp.exp(x @ a), cn.Rule(cn.sobol(50, 22)), key=key).value)(a)
 
+    device = SimpleNamespace(process_index=0, memory_stats=lambda: stats)
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [device])
     used = jax.jit(gradient).lower(np.ones(50)).compile().memory_analysis().temp_size_in_bytes
-    assert blocks.ACCELERATOR_BYTES / 16 < used < blocks.ACCELERATOR_BYTES
+    assert budget / 16 < used < budget
+
+
+def test_a_mesh_plans_for_its_least_device_unless_it_spans_processes():
+    def mesh(*devices):
+        fakes = [SimpleNamespace(process_index=i, memory_stats=lambda n=n: {"bytes_limit": n}) for i, n in devices]
+        return SimpleNamespace(devices=np.array(fakes))
+
+    assert blocks.block_bytes(mesh((0, 2**34), (0, 2**33))) == 2**31
+    assert blocks.block_bytes(mesh((0, 2**40))) == 2**33
+    assert blocks.block_bytes(mesh((0, 2**34), (1, 2**34))) == 2**30
 
 
 def main_paths(key, a):

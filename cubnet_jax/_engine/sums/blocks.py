@@ -23,8 +23,10 @@ CPU_MOST_ENTRIES = 2**24
 # CPU: up to this p, adding p terms beats a gather, which XLA does not vectorise.
 CPU_LINEAR_P = 2
 # Accelerators: blocks as large as memory allows, for at most so many live arrays of the widest size.
-ACCELERATOR_BYTES = 2**30
 ACCELERATOR_COPIES = 8
+# They get this share of the memory that the device reports, up to what keeps an array below 2**31 entries.
+ACCELERATOR_SHARE, ACCELERATOR_MOST_BYTES = 1 / 4, 2**33
+ACCELERATOR_BYTES = 2**30  # if it reports none
 # A loop holds the means of all its steps, and its reverse pass adds them in sequence. So loops are short,
 # unless the outputs are few and in float64; then fewer, longer loops compile sooner.
 LOOP_BITS, LONG_LOOP_BITS = 7, 9
@@ -42,6 +44,7 @@ class Plan(NamedTuple):
     itemsize: int
     precise: bool  # whether the points and all values have 64 bits
     block_size: int | None
+    memory: int  # bytes for a block on an accelerator
     demand: Demand = Demand()
     fused: bool = False  # f is fused with its points, which are never stored and so may be more
 
@@ -63,7 +66,7 @@ class Plan(NamedTuple):
             return min(cached // (self.width * self.demand.copies), self._fitting(CPU_MOST_ENTRIES, self.width))
         most = ACCELERATOR_COPIES * self.width
         live = most if self.demand.differentiated else min(self.width + self.kept, most)
-        return self._fitting(ACCELERATOR_BYTES // self.itemsize, live)
+        return self._fitting(self.memory // self.itemsize, live)
 
     @property
     def loop_bits(self) -> int:
@@ -82,6 +85,27 @@ def platform(mesh: jax.sharding.Mesh | None) -> str:
     """The kind of device that will do the work."""
     device: Any = jax.default_device.value if mesh is None else mesh.devices.flat[0]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def reported_bytes(mesh: jax.sharding.Mesh | None) -> int | None:
+    """What JAX may allocate on the least of the devices. Several processes must plan alike, and so do not ask."""
+    default: Any = jax.default_device.value
+    if mesh is not None:
+        devices = list(mesh.devices.flat)
+    else:
+        devices = [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
+    if len({device.process_index for device in devices}) > 1:
+        return None
+    try:
+        return min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices) or None
+    except jax.errors.JaxRuntimeError:  # a device that is only compiled for
+        return None
+
+
+def block_bytes(mesh: jax.sharding.Mesh | None) -> int:
+    """It does not depend on what is in use, so that compiled code is found again."""
+    reported = reported_bytes(mesh)
+    return ACCELERATOR_BYTES if reported is None else min(int(ACCELERATOR_SHARE * reported), ACCELERATOR_MOST_BYTES)
 
 
 def plan(
@@ -108,6 +132,7 @@ def plan(
         itemsize=integrand.dtype.itemsize,
         precise=all(jnp.finfo(one.dtype).bits == 64 for one in (integrand, *integrand.outputs)),
         block_size=block_size,
+        memory=0 if cpu else block_bytes(mesh),
     )
 
 
