@@ -7,6 +7,7 @@ each value. A digit gets the row h with the least sum, over the sets k of its gr
 ``weight(k + digit) * W[h XOR row(k)]``.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,8 @@ _DRAWS, _NEGLIGIBLE = 128, 5e-4
 # In table entries visited: past the first, a digit searches a sample of rows; past the second, all count as light.
 _FULL_SEARCH, _MOST_WORK = 2**27, 2**30
 _SAMPLE = 2**14
+# For more light digits than this, sorting the table may take less time than their draws.
+_MANY = 2**12
 DEGREE = 16
 
 
@@ -35,6 +38,17 @@ class Group(NamedTuple):
     @property
     def digits(self) -> int:
         return len(self.spectrum).bit_length() - 1
+
+
+class Digits(NamedTuple):
+    """Groups of one digit each, as arrays: there may be 52 for each of thousands of coordinates."""
+
+    coordinates: np.ndarray
+    digits: np.ndarray
+    weights: np.ndarray
+
+
+NO_DIGITS = Digits(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
 def walsh_transform(values: np.ndarray) -> np.ndarray:
@@ -77,20 +91,21 @@ def _polynomial_spectra(nodes: Nodes) -> np.ndarray:
     return walsh_transform(parts.reshape((2,) * nodes.p + (-1,)).T.reshape(DEGREE + 1, -1).T) ** 2
 
 
-def spectral_net(groups: Sequence[Group], dim: int, m: int, antithetic: bool) -> DigitalNet:
-    """Choose rows for the groups in the order given."""
-    digits = max(group.first + group.digits for group in groups)
+def spectral_net(groups: Sequence[Group], dim: int, m: int, antithetic: bool, last: Digits = NO_DIGITS) -> DigitalNet:
+    """Choose rows for the groups in the order given, and then for the ``last`` digits."""
+    digits = max([int(last.digits.max(initial=0)) + 1, *(group.first + group.digits for group in groups)])
     rows = np.zeros((dim, digits), np.int64)
     if m:
-        designer = _Designer(m, antithetic)
-        later = np.cumsum([group.spectrum[1:].sum() for group in groups][::-1])[::-1]
-        heavy = 0
-        while heavy < len(groups) and (heavy % 4 or designer.matters(later[heavy])):
-            group = groups[heavy]
+        designer, heavy = _Designer(m, antithetic), 0
+        later = np.cumsum(np.append([group.spectrum[1:].sum() for group in groups], last.weights)[::-1])[::-1]
+        for group in itertools.chain(groups, (Group(j, i, np.array([1, w])) for j, i, w in zip(*last, strict=True))):
+            if heavy % 4 == 0 and not designer.matters(later[heavy]):
+                break
             rows[group.coordinate, group.first : group.first + group.digits] = designer.add(group.spectrum, True)
             heavy += 1
-        singles = [group for group in groups[heavy:] if group.digits == 1]
-        rows[[group.coordinate for group in singles], [group.first for group in singles]] = designer.drawn(len(singles))
+        singles = np.array([group[:2] for group in groups[heavy:] if group.digits == 1], int).reshape(-1, 2).T
+        singles = np.hstack([singles, np.stack(last[:2])[:, max(heavy - len(groups), 0) :]])
+        rows[*singles] = designer.drawn(singles.shape[1])
         for group in (group for group in groups[heavy:] if group.digits > 1):
             rows[group.coordinate, group.first : group.first + group.digits] = designer.add(group.spectrum, False)
     place = np.uint64(1) << np.arange(63, 63 - digits, -1).astype(np.uint64)
@@ -130,6 +145,14 @@ class _Designer:
 
     def drawn(self, count: int) -> np.ndarray:
         """Rows that are each the best of a few."""
+        if count > max(_MANY, 2**self.m // 8):
+            # The rank of the best of those draws has a known law. Rows that tie are equally likely.
+            rows = self.index[1 :: 1 + self.odd]
+            rows = rows[np.argsort(self.table[rows], kind="stable")]
+            _, starts, ties = np.unique(self.table[rows], return_index=True, return_counts=True)
+            ranks = len(rows) * -np.expm1(np.log1p(-self.random.random(count)) / _DRAWS)
+            level = np.searchsorted(starts, ranks, "right") - 1
+            return rows[starts[level] + self.random.integers(ties[level])]
         rows = self.random.integers(1, 2**self.m, (count, _DRAWS)) | self.odd
         return np.take_along_axis(rows, self.table[rows].argmin(1)[:, None], 1)[:, 0]
 

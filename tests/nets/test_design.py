@@ -6,6 +6,7 @@ import pytest
 from support import brute_points, random_net
 
 import cubnet_jax as cn
+from cubnet_jax._nets import spectral
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -93,3 +94,14 @@ def test_jit_vmap_and_antithetic_pairs():
 def test_bad_input(weights, m, message):
     with pytest.raises(ValueError, match=message):
         cn.design_net(weights, m)
+
+
+@pytest.mark.parametrize("antithetic", [False, True])
+def test_many_light_digits_get_rows_that_are_as_good_and_as_varied_as_those_of_a_few(antithetic):
+    designer = spectral._Designer(8, antithetic)
+    designer.table = np.random.default_rng(0).integers(64, size=256).astype(float)
+    many, few = designer.drawn(20_000), np.concatenate([designer.drawn(2000) for _ in range(10)])
+    shares = [np.bincount(rows, minlength=256) / len(rows) for rows in (many, few)]
+    np.testing.assert_allclose(*shares, atol=0.015)
+    assert many.min() > 0
+    assert np.all(many & 1) == antithetic

@@ -1,5 +1,6 @@
 """Nets for given rates of change along the axes."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..._nets import design
 from ..._nets.net import DigitalNet, interlace, make_net, strings
 from ..._nets.nodes import Nodes, scores
 from ..._nets.sobol import sobol
-from ..._nets.spectral import Group, node_groups, spectral_net
+from ..._nets.spectral import NO_DIGITS, Digits, Group, node_groups, spectral_net
 
 # A coordinate's first digits are designed together; the rest weigh too little to interact with them.
 _GROUPED = 7
@@ -46,25 +47,29 @@ def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> 
     curvature = None if model.curvature is None else np.clip(model.curvature, 1e-12, 32)
     if nodes is not None and scores(nodes[0]) is not None:
         groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature, model.shapes)
+        net = spectral_net(groups, dim, used, model.antithetic)
     else:
         gamma = design.tempered(gamma, design.digit_amplitudes(None), used)
         weighted = [j for j, one in enumerate(nodes or ()) if one.weights is not None]
         bends = None if curvature is None else curvature[weighted]
         heavy = node_groups([nodes[j] for j in weighted if nodes], gamma[weighted], bends)
         groups = [group._replace(coordinate=weighted[group.coordinate]) for group in heavy]
-        light = {j: design.digit_amplitudes(nodes and nodes[j]) for j in np.argsort(-gamma) if j not in weighted}
-        groups += _linear_groups(light, gamma, curvature)
-    net = spectral_net(groups, dim, used, model.antithetic)
+        amplitudes = cache(design.digit_amplitudes)
+        light = {j: amplitudes(nodes and nodes[j]) for j in np.argsort(-gamma).tolist() if j not in weighted}
+        grouped, singles = _linear_groups(light, gamma, curvature)
+        net = spectral_net(groups + grouped, dim, used, model.antithetic, singles)
     return make_net(np.pad(np.asarray(strings(net).columns), ((0, 0), (0, m - used), (0, 0))), net.rows)
 
 
-def _linear_groups(amplitudes: dict[int, np.ndarray], gamma: np.ndarray, curvature: np.ndarray | None) -> list[Group]:
+def _linear_groups(
+    amplitudes: dict[int, np.ndarray], gamma: np.ndarray, curvature: np.ndarray | None
+) -> tuple[list[Group], Digits]:
     """For nodes that are linear in their digits, as in `design`. Without a curvature each digit is a group.
 
     With one, a coordinate's sets of digits have the weights for that rate, times a factor that restores those of
     single digits.
     """
-    grouped, singles = [], []
+    grouped, singles = [], [NO_DIGITS]
     for j, steps in amplitudes.items():
         weights, first = np.tanh(gamma[j] * steps) ** 2, 0
         if curvature is not None:
@@ -73,6 +78,7 @@ def _linear_groups(amplitudes: dict[int, np.ndarray], gamma: np.ndarray, curvatu
                 spectrum = np.concatenate([spectrum, weight * spectrum])
             spectrum[1:] *= weights[0] / curved[0]
             grouped.append(Group(j, 0, spectrum))
-        pairs = np.stack([np.ones_like(weights), weights], 1)
-        singles += [Group(j, digit, pairs[digit]) for digit in range(first, len(steps))]
-    return grouped + sorted(singles, key=lambda group: -group.spectrum[1])
+        singles.append(Digits(np.full(len(steps) - first, j), np.arange(first, len(steps)), weights[first:]))
+    joined = Digits(*map(np.concatenate, zip(*singles, strict=True)))
+    order = np.argsort(-joined.weights, kind="stable")
+    return grouped, Digits(*(part[order] for part in joined))
