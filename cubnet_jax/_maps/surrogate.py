@@ -11,13 +11,14 @@ parametric PDEs, Found. Comput. Math. 14 (2014).
 """
 
 import math
-from functools import lru_cache, reduce
+from collections.abc import Callable
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import special
+from scipy import sparse, special
 
 from .._base.arrays import namespace, take
 from .._base.pytree import Pytree
@@ -26,6 +27,8 @@ from .._base.pytree import Pytree
 MAX_DEGREE, MAX_TOTAL_DEGREE = 255, 2**23
 # So many doublings of the degree share a kernel, which saves passes over memory. Each doubles that kernel's work.
 _FUSED_JUMPS = 3
+# On the host: so many numbers stay in the cache; and for more entries of f, a dense product beats a sparse one.
+_CHUNK, _FEW_ENTRIES = 2**17, 8
 
 
 class Surrogate(Pytree):
@@ -58,7 +61,7 @@ class Surrogate(Pytree):
         firsts, axes = np.cumsum(top) - top, np.repeat(np.arange(len(top), dtype=np.int32), top)
         own = np.append(0, np.arange(len(axes)) - firsts[axes] + 1)
         steps = 2 ** np.arange(max(int(top.max()) - 1, 1).bit_length())[:, None]
-        terms, columns = np.nonzero(degrees)
+        terms, columns = nonzero(degrees)
         orders, keys = np.bincount(terms, minlength=len(degrees)), degrees @ strides(len(top))
         last = np.cumsum(orders)[1:] - 1  # of each term but the constant
         axis, degree = columns[last], degrees[terms[last], columns[last]]
@@ -97,20 +100,57 @@ class Surrogate(Pytree):
         return coefficients[0] + (self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
 
     def variation(self, coefficients: Any, x: Any) -> Any:
-        """``p(x) - I(p)``, of shape (entries, ...), at points of shape (dim, ...)."""
-        xp, (axes, knots, scales) = namespace(self, coefficients, x), self.factors
+        """``p(x) - I(p)``, of shape (entries, ...), at points of shape (dim, ...). On the host, (dim, n)."""
+        mean = (self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
+        if namespace(self, coefficients, x) is not np:
+            return self._by_terms(coefficients, self._rows(x)) - mean.reshape(-1, *(1,) * (x.ndim - 1))
+        few = 0 < coefficients.shape[1] <= _FEW_ENTRIES
+        added, width = self._by_parents(coefficients) if few else (partial(self._by_terms, coefficients), self.size)
+        step = max(_CHUNK // width, 16)
+        parts = [added(self._rows(x[:, k : k + step])) for k in range(0, x.shape[1], step)]
+        return np.concatenate(parts, 1) - mean[:, None]
+
+    def _rows(self, x: Any) -> Any:
+        xp, (axes, knots, scales) = namespace(self, x), self.factors
         knots, scales = (part.astype(x.dtype).reshape(-1, *(1,) * (x.ndim - 1)) for part in (knots, scales))
         rows = xp.concatenate([xp.ones_like(x[:1]), (take(x, axes) - knots) * scales])
-        rows = _repeated(lambda rows, lower: rows * take(rows, lower), rows, self.jumps, _FUSED_JUMPS)
-        total = -(self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
-        total, start = total.reshape(-1, *(1,) * (x.ndim - 1)), 1
-        terms, exact = xp.ones_like(x[:1]), {} if xp is np else {"precision": lax.Precision.HIGHEST}
+        return _repeated(lambda rows, lower: rows * take(rows, lower), rows, self.jumps, _FUSED_JUMPS)
+
+    def _by_terms(self, coefficients: Any, rows: Any) -> Any:
+        """The sum of all terms but the constant."""
+        xp, start = namespace(self, coefficients, rows), 1
+        total = xp.zeros((coefficients.shape[1], *rows.shape[1:]), coefficients.dtype)
+        terms, exact = xp.ones_like(rows[:1]), {} if xp is np else {"precision": lax.Precision.HIGHEST}
         for lower, row in self.links:
             terms = take(terms, lower) * take(rows, row)
             own = coefficients[start : start + len(terms)]
             total = total + xp.tensordot(own, terms.astype(own.dtype), (0, 0), **exact)
             start += len(terms)
         return total
+
+    def _by_parents(self, coefficients: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
+        """The same as a function of the rows, and the entries that it holds for a point.
+
+        Few terms are the *parent* of one with a further axis. Only those are formed, and each multiplies a sum of rows.
+        """
+        count, width, start, levels = coefficients.shape[1], self.jumps.shape[1], 1, []
+        above, earlier = np.zeros((2, 1), int), np.zeros(1, int)
+        for links in self.links:
+            parents, places = np.unique(links[0], return_inverse=True)
+            own = coefficients[start : start + len(places)]
+            where = (places[:, None] * count + np.arange(count)).ravel(), np.repeat(links[1], count)
+            matrix = sparse.csr_array((own.ravel(), where), (len(parents) * count, width))
+            levels.append((np.searchsorted(earlier, above[0, parents]), above[1, parents], matrix))
+            above, earlier, start = links, parents, start + len(places)
+
+        def added(rows: np.ndarray) -> np.ndarray:
+            terms, total = rows[:1], np.zeros((count, rows.shape[1]), coefficients.dtype)
+            for lower, row, matrix in levels:
+                terms = take(terms, lower) * take(rows, row)
+                total += np.einsum("pn,pen->en", terms, (matrix @ rows).reshape(len(terms), count, -1))
+            return total
+
+        return added, max([width, *(level[2].shape[0] for level in levels)])
 
     def place(self, point: Any) -> tuple[Any, Any]:
         """Where f is evaluated for points of shape (dim, ...), and their weights."""
@@ -125,6 +165,11 @@ class Surrogate(Pytree):
 
     def __repr__(self) -> str:
         return f"<a sparse grid of {self.size:,} points>"
+
+
+def nonzero(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As ``np.nonzero``, which is many times faster on a flat array of booleans."""
+    return np.divmod(np.flatnonzero(table != 0), table.shape[1])
 
 
 def by_order(degrees: np.ndarray) -> np.ndarray:
@@ -176,7 +221,7 @@ def sweeps(degrees: np.ndarray, knots: np.ndarray, gaussian: bool) -> tuple[np.n
         If a lower term is missing.
     """
     table, steps = newton_basis(knots.tobytes(), gaussian)[2], strides(degrees.shape[1])
-    terms, axes = np.nonzero(degrees)
+    terms, axes = nonzero(degrees)
     own, keys, pivots = degrees[terms, axes].astype(int), np.zeros(len(degrees), np.uint64), np.ones(len(degrees))
     np.add.at(keys, terms, steps[axes] * own.astype(np.uint64))
     np.multiply.at(pivots, terms, np.diag(table)[own])

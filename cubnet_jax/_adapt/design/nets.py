@@ -55,7 +55,7 @@ def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> 
         heavy = node_groups([nodes[j] for j in weighted if nodes], gamma[weighted], bends)
         groups = [group._replace(coordinate=weighted[group.coordinate]) for group in heavy]
         amplitudes = cache(design.digit_amplitudes)
-        light = {j: amplitudes(nodes and nodes[j]) for j in np.argsort(-gamma).tolist() if j not in weighted}
+        light = {j: amplitudes(nodes[j] if nodes else None) for j in np.argsort(-gamma).tolist() if j not in weighted}
         grouped, singles = _linear_groups(light, gamma, curvature)
         net = spectral_net(groups + grouped, dim, used, model.antithetic, singles)
     return make_net(np.pad(np.asarray(strings(net).columns), ((0, 0), (0, m - used), (0, 0))), net.rows)

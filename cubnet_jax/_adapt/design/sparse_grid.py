@@ -6,8 +6,7 @@ from functools import cache
 import numpy as np
 
 from ..._engine import control
-from ..._maps.surrogate import MAX_DEGREE, Index, Surrogate, by_order, eliminate, strides, sweeps
-from ..budget import power_of_two
+from ..._maps.surrogate import MAX_DEGREE, Index, Surrogate, by_order, eliminate, nonzero, strides, sweeps
 from ..sampler import Evaluate, Sampler
 
 # On a normal axis the knot of this degree is 11 deviations out, where many formulas overflow.
@@ -20,8 +19,6 @@ _GROWTH, _PASSES, _BAND = 0.3, 3, 30.0
 _MOST_PASSES, _PASS_WORK = 6, 2**13
 # The most of `Surrogate.spread`: a normal axis is then three times as wide.
 _MOST_SPREAD = 0.9
-# Products of terms and points that stay in the cache.
-CHUNK = 2**17
 
 
 @cache
@@ -90,7 +87,7 @@ class SparseGrid:
     def _decay(self) -> np.ndarray:
         """The logarithm of a term over the one below it on an axis, (2, dim): where that is at degree 0, and above."""
         dim = self.degrees.shape[1]
-        terms, axes = np.nonzero(self.degrees)
+        terms, axes = nonzero(self.degrees)
         lower = Index(self.keys)(self.keys[terms] - strides(dim)[axes])
         sizes = np.maximum(self.sizes, self._noise)
         first = np.full(dim, self._noise)
@@ -126,14 +123,14 @@ class SparseGrid:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Among the terms whose lower ones are all there. Each is expected to be the mean of what those predict."""
         steps, find = strides(degrees.shape[1]), Index(keys)
-        terms, axes = np.nonzero(degrees)
+        terms, axes = nonzero(degrees)
         lower = find(keys[terms] - steps[axes])
         # If a term may rise on an axis, then each term below it has risen there.
         risen = np.zeros(degrees.shape, bool)
         risen[lower, axes] = True
         packed, starts = np.packbits(risen, axis=1), np.flatnonzero(np.diff(terms, prepend=0))
         free = np.bitwise_and.reduceat(packed[lower], starts) & ~packed[1:]
-        bases, ways = np.nonzero(np.unpackbits(free, axis=1, count=len(steps)))
+        bases, ways = nonzero(np.unpackbits(free, axis=1, count=len(steps)))
         # Each new term is made once, by a rise on its last axis.
         last = axes[np.append(starts[1:], len(axes)) - 1]
         bases, ways = (part[ways >= last[bases]] for part in (bases + 1, ways))
@@ -173,12 +170,9 @@ def less_surrogate(sampler: Sampler, surrogate: Surrogate, on_grid: list[np.ndar
     """`control.remainders` from the host, given the leaves on the grid."""
     with np.errstate(all="ignore"):
         fits = control.fit(surrogate, [np.moveaxis(y, -1, 0) for y in on_grid], sampler.base.traits.scaled)
-    step = power_of_two(max(CHUNK / surrogate.size, 16))
 
     def evaluate(points: np.ndarray) -> list[np.ndarray]:
         x, weight = surrogate.place(points.astype(sampler.base.dtype))
-        leaves, cuts = sampler.at(x), (slice(k, k + step) for k in range(0, len(weight), step))
-        parts = [control.remainders(surrogate, fits, x[:, k], weight[k], [y[..., k] for y in leaves]) for k in cuts]
-        return [np.concatenate(leaf, -1) for leaf in zip(*parts, strict=True)]
+        return control.remainders(surrogate, fits, x, weight, sampler.at(x))
 
     return evaluate

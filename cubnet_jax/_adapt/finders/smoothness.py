@@ -16,7 +16,7 @@ from ..._tracing import operations
 from ..candidate import Candidate, Sample, Target, unseen_step
 from ..coordinates import Coordinates
 from ..design.nets import sorted_sobol
-from ..design.sparse_grid import CHUNK, SparseGrid, less_surrogate
+from ..design.sparse_grid import SparseGrid, less_surrogate
 from ..problem import Problem
 from ..race import MOST_REPLICATES, Race
 from ..sampler import Evaluate
@@ -145,13 +145,11 @@ class Remainder(Candidate):
         self.surrogate, self.order = self.grid.surrogate()
         count, (x, values) = len(self.problem.eps), map(np.concatenate, zip(*self.checks, strict=True))
         coefficients = self.surrogate.coefficients(np.concatenate(self.grid.values)[self.order, :count])
-        step, scales = max(CHUNK // self.surrogate.size, 8), np.where(self.scales < np.inf, self.scales, 0)[:count]
-        parts = [
-            self.surrogate.variation(coefficients, x[k : k + step].T.astype(float)) for k in range(0, len(x), step)
-        ]
+        scales = np.where(self.scales < np.inf, self.scales, 0)[:count]
+        fitted = self.surrogate.variation(coefficients, x.T.astype(float))
         with np.errstate(all="ignore"):
             self.span = _RANGE * values.std(0)
-            self.samples = [Sample(0, values - scales * np.concatenate(parts, 1).T, np.nan_to_num(abs(values).mean(0)))]
+            self.samples = [Sample(0, values - scales * fitted.T, np.nan_to_num(abs(values).mean(0)))]
             self.history.append(
                 (len(self.grid), float(np.linalg.norm(self.sample.rmse / self.scales[:count])) + 1e-300)
             )
