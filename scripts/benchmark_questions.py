@@ -1,6 +1,6 @@
 """Quantiles, samples, sensitivities and limits beside their peers: `python scripts/benchmark_questions.py [part ...]`.
 
-The parts are `risk`, `posterior`, `indices` and `levels`. Every evaluation is counted, those for tuning included.
+The parts are `risk`, `posterior`, `indices`, `levels` and `loops`. Tuning is counted, but in `loops`.
 """
 
 import warnings
@@ -36,24 +36,20 @@ def risk() -> None:
     correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
     measure, (values, vectors) = cn.Copula(correlation, law), np.linalg.eigh(correlation)
 
-    def ours(seed: int, m: int = 13, replicates: int = 8) -> cn.Result:
+    def ours(seed: int, m: int = 13) -> cn.Result:
         rule, key = cn.Rule(cn.sobol(20, m)), jax.random.key(seed)
-        return cn.quantile(
-            lambda x: -weights @ jnp.expm1(x), rule, 0.99, key=key, measure=measure, replicates=replicates
-        )
+        return cn.quantile(lambda x: -weights @ jnp.expm1(x), rule, 0.99, key=key, measure=measure, replicates=8)
 
-    def theirs(seed: int, nets: int) -> float:
-        u = np.vstack([stats.qmc.Sobol(20, rng=8 * seed + k).random(2**16 // nets) for k in range(nets)])
+    def theirs(seed: int) -> float:
+        u = stats.qmc.Sobol(20, rng=seed).random_base2(16)
         z = special.ndtri(u + 2.0**-31) @ (vectors * np.sqrt(values))[:, ::-1].T
         return np.quantile(-np.expm1(law.ppf(special.ndtr(z))) @ weights, 0.99)
 
-    exact = ours(0, 20).value
+    exact = ours(0, 18).value
     header("value at risk", "relative RMSE", "seconds, once compiled")
     for name, method in (
         ("quantile, 8 replicates", lambda seed: ours(seed).value),
-        ("SciPy, 8 nets", partial(theirs, nets=8)),
-        ("quantile, 1 replicate", lambda seed: ours(seed, 16, 1).value),
-        ("SciPy, 1 net", partial(theirs, nets=1)),
+        ("SciPy, one net", theirs),
     ):
         row(name, _rmse([method(seed) / exact for seed in range(1, 25)], 1), best_time(partial(method, 0), 2))
 
@@ -137,8 +133,32 @@ def levels() -> None:
         row(family.name, atol, *own, abs(value - exact), data.levels, f"{other:,}", other / cost)
 
 
+def loops() -> None:
+    """The gradient of a logistic regression's variational objective, from 64 points in 10 dimensions."""
+    rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(0), 200)
+    design, truth = rng.normal(size=(200, 10)), rng.normal(size=10) / 3
+    signs, theta = np.sign(design @ truth + rng.logistic(size=200)), jnp.stack([truth, np.full(10, -1.8)])
+
+    def log_target(z: jax.Array, theta: jax.Array) -> jax.Array:
+        x = theta[0] + jnp.exp(theta[1]) * z
+        return theta[1].sum() - jnp.log1p(jnp.exp(-signs * (design @ x))).sum() - x @ x / 2
+
+    def by_draws(theta: jax.Array, key: jax.Array) -> jax.Array:
+        return jax.vmap(log_target, (0, None))(jax.random.normal(key, (64, 10)), theta).mean()
+
+    def by_rule(rule: cn.Rule, theta: jax.Array, key: jax.Array) -> jax.Array:
+        return cn.integrate(log_target, rule, key=key, args=(theta,), measure=cn.Normal(), replicates=1).value
+
+    tuned = cn.tune(log_target, 10, 6, key=keys[0], args=(theta,), measure=cn.Normal())
+    rules = {"Sobol'": cn.Rule(cn.sobol(10, 6)), f"tuned: {tuned.tuning.choice}": tuned}
+    header("gradient", "variance")
+    for name, elbo in {"jax.random.normal": by_draws, **{k: partial(by_rule, v) for k, v in rules.items()}}.items():
+        slopes = jax.jit(jax.vmap(jax.grad(elbo), (None, 0)))(theta, keys)
+        row(name, float(slopes.var(0).sum()))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", "Too few points", cn.IntegrationWarning)
-    for part in chosen_parts({"risk": risk, "posterior": posterior, "indices": indices, "levels": levels}, __doc__):
+    warnings.filterwarnings("ignore", "The weights of", cn.IntegrationWarning)
+    for part in chosen_parts({one.__name__: one for one in (risk, posterior, indices, levels, loops)}, __doc__):
         part()

@@ -28,15 +28,17 @@ def _as_a_user(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.compiles_much
 @pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)
 def test_docstring(test):
     test.globs = {"cn": cn, "jax": jax, "jnp": jnp, "np": np}
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.compiles_much
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    text, namespace = page.read_text(), {}
+    text, namespace = page.read_text(), {"__name__": "__main__"}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, page.name, "exec"), namespace)
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
