@@ -1,4 +1,7 @@
-"""Run the experiment of T. Yoshiki, Digital Nets on Cubature Nodes, from its seeds, and print its tables."""
+"""Run the experiment of T. Yoshiki, Digital Nets on Cubature Nodes, from its seeds, and print its tables.
+
+Or, with --devices, time the library on this machine's accelerator beside its CPU.
+"""
 
 import argparse
 import csv
@@ -11,7 +14,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from . import _paper, diagnostics, plot
+from . import _devices, _paper, diagnostics, plot
 from ._base.display import table_text
 from ._nets.sobol import sobol
 from ._paper import DIM, INTEGRANDS, Errors
@@ -39,7 +42,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--tuned", action="store_true", help="add a rule from tune; about 20 s for each budget")
     parser.add_argument("--csv", type=_new_file, metavar="FILE", help="write the medians and quartiles")
     parser.add_argument("--figure", type=_new_file, metavar="FILE", help="draw the five panels; needs matplotlib")
+    parser.add_argument(
+        "--devices", action="store_true", help="instead, time the default device beside the CPU, at the largest M"
+    )
     options = parser.parse_args(argv)
+    if options.devices:
+        if options.sweep or options.tuned or options.csv or options.figure:
+            parser.error("argument --devices: goes only with -m. The other options are for the paper's experiment.")
+        _time_devices(max(options.m))
+        return
     if options.figure:
         try:
             kinds = plot._pyplot().Figure().canvas.get_supported_filetypes()
@@ -67,6 +78,20 @@ def main(argv: Sequence[str] | None = None) -> None:
         _write_csv(errors, options.csv)
     if options.figure:
         _write_figure(errors, methods, options.figure)
+
+
+def _time_devices(m: int) -> None:
+    devices = jax.local_devices()[:1]
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        print("JAX has no CPU backend, so there is nothing to compare with. Add cpu to JAX_PLATFORMS.")
+    else:
+        if cpu in devices:
+            print("JAX sees no accelerator, so only the CPU is timed. docs/devices.md says how to install JAX for one.")
+        else:
+            devices.append(cpu)
+    print(_devices.comparison(devices, m, lambda name: print(f"{name} ...", file=sys.stderr, flush=True)))
 
 
 def _new_file(name: str) -> Path:

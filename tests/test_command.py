@@ -1,12 +1,14 @@
 import csv
 import itertools
+import time
 
+import jax
 import matplotlib.image
 import numpy as np
 import pytest
 from support import python
 
-from cubnet_jax import _paper
+from cubnet_jax import _devices, _paper
 from cubnet_jax.__main__ import main
 
 
@@ -46,6 +48,35 @@ def test_the_tuned_column(monkeypatch, capsys):
     assert medians[3] < min(medians[:3]) / 10
 
 
+@pytest.mark.slow
+@pytest.mark.compiles_much
+def test_every_case_is_timed_and_right(capsys):
+    main(["--devices", "-m", "12"])
+    lines = capsys.readouterr().out.splitlines()
+    rows = [[float(cell) for cell in line.split()[-4:]] for line in lines if "cpu:0" in line]
+    assert "no accelerator" in lines[0]
+    assert len(rows) == 5
+    assert all(min(first, again) > 0 and ratio == 1 and error < 0.02 for first, again, ratio, error in rows)
+
+
+def test_an_accelerator_is_timed_beside_the_cpu(monkeypatch, capsys):
+    cpu, other = jax.devices()[:2]
+    pauses, used = {cpu: 0.1, other: 0.0}, []
+
+    def call(key, a):
+        used.append((a.device, a.dtype.name))
+        time.sleep(pauses[a.device])
+        return a[0]
+
+    monkeypatch.setattr(_devices, "cases", lambda m: [_devices.Case("pause", call, 2.0)])
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend == "cpu" else other])
+    main(["--devices"])
+    ours, reference = (line.split() for line in capsys.readouterr().out.splitlines()[-2:])
+    assert used == [(other, "float32")] * 4 + [(cpu, "float32")] * 4
+    assert float(ours[-2]) > float(reference[-2]) == 1
+    assert float(ours[-1]) == 0.5
+
+
 def test_the_interaction_functions_against_their_definitions():
     x = np.random.default_rng(0).random(7)
     g = np.exp(x) - (np.e - 1)
@@ -53,7 +84,9 @@ def test_the_interaction_functions_against_their_definitions():
         assert h(x) == pytest.approx(np.prod(list(itertools.combinations(g, order)), axis=1).mean())
 
 
-@pytest.mark.parametrize("options", [["-m", "1024"], ["--csv", "no/such/folder.csv"], ["--figure", "errors.doc"]])
+@pytest.mark.parametrize(
+    "options", [["-m", "1024"], ["--csv", "no/such/folder.csv"], ["--figure", "errors.doc"], ["--tuned", "--devices"]]
+)
 def test_bad_options_stop_it_before_the_run(options, capsys):
     with pytest.raises(SystemExit):
         main(options)
