@@ -27,6 +27,7 @@ from .._nets.net import DigitalNet, make_net, with_strings
 from .._nets.nodes import AnyNodes
 from .._nets.table import NodeTable, node_table
 from .._tracing import evaluate, lean_jit
+from .batches import in_batches
 from .budget import Budget, power_of_two
 
 # Tables of nodes are padded to one shape: so many digits, sets and weighted coordinates.
@@ -60,6 +61,7 @@ class Sampler:
         # Points in a multiple of this waste nothing.
         self.multiple = 1 if budget.repeats_are_free else self.small
         self._on_device, self._has_large = jax.device_put((base, maps)), False
+        self._values = _on_cpu if self.cpu else _on_accelerator
 
     def at(self, x: np.ndarray) -> list[np.ndarray]:
         """The leaves, of shape (..., n), at loose points of shape (dim, n)."""
@@ -72,14 +74,15 @@ class Sampler:
         self.budget.spend(self.cost * (count if free else sum(sizes)))
         x = np.pad(x.astype(self.base.dtype), ((0, 0), (0, sum(sizes) - count)), mode="edge")
         ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-        parts = [self._evaluate(x[:, a:b].reshape(len(x), -1, min(b - a, _ROW))) for a, b in ends]
-        return [np.concatenate(leaf, -1)[..., :count] for leaf in zip(*jax.device_get(parts), strict=True)]
+        cut = [(x[:, a:b].reshape(len(x), -1, min(b - a, _ROW)),) for a, b in ends]
+        parts = [one for own in (cut[:whole], cut[whole:]) for one in in_batches(self._values, self._on_device, own)]
+        return [np.concatenate(leaf, -1)[..., :count] for leaf in zip(*parts, strict=True)]
 
     def _hardly_matters(self, count: int, padding: int) -> bool:
         return 64 * self.cost * padding <= min(self.budget.spent, self.budget.left - self.cost * count)
 
     def _evaluate(self, x: Any) -> list[Any]:
-        values = _values(*self._on_device, x, self.cpu)
+        values = self._values(*self._on_device, x)
         # A callback that uses JAX would wait for ever behind blocks that are queued on the same CPU.
         return list(map(np.asarray, values)) if self.cpu else values
 
@@ -169,6 +172,8 @@ def _points(low: Array, high: Array, table: NodeTable | None, gaussian: bool, dt
     return normal_quantile(u) if gaussian else u, None
 
 
-@lean_jit(3)
-def _values(base: Integrand, maps: tuple[Map, ...], x: Array, cpu: bool) -> list[Array]:
+def _values(cpu: bool, base: Integrand, maps: tuple[Map, ...], x: Array) -> list[Array]:
     return [jnp.reshape(y, (*y.shape[:-2], x[0].size)) for y in evaluate(mapped(base, maps).traced, x, cpu)]
+
+
+_on_cpu, _on_accelerator = lean_jit()(partial(_values, True)), jax.jit(partial(_values, False))

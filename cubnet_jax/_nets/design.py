@@ -24,7 +24,7 @@ from .._base.arrays import namespace, take
 from .._base.bits import RANDOM_DIGITS
 from .net import DigitalNet, check_net, make_net, strings
 from .nodes import AnyNodes, Nodes, NodesLike, check_nodes, for_each_coordinate
-from .spectral import Group, node_groups, spectral_net, spectral_variance
+from .spectral import Group, node_groups, spectral_columns, spectral_variance
 
 MAX_M = 26
 # The table only ranks rows, so float32 will do. Its sum is held at _TOTAL, which leaves 70 decades below.
@@ -77,7 +77,7 @@ def design_net(weights: ArrayLike, m: int, nodes: NodesLike | None = None, *, an
     )
     nodes = check_nodes(nodes, len(gamma))
     if nodes is not None and not _is_plain(nodes):
-        return spectral_net(_groups(nodes, gamma, antithetic), len(gamma), m, bool(antithetic))
+        return make_net(*spectral_columns(_groups(nodes, gamma, antithetic), len(gamma), m, bool(antithetic)))
     amplitudes = digit_amplitudes(nodes)
     return make_net(_construct(gamma, amplitudes, m, antithetic), len(amplitudes))
 

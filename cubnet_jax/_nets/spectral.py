@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import bits
-from .net import DigitalNet, make_net, strings
+from .net import DigitalNet, strings
 from .nodes import Nodes, orthonormal, scores
 
 # As in `design`: light digits take the best of this many rows, once that adds less than this share to the variance.
@@ -91,8 +91,10 @@ def _polynomial_spectra(nodes: Nodes) -> np.ndarray:
     return walsh_transform(parts.reshape((2,) * nodes.p + (-1,)).T.reshape(DEGREE + 1, -1).T) ** 2
 
 
-def spectral_net(groups: Sequence[Group], dim: int, m: int, antithetic: bool, last: Digits = NO_DIGITS) -> DigitalNet:
-    """Choose rows for the groups in the order given, and then for the ``last`` digits."""
+def spectral_columns(
+    groups: Sequence[Group], dim: int, m: int, antithetic: bool, last: Digits = NO_DIGITS
+) -> tuple[np.ndarray, int]:
+    """The arguments of `make_net`. Rows are chosen for the groups in their order, and then for the ``last`` digits."""
     digits = max([int(last.digits.max(initial=0)) + 1, *(group.first + group.digits for group in groups)])
     rows = np.zeros((dim, digits), np.int64)
     if m:
@@ -110,11 +112,11 @@ def spectral_net(groups: Sequence[Group], dim: int, m: int, antithetic: bool, la
             rows[group.coordinate, group.first : group.first + group.digits] = designer.add(group.spectrum, False)
     place = np.uint64(1) << np.arange(63, 63 - digits, -1).astype(np.uint64)
     columns = (rows[:, None, :] >> np.arange(m)[None, :, None] & 1).astype(np.uint64) @ place
-    return make_net(bits.split(columns), digits)
+    return bits.split(columns), digits
 
 
 def spectral_variance(net: DigitalNet, groups: Sequence[Group]) -> float:
-    """The criterion that `spectral_net` lowers, for any net."""
+    """The criterion that `spectral_columns` lowers, for any net."""
     columns, table, variance = bits.join(strings(net).columns), np.zeros(2**net.m), 0.0
     table[0], index = 1, np.arange(2**net.m)
     for group in groups:

@@ -9,9 +9,11 @@ import pytest
 from scipy.stats import ortho_group
 
 import cubnet_jax as cn
+from cubnet_jax._adapt import batches
 from cubnet_jax._adapt.budget import Budget
 from cubnet_jax._adapt.problem import Problem
 from cubnet_jax._engine.integrand import trace
+from cubnet_jax._engine.sums import blocks
 from cubnet_jax._maps.axes import KNOTS, Axes
 from cubnet_jax._maps.faces import Faces
 from cubnet_jax._maps.mixture import Mixture
@@ -74,3 +76,13 @@ def test_a_rotation_has_the_directions_as_its_first_columns(rank):
     matrix = Rotation.onto(directions).rotated(np.eye(9))
     np.testing.assert_allclose(matrix[:, :rank], directions, atol=1e-14)
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(9), atol=1e-14)
+
+
+@pytest.mark.parametrize("count", [1, 50, 2**15 + 20])
+def test_an_accelerator_gets_the_same_values_from_stacked_blocks(count, monkeypatch, key):
+    monkeypatch.setattr(blocks, "platform", lambda mesh: "gpu")
+    monkeypatch.setattr(batches, "_MOST_BATCHES", 3)
+    integrand = trace(lambda x: (f(x), 1j * x.astype(complex)), 3, np.dtype(float), (), None)
+    problem, x = Problem(integrand, key, Budget(sys.maxsize)), np.random.default_rng(0).random((count, 3))
+    np.testing.assert_allclose(problem.values(x), np.column_stack([np.exp(x @ A), 1j * x]), rtol=1e-14)
+    assert count <= problem.budget.spent < count + 16

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from ..._engine.integrand import Integrand
 from ..._maps.learnt import Map
 from ..._maps.rotation import Rotation
+from ..batches import in_batches
 from ..budget import GRADIENT, power_of_two
 from ..problem import Problem
 from .sensitivity import LEAST_RATE, differentiable, projection, typed_scales
@@ -86,9 +87,7 @@ def _by_derivatives(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray,
     size = _BATCH
     batches = list(zip(z.astype(problem.dtype).reshape(-1, size, problem.dim), seeds.reshape(-1, size), strict=True))
     problem.budget.spend(GRADIENT * len(z))
-    return np.concatenate(jax.device_get([_gradients(integrand, leaves, *batch) for batch in batches])).astype(
-        np.float64
-    )
+    return np.concatenate(in_batches(_gradients, (integrand, leaves), batches)).astype(np.float64)
 
 
 def _by_differences(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray, z: np.ndarray) -> np.ndarray:

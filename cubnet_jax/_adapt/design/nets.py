@@ -9,7 +9,7 @@ from ..._nets import design
 from ..._nets.net import DigitalNet, interlace, make_net, strings
 from ..._nets.nodes import Nodes, scores
 from ..._nets.sobol import sobol
-from ..._nets.spectral import NO_DIGITS, Digits, Group, node_groups, spectral_net
+from ..._nets.spectral import NO_DIGITS, Digits, Group, node_groups, spectral_columns
 
 # A coordinate's first digits are designed together; the rest weigh too little to interact with them.
 _GROUPED = 7
@@ -47,7 +47,7 @@ def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> 
     curvature = None if model.curvature is None else np.clip(model.curvature, 1e-12, 32)
     if nodes is not None and scores(nodes[0]) is not None:
         groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature, model.shapes)
-        net = spectral_net(groups, dim, used, model.antithetic)
+        columns, rows = spectral_columns(groups, dim, used, model.antithetic)
     else:
         gamma = design.tempered(gamma, design.digit_amplitudes(None), used)
         weighted = [j for j, one in enumerate(nodes or ()) if one.weights is not None]
@@ -57,8 +57,8 @@ def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> 
         amplitudes = cache(design.digit_amplitudes)
         light = {j: amplitudes(nodes[j] if nodes else None) for j in np.argsort(-gamma).tolist() if j not in weighted}
         grouped, singles = _linear_groups(light, gamma, curvature)
-        net = spectral_net(groups + grouped, dim, used, model.antithetic, singles)
-    return make_net(np.pad(np.asarray(strings(net).columns), ((0, 0), (0, m - used), (0, 0))), net.rows)
+        columns, rows = spectral_columns(groups + grouped, dim, used, model.antithetic, singles)
+    return make_net(np.pad(columns, ((0, 0), (0, m - used), (0, 0))), rows)
 
 
 def _linear_groups(

@@ -14,6 +14,7 @@ from ..._engine.integrand import Integrand
 from ..._engine.pullback import unscaled
 from ..._maps.learnt import Map
 from ..._tracing import for_derivatives
+from ..batches import in_batches
 from ..budget import HESSIAN_PRODUCT, power_of_two
 from ..problem import Problem
 
@@ -93,7 +94,7 @@ def _by_derivatives(problem: Problem, scales: np.ndarray, products: int) -> np.n
     except Exception:  # as in `differentiable`
         return None
     problem.budget.spend(HESSIAN_PRODUCT * rows.size)
-    parts = zip(*jax.device_get([_products(integrand, typed, *batch) for batch in batches]), strict=True)
+    parts = zip(*in_batches(_products, (integrand, typed), batches), strict=True)
     g, h = (np.concatenate(part)[: points * count].reshape(points, count, -1).astype(float) for part in parts)
     with np.errstate(all="ignore"):
         rates = g[:, 0], np.where(member, h, 0).sum(1), np.sqrt(np.where(member, 0, h**2).sum(1))
