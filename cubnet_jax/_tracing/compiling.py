@@ -21,7 +21,7 @@ _LEAN: _Options = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_co
 # This takes a third of that again, and runs some five times slower.
 _UNOPTIMISED: _Options = (*_LEAN, ("xla_backend_optimization_level", 0))
 # A search evaluates f some 10**4 times. Up to so many operations for each, optimising takes longer than it saves.
-_CHEAP = 2**12
+_CHEAP = 2**14
 
 
 def lean_jit(*static: int, rough_only: bool = False) -> Callable[[Callable[..., _R]], Callable[..., _R]]:

@@ -6,8 +6,11 @@ from jax import lax
 from scipy import integrate, stats
 
 import cubnet_jax as cn
+from cubnet_jax._adapt.finders.edges.proposals import propose
 from cubnet_jax._engine.edges.quotients import steps_with_inputs
+from cubnet_jax._engine.integrand import trace
 from cubnet_jax._maps.learnt import Map, Spread
+from cubnet_jax._maps.rotation import Rotation
 from cubnet_jax._tracing import capture, primitives
 
 A = 0.3
@@ -15,6 +18,12 @@ A = 0.3
 
 def rule(dim, *maps, m=10):
     return cn.Rule(cn.sobol(dim, m))._replace(maps=maps)
+
+
+def with_cut(f, dim, a, measure):
+    """The last proposal that `tune` would race, which spares the race."""
+    direction, cut = propose(trace(f, dim, np.dtype(float), (a,), measure).traced, True, jax.random.key(1))[-1]
+    return rule(dim, Rotation.onto(direction[:, None]), cut, m=13 if dim == 2 else 7)
 
 
 @jax.jit
@@ -34,6 +43,7 @@ def pooled(x, a):
     return lax.reduce_window(jnp.stack([x[0], a]), -jnp.inf, lax.max, (2,), (1,), "VALID")[0]
 
 
+TAIL_SLOPE = -stats.norm.pdf(A) * (stats.norm.pdf(2.5) - 2.5 * stats.norm.sf(2.5))
 DATES = cn.Brownian(np.arange(1, 253) / 252)
 # f, dim, measure, order
 HIDDEN = {
@@ -63,6 +73,14 @@ def test_a_hidden_edge_warns_from_the_trace_alone(name):
         value = jax.jacfwd(value)
     with pytest.warns(cn.IntegrationWarning, match="may be wrong"):
         value(A)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "exact"), [("in a tail", TAIL_SLOPE), ("at the last date", -stats.norm.pdf(A))])
+def test_a_rule_for_edges_finds_the_hidden_motion(name, exact, key):
+    f, dim, measure, _ = HIDDEN[name]
+    result = cn.derivative(f, with_cut(f, dim, A, measure), key=key, args=(A,), measure=measure)
+    assert abs(result.value - exact) <= result.error < 0.05 * abs(exact)
 
 
 def test_differences_see_a_jump_that_the_list_misses(key, monkeypatch):
@@ -103,7 +121,7 @@ def test_a_truncated_variance_has_a_delta(key):
         return stats.norm.pdf(z) * np.exp(0.1 * z + variance / 2) * stats.norm.cdf((0.1 * z + variance) / variance**0.5)
 
     exact, options = integrate.quad(given, -1, 12)[0], {"key": key, "measure": cn.Normal()}
-    tuned = cn.tune(call, 2, 12, args=(100.0,), edges=True, **options)
+    tuned = with_cut(call, 2, 100.0, cn.Normal())
     delta = cn.derivative(call, tuned, args=(100.0,), **options)
     assert abs(delta.value - exact) <= delta.error < 3e-3
     assert jax.grad(lambda s: cn.integrate(call, tuned, args=(s,), **options).value)(100.0) == pytest.approx(

@@ -135,6 +135,15 @@ def test_heights_in_a_tail(key):
     np.testing.assert_allclose(jax.jit(largest_jumps, static_argnums=1)(one, True, key), [2, 0, 0.25])
 
 
+def test_heights_behind_a_kink_and_among_many_switches(key):
+    def f(z):
+        return jnp.where(z[0] > 0.3, jnp.clip(1e3 * (z[1] - 4), 0, 1), 0), jnp.where(z > 4, 2, 0)[-1]
+
+    for output, dim in enumerate((2, 100)):
+        (height,) = jax.jit(largest_jumps, static_argnums=1)(traced(lambda z, i=output: f(z)[i], dim), True, key)
+        assert height == pytest.approx(1 + output)
+
+
 def test_a_callback_is_searched_and_counted(key):
     calls = []
 

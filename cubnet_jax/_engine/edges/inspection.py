@@ -17,8 +17,8 @@ from ..._tracing import Traced, layout, overruled, switches
 from . import surfaces
 from .jumps import REACH, notable
 
-# Up to so many switches each get a walker. Of more, a sample stands for the rest if this share of it matters to f.
-_MOST_SWITCHES, _TYPICAL = 1024, 0.75
+# Where not every switch has a walker, a sample stands for the rest if this share of it matters to f.
+_TYPICAL = 0.75
 # A switch is overruled this far to either side of its surface, in standard deviations. On it, joined branches agree.
 _ASIDE = np.array([-0.25, 0.25])
 # So many points show how much f responds to its inputs.
@@ -40,9 +40,7 @@ def aims_at(traced: Traced, chosen: list[bool]) -> np.ndarray:
     static = layout(traced)
     proper = [one and not group.singular for one, group in zip(chosen, static.groups, strict=True)]
     singular = [one and group.singular for one, group in zip(chosen, static.groups, strict=True)]
-    aims = np.concatenate([surfaces.targets(traced, proper), surfaces.targets(traced, singular)])
-    rest = np.setdiff1d(np.flatnonzero(static.each(proper)), aims).astype(aims.dtype)
-    return np.concatenate([aims, rest]) if len(rest) <= _MOST_SWITCHES else aims
+    return np.concatenate([surfaces.targets(traced, proper), surfaces.targets(traced, singular)])
 
 
 def inspection_evaluations(aims: np.ndarray) -> int:
@@ -55,7 +53,7 @@ def inspect(traced: Traced, shifted: Traced, shift: float, gaussian: bool, scale
     static, key = layout(traced), jax.random.key(0)
     owners = static.each(range(len(static.groups)))
     singular = static.each([group.singular for group in static.groups])[aims]
-    landing = surfaces.walk(traced, gaussian, aims, key, thorough=True)
+    landing = surfaces.walk(traced, gaussian, aims, key)
     within = landing.arrived & surfaces.is_within(landing, REACH)
     if singular.any():
         z = jnp.where(singular[:, None], _along_surface(landing), landing.z)

@@ -57,7 +57,8 @@ def _search(traced: Traced) -> tuple[Traced, np.ndarray, bool]:
     # Singularities are too common to walk to, unless there is nothing else that f could jump at.
     if not static.elusive and not static.jumps.any():
         traced = probed(traced)
-    return traced, surfaces.targets(traced, [group.jumps for group in layout(traced).groups]), static.elusive
+    aims = surfaces.targets(traced, [group.jumps for group in layout(traced).groups])
+    return traced, aims, static.elusive or len(np.unique(aims)) < int(static.jumps.sum())
 
 
 def notable(changes: list[surfaces.Change], responses: list[Array] | None = None) -> tuple[Array, Array]:

@@ -16,12 +16,14 @@ from ..._base import random
 from ..._base.normal import normal_cdf, normal_quantile
 from ..._tracing import Traced, layout, switches
 
-# Newton's steps. In a tail each gains about a factor e, so these reach a corner of 1e-9. In the first few, half of
-# the walkers also make all comparisons true, or all false: f may change at one only where the others let it.
+# Newton's steps. In a tail each gains about a factor e, so these reach a corner of 1e-9. In the first few, most
+# walkers also seek given sides of the other switches: f may change at one only where the others let it.
 STEPS, _JOINT_STEPS = 28, 10
 _STRIDE = 3.0
 # Walkers go in teams of four. These many teams serve all switches, unless there are more operations than that.
 _TEAMS = 64
+# Each other switch gets one walker, if there are at most so many.
+_MOST_SINGLE = 1024
 # Up to so many switches each get a random side. More get one for each operation.
 _FEW = 8
 # Where f is evaluated across a surface, in units of `spacing`.
@@ -62,12 +64,21 @@ class _Walker(NamedTuple):
 
 def targets(traced: Traced, chosen: list[bool]) -> np.ndarray:
     """The switch that each walker aims at, among the chosen groups."""
-    sizes = np.array([group.size for group in layout(traced).groups], int)
+    static = layout(traced)
+    sizes = np.array([group.size for group in static.groups], int)
     teams = np.clip(2 * sizes, 8, _TEAMS) * np.array(chosen, bool)
     teams = np.ceil(teams * min(1, _TEAMS / max(teams.sum(), 1))).astype(int)
     firsts = np.cumsum(sizes) - sizes
     aims = [first + (np.arange(n) + 0.5) * size // n for first, size, n in zip(firsts, sizes, teams, strict=True) if n]
-    return np.repeat(np.concatenate([[], *aims]), 4).astype(np.int32)
+    in_teams = np.repeat(np.concatenate([[], *aims]), 4)
+    proper = static.each([one and not group.singular for one, group in zip(chosen, static.groups, strict=True)])
+    rest = np.setdiff1d(np.flatnonzero(proper), in_teams)
+    return np.concatenate([in_teams, rest if len(rest) <= _MOST_SINGLE else []]).astype(np.int32)
+
+
+def is_direct(aims: np.ndarray) -> np.ndarray:
+    """For each walker, whether it makes straight for its switch, and so lands at a typical point of the surface."""
+    return np.arange(len(aims)) % 4 == 0
 
 
 def to_point(z: Array, gaussian: bool) -> Array:
@@ -80,13 +91,10 @@ def spacing(dtype: np.dtype) -> float:
     return 1e-6 if dtype == np.float64 else 1e-3
 
 
-def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array, *, thorough: bool = False) -> Landing:
-    """From random points to the surfaces of the switches ``aims``.
-
-    With ``thorough`` the walkers also make for the far sides of kinks, and for sides that are drawn at random.
-    """
+def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landing:
+    """From random points to the surfaces of the switches ``aims``."""
     static, dtype = layout(traced), traced.dtype
-    operations, sides = _sides(traced, len(aims), thorough)
+    operations, sides = _sides(traced, len(aims))
     # Further out the cube's floats end, or the normal density underflows.
     reach = (20.0 if gaussian else 8.0) if dtype == np.float64 else (12.0 if gaussian else 5.2)
 
@@ -118,16 +126,19 @@ def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array, *, thorou
     return Landing(end.z, end.normal, gap, (end.distance <= gap) & jnp.isfinite(end.residual))
 
 
-def _sides(traced: Traced, walkers: int, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A column for each switch, and for each walker and column the sign that it seeks, or 0."""
+def _sides(traced: Traced, walkers: int) -> tuple[np.ndarray, np.ndarray]:
+    """A column for each switch, and for each walker and column the sign that it seeks, or 0.
+
+    A team has one walker that seeks none, one that seeks sides at random, and two that make all comparisons true, or
+    all false. In every other team those two also make for one side of all kinks.
+    """
     static = layout(traced)
     columns = static.each(range(len(static.groups)))
-    truths = np.array([group.truth or (thorough and not group.singular) for group in static.groups], int)
-    if thorough and static.count <= _FEW:
-        columns, truths = np.arange(static.count), truths[columns]
-    sides = np.resize([0, 0, 1, -1], walkers)[:, None] * truths
-    if thorough:
-        sides[1::4] = np.random.default_rng(0).choice([-1, 1], sides[1::4].shape) * truths
+    truths = np.array([(group.truth or not group.singular, group.truth) for group in static.groups], int).T
+    if static.count <= _FEW:
+        columns, truths = np.arange(static.count), truths[:, columns]
+    sides = np.resize([0, 0, 1, -1], walkers)[:, None] * truths[np.arange(walkers) // 4 % 2]
+    sides[1::4] = np.random.default_rng(0).choice([-1, 1], sides[1::4].shape) * truths[0]
     return columns, sides.astype(traced.dtype)
 
 

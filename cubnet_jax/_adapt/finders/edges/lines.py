@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import ndtri
 
 from ...._base import random
-from ...._base.arrays import matmul
-from ...._base.normal import normal_quantile
 from ...._engine.edges import surfaces
 from ...._engine.edges.jumps import notable
 from ...._maps.cut import Cut
@@ -43,11 +42,19 @@ def line_evaluations(traced: Traced) -> int:
     return _LINES * (_GRID + min(_ROOTS, 2 * layout(traced).count) * len(surfaces.OFFSETS))
 
 
-def cuts_along(traced: Traced, gaussian: bool, scaled: bool, direction: np.ndarray, key: Array) -> list[Cut]:
-    """Cuts in normal coordinates, whose coordinate 0 runs along ``direction``."""
+def cuts_along(
+    traced: Traced, gaussian: bool, scaled: bool, direction: np.ndarray, key: Array, rare: np.ndarray
+) -> list[Cut]:
+    """Cuts in normal coordinates, whose coordinate 0 runs along ``direction``.
+
+    Some lines pass through the points ``rare``, which lie on edges that a random line may cross where f is smooth.
+    """
     reach = line_ends(True, traced.dtype)[1] if gaussian else 8.0
     grid, unit = np.linspace(-reach, reach, _GRID, dtype=traced.dtype), direction.astype(traced.dtype)
-    bases, roots, flat = jax.device_get(_survey(traced, unit, grid, key, gaussian, scaled))
+    drawn = ndtri(random.uniform(np.asarray(jax.random.key_data(key)), (_LINES, traced.dim), traced.dtype))
+    bases = np.concatenate([rare[: _LINES // 4], drawn])[:_LINES]
+    bases = (bases - np.outer(bases @ direction, direction)).astype(traced.dtype)
+    roots, flat = jax.device_get(_survey(traced, unit, grid, bases, gaussian, scaled))
     if not roots.real.any():
         return []
     density = np.exp(-(roots.t.astype(float) ** 2) / 2) * roots.real
@@ -105,11 +112,9 @@ def _edges(roots: _Roots, density: np.ndarray, jumps: np.ndarray) -> list[_Edge]
 
 @search_jit(4, 5)
 def _survey(
-    traced: Traced, direction: Array, grid: Array, key: Array, gaussian: bool, scaled: bool
-) -> tuple[Array, _Roots, Array]:
-    """The lines' points at t = 0, the roots nearest to those, and whether f is flat on each cell of the grid."""
-    bases = normal_quantile(random.uniform(key, (_LINES, traced.dim), traced.dtype))
-    bases -= matmul(bases, direction)[:, None] * direction[None]
+    traced: Traced, direction: Array, grid: Array, bases: Array, gaussian: bool, scaled: bool
+) -> tuple[_Roots, Array]:
+    """The roots nearest to the lines' ``bases``, at t = 0, and whether f is flat on each cell of the grid."""
     each, gap = min(_ROOTS, 2 * layout(traced).count), surfaces.spacing(traced.dtype)
 
     def at(t: Array) -> Array:
@@ -138,7 +143,7 @@ def _survey(
     below, above = jnp.split(values(jnp.concatenate([t - gap, t + gap], 1)), 2, 1)
     outputs = jax.vmap(jax.vmap(traced))(surfaces.to_point(at(grid[None]), gaussian))
     flat = jnp.stack([(y[:, 1:] == y[:, :-1]).reshape(_LINES, _GRID - 1, -1).all(-1) for y in outputs]).all(0)
-    return bases, _Roots._make((t, switch, real, (below + above) / 2, above - below)), flat
+    return _Roots._make((t, switch, real, (below + above) / 2, above - below)), flat
 
 
 @search_jit(4)

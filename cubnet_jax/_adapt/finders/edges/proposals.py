@@ -53,7 +53,9 @@ def propose(traced: Traced, gaussian: bool, key: Array, *, scaled: bool = False)
     splits = [Proposal(None, Split(owners, static.count, digits)) for digits in (1, 4)] if owners.max() >= 0 else []
     direction = _direction(normals, aims, density)
     cascade = _cascade(traced, landing, real, aims) if gaussian else []
-    cuts = [Proposal(direction, cut) for cut in cuts_along(traced, gaussian, scaled, direction, key)]
+    rare = np.flatnonzero(real & ~np.isin(aims, aims[real & surfaces.is_direct(aims)]))
+    points = landing.z[rare[np.argsort(depths[rare], kind="stable")]]
+    cuts = [Proposal(direction, cut) for cut in cuts_along(traced, gaussian, scaled, direction, key, points)]
     return splits + cascade + cuts
 
 
