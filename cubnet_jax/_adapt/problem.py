@@ -51,10 +51,7 @@ class Problem:
         moved = frozenset(i for i in own if jnp.issubdtype(jnp.result_type(inputs[i]), np.floating))
         if not moved:
             return None
-        traced = self.integrand.traced._replace(
-            inputs=[jnp.asarray(v) if i in moved else v for i, v in enumerate(inputs)]
-        )
-        return self.integrand._replace(traced=nudged(traced, moved, jnp.asarray(_NUDGE, self.dtype)))
+        return self.integrand._replace(traced=nudged(self.integrand.traced, moved, _NUDGE))
 
     def sampler(self, maps: tuple[Map, ...] = (), integrand: Integrand | None = None) -> Sampler:
         if (name := (integrand, *maps)) not in self._samplers:

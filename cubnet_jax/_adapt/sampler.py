@@ -17,6 +17,7 @@ from scipy.special import ndtri
 
 from .._base import bits
 from .._base.normal import normal_quantile
+from .._engine.edges.outer import rotation_apart
 from .._engine.integrand import Integrand
 from .._engine.pullback import mapped, total_cost
 from .._engine.sums import blocks
@@ -176,4 +177,4 @@ def _values(cpu: bool, base: Integrand, maps: tuple[Map, ...], x: Array) -> list
     return [jnp.reshape(y, (*y.shape[:-2], x[0].size)) for y in evaluate(mapped(base, maps).traced, x, cpu)]
 
 
-_on_cpu, _on_accelerator = lean_jit()(partial(_values, True)), jax.jit(partial(_values, False))
+_on_cpu, _on_accelerator = rotation_apart(lean_jit()(partial(_values, True))), jax.jit(partial(_values, False))
