@@ -146,7 +146,9 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
         outputs, seen["tree"] = jax.tree.flatten(function(x, *arguments))
         if not outputs:
             raise TypeError("f returned no array. Is its return statement missing?")
-        outputs = [*map(jnp.asarray, outputs), *[jnp.full((), not setting.log, dtype)] * setting.posterior]
+        outputs = [y if isinstance(y, Array) else jnp.asarray(y) for y in outputs]
+        if setting.posterior:
+            outputs.append(jnp.full((), not setting.log, dtype))
         seen["dtypes"] = [y.dtype for y in outputs]
         outputs = [_inexact(y, dtype) for y in outputs]
         if setting.log and any(map(jnp.iscomplexobj, outputs)):
@@ -182,7 +184,9 @@ def _inexact(y: Array, dtype: np.dtype) -> Array:
     """A leaf in the dtype that it is summed in."""
     if not jnp.issubdtype(y.dtype, jnp.inexact) or (y.weak_type and not jnp.iscomplexobj(y)):
         return y.astype(dtype)
-    return y.astype(y.dtype if y.dtype.itemsize >= 4 else np.float32)
+    if y.dtype.itemsize < 4:
+        return y.astype(np.float32)
+    return y.astype(y.dtype) if y.weak_type else y
 
 
 def halves(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
