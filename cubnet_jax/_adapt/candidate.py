@@ -71,7 +71,6 @@ class Candidate:
     handicap = 1.5  # the variance of a linear scramble comes from rare large errors, which a short trial does not meet
     bias: np.ndarray | float = 0.0  # an upper estimate for its latest rule, for each entry
     biased = False
-    span: np.ndarray | float = 0.0  # the range of the values that it has seen
     usable = 1.0  # the share of a run's evaluations that its bound leaves to the replicates
 
     def __init__(
@@ -130,14 +129,20 @@ class Candidate:
 
     def record(self, m: int, moments: list[Moments]) -> None:
         """Take in replicates, unless it has larger ones."""
-        values, sizes = self.problem.replicates(moments)
-        magnitude = np.nan_to_num(sizes.mean(0), posinf=0)
-        self.span = np.fmax(self.span, self.problem.spans(moments))
+        values, magnitude = self._seen(m, moments)
         if self.samples and self.sample.m == m:
             before = self.samples.pop()
             values, magnitude = np.concatenate([before.values, values]), (before.magnitude + magnitude) / 2
         if not self.samples or self.sample.m < m:
             self.samples.append(Sample(m, values, magnitude))
+
+    def _seen(self, m: int, moments: list[Moments]) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and the mean of |f|, of which the coordinates are told."""
+        values, sizes = self.problem.replicates(moments)
+        magnitude = np.nan_to_num(sizes.mean(0), posinf=0)
+        if not self.biased:
+            self.coordinates.see(len(values) << m, magnitude, self.problem.spans(moments))
+        return values, magnitude
 
     def look(self, m: int) -> list[Moments]:
         """Enough replicates to judge the tails by, which earns or costs the coordinates their credit."""
@@ -173,10 +178,11 @@ class Candidate:
             if target.m is not None
             else max(self.usable * target.evaluations / 2**m, target.replicates)
         )
-        error = last.rmse * 2 ** (rates * (last.m - m)) / math.sqrt(count)
+        rmse = np.maximum(last.rmse, self.coordinates.overlooked(last.magnitude) * 2 ** (-last.m / 2))
+        error = rmse * 2 ** (rates * (last.m - m)) / math.sqrt(count)
         # A costly f is not searched for its jumps, so they are taken to be as high as its range.
         blind = self.problem.costly and self.problem.traits.may_jump and not self.coordinates.follows_edges
-        return error + unseen_step(self.span, count * 2**m) if blind else error
+        return error + unseen_step(self.coordinates.span, count * 2**m) if blind else error
 
 
 def unseen_step(height: np.ndarray | float, points: np.ndarray | float) -> np.ndarray | float:

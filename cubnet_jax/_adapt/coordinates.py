@@ -8,6 +8,9 @@ import numpy as np
 from .._maps.learnt import Map
 from .design.gradients import Gradients
 
+# A sample has missed where the integral comes from if it saw this many times less of |f| than a larger one.
+_BLIND = 4
+
 
 class Rare(NamedTuple):
     """Regions where f is known to have mass, and that few points hit."""
@@ -34,14 +37,27 @@ class Coordinates:
     credit: int = 0
     heavy: bool = False  # whether a tail widened the bound of the last of them
     gradients: Gradients | None = None  # in normal coordinates, once they are known
+    # For each entry, the range of all values so far; and the mean of |f| in the largest sample, with its evaluations.
+    span: np.ndarray | float = 0.0
+    magnitude: tuple[int, np.ndarray | float] = (0, 0.0)
 
     @property
     def follows_edges(self) -> bool:
         return any(one.follows_edges for one in self.maps)
 
     def note(self, resolved: bool, heavy: bool) -> None:
-        """Take in what a run has shown of the tails. Old failures are forgiven, so that chance ones do not last."""
-        self.credit, self.heavy = max(self.credit + 1 if resolved else min(self.credit, 1) - 1, -2), heavy
+        """Take in what a run has shown of the tails. A light one clears old failures, so chance ones do not last."""
+        least = 1 if resolved and not heavy else -2
+        self.credit, self.heavy = max(self.credit + 1 if resolved else min(self.credit, 1) - 1, least), heavy
+
+    def see(self, evaluations: int, magnitude: np.ndarray, span: np.ndarray) -> None:
+        self.span = np.fmax(self.span, span)
+        if evaluations >= self.magnitude[0]:
+            self.magnitude = evaluations, magnitude
+
+    def overlooked(self, magnitude: np.ndarray) -> np.ndarray:
+        """The deviation of one point that is due to rare values, if a sample with this mean of |f| has met none."""
+        return np.sqrt(np.maximum(self.magnitude[1] - _BLIND * magnitude, 0)) * np.sqrt(self.span)
 
     def unseen(self, points: float) -> np.ndarray | float:
         """The mass that a run of so many points would miss."""

@@ -104,14 +104,14 @@ def converge(search: Search, runs: Runs) -> None:
             runs.attempt(race.baseline, *race.baseline.prepare(target._replace(evaluations=budget.left)))
             return
         needed = _needed(race, runs, min(_REACH * size, budget.left // (4 if last else 1)))
-        evaluations = runs.affordable(needed or (budget.left if last else max(int(_INTERIM * size), runs.smallest)))
-        if needed or last:
+        hopeful, interim = race.hopeful(), runs.affordable(max(int(_INTERIM * size), runs.smallest))
+        if not needed and (not last or (hopeful.coordinates.credit < 0 and interim >= runs.least)):
+            runs.interim(hopeful, search.report(hopeful), interim)
+        if (needed or last) and not runs.done:
+            evaluations = runs.affordable(needed or budget.left)
             runs.attempt(*search.prepare(Target(evaluations, runs.replicates, None, runs.goal())))
             if not needed:
                 return
-        else:
-            unbiased = min((one for one in race.candidates if not one.biased), key=race.ratios().__getitem__)
-            runs.interim(unbiased, search.report(unbiased), evaluations)
         size = max(_GROWTH * size, budget.spent // _GROWTH)
 
 

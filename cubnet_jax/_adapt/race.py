@@ -119,12 +119,12 @@ class Race:
         return np.min([self.errors(one) for one in self.candidates], axis=0)
 
     def promising(self) -> list[Coordinates]:
-        """The two best coordinates, or one if the next lags; and those in which a rough f has become smooth."""
+        """The two best coordinates, or one if the next lags; and those that follow the edges of f."""
         ratios, best = self.ratios(), dict[Coordinates, float]()
         for one in sorted(self._field(), key=ratios.__getitem__):
             best.setdefault(one.coordinates, ratios[one])
         leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values())][:2]
-        smoothed = [one for one in best if one.smooth and one.follows_edges]
+        smoothed = [one for one in best if one.follows_edges]
         return list(dict.fromkeys(leading + smoothed[: 1 + (self.m >= _LARGE_M)]))
 
     def finish(self) -> None:
@@ -157,6 +157,11 @@ class Race:
 
         clear = filter(beats_baseline, field) if self.baseline in field else field
         return min(clear, key=lambda one: self._limit(one, ratios, 0.75), default=self.baseline)
+
+    def hopeful(self) -> Candidate:
+        """The best without nodes if tails that have failed pass after all, as they may in a larger run."""
+        ratios = {one: ratio for one, ratio in self.ratios().items() if not one.biased}
+        return min(ratios, key=lambda one: ratios[one] / (_DISTRUST if one.coordinates.credit < 0 else 1))
 
     def _field(self) -> list[Candidate]:
         return [one for one in self.candidates if self.edges and one.coordinates.follows_edges] or self.candidates

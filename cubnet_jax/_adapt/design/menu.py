@@ -49,6 +49,10 @@ class Menu:
             yield sobol._replace(name="interlaced Sobol'", interlaced=True)
         if self.smooth:
             yield from self._more_heavy(weighted, 2)
+            # The first trials said little of which model suits weighted nodes.
+            counts = sorted(range(1, _MOST_HEAVY + 1), key=lambda heavy: self.score(weighted._replace(heavy=heavy)))
+            for heavy in counts[: min(2, self.dim)]:
+                yield from (one._replace(order=bends, heavy=heavy) for one in designs[:3])
             yield from designs[3:]
         yield from plain[1:]
         if np.any(np.diff(rates.slope) > 0):

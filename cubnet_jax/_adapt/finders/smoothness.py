@@ -26,7 +26,7 @@ from .base import Finder
 _MOST_TERMS, _MOST_ENTRIES = 2**15, 2**22
 # Each point of a run evaluates every term. In all that may take about a second, or a minute beside a costly f, and
 # so many more for each evaluation in `quad`, or for each operation of f in a rule that will be run again and again.
-_WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**30, 2**34, 2**24, 256, 4
+_WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**28, 2**32, 2**24, 64, 4
 # A rule of a given size may add this share of its evaluations.
 _ADDED = 1 / 8
 # The remainder's norm falls like the terms to minus this power, until more is known. Between checks they grow so much.
@@ -34,8 +34,6 @@ _DECAY, _STEP = 0.6, 1.5
 # A grid may be slow to start, so it grows to this share of a run, up to so many terms, whatever it promises.
 # After that its decay must be faster than the third number for it to be kept up while it lags.
 _YOUNG_SHARE, _YOUNG, _FAST = 1 / 16, 512, 1.2
-# The range of f, in deviations.
-_RANGE = 6
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
 _CAUTION = 1.6
 # The remainder is too rough for a net to gain much over random points.
@@ -148,7 +146,6 @@ class Remainder(Candidate):
         scales = np.where(self.scales < np.inf, self.scales, 0)[:count]
         fitted = self.surrogate.variation(coefficients, x.T.astype(float))
         with np.errstate(all="ignore"):
-            self.span = _RANGE * values.std(0)
             self.samples = [Sample(0, values - scales * fitted.T, np.nan_to_num(abs(values).mean(0)))]
             self.history.append(
                 (len(self.grid), float(np.linalg.norm(self.sample.rmse / self.scales[:count])) + 1e-300)
@@ -181,10 +178,11 @@ class Remainder(Candidate):
         # The decay is trusted for a tenfold growth.
         growth, decay, points = np.maximum(terms / len(self.grid), 1)[..., None], self._decay(), points[..., None]
         gain = np.minimum(growth, 10) ** decay * np.maximum(growth / 10, 1) ** min(decay, 1)
-        error = self.correction * self.sample.rmse / gain / replicates**0.5 / (points / replicates) ** _RATE
+        rmse = np.maximum(self.correction * self.sample.rmse / gain, self.coordinates.overlooked(self.sample.magnitude))
+        error = rmse / replicates**0.5 / (points / replicates) ** _RATE
         if self.problem.traits.smooth or self.coordinates.follows_edges:
             return error
-        return error + ROUGH_REMAINDER * unseen_step(self.span, points)
+        return error + ROUGH_REMAINDER * unseen_step(self.coordinates.span, points)
 
     def _plan(self, target: Target) -> tuple[int, float]:
         """The terms and the points for a run: the fewest that meet the goal, or else those with the least error."""
@@ -220,10 +218,10 @@ class Remainder(Candidate):
 
     def record(self, m: int, moments: list[Moments]) -> None:
         """A run shows how far off the forecasts are: its points are many, and spread to where the remainder is."""
-        values, sizes = self.problem.replicates(moments)
+        values, magnitude = self._seen(m, moments)
         t, points = student(len(values), 0.95), len(values) << used_m(m, self.sampler.cost)
         with np.errstate(all="ignore"):
-            seen = interval(values, sizes.mean(0), t)[1] / t
+            seen = interval(values, magnitude, t)[1] / t
             ratio = seen * len(values) ** 0.5 * (points / len(values)) ** _RATE / self.sample.rmse
         self.correction = np.clip(np.nan_to_num(ratio, nan=1), *_CORRECTIONS)
 
@@ -236,6 +234,10 @@ class Remainder(Candidate):
             enough = self.sampler.cost * (points if terms == len(self.grid) else self._work(target) / len(self.grid))
             target = target._replace(evaluations=min(target.evaluations, math.ceil(enough)))
         return super().prepare(target)
+
+    def size(self, target: Target) -> int:
+        most = int(self.sampler.cost * self._work(target) / len(self.grid))
+        return super().size(target._replace(evaluations=min(target.evaluations, most)))
 
     def rule(self, m: int) -> Rule:
         return Rule(sorted_sobol(self.surrogate.spread, m))._replace(maps=self.maps, surrogate=self.surrogate)
