@@ -65,15 +65,19 @@ def remainders(surrogate: Surrogate, fits: list[Fit], x: Any, weight: Any, leave
 def evidence_of(moments: list[Moments], traits: Traits, maps: tuple[Map, ...]) -> Evidence:
     """From the moments of `remainders`: the mean of the remainder, with the magnitude and the extremes of f.
 
-    A remainder always has a few large values, which Student's interval covers. Only f's own tails can be heavy.
+    A remainder always has a few large values, and the bound allows for more like the largest. Only f's own tails can
+    be heavy.
     """
     xp, (ours, raw) = namespace(moments), halves(moments)
     joined = [b._replace(means=xp.stack([a.means[0], b.means[1]])) for a, b in zip(ours, raw, strict=True)]
-    if traits.smooth or any(one.follows_edges for one in maps):
-        return Evidence(joined)
-    ours, raw = ([rescaled(constant(one), -1).extremes.max(-1).sum(0) for one in part] for part in (ours, raw))
-    # The polynomial is continuous, so a jump of f is one of the remainder.
-    return Evidence(joined, jumps=ours, rises=[ROUGH_REMAINDER * one for one in raw])
+    rough, steps = not (traits.smooth or any(one.follows_edges for one in maps)), []
+    for own, whole in zip(*([rescaled(constant(one), -1) for one in part] for part in (ours, raw)), strict=True):
+        (high, low), centre = own.extremes.max(-1), own.value.mean(-1)
+        centre = abs(centre) if xp.iscomplexobj(centre) else centre
+        # The polynomial is continuous, so a jump of f is one of the remainder.
+        edge = xp.maximum(high + low, ROUGH_REMAINDER * whole.extremes.max(-1).sum(0))
+        steps.append(edge if rough else xp.maximum(high - centre, low + centre))
+    return Evidence(joined, steps=steps)
 
 
 def controlled(integrand: Integrand, surrogate: Surrogate) -> Integrand:

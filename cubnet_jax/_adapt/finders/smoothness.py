@@ -36,6 +36,8 @@ _DECAY, _STEP = 0.6, 1.5
 _YOUNG_SHARE, _YOUNG, _FAST = 1 / 16, 512, 1.2
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
 _CAUTION = 1.6
+# Its largest value in a run, in deviations.
+_LARGEST = 6
 # The remainder is too rough for a net to gain much over random points.
 _RATE = 0.55
 _LEAST_POINTS, _LEAST_CHECKS, _MOST_CHECKS = 16, 16, 256
@@ -179,7 +181,7 @@ class Remainder(Candidate):
         growth, decay, points = np.maximum(terms / len(self.grid), 1)[..., None], self._decay(), points[..., None]
         gain = np.minimum(growth, 10) ** decay * np.maximum(growth / 10, 1) ** min(decay, 1)
         rmse = np.maximum(self.correction * self.sample.rmse / gain, self.coordinates.overlooked(self.sample.magnitude))
-        error = rmse / replicates**0.5 / (points / replicates) ** _RATE
+        error = rmse / replicates**0.5 / (points / replicates) ** _RATE + unseen_step(_LARGEST * rmse, points)
         if self.problem.traits.smooth or self.coordinates.follows_edges:
             return error
         return error + ROUGH_REMAINDER * unseen_step(self.coordinates.span, points)
@@ -203,6 +205,8 @@ class Remainder(Candidate):
         return int(terms.flat[np.argmin(costs)]), float(points.flat[np.argmin(costs)])
 
     def _extrapolated(self, target: Target) -> np.ndarray:
+        if not self.coordinates.smooth:  # as has been found since
+            return np.full(len(self.problem.eps), np.inf)
         terms, points = self._plan(target._replace(goal=0.0))
         return self._errors(np.asarray(terms), np.asarray(points), target.replicates)
 

@@ -25,6 +25,7 @@ class Evidence(NamedTuple):
     lines: list[Lines] | None = None
     jumps: list[Any] | None = None  # without them, a jump may be as high as the range of the values
     rises: list[Any] | None = None  # off a plateau, beyond a kink
+    steps: list[Any] | None = None  # what a remainder may be where no point has met it; it then covers jumps too
 
 
 class Outcome(NamedTuple):
@@ -94,7 +95,9 @@ def _sample(
     guess = xp.where(level, xp.maximum(magnitude, 1), (blank | traits.discrete[i]).astype(magnitude.dtype))
     height = reduce(xp.maximum, (found[i] for found in (evidence.jumps, evidence.rises) if found is not None), guess)
     tail = judge_tail(estimates, extremes, magnitude, height, points, traits.eps[i], traits.fixed_nodes)
-    if traits.jumping[i] and evidence.jumps is None:
+    if evidence.steps is not None:
+        height = xp.maximum(height, evidence.steps[i])
+    elif traits.jumping[i] and evidence.jumps is None:
         height = xp.maximum(height, one.extremes.max(-1).sum(0))
     doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
     plain = None

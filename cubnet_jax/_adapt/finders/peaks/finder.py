@@ -28,7 +28,7 @@ _LONE_VOLUME, _LONE_BACKGROUND = 1e-4, 1e-3
 
 
 class Peaks(Finder):
-    """Searches once. It does so again if it was cut short and has far more to spend, or if a run shows a heavy tail."""
+    """Searches once. It does so again if it had little to spend and has far more, or if a run shows a heavy tail."""
 
     share, audits, learns_maps = 0.5, True, True
     allowance, finished, suspected = 0, False, False
@@ -37,12 +37,12 @@ class Peaks(Finder):
     def propose(self) -> Iterator[Candidate]:
         plain = self.race.plain
         suspect = plain.credit < 0 or plain.heavy
-        again = suspect and not self.suspected if self.finished else self.budget.left > 3 * self.allowance
+        again = (suspect and not self.suspected) or (not self.finished and self.budget.left > 3 * self.allowance)
         if again:
             self.allowance, self.found, self.finished = self.budget.left, list[Candidate](), False
             with self.budget.within(self.allowance):
                 self._search()
-                self.finished = True
+                self.finished = bool(self.found) or self.allowance >= modes.thorough(self.problem)
             self.suspected = plain.credit < 0 or plain.heavy or bool(self.found)
             yield from self._without_leaks()
 
@@ -71,10 +71,11 @@ class Peaks(Finder):
             sample.share
             and not problem.traits.gaussian
             and problem.dim <= modes.MAX_DIM
-            and (uneven or peaks or 256 * problem.dim <= self.allowance)
+            and (uneven or peaks or 64 * problem.dim <= self.allowance)
         ):
             faces = probe_faces(problem, np.clip(sample.z[np.argmax(sample.log_weights)], -5, 5))
         if faces:
+            plain.smooth = False
             race.findings.append(f"f is singular at {faces.singular.sum()} of the cube's faces")
         entrance, narrow = (faces,) if faces else (), 1 + 0.2 / problem.dim**0.5
         if peaks and sample.share:

@@ -38,8 +38,13 @@ class Screening(NamedTuple):
         return combined(self.logs)
 
 
+def thorough(problem: Problem) -> float:
+    """The evaluations beyond which the screening grows no more."""
+    return min(_MOST_SCREEN, _PER_AXIS * problem.dim) / _SCREEN_SHARE
+
+
 def screen(problem: Problem) -> Screening:
-    most = min(_SCREEN_SHARE * problem.budget.left, _MOST_SCREEN, _PER_AXIS * problem.dim)
+    most = _SCREEN_SHARE * min(problem.budget.left, thorough(problem))
     z = problem.random.normal(size=(power_of_two(max(most, _LEAST_SCREEN)), problem.dim))
     return Screening(z, problem.log_sizes(z))
 
