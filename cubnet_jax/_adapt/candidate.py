@@ -35,6 +35,7 @@ class Target(NamedTuple):
     replicates: int
     m: int | None = None  # the size of the net, if the caller has fixed it
     goal: np.ndarray | float = 0.0  # for each entry, a standard error that is small enough
+    least: int = 0  # evaluations in a run that may stop at the goal
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,7 +97,7 @@ def converge(search: Search, runs: Runs) -> None:
         size = int(budget.left / (1 + _LEARNING)) if last else size
         # Trials are a few doublings smaller than the run, and more so as there are more candidates to afford.
         m = max(int(0.7 * math.log2(size) - 3), 1)
-        target = Target(size, runs.replicates, None, runs.goal() if race.started else 0.0)
+        target = runs.target(size)
         learning = min(int(_LEARNING * size), budget.left - runs.smallest)
         search.learn(target, m, learning, partial(_needed, race, runs, size))
         if not race.started:  # the budget holds one run and no more
@@ -109,7 +109,7 @@ def converge(search: Search, runs: Runs) -> None:
             runs.interim(hopeful, search.report(hopeful), interim)
         if (needed or last) and not runs.done:
             evaluations = runs.affordable(needed or budget.left)
-            runs.attempt(*search.prepare(Target(evaluations, runs.replicates, None, runs.goal())))
+            runs.attempt(*search.prepare(runs.target(evaluations)))
             if not needed:
                 return
         size = max(_GROWTH * size, budget.spent // _GROWTH)
@@ -117,12 +117,12 @@ def converge(search: Search, runs: Runs) -> None:
 
 def _needed(race: Race, runs: Runs, most: int) -> int | None:
     """The evaluations with which the winner should meet the tolerance, if they are at most so many."""
-    winner, goal, needed = race.winner(), runs.goal(), None
+    winner, target, needed = race.winner(), runs.target(most), None
     if not np.isfinite(race.errors(winner)).all():
         return min(most, runs.least)  # a run will say what is wrong
     size = float(most)
-    while size >= runs.least and winner.coordinates.credit >= 0:
-        if not np.all(race.errors(winner, Target(int(size), runs.replicates)) < goal):
+    while size >= target.least and winner.coordinates.credit >= 0:
+        if not np.all(race.errors(winner, Target(int(size), runs.replicates)) < target.goal):
             break
         needed, size = int(size), size / 2**0.5
     return needed

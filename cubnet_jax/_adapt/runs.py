@@ -58,7 +58,12 @@ class Runs:
         doublings = math.log2(max(self.budget.left / self.budget.spent, 1))
         return looks_zero(stage, self.tolerance) & (self.tolerance.rtol < 2.0 ** (-_BEST_RATE * doublings))
 
-    def goal(self) -> np.ndarray:
+    def target(self, evaluations: int) -> Target:
+        """A run is never a tiny share of all that was spent, so that failures cannot go on for long."""
+        least = max(self.least, self.budget.spent // 8)
+        return Target(evaluations, self.replicates, None, self._goal() if self.race.started else 0.0, least)
+
+    def _goal(self) -> np.ndarray:
         """The standard errors that would meet the tolerance, in the problem's units."""
         sample, centre = self.race.winner().sample, self.problem.units.centre
         unit = self._unit(sample)

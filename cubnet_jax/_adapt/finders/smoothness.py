@@ -196,7 +196,11 @@ class Remainder(Candidate):
         most = np.maximum(np.minimum(known + spare - terms, self._work(target) / terms), least)
         terms, points = np.broadcast_arrays(terms, np.geomspace(least, most, _OPTIONS))
         errors = self._errors(terms, points, target.replicates)
-        costs = np.where(np.all(_CAUTION * errors < target.goal, -1), terms + points, np.inf)
+        costs = np.where(
+            np.all(_CAUTION * errors < target.goal, -1) & (points * self.sampler.cost >= target.least),
+            terms + points,
+            np.inf,
+        )
         if not np.isfinite(costs).any():
             with np.errstate(all="ignore"):
                 costs = (
