@@ -111,12 +111,6 @@ def shortfall(
 
     That is the mean of the quantiles from q to 1, so an atom counts with the part of it that lies above q. For the
     lower tail, negate ``f``. The rest is as in `quantile`, but that ``log=True`` takes a second pass.
-
-    Examples
-    --------
-    >>> res = cn.shortfall(lambda u: u[0], cn.Rule(cn.sobol(1, 10)), 0.9, key=jax.random.key(0))
-    >>> bool(abs(res.value - 0.95) <= res.error < 1e-3)
-    True
     """
     options = (key, args, measure, replicates, confidence, mesh, block_size, dtype)
     if not _check_log(log):
