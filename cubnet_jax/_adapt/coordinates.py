@@ -40,10 +40,15 @@ class Coordinates:
     # For each entry, the range of all values so far; and the mean of |f| in the largest sample, with its evaluations.
     span: np.ndarray | float = 0.0
     magnitude: tuple[int, np.ndarray | float] = (0, 0.0)
+    aimed: bool = False  # whether they were fitted to a rare event, and so see as much of it as lines across its edge
 
     @property
     def follows_edges(self) -> bool:
         return any(one.follows_edges for one in self.maps)
+
+    @property
+    def sees_past_edges(self) -> bool:
+        return self.aimed or self.follows_edges
 
     def note(self, resolved: bool, heavy: bool) -> None:
         """Take in what a run has shown of the tails. A light one clears old failures, so chance ones do not last."""

@@ -61,9 +61,9 @@ class Race:
 
         Points see more than nodes, and lines that cross every edge more than points. Else the larger |f| has.
         """
-        missed, rank = np.zeros(len(self.problem.eps)), (not candidate.biased, candidate.coordinates.follows_edges)
+        missed, rank = np.zeros(len(self.problem.eps)), (not candidate.biased, candidate.coordinates.sees_past_edges)
         for other in self.candidates:
-            theirs, own = other.sample, (True, other.coordinates.follows_edges)
+            theirs, own = other.sample, (True, other.coordinates.sees_past_edges)
             if other.biased or other.coordinates.credit < 0 or len(theirs.values) < MOST_REPLICATES or not theirs.m:
                 continue
             if own > rank or (own == rank and other.coordinates is not candidate.coordinates):

@@ -144,7 +144,8 @@ def conclude(
     )
     if any(one.follows_edges for one in rule.maps):  # only the jumps that it is seen to miss still count
         traits = traits._replace(jumping=(False,) * count, discrete=(False,) * count)
-    reweighted = any(one.reweights for one in rule.maps)
+    if reweighted := any(one.reweights for one in rule.maps):  # a step of 1 is then as high as the weight there
+        traits = traits._replace(discrete=(False,) * count)
     # A weight is typically a product of dim rounded factors, the same at every point.
     weighted = traits.weighted or rule.weighted or rule.surrogate is not None
     rounding = 2 + weighted * math.sqrt(integrand.dim) / 2 + _SURROGATE_ROUNDING * (rule.surrogate is not None)

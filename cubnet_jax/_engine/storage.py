@@ -15,11 +15,14 @@ from scipy.special import ndtr
 from .._base import bits, checks
 from .._base.paths import check_path, write_atomically
 from .._maps.axes import Axes
+from .._maps.blend import Blend
 from .._maps.cascade import Cascade
+from .._maps.crossing import Crossing
 from .._maps.cut import Cut
 from .._maps.faces import Faces
 from .._maps.learnt import Map
 from .._maps.mixture import Mixture
+from .._maps.polar import Polar
 from .._maps.rotation import Rotation
 from .._maps.split import Split
 from .._maps.surrogate import MAX_TOTAL_DEGREE, Surrogate, by_order
@@ -34,7 +37,8 @@ MAX_BYTES = 2**28
 _MOST_MAPS, _MOST_COST = 8, 2**12
 _SURROGATE_ARRAYS = ("degrees", "knots", "spread")
 _MAPS: dict[str, type[Map]] = {
-    kind.__name__.lower(): kind for kind in (Axes, Cascade, Cut, Faces, Mixture, Rotation, Split)
+    kind.__name__.lower(): kind
+    for kind in (Axes, Blend, Cascade, Crossing, Cut, Faces, Mixture, Polar, Rotation, Split)
 }
 
 

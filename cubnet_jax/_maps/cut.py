@@ -67,7 +67,7 @@ class Cut(Map):
         return self._replace(starts=jnp.where(jnp.isfinite(likeliest), likeliest, starts))
 
     def place(self, point: Array, switches: Switches) -> Spread:
-        t, weights = _line_rule(self.breaks(point, switches), point[0], tuple(self.nodes), self.gaussian)
+        t, weights = line_rule(self.breaks(point, switches), point[0], tuple(self.nodes), self.gaussian)
         return Spread(jnp.where(np.arange(len(point))[None] == 0, t[:, None], point[None]), weights)
 
     def breaks(self, point: Array, switches: Switches) -> Array:
@@ -110,7 +110,7 @@ class Cut(Map):
         return jax.vmap(partial(function, along))(jnp.asarray(members), jnp.asarray(self.last), starts)
 
 
-def _line_rule(breaks: Array, shift: Array, nodes: tuple[int, ...], gaussian: bool) -> tuple[Array, Array]:
+def line_rule(breaks: Array, shift: Array, nodes: tuple[int, ...], gaussian: bool) -> tuple[Array, Array]:
     """Coordinate 0 and the weight of each node. Probabilities count from the nearer end, to keep their digits."""
     dtype, info = breaks.dtype, jnp.finfo(breaks.dtype)
     both = jnp.concatenate([breaks, shift[None]])

@@ -30,6 +30,7 @@ class Gradients(NamedTuple):
     second: np.ndarray
     source: str
     rotation: Rotation | None = None
+    radial: float = 0.0  # the share of the gradients' squares that points along rays from the origin
 
     def principal(self, fixed: int) -> Rotation:
         """Onto the eigenvectors of the mean of g g^T, leaving the first coordinates ``fixed``."""
@@ -74,7 +75,9 @@ def measure(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray, count: 
         usable = (abs(behind) < 1e150).all(1) & (abs(ahead) < 1e150).all(1)
         if usable.mean() > 0.5 and behind[usable][::2].any() and behind[usable][1::2].any():
             behind, ahead = behind[usable] / abs(behind[usable]).max(), ahead[usable] / abs(behind[usable]).max()
-            found = Gradients((behind + ahead) / 2, (ahead - behind) / _STEP, source)
+            rays = points[: len(points) // 2][usable]
+            radial = np.sum((behind * rays).sum(1) ** 2 / (rays**2).sum(1)) / np.sum(behind**2)
+            found = Gradients((behind + ahead) / 2, (ahead - behind) / _STEP, source, radial=float(radial))
             fixed = sum(one.shifts for one in maps)
             return found._replace(rotation=found.principal(fixed)) if rotate and problem.dim > 1 + fixed else found
     return None

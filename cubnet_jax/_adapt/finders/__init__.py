@@ -5,8 +5,22 @@ from .directions import Directions
 from .edges.finder import Edges
 from .nets import Nets
 from .peaks.finder import Peaks
+from .rays.closed import ClosedEdges
+from .rays.isotropy import Isotropy
+from .rays.rare import RareEvents
 from .smoothness import Smoothness
 from .tails import Tails
 
 # Peaks come first, since they set the units of a logarithm.
-FINDERS: tuple[type[Finder], ...] = (Peaks, Baseline, Tails, Edges, Directions, Smoothness, Nets)
+FINDERS: tuple[type[Finder], ...] = (
+    Peaks,
+    Baseline,
+    RareEvents,
+    Tails,
+    Edges,
+    ClosedEdges,
+    Directions,
+    Isotropy,
+    Smoothness,
+    Nets,
+)

@@ -22,6 +22,7 @@ class Tails(Finder):
 
     def propose(self) -> Iterator[Candidate]:
         traits, plain = self.problem.traits, self.race.baseline
+        self.done |= any(one.coordinates.aimed for one in self.race.candidates)
         if traits.gaussian and not (traits.smooth or traits.scaled or self.done) and self.budget.left >= _LEAST_POINTS:
             self.done = True
             self.race.plain.rare.append(far_mass(self.problem, plain, self.budget.left))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..._maps.cascade import Cascade
+from ..._maps.crossing import Crossing
 from ..._maps.cut import Cut
 from ..._maps.split import Split
 from ..._tracing import Traced, layout, probed, search_jit, switches
@@ -22,7 +23,7 @@ from .chords import chord_evaluations, chord_jumps
 
 # The normal quantile of the least double-precision point. No rule reaches a jump further out.
 REACH = 8.3
-Follower = Cut | Split | Cascade
+Follower = Cut | Crossing | Split | Cascade
 
 
 def largest_jumps(traced: Traced, gaussian: bool, key: Array, follower: Follower | None = None) -> list[Array]:

@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from ..._base import checks
 from ..._base.arrays import constant, namespace
 from ..._maps.cascade import Cascade
+from ..._maps.crossing import Crossing
 from ..._maps.cut import Cut
 from ..._maps.split import Split
 from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed, search_jit
@@ -224,7 +225,7 @@ def _judge_edges(
     slip = jnp.zeros((), traced.dtype)
     if follower is not None:
         # Along its lines a cut smooths by one order only, wherever its edge meets another or a face.
-        if isinstance(follower, Cut) and not (gaussian and layout(traced).count == 1):
+        if isinstance(follower, Cut | Crossing) and not (gaussian and layout(traced).count == 1):
             corners = (jumps & (len(orders) > 1)) | (kinks & (len(orders) > 2)) | (unknown & (len(orders) > 3))
         real = jumps | kinks | unknown
         gaps, density = gaps_to_breaks(traced, follower, gaussian, landing, real)

@@ -1,0 +1,1 @@
+"""Rare events, closed edges and isotropy: what is simple along rays."""

@@ -1,0 +1,78 @@
+"""Parallel lines, or rays from a centre, if nearly all of them cross the edge once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ...._maps.crossing import SCAN, Crossing
+from ...._maps.learnt import Map
+from ...._maps.polar import END, Polar
+from ...._maps.rotation import Rotation
+from .level import Level, switches_at
+
+RAYS, RADII = 32, 24
+# The scan goes on until the logarithm of the density has fallen by half of this.
+_DEPTH = 40
+# A ray that crosses again counts if that changes its mass by this share.
+_SECOND = 1e-6
+# Steps, and nodes in the event and outside it: where f is flat in it, where it varies, and where it lives outside too.
+# Each fills a power of two.
+_FLAT, _VARYING, _BOTH = (8, 1, 0), (9, 16, 0), (10, 24, 24)
+
+
+class Pencil(NamedTuple):
+    """In the coordinates of ``frame``: the rays of ``polar``, or without it the lines along the first axis."""
+
+    frame: Rotation
+    polar: Polar | None = None
+
+    @classmethod
+    def about(cls, frame: Rotation, centre: np.ndarray) -> "Pencil":
+        return cls(frame, Polar._build(centre=frame.rotated(centre)))
+
+    @property
+    def maps(self) -> tuple[Map, ...]:
+        return (self.frame,) if self.polar is None else (self.frame, self.polar)
+
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        """The coordinates that its maps take to the points z."""
+        w = self.frame.rotated(z)
+        return w if self.polar is None else self.polar.scores(w)
+
+    def log_weights(self, z: np.ndarray) -> np.ndarray:
+        centre = np.zeros(z.shape[1]) if self.polar is None else self.polar.centre
+        return -(self.frame.rotated(z) - centre / 2) @ centre
+
+    def along(self, z: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """Shape (n, t, dim): on the lines through the points z, where coordinate 0 is t."""
+        w, dim = self.frame.rotated(z), z.shape[1]
+        moved = np.where(np.arange(dim) == 0, t[:, None], w[:, None]) if self.polar is None else self.polar.along(w, t)
+        return moved @ self.frame.rotated(np.eye(dim)).T
+
+
+def crossing(level: Level, pencil: Pencil, z: np.ndarray, closed: bool = False) -> Crossing | None:
+    """Judged on the lines through points z, of which all must cross if it is ``closed``. It has no nodes yet."""
+    low, high = np.quantile(pencil.scores(z)[:, 0], [0.01, 0.99])
+    bottom, top = (min(np.sqrt(max(end, 0) ** 2 + _DEPTH), END - 1) for end in (-low, high))
+    near = np.linspace(max(low - 1, 0.5 - bottom), min(high + 1, top - 0.5), RADII - 4)
+    t = np.concatenate([[-bottom, (near[0] - bottom) / 2], near, [(near[-1] + top) / 2, top]])
+    inside = level.holds(switches_at(level.problem, pencil.along(z[:RAYS], t)))
+    changes, starts_inside = inside[:, 1:] != inside[:, :-1], bool(inside[:, 0].mean() > 0.5)
+    cells = np.where(t[1:] > 0, -np.diff(ndtr(-t)), np.diff(ndtr(t)))
+    # As the map will see them: from the inner side to the other, once.
+    seen = np.maximum.accumulate(inside != starts_inside, 1) != starts_inside
+    wrong = (seen != inside)[:, 1:] @ cells > _SECOND * ((inside[:, 1:] | inside[:, :-1]) @ cells)
+    if wrong.any() or not (changes.any(1).all() if closed else changes.any()):
+        return None
+    first, last = np.clip(
+        [t[:-1][changes.any(0)][0], t[1:][changes.any(0)][-1]], [0.5 - bottom, 1 - bottom], [top - 1, top - 0.5]
+    )
+    grid = np.array([-bottom, *np.linspace(first, last, SCAN - 3), (last + top) / 2, top])
+    return Crossing._build(signs=level.signs, inner=np.array(starts_inside == level.positive), grid=grid)
+
+
+def with_nodes(found: Crossing, level: Level, flat: bool, alone: bool) -> Crossing:
+    """For an integrand that may be ``flat`` along the rays in the event, and may live there ``alone``."""
+    steps, *nodes = (_FLAT if flat else _VARYING) if alone else _BOTH
+    return found._replace(steps=steps, nodes=tuple(nodes if found.inner == level.positive else nodes[::-1]))

@@ -1,0 +1,63 @@
+"""An edge that encloses a region, which parallel lines would graze."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...._maps.cut import Cut
+from ...._maps.rotation import Rotation
+from ...budget import power_of_two
+from ...candidate import Candidate, look_size
+from ...coordinates import Coordinates
+from ..base import Finder
+from . import aiming
+from .level import has_level, readings, switches_at
+from .population import hits_at
+
+# In more dimensions lines seldom graze, and rays gain little on them.
+_MOST_DIM = 8
+# Points that find the region, of which the second number must lie in it; and the evaluations that it needs to start.
+_POINTS, _LEAST_INSIDE, _LEAST = 2048, 8, 2**12
+# Within a closed edge, the mean variance of the normal coordinates is below this.
+_CONFINED = 0.9
+
+
+class ClosedEdges(Finder):
+    """Has one turn, after a cut has been found. Rays from the middle of the region then cross its edge squarely."""
+
+    share, learns_maps = 0.9, True
+    done = False
+
+    def propose(self) -> Iterator[Candidate]:
+        problem, others = self.problem, [one.coordinates for one in self.race.candidates]
+        cut = any(isinstance(each, Cut) for one in others for each in one.maps)
+        if self.done or not cut or any(one.aimed for one in others) or self.budget.left < _LEAST:
+            return
+        self.done = True
+        if not 1 < problem.dim <= _MOST_DIM or not has_level(problem):
+            return
+        z = problem.random.normal(size=(min(_POINTS, power_of_two(self.budget.left / 8)), problem.dim))
+        hits, values = hits_at(problem, z), switches_at(problem, z)
+        level = readings(problem, values, hits)[0]
+        event = level.holds(values)
+        for region in z[event], z[~event]:
+            if len(region) < _LEAST_INSIDE or np.cov(region.T).trace() > _CONFINED * problem.dim:
+                continue
+            pencil = aiming.Pencil.about(Rotation.onto(np.eye(problem.dim, 1)), _median(region))
+            if (crossing := aiming.crossing(level, pencil, region, closed=True)) is None:
+                continue
+            self.race.findings.append("f jumps at a closed edge")
+            maps = (*pencil.maps[1:], aiming.with_nodes(crossing, level, False, not hits[~event].any()))
+            rare = [one for one in self.race.plain.rare if not one.beyond_edges]
+            candidate, m = Candidate(problem, Coordinates(maps, False, rare)), max(look_size(self.budget.left / 2), 6)
+            candidate.record(m, candidate.look(m))
+            yield candidate
+            return
+
+
+def _median(z: np.ndarray) -> np.ndarray:
+    """The geometric one, from which opposite rays carry the most nearly equal masses."""
+    centre = z.mean(0)
+    for _ in range(8):
+        centre = np.average(z, 0, 1 / np.maximum(np.linalg.norm(z - centre, axis=1), 1e-12))
+    return centre

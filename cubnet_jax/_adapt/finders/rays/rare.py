@@ -1,0 +1,145 @@
+"""An f that is zero but for a rare event."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ...._maps.learnt import Map
+from ...._maps.rotation import Rotation
+from ...budget import GRADIENT, power_of_two
+from ...candidate import Candidate, look_size
+from ...coordinates import Coordinates, Rare
+from ..base import Finder
+from . import aiming, clusters
+from .aiming import Pencil
+from .level import BLOCK, KEPT, STEPS, Level, has_level, readings, switches_at
+from .population import ROUNDS, Population, hits_at, populate
+
+# An event is rare if at most this share of so many points meets it.
+_RARE, _TRIED = 1 / 64, 512
+# It starts once it has the first number to spend, and takes no more than the second.
+_LEAST, _MOST = 2**13, 2**16
+# Half of the walkers start from hits this many times as far out, in regions that the level may not lead to.
+_WIDTH = 3.5
+# Binary digits for each doubling: a blend is not smooth, and an edge that is not followed leaves less again.
+_RAY_RATE, _POINT_RATE = 0.7, 0.55
+# A bound of so many standard errors comes from edges that the rays miss.
+_FAR_OFF = 3
+# Each further map must lower the mean square by this share.
+_SIMPLER = 0.05
+
+
+class _Aim(NamedTuple):
+    maps: tuple[Map, ...]
+    moment: float  # in proportion to the mean square of its values
+    uncovered: Rare
+
+
+class RareEvents(Finder):
+    """Finds the event once, and aims rays at it. Where they do not serve, or once they fail, it aims points."""
+
+    share, audits, learns_maps = 0.35, True, True
+    done = False
+    waiting: tuple[Candidate, Population, Rotation] | None = None
+
+    def propose(self) -> Iterator[Candidate]:
+        if self.waiting is not None:
+            rays, population, frame = self.waiting
+            if rays.coordinates.credit < 0 or _is_far_off(rays):
+                yield self._points(population, frame)
+                self.waiting = None
+        if self.done or self.budget.left < _LEAST or not self.race.started or not has_level(self.problem):
+            return
+        # Else a whole replicate would hardly be zero, or the mean so small a part of the range.
+        plain = self.race.baseline
+        if not np.all(plain.sample.magnitude <= 2 * _RARE * self.race.plain.span):
+            return
+        self.done, allowance = True, min(self.budget.left, _MOST)
+        if (found := self._event(allowance)) is None:
+            return
+        level, population, frame = found
+        whole = population.whole()
+        self.race.plain.rare.append(whole)
+        self.race.findings.append(f"f is zero but for an event of probability about {whole.chances[0]:.1g}")
+        if (aimed := self._rays(level, population, frame)) is not None:
+            self.waiting = aimed, population, frame
+        yield aimed or self._points(population, frame)
+
+    def _event(self, allowance: int) -> tuple[Level, Population, Rotation] | None:
+        problem, random = self.problem, self.problem.random
+        if hits_at(problem, random.normal(size=(_TRIED, problem.dim))).mean() > _RARE:
+            return None
+        walkers = max(power_of_two(allowance / (4 * GRADIENT * STEPS)), BLOCK)
+        z = random.normal(size=(_TRIED, problem.dim)) * _WIDTH
+        z = z[np.argsort(~hits_at(problem, z), kind="stable")[:walkers]]
+        z[::2] = random.normal(size=z[::2].shape)
+        hits, values = hits_at(problem, z), switches_at(problem, z)
+        for level in readings(problem, values, hits)[:2]:
+            if level.holds(values)[::2].mean() > 0.25:
+                continue
+            ends, normals = level.walk(z)
+            if len(ends) < KEPT:
+                continue
+            # The law of the event differs from the measure mostly along the normals of its edge.
+            basis = np.linalg.eigh(normals.T @ normals)[1][:, ::-1]
+            start = clusters.fit(ends @ basis, np.full(len(ends), 1 / len(ends)), random, KEPT / 3)
+            count = max(min(allowance // 12, self.budget.left // (ROUNDS + 2)) // BLOCK, 1) * BLOCK
+            if (population := populate(problem, clusters.blended(start), basis, count)) is not None:
+                return level, population, _frame(population, basis)
+        return None
+
+    def _rays(self, level: Level, population: Population, frame: Rotation) -> Candidate | None:
+        """Parallel or from the origin, where the mass along them is known; or else from within the event."""
+        problem, weights = self.problem, population.weights
+        if problem.dim == 1:
+            return None
+        drawn = population.z[problem.random.choice(len(weights), 8 * aiming.RAYS, p=weights)]
+        pencils = Pencil(frame), Pencil.about(frame, np.zeros(problem.dim))
+        aims = [self._aim(level, population, pencil, drawn) for pencil in pencils]
+        if not any(aims):
+            aims = [self._aim(level, population, Pencil.about(frame, weights @ population.z), drawn)]
+        best = min(filter(None, aims), key=lambda aim: aim.moment * (1 + _SIMPLER * len(aim.maps)), default=None)
+        return best and self._tried(best.maps, [best.uncovered])
+
+    def _aim(self, level: Level, population: Population, pencil: Pencil, drawn: np.ndarray) -> _Aim | None:
+        if (crossing := aiming.crossing(level, pencil, drawn)) is None:
+            return None
+        scores, tilts = pencil.scores(population.z), pencil.log_weights(population.z)
+        # The mass on a line is about that beyond a point of the event on it.
+        masses = log_ndtr(scores[:, 0] * (1 if crossing.inner == level.positive else -1)) + tilts
+        blend = clusters.covering(scores[:, 1:], population.logs, population.sizes + masses, self.problem.random, 1)
+        densities = clusters.log_ratios(clusters.components(blend), scores[:, 1:]) - masses
+        crossing = aiming.with_nodes(crossing, level, np.ptp(population.sizes + tilts) < 1e-3, True)
+        moment = population.weights @ np.exp(population.sizes - densities)
+        return _Aim((*pencil.maps, blend, crossing), moment, population.uncovered(densities))
+
+    def _points(self, population: Population, frame: Rotation) -> Candidate:
+        z = frame.rotated(population.z)
+        blend = clusters.covering(z, population.logs, population.sizes, self.problem.random)
+        return self._tried((frame, blend), [population.uncovered(clusters.log_ratios(clusters.components(blend), z))])
+
+    def _tried(self, maps: tuple[Map, ...], rare: list[Rare]) -> Candidate:
+        candidate = Candidate(self.problem, Coordinates(maps, False, rare, aimed=True))
+        candidate.rate = _RAY_RATE if candidate.coordinates.follows_edges else _POINT_RATE
+        m = max(look_size(min(self.budget.left / 2, _MOST / 8)), 5)
+        candidate.record(m, candidate.look(m))
+        return candidate
+
+
+def _is_far_off(rays: Candidate) -> bool:
+    """Whether its last run fell short for another reason than the spread of its replicates."""
+    spread = rays.sample.rmse / len(rays.sample.values) ** 0.5
+    return rays.failed is not None and bool(np.any(rays.failed[1] > _FAR_OFF * spread))
+
+
+def _frame(population: Population, basis: np.ndarray) -> Rotation:
+    """Axes towards the event, and then along the leading columns of the basis."""
+    weights, rank = population.weights, clusters.RANK
+    mean = weights @ population.z @ basis
+    if len(rest := mean[rank:]):  # as James and Stein would, since most of it is noise
+        rest *= max(1 - len(rest) * (weights @ weights) / (rest @ rest), 0)
+    others = np.delete(basis, np.argmax(abs(mean[:rank])), 1)[:, :rank]
+    q, r = np.linalg.qr(np.column_stack([basis @ mean, others]))
+    return Rotation.onto(q * np.where(np.diag(r) < 0, -1, 1))
