@@ -35,7 +35,7 @@ from ._nets.nodes import Nodes, kuperberg_nodes, yoshiki_nodes
 from ._nets.points import points
 from ._nets.scramble import scramble
 from ._nets.sobol import scipy_sobol, sobol
-from ._questions.multilevel import multilevel
+from ._questions.levels.multilevel import multilevel
 from ._questions.quantile import quantile, shortfall
 from ._questions.sample import sample
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cubnet_jax as cn
-from cubnet_jax._questions.remainder import remainder
+from cubnet_jax._questions.levels.remainder import remainder
 
 LEVELS = np.arange(1.0, 7)
 

@@ -5,6 +5,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import cubnet_jax as cn
+from cubnet_jax._maps.surrogate import Surrogate
 
 
 def test_the_weighted_sums_are_the_estimates_of_integrate(key):
@@ -20,6 +21,13 @@ def test_nodes_and_their_net_are_left_out(key):
     nodes = cn.kuperberg_nodes(2)
     x, _ = cn.sample(cn.Rule(cn.design_net(np.ones(2), 6, nodes), nodes, "shift"), key=key, replicates=4)
     assert np.array_equal(np.sort(np.floor(64 * x[0, :, 1])), np.arange(64))
+
+
+def test_a_surrogate_is_left_out(key):
+    grid = Surrogate.of(np.array([[0, 0], [1, 0]], np.uint8), np.array([0.5, 0.0]), np.full(2, 0.9), False)
+    plain = cn.Rule(cn.sobol(2, 6))
+    ours, theirs = (cn.sample(rule, key=key, replicates=4) for rule in (plain._replace(surrogate=grid), plain))
+    assert np.array_equal(ours[0], theirs[0]) and np.all(ours[1] == 1 / 64)
 
 
 def test_a_missed_posterior_warns(key):

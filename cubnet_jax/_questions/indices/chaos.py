@@ -7,7 +7,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from .inputs import orthonormal
 
@@ -75,9 +74,16 @@ def fit(t: np.ndarray, weights: np.ndarray, y: np.ndarray, normal: np.ndarray, m
             units = np.linalg.qr(rest[chosen].T)[0].T
             degrees, columns = np.vstack([degrees, shortlist[chosen]]), np.vstack([columns, values[chosen]])
             frame, residual = np.vstack([frame, units]), residual - units.T @ (units @ residual)
-    coefficients = linalg.solve(frame @ columns.T, frame @ target)
+    # Terms that are each seen may still combine into one that is not. The inverse of their Gram matrix shows that, and
+    # its trace gives the error away from the points. The fit is cut where that error is least.
+    inverse, projections = np.linalg.inv(np.triu(frame @ columns.T)), frame @ (target / scales)
+    later = np.cumsum(projections[::-1] ** 2, 0)[::-1]
+    left = (residual**2).sum(0) + np.vstack([later[1:], 0 * later[:1]])
+    inflation = (count + np.cumsum((inverse**2).sum(0))) / (count - 1 - np.arange(len(degrees)))
+    size = 1 + int(np.argmin(left.sum(1) * inflation))
+    coefficients = inverse[:size, :size] @ projections[:size] * scales
     coefficients[0] += root**2 @ y
-    return Chaos(degrees, coefficients, (residual**2).sum(0).max() * (count + len(degrees)) / (count - len(degrees)))
+    return Chaos(degrees[:size], coefficients, left[size - 1].max() * inflation[size - 1])
 
 
 def _forward(gram: np.ndarray, products: np.ndarray, left: float, chance: float, room: int) -> tuple[list[int], Any]:

@@ -1,33 +1,20 @@
-"""The limit of a discretisation, as a sum of corrections that `quad` integrates one by one."""
+"""Choosing the levels, and sharing the tolerance among them."""
 
-import math
-import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._adapt.budget import check_evaluations
-from .._adapt.quad import quad
-from .._adapt.tolerance import make_tolerance
-from .._base import checks
-from .._base.arrays import flatten
-from .._engine.bound.terms import BIAS_MARGIN
-from .._engine.host import Ledger
-from .._engine.integrand import AnyMeasure, trace
-from .._engine.integrate import check_confidence
-from .._engine.result import IntegrationWarning, Result, Status, warn_if_failed, with_status
-from .._measures.posterior import Posterior
-from .._tracing import operations
-from .remainder import JUDGED, Remainder, remainder
+from ..._adapt.budget import check_evaluations
+from ..._adapt.tolerance import make_tolerance
+from ..._base import checks
+from ..._engine.integrate import check_confidence
+from ..._engine.result import Result, Status, warn_if_failed, with_status
+from .ladder import Ladder, LevelFunction
+from .remainder import JUDGED
 
-LevelFunction = Callable[[int], tuple[Callable[..., Any], int, AnyMeasure | None]]
-
-_REPLICATES = 16
 # A level's first budget holds the least run that `quad` trusts. A later one is at most so many times the last.
 _FIRST, _GROWTH = 640, 16
 # A level's error is planned to fall like its evaluations to minus this power.
@@ -99,121 +86,14 @@ def multilevel(
         raise TypeError("level must be a function l -> (f, dim, measure), and cost one l -> price, or None.")
     max_level = checks.integer("max_level", max_level, JUDGED, hint="It takes three corrections to judge their rate.")
     total = check_evaluations(max_evaluations, 2 * _FIRST * (JUDGED + 1), "The first four levels take that.")
-    ladder = _Ladder(level, cost, {"args": args, "confidence": confidence, "dtype": real}, key, total)
+    ladder = Ladder(level, cost, {"args": args, "confidence": confidence, "dtype": real}, key, total)
     tolerance = make_tolerance(ladder.levels[0].integrand, 1e-3 if rtol is None and atol is None else rtol, atol)
     with np.errstate(all="ignore"):
         status, advice = _climb(ladder, lambda size: tolerance.wanted(size, size), max_level)
         return warn_if_failed(with_status(ladder.result(), status, advice))
 
 
-class _Level:
-    """One term of the sum, with its best result."""
-
-    result: Result
-    runs = latest = 0  # the calls of quad, and the evaluations of the last
-
-    def __init__(self, number: int, given: Any, options: dict[str, Any]) -> None:
-        if not isinstance(given, tuple | list) or len(given) != 3 or isinstance(given[2], Posterior):
-            raise TypeError(
-                f"level({number}) must return (f, dim, measure), got {given!r}. For the unit cube the measure is None. "
-                "It cannot be a Posterior: integrate the numerator and the evidence, and divide by Result.apply."
-            )
-        self.f, self.dim, self.measure = given[0], checks.integer(f"the dim of level({number})", given[1], 1), given[2]
-        with Ledger() as ledger:
-            self.integrand = trace(self.f, self.dim, options["dtype"], options["args"], self.measure)
-        self.options, self.spent, self.price = options, ledger.calls, operations(self.integrand.traced) + self.dim
-        self.structure = self.integrand.traits.tree.unflatten([out.shape for out in self.integrand.outputs])
-
-    def shaped(self, entries: np.ndarray) -> Any:
-        """From (..., entries) to the structure of f's output."""
-        outputs = self.integrand.outputs
-        parts = np.split(entries, np.cumsum([out.size for out in outputs])[:-1], -1)
-        leaves = (part.reshape(part.shape[:-1] + out.shape) for part, out in zip(parts, outputs, strict=True))
-        return self.integrand.traits.tree.unflatten(leaves)
-
-    def run(self, key: Array, atol: np.ndarray, evaluations: int) -> None:
-        limits: dict[str, Any] = {"atol": self.shaped(atol), "max_evaluations": evaluations, "replicates": _REPLICATES}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", IntegrationWarning)  # the statuses are read
-            new = quad(self.f, self.dim, key=key, measure=self.measure, **limits, **self.options)
-        self.result = self.result if self.runs and _stands(self.result, new) else new
-        self.spent, self.latest, self.runs = self.spent + new.evaluations, new.evaluations, self.runs + 1
-
-
-def _stands(old: Result, new: Result) -> bool:
-    """Whether a larger run, whose rule was a worse choice, has only confirmed the old one."""
-    (a, b), (e, f) = (
-        (flatten(jax.tree.leaves(getattr(one, name))) for one in (old, new)) for name in ("value", "error")
-    )
-    trusted = Status.UNRESOLVED not in (old.status, new.status) and new.status != Status.ROUNDING_LIMIT
-    return trusted and bool(np.all((e < f) & (abs(a - b) <= f)))
-
-
-class _Ladder:
-    """The levels so far. Their numbers are arrays of shape (levels, entries)."""
-
-    def __init__(self, level: LevelFunction, cost: Any, options: dict[str, Any], key: Array, total: int) -> None:
-        self.level, self.cost, self.options, self.key, self.total = level, cost, options, key, total
-        self.levels: list[_Level] = []
-        self.add()
-        self.negligible = np.zeros(sum(out.size for out in self.levels[0].integrand.outputs))
-
-    def add(self) -> None:
-        number = len(self.levels)
-        new = _Level(number, self.level(number), self.options)
-        first = self.levels[0] if number else new
-        if new.structure != first.structure:
-            raise ValueError(f"f has outputs {new.structure} at level {number}, and {first.structure} at level 0.")
-        if not number and self.cost is None and new.price == math.inf:
-            self.cost = lambda number: 2**number
-        if self.cost is not None:
-            new.price = self.cost(number)
-            if not (isinstance(new.price, numbers.Real) and 0 < float(new.price) < math.inf):
-                raise ValueError(f"cost({number}) must be a positive number, got {new.price!r}.")
-        elif new.price == math.inf:
-            new.price = 2 * self.levels[-1].price
-        self.levels.append(new)
-
-    @property
-    def left(self) -> int:
-        return self.total - sum(one.spent for one in self.levels)
-
-    def run(self, number: int, atol: np.ndarray, evaluations: float) -> None:
-        key = jax.random.fold_in(self.key, sum(one.runs for one in self.levels))
-        self.levels[number].run(key, atol, int(min(evaluations, self.left)))
-
-    def field(self, name: str, leading: int = 0) -> np.ndarray:
-        return np.stack([flatten(jax.tree.leaves(getattr(one.result, name)), leading) for one in self.levels])
-
-    def having(self, status: Status) -> np.ndarray:
-        return np.array([one.result.status == status for one in self.levels])
-
-    def sampling(self) -> np.ndarray:
-        """The levels are independent, so all but their biases add in quadrature."""
-        errors, values = self.field("error"), self.field("value")
-        biases = np.fmin(BIAS_MARGIN * abs(self.field("bias")), errors)
-        rounding = max(self.levels[0].integrand.traits.eps) * abs(values)
-        return np.hypot.reduce(errors - biases, 0) + (biases + rounding).sum(0)
-
-    def rest(self) -> Remainder:
-        return remainder(self.field("value")[1:], self.field("error")[1:], self.negligible)
-
-    def result(self) -> Result:
-        beyond, bound = self.rest()
-        fields = {name: self.field(name).sum(0) for name in ("value", "bias")}
-        fields |= {"value": fields["value"] + beyond, "estimates": self.field("estimates", 1).sum(0) + beyond}
-        fields |= {"error": np.fmin(self.sampling() + bound, np.inf), "stderr": np.hypot.reduce(self.field("stderr"))}
-        first = self.levels[0]
-        like = {name: getattr(first.result, name) for name in fields}
-        shaped = {name: first.shaped(entries) for name, entries in fields.items()}
-        shaped = jax.tree.map(
-            lambda a, b: jax.device_put((a if b.dtype.kind == "c" else a.real).astype(b.dtype)), shaped, like
-        )
-        levels = tuple(one.result._replace(evaluations=one.spent) for one in self.levels)
-        return first.result._replace(**shaped, rule=None, evaluations=self.total - self.left, levels=levels)
-
-
-def _climb(ladder: _Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_level: int) -> tuple[Status, str | None]:
+def _climb(ladder: Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_level: int) -> tuple[Status, str | None]:
     """Add a level or refine one, until the tolerance is met or something stops that."""
     levels, eps = ladder.levels, max(ladder.levels[0].integrand.traits.eps)
     ladder.run(0, ladder.negligible, _FIRST)
@@ -276,7 +156,7 @@ def _shares(errors: np.ndarray, work: np.ndarray, allowed: np.ndarray) -> np.nda
     return shares
 
 
-def _verdict(ladder: _Ladder, status: Status, advice: str | None) -> tuple[Status, str | None]:
+def _verdict(ladder: Ladder, status: Status, advice: str | None) -> tuple[Status, str | None]:
     """A level that cannot be trusted comes before any other cause."""
     if (doubted := ladder.having(Status.UNRESOLVED)).any():
         return Status.UNRESOLVED, f"Level {doubted.argmax()} is unresolved. {Status.UNRESOLVED.message}"

@@ -1,0 +1,1 @@
+"""The limit of a discretisation, as a sum of corrections."""

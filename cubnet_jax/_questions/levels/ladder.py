@@ -1,0 +1,133 @@
+"""The levels that have been run, and their sum."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._adapt.quad import quad
+from ..._base import checks
+from ..._base.arrays import flatten
+from ..._engine.bound.terms import BIAS_MARGIN
+from ..._engine.host import Ledger
+from ..._engine.integrand import AnyMeasure, trace
+from ..._engine.result import IntegrationWarning, Result, Status
+from ..._measures.posterior import Posterior
+from ..._tracing import operations
+from .remainder import Remainder, remainder
+
+LevelFunction = Callable[[int], tuple[Callable[..., Any], int, AnyMeasure | None]]
+
+_REPLICATES = 16
+
+
+class _Level:
+    """One term of the sum, with its best result."""
+
+    result: Result
+    runs = latest = 0  # the calls of quad, and the evaluations of the last
+
+    def __init__(self, number: int, given: Any, options: dict[str, Any]) -> None:
+        if not isinstance(given, tuple | list) or len(given) != 3 or isinstance(given[2], Posterior):
+            raise TypeError(
+                f"level({number}) must return (f, dim, measure), got {given!r}. For the unit cube the measure is None. "
+                "It cannot be a Posterior: integrate the numerator and the evidence, and divide by Result.apply."
+            )
+        self.f, self.dim, self.measure = given[0], checks.integer(f"the dim of level({number})", given[1], 1), given[2]
+        with Ledger() as ledger:
+            self.integrand = trace(self.f, self.dim, options["dtype"], options["args"], self.measure)
+        self.options, self.spent, self.price = options, ledger.calls, operations(self.integrand.traced) + self.dim
+        self.structure = self.integrand.traits.tree.unflatten([out.shape for out in self.integrand.outputs])
+
+    def shaped(self, entries: np.ndarray) -> Any:
+        """From (..., entries) to the structure of f's output."""
+        outputs = self.integrand.outputs
+        parts = np.split(entries, np.cumsum([out.size for out in outputs])[:-1], -1)
+        leaves = (part.reshape(part.shape[:-1] + out.shape) for part, out in zip(parts, outputs, strict=True))
+        return self.integrand.traits.tree.unflatten(leaves)
+
+    def run(self, key: Array, atol: np.ndarray, evaluations: int) -> None:
+        limits: dict[str, Any] = {"atol": self.shaped(atol), "max_evaluations": evaluations, "replicates": _REPLICATES}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IntegrationWarning)  # the statuses are read
+            new = quad(self.f, self.dim, key=key, measure=self.measure, **limits, **self.options)
+        self.result = self.result if self.runs and _stands(self.result, new) else new
+        self.spent, self.latest, self.runs = self.spent + new.evaluations, new.evaluations, self.runs + 1
+
+
+def _stands(old: Result, new: Result) -> bool:
+    """Whether a larger run, whose rule was a worse choice, has only confirmed the old one."""
+    (a, b), (e, f) = (
+        (flatten(jax.tree.leaves(getattr(one, name))) for one in (old, new)) for name in ("value", "error")
+    )
+    trusted = Status.UNRESOLVED not in (old.status, new.status) and new.status != Status.ROUNDING_LIMIT
+    return trusted and bool(np.all((e < f) & (abs(a - b) <= f)))
+
+
+class Ladder:
+    """The levels so far. Their numbers are arrays of shape (levels, entries)."""
+
+    def __init__(self, level: LevelFunction, cost: Any, options: dict[str, Any], key: Array, total: int) -> None:
+        self.level, self.cost, self.options, self.key, self.total = level, cost, options, key, total
+        self.levels: list[_Level] = []
+        self.add()
+        self.negligible = np.zeros(sum(out.size for out in self.levels[0].integrand.outputs))
+
+    def add(self) -> None:
+        number = len(self.levels)
+        new = _Level(number, self.level(number), self.options)
+        first = self.levels[0] if number else new
+        if new.structure != first.structure:
+            raise ValueError(f"f has outputs {new.structure} at level {number}, and {first.structure} at level 0.")
+        if not number and self.cost is None and new.price == math.inf:
+            self.cost = lambda number: 2**number
+        if self.cost is not None:
+            new.price = self.cost(number)
+            if not (isinstance(new.price, numbers.Real) and 0 < float(new.price) < math.inf):
+                raise ValueError(f"cost({number}) must be a positive number, got {new.price!r}.")
+        elif new.price == math.inf:
+            new.price = 2 * self.levels[-1].price
+        self.levels.append(new)
+
+    @property
+    def left(self) -> int:
+        return self.total - sum(one.spent for one in self.levels)
+
+    def run(self, number: int, atol: np.ndarray, evaluations: float) -> None:
+        key = jax.random.fold_in(self.key, sum(one.runs for one in self.levels))
+        self.levels[number].run(key, atol, int(min(evaluations, self.left)))
+
+    def field(self, name: str, leading: int = 0) -> np.ndarray:
+        return np.stack([flatten(jax.tree.leaves(getattr(one.result, name)), leading) for one in self.levels])
+
+    def having(self, status: Status) -> np.ndarray:
+        return np.array([one.result.status == status for one in self.levels])
+
+    def sampling(self) -> np.ndarray:
+        """The levels are independent, so all but their biases add in quadrature."""
+        errors, values = self.field("error"), self.field("value")
+        biases = np.fmin(BIAS_MARGIN * abs(self.field("bias")), errors)
+        rounding = max(self.levels[0].integrand.traits.eps) * abs(values)
+        return np.hypot.reduce(errors - biases, 0) + (biases + rounding).sum(0)
+
+    def rest(self) -> Remainder:
+        return remainder(self.field("value")[1:], self.field("error")[1:], self.negligible)
+
+    def result(self) -> Result:
+        beyond, bound = self.rest()
+        fields = {name: self.field(name).sum(0) for name in ("value", "bias")}
+        fields |= {"value": fields["value"] + beyond, "estimates": self.field("estimates", 1).sum(0) + beyond}
+        fields |= {"error": np.fmin(self.sampling() + bound, np.inf), "stderr": np.hypot.reduce(self.field("stderr"))}
+        first = self.levels[0]
+        like = {name: getattr(first.result, name) for name in fields}
+        shaped = {name: first.shaped(entries) for name, entries in fields.items()}
+        shaped = jax.tree.map(
+            lambda a, b: jax.device_put((a if b.dtype.kind == "c" else a.real).astype(b.dtype)), shaped, like
+        )
+        levels = tuple(one.result._replace(evaluations=one.spent) for one in self.levels)
+        return first.result._replace(**shaped, rule=None, evaluations=self.total - self.left, levels=levels)
