@@ -8,6 +8,7 @@ import warnings
 import jax
 import numpy as np
 from integrands import Problem, suite
+from peers import with_grid
 from timing import chosen_parts, header, row
 
 import cubnet_jax as cn
@@ -75,7 +76,8 @@ def broad_suite() -> None:
         rules = [cn.Rule(cn.sobol(problem.dim, M))]
         rules += [cn.tune(problem.f, problem.dim, M, key=jax.random.key(seed)) for seed in range(SEEDS)]
         base, *tuned = (
-            rmse(cn.integrate(problem.f, r, key=key, replicates=REPLICATES).estimates, exact) for r in rules
+            with_grid(r) * rmse(cn.integrate(problem.f, r, key=key, replicates=REPLICATES).estimates, exact)
+            for r in rules
         )
         peers = [base / rmse(qmcpy_estimates(problem, order), exact) for order in (1, 2)]
         gain, worst = base / float(np.median(tuned)), min(worst, base / max(tuned))

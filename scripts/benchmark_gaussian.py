@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import kinked_integrands
 import numpy as np
+from peers import with_grid
 from scipy import stats
 from timing import best_time, chosen_parts, header, row
 
@@ -41,7 +42,7 @@ def gains(problems: Sequence[Any], count: int) -> None:
         base, _, base_seconds = runs(problem, cn.Rule(cn.sobol(problem.dim, M)), 4)
         own, covers, seconds = runs(problem, rule, count if problem.dim < 100 else count // 4)
         # Sobol' is given the rate 1/N for the time that it has to spare, which flatters it.
-        found.append(base / own if rule.nodes or rule.maps or rule.scramble != "lms" else 1.0)
+        found.append(1.0 if rule.tuning.choice == "Sobol'" else base / own / with_grid(rule))
         covered.extend(covers)
         timed = found[-1] * base_seconds / seconds
         row(problem.name, problem.dim, base, found[-1], timed, f"{covers.sum()}/{len(covers)}", rule.tuning.seconds)

@@ -88,3 +88,9 @@ def by_vegas(problem: Problem, budget: int, seed: int) -> float:
     iterations = int(np.clip(np.log2(budget) - 6, 2, 10))
     integrator(g, nitn=iterations, neval=budget // (3 * iterations))
     return integrator(g, nitn=iterations, neval=2 * budget // (3 * iterations)).mean
+
+
+def with_grid(rule: cn.Rule) -> float:
+    """The evaluations of 32 replicates and the rule's sparse grid, over those of the replicates."""
+    grid = 0 if rule.surrogate is None else rule.surrogate.size * np.prod([one.cost for one in rule.maps])
+    return 1 + grid / (32 << rule.net.m)

@@ -63,14 +63,16 @@ class Race:
         """
         missed, rank = np.zeros(len(self.problem.eps)), (not candidate.biased, candidate.coordinates.sees_past_edges)
         for other in self.candidates:
-            theirs, own = other.sample, (True, other.coordinates.sees_past_edges)
-            if other.biased or other.coordinates.credit < 0 or len(theirs.values) < MOST_REPLICATES or not theirs.m:
+            sure = [one for one in other.samples if one.m and len(one.values) >= MOST_REPLICATES]
+            if other.biased or not sure:
                 continue
+            theirs, own = sure[-1], (True, other.coordinates.sees_past_edges)
             if own > rank or (own == rank and other.coordinates is not candidate.coordinates):
                 with np.errstate(invalid="ignore"):
                     gap = abs(sample.mean - theirs.mean)
                     noise = self._noise(candidate, sample) + self._noise(other, theirs) + candidate.bias
-                    telling = (gap > noise) & ((own > rank) | (theirs.magnitude > sample.magnitude))
+                    sees_more = own > rank and other.coordinates.credit >= 0
+                    telling = (gap > noise) & (sees_more | (theirs.magnitude > sample.magnitude))
                 missed = np.maximum(missed, np.where(telling, gap, 0))
         return missed
 
