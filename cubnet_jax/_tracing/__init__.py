@@ -5,6 +5,7 @@ so a new JAX can break the library here and should not elsewhere.
 """
 
 from .compiling import lean_jit, search_jit
+from .coordinates import parted
 from .cost import calls_host, operations
 from .integers import keeps_integers
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
@@ -41,6 +42,7 @@ __all__ = [
     "on_demand",
     "operations",
     "overruled",
+    "parted",
     "probed",
     "search_jit",
     "switches",

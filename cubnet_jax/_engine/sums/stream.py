@@ -20,7 +20,7 @@ from ..._base.normal import block_quantile
 from ..._nets.decode import to_labels, to_nodes, to_unit, to_words
 from ..._nets.net import DigitalNet
 from ..._nets.table import NodeTable
-from ..._tracing import evaluate
+from ..._tracing import Demand, Traced, evaluate, parted
 from ..integrand import Integrand
 from .blocks import Plan
 from .draws import Nets, SharedLabels, Space
@@ -70,16 +70,30 @@ def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, pl
 
 
 def _of_labels(integrand: Integrand, drawn: SharedLabels, plan: Plan) -> list[Moments]:
-    (columns, values, factors, heavy), size = drawn, len(drawn.values) // integrand.dim
+    traced, size = integrand.traced, len(drawn.values) // integrand.dim
+    # Under vmap each copy would need a table of its own, and a derivative through a lookup is a slow scatter.
+    if plan.demand == Demand() and drawn.columns.shape[1] > plan.bits:
+        traced, drawn = _into_table(traced, drawn)
+    columns, values, factors, heavy = drawn
     low = bits.span(columns[:, : plan.bits])
 
     def block(offset: Array) -> list[Moments]:
         rows = lax.optimization_barrier(low ^ lax.optimization_barrier(offset)[:, None])
         weight = None if factors is None else jax.vmap(take)(factors, take(rows, heavy) & (size - 1)).prod(0)
-        return summarise(evaluate(integrand.traced, take(values, rows), plan.cpu), integrand.traits.scaled, -2, weight)
+        return summarise(evaluate(traced, take(values, rows), plan.cpu), integrand.traits.scaled, -2, weight)
 
-    first_rows = jnp.asarray(np.arange(integrand.dim, dtype=np.int32) * size)
+    first_rows = jnp.asarray(np.arange(traced.dim, dtype=np.int32) * size)
     return _over_blocks(block, columns[:, plan.bits :], first_rows, plan.loop_bits)
+
+
+def _into_table(traced: Traced, drawn: SharedLabels) -> tuple[Traced, SharedLabels]:
+    """What f does to each coordinate alone, such as the map onto a box, is done to the nodes and not to every point."""
+    if (parts := parted(traced)) is None:
+        return traced, drawn
+    count, added = drawn.values.shape[1], (0, parts.rest.dim - traced.dim)
+    (values,) = evaluate(parts.each, drawn.values.reshape(traced.dim, -1, count), True)
+    values = jnp.pad(values, (added, (0, 0), (0, 0)), constant_values=parts.unit).reshape(-1, count)
+    return parts.rest, drawn._replace(columns=jnp.pad(drawn.columns, (added, (0, 0))), values=values)
 
 
 def _over_blocks(
