@@ -9,7 +9,9 @@ import os
 import platform
 import subprocess
 import sys
+import time
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -33,12 +35,18 @@ def asian(xp: Any, w: Any) -> Any:
     return np.exp(-0.05) * xp.maximum(100 * xp.exp(drift + 0.2 * w).mean(-1) - 100, 0)
 
 
+def with_gradient(x: np.ndarray, a: np.ndarray) -> np.ndarray:
+    y = np.exp(x @ a)
+    return np.append(y.sum(), y @ x)
+
+
 # Each integrand for one point in JAX, and for rows of points in NumPy.
 FORMS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "dot": (lambda x, a: jnp.exp(x @ a), lambda x, a: np.exp(x @ a).sum()),
     "sum": (lambda x, a: jnp.exp(jnp.sum(x * a)), lambda x, a: np.exp(np.sum(x * a, axis=1)).sum()),
     "prod": (lambda x, a: jnp.prod(1 + a * (x - 0.5)), lambda x, a: np.prod(1 + a * (x - 0.5), axis=1).sum()),
     "gradient": (lambda x, a: jnp.exp(x @ a), lambda x, a: np.exp(x @ a) @ x),
+    "both": (lambda x, a: jnp.exp(x @ a), with_gradient),
     "asian": (lambda w, a: asian(jnp, w), lambda w, a: asian(np, w).sum()),
 }
 
@@ -50,7 +58,7 @@ class Case(NamedTuple):
     form: str = "dot"
     nodes: bool = True
     dtype: str = "float64"
-    measure: str = "cube"  # or "normal", or a method of Brownian
+    measure: str = "cube"  # or "box", "normal", or a method of Brownian
 
 
 CASES = [
@@ -63,6 +71,14 @@ CASES = [
     Case("d=2", dim=2),
     Case("d=1000, m=14", dim=1000, m=14),
     Case("gradient (peers: by hand)", form="gradient"),
+]
+WARM_CASES = [
+    Case("the paper's workload"),
+    Case("value and gradient (SciPy: by hand)", form="both"),
+    Case("d=53, a prime", dim=53),
+    Case("d=2", dim=2),
+    Case("`Box`", measure="box"),
+    Case("`Box`, no nodes", nodes=False, measure="box"),
 ]
 GAUSSIAN_CASES = [
     Case("`Normal`, Sobol'", nodes=False, measure="normal"),
@@ -78,20 +94,25 @@ def weights(case: Case) -> np.ndarray:
 
 def ours(case: Case) -> Callable[[], Any]:
     normal_nodes = [cn.gaussian_nodes(4, weighted=True), *[cn.gaussian_nodes(6)] * (case.dim - 1)]
-    nodes = cn.yoshiki_nodes(4) if case.measure == "cube" else normal_nodes
+    nodes = cn.yoshiki_nodes(4) if case.measure in ("cube", "box") else normal_nodes
     rule, key = cn.Rule(cn.sobol(case.dim, case.m), nodes if case.nodes else None), jax.random.key(0)
-    measures = {"cube": None, "normal": cn.Normal()}
+    measures = {"cube": None, "box": cn.Box(0.5, 1.5), "normal": cn.Normal()}
     measure = measures[case.measure] if case.measure in measures else cn.Brownian(TIMES, method=case.measure)
 
     def value(a: Any) -> jax.Array:
         return cn.integrate(FORMS[case.form][0], rule, key=key, args=(a,), measure=measure, dtype=case.dtype).value
 
-    function = jax.jit(jax.grad(value)) if case.form == "gradient" else value
+    def both(a: Any) -> jax.Array:
+        return jnp.append(*jax.value_and_grad(value)(a))
+
+    function = {"gradient": jax.jit(jax.grad(value)), "both": jax.jit(both)}.get(case.form, value)
     return lambda: function(weights(case).astype(case.dtype))
 
 
 def transform(case: Case) -> Callable[[np.ndarray], np.ndarray]:
     """The measure's map in NumPy."""
+    if case.measure == "box":
+        return lambda u: np.add(u, 0.5, out=u)
     if case.measure == "increments":
         return lambda u: np.cumsum(ndtri(u), 1) * np.sqrt(TIMES[0])
     if case.measure == "pca":
@@ -108,7 +129,7 @@ def peers(case: Case) -> list[Callable[[], Any]]:
 
     def total(u: np.ndarray, a: np.ndarray) -> Any:
         # SciPy's points have 30 digits, and may be 0.
-        return FORMS[case.form][1](placed(u if case.measure == "cube" else np.maximum(u, 2.0**-31, out=u)), a)
+        return FORMS[case.form][1](placed(u if case.measure in ("cube", "box") else np.maximum(u, 2.0**-31, out=u)), a)
 
     def whole(seed: int) -> Any:
         return total(qmc.Sobol(case.dim, rng=seed).random_base2(case.m), a)
@@ -148,6 +169,31 @@ def beside_peers(cases: list[Case], rtol: float, rounds: int = ROUNDS) -> None:
             np.testing.assert_allclose(calls[0](), peer(), rtol=rtol)
         own, *others = in_turns(calls, rounds)
         row(case.name, own, *(other / own for other in others))
+
+
+def clocked(call: Callable[[], Any]) -> tuple[float, float]:
+    """Seconds by the wall, and of CPU over all threads. Other programs disturb the second less."""
+    start = time.process_time()
+    return best_time(call), time.process_time() - start
+
+
+def warm() -> None:
+    header("case", "seconds", "vs SciPy in blocks", "CPU seconds", "the same in CPU seconds")
+    for case in WARM_CASES:
+        calls = ours(case), peers(case)[1]
+        np.testing.assert_allclose(*(call() for call in calls), rtol=1e-5)
+        own, scipy = np.min([list(map(clocked, calls)) for _ in range(ROUNDS)], axis=0).tolist()
+        row(case.name, own[0], scipy[0] / own[0], own[1], scipy[1] / own[1])
+
+
+def dimensions(rtol: float = 1e-8) -> None:
+    """A first `quad` of the paper's integrand."""
+    header(f"d, rtol={rtol}", "seconds", "CPU seconds", "evaluations", "relative error")
+    for dim in (20, 200, 2000):
+        a, results = weights(Case("", dim)), list[cn.Result]()
+        call = partial(cn.quad, FORMS["dot"][0], dim, key=jax.random.key(0), args=(a,), rtol=rtol)
+        seconds = clocked(lambda call=call, results=results: results.append(call()))
+        row(dim, *seconds, results[0].evaluations, abs(float(results[0].value) / np.prod(np.expm1(a) / a) - 1))
 
 
 def points() -> None:
@@ -194,6 +240,8 @@ def host_integrand(rtol: float, dim: int = 10) -> None:
 
 
 PARTS: dict[str, Callable[[], object]] = {
+    "warm": warm,
+    "dimensions": dimensions,
     "cube": lambda: beside_peers(CASES, 1e-5),
     "gaussian": lambda: beside_peers(GAUSSIAN_CASES, 2e-3, 3),
     "points": points,
