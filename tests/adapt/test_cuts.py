@@ -4,6 +4,8 @@ import kinked_integrands
 import numpy as np
 from scipy import linalg, stats
 
+import cubnet_jax as cn
+from cubnet_jax._adapt.finders.edges import finder, proposals
 from cubnet_jax._adapt.finders.edges.proposals import propose
 from cubnet_jax._maps.cascade import Cascade
 from cubnet_jax._maps.cut import Cut
@@ -78,3 +80,17 @@ def test_a_cascade_follows_planes_that_tilt(key):
     for c in (0.4, -0.3):  # Sheppard's formula
         exact = np.array([np.arcsin(c) + np.pi / 6, (1 - c * c) ** -0.5, c * (1 - c * c) ** -1.5]) * 3 / (4 * np.pi)
         np.testing.assert_allclose(series(c), exact, rtol=1e-2)
+
+
+def test_no_cut_is_compiled_for_a_kink_that_plain_points_soon_resolve(key, monkeypatch):
+    def f(x):
+        return jnp.maximum(x.sum() - 2, 0)
+
+    walks = []
+    monkeypatch.setattr(proposals, "propose", lambda *args, **_: walks.append(args) or [])
+    result = cn.quad(f, 4, key=key, rtol=2e-4)
+    assert abs(result.value - 7 / 30) <= result.error
+    assert not walks
+    monkeypatch.setattr(finder, "_QUICK", 0)
+    cn.quad(f, 4, key=key, rtol=2e-4)
+    assert walks

@@ -19,30 +19,60 @@ from ...problem import Problem
 from ..base import Finder
 from . import proposals
 
+# Of a cheap f, so many evaluations take far less time than compiling a cut.
+_QUICK = 2**19
+# From trials of this size on, a cut with more points on each line may win where one with fewer did not.
+_LARGE_M = 10
+
 
 class Edges(Finder):
-    """Has its one turn as soon as it can afford to walk to the switches, and to look at what it finds."""
+    """Walks to the switches as soon as it can afford that, and a look at what it finds.
+
+    Each map takes a long compilation, so none is tried that `quad` is unlikely to need.
+    """
 
     share, learns_maps = 0.9, True
     done = False
+    held: tuple[Coordinates, tuple[Map, ...]] | None = None  # a cut in the race, and a richer one that waits
 
     def propose(self) -> Iterator[Candidate]:
+        if self.held and (self.race.winner().coordinates is self.held[0] or self.race.m >= _LARGE_M):
+            candidate, self.held = self._looked_at(self.held[1], look_size(self.budget.left / 2)), None
+            yield candidate
         price = 0 if self.problem.traits.smooth else proposals.most_evaluations(self.problem.integrand.traced)
-        if self.done or not 0 < 1.5 * price <= self.budget.left:
+        if self.done or not 0 < 1.5 * price <= self.budget.left or self._needless():
             return
         self.done = True
         self.budget.spend(price)
-        found = _following(self.problem, self.race.edges)
+        found, lean = _following(self.problem, self.race.edges), None
         m = look_size(self.budget.left / (len(found) + 1))
         for maps in found:
             self.race.findings.append("f has kinks or jumps that can be followed")
-            rare = [one for one in self.race.plain.rare if not one.beyond_edges]
-            candidate, size = (
-                Candidate(self.problem, Coordinates(maps, maps[-1].gaussian, rare)),
-                m + (total_cost(maps) > 4),
-            )
-            candidate.record(size, candidate.look(size))
+            if lean and isinstance(maps[-1], Cut) and self.race.target.m is None:
+                self.held = lean, maps
+                continue
+            candidate = self._looked_at(maps, m)
+            lean = candidate.coordinates if isinstance(maps[-1], Cut) else None
             yield candidate
+
+    def _needless(self) -> bool:
+        """Whether f only kinks, and the winner should meet the tolerance before a cut would have compiled."""
+        race, problem = self.race, self.problem
+        if race.target.m is not None or problem.costly or problem.traits.may_jump:
+            return False
+        quick = race.target._replace(evaluations=min(_QUICK, (self.budget.total - self.budget.spent) // 4))
+        return quick.evaluations > race.target.evaluations and bool(
+            np.all(race.errors(race.winner(), quick) < quick.goal)
+        )
+
+    def _looked_at(self, maps: tuple[Map, ...], m: int) -> Candidate:
+        rare = [one for one in self.race.plain.rare if not one.beyond_edges]
+        candidate, size = (
+            Candidate(self.problem, Coordinates(maps, maps[-1].gaussian, rare)),
+            m + (total_cost(maps) > 4),
+        )
+        candidate.record(size, candidate.look(size))
+        return candidate
 
 
 def _following(problem: Problem, complete: bool) -> list[tuple[Map, ...]]:
