@@ -32,8 +32,9 @@ _IMPORTANCE_MARGIN = 1.2
 # So few evaluations of a cheap f take less time than compiling the call. From so many operations, they take more.
 _FREE_EVALUATIONS, _COSTLY_OPERATIONS = 2**16, 2**17
 _PLATEAU_POINTS = 128
-# In units of eps: the integral of a surrogate and its values are rounded apart.
-_SURROGATE_ROUNDING = 2
+# In units of eps: the integral of a surrogate and its values are rounded apart. The integrals of its terms are
+# found in float64, and lose the second number for each degree.
+_SURROGATE_ROUNDING, _PER_DEGREE = 2, 0.5
 
 
 class Run(NamedTuple):
@@ -148,7 +149,11 @@ def conclude(
         traits = traits._replace(discrete=(False,) * count)
     # A weight is typically a product of dim rounded factors, the same at every point.
     weighted = traits.weighted or rule.weighted or rule.surrogate is not None
-    rounding = 2 + weighted * math.sqrt(integrand.dim) / 2 + _SURROGATE_ROUNDING * (rule.surrogate is not None)
+    rounding = 2 + weighted * math.sqrt(integrand.dim) / 2
+    if rule.surrogate is not None:
+        rounding += _SURROGATE_ROUNDING + _PER_DEGREE * len(rule.surrogate.knots) * np.finfo(float).eps / min(
+            traits.eps
+        )
     factors = Multipliers(
         replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._engine.bound.terms import interval, student
-from ..._engine.control import ROUGH_REMAINDER
+from ..._engine.control import ROUGH_REMAINDER, evidence_of
 from ..._engine.rule import Rule
 from ..._engine.run import used_m
 from ..._engine.sums.moments import Moments
@@ -42,7 +42,7 @@ _LARGEST = 6
 _RATE = 0.55
 _LEAST_POINTS, _LEAST_CHECKS, _MOST_CHECKS = 16, 16, 256
 # Sizes that a plan weighs, for the grid and for the run; and the factors by which a run may correct its forecasts.
-_OPTIONS, _CORRECTIONS = 24, (1 / 2, 8)
+_OPTIONS, _CORRECTIONS = 24, (1 / 4, 16)
 
 
 class Smoothness(Finder):
@@ -80,11 +80,12 @@ class Remainder(Candidate):
     def __init__(self, problem: Problem, coordinates: Coordinates, maps: tuple[Map, ...], reused: bool) -> None:
         """A rule that will be ``reused`` serves derivatives in the arguments too."""
         super().__init__(problem, coordinates, "a sparse grid and Sobol'" + ", rotated" * bool(maps), maps)
-        self.sampler, self.reused, self.handicap = problem.sampler(self.maps), reused, 1 + reused
+        self.sampler, self.reused = problem.sampler(self.maps), reused
         self.cost = self.sampler.cost * (1 + (reused and problem.nudged is not None))
         self.grid = SparseGrid(problem.dim, self.sampler.gaussian, self._evaluate, problem.eps.max())
         self.leaves: list[list[np.ndarray]] = []  # at all points that the grid has asked for
         self.checks: list[tuple[np.ndarray, np.ndarray]] = []  # random points, and the entries there
+        self.trials: list[np.ndarray] = []  # the estimates of replicates
         self.history: list[tuple[int, float]] = []  # terms, and the norm of the remainder
 
     @property
@@ -215,22 +216,30 @@ class Remainder(Candidate):
         return self._errors(np.asarray(terms), np.asarray(points), target.replicates)
 
     def replicates_at(self, m: int) -> int:
-        return len(self.sample.values)
+        return len(self.trials if self.reused else self.sample.values)
 
     def measure(self, m: int, count: int) -> None:
-        """It assesses itself as it grows, on few points at first."""
-        if len(self.sample.values) < MOST_REPLICATES:
+        """In `quad` its runs correct it, and more random points will do. In `tune` it has trials like any other."""
+        if self.reused:
+            m = max(m, (self.sampler.cost * self.sampler.multiple - 1).bit_length())
+            moments = self.problem.moments(self.rule(m), count, through=self.evaluator())
+            values, magnitude = self._seen(m, evidence_of(moments, self.problem.traits, self.maps).moments)
+            self.trials.extend(values)
+            self._correct(m, np.array(self.trials), magnitude)
+        elif len(self.sample.values) < MOST_REPLICATES:
             self._check(max(MOST_REPLICATES - len(self.sample.values), self.sampler.multiple))
             self.history.pop()
             self._assess()
 
     def record(self, m: int, moments: list[Moments]) -> None:
-        """A run shows how far off the forecasts are: its points are many, and spread to where the remainder is."""
-        values, magnitude = self._seen(m, moments)
-        t, points = student(len(values), 0.95), len(values) << used_m(m, self.sampler.cost)
+        self._correct(m, *self._seen(m, moments))
+
+    def _correct(self, m: int, values: np.ndarray, magnitude: np.ndarray) -> None:
+        """Replicates show how far off the forecasts are: their points are many, and go where the remainder is."""
+        t = student(len(values), 0.95)
         with np.errstate(all="ignore"):
-            seen = interval(values, magnitude, t)[1] / t
-            ratio = seen * len(values) ** 0.5 * (points / len(values)) ** _RATE / self.sample.rmse
+            rmse = interval(values, magnitude, t)[1] / t * len(values) ** 0.5
+            ratio = rmse * 2 ** (_RATE * used_m(m, self.sampler.cost)) / self.sample.rmse
         self.correction = np.clip(np.nan_to_num(ratio, nan=1), *_CORRECTIONS)
 
     def prepare(self, target: Target) -> tuple[Rule, int]:
