@@ -1,6 +1,5 @@
 """The loop of `quad` and `tune`: finders propose, candidates race, and the winner runs."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -53,16 +52,18 @@ class Search:
 
     def prepare(self, target: Target) -> tuple[Candidate, Rule, int]:
         """The winner, its rule, and the evaluations left for its run. Making a rule may hand the lead to another."""
-        end, self.race.target, prepared = self.budget.spent + target.evaluations, target, {}
-        while (winner := self.race.winner()) not in prepared:
+        race, end, tried, made = self.race, self.budget.spent + target.evaluations, list[Candidate](), None
+        race.target = target
+        while made is None or (made[0] is not race.winner() and tried.count(race.winner()) < 2):
+            tried.append(winner := race.winner())
             left = target.evaluations if target.m is not None else end - self.budget.spent
-            self.race.target = target._replace(evaluations=max(left, target.replicates))
-            with contextlib.suppress(OutOfBudgetError):
-                prepared[winner] = winner.prepare(self.race.target)
-            if winner not in prepared:
-                self.race.candidates.remove(winner)
-        rule, evaluations = prepared[winner]
-        return winner, rule._replace(tuning=self.report(winner)), evaluations
+            race.target = target._replace(evaluations=max(left, target.replicates))
+            try:
+                made = winner, *winner.prepare(race.target)
+            except OutOfBudgetError:
+                race.candidates.remove(winner)
+                made = None
+        return made[0], made[1]._replace(tuning=self.report(made[0])), made[2]
 
     def report(self, winner: Candidate) -> Tuning:
         race = self.race
@@ -90,6 +91,14 @@ class Search:
 
 def converge(search: Search, runs: Runs) -> None:
     """Rounds of growing size, until the tolerance is met or the budget is spent."""
+    with search.budget.within(math.inf):  # under a map, even the least run may be more than is left
+        _rounds(search, runs)
+    if runs.best is None:
+        baseline = search.race.baseline
+        runs.attempt(baseline, *baseline.prepare(Target(search.budget.left, runs.replicates)))
+
+
+def _rounds(search: Search, runs: Runs) -> None:
     race, budget = search.race, search.budget
     size = max(runs.least, budget.spent)
     while not runs.done and budget.left >= runs.smallest + budget.spent // 8 * bool(runs.best):
@@ -101,7 +110,6 @@ def converge(search: Search, runs: Runs) -> None:
         learning = min(int(_LEARNING * size), budget.left - runs.smallest)
         search.learn(target, m, learning, partial(_needed, race, runs, size))
         if not race.started:  # the budget holds one run and no more
-            runs.attempt(race.baseline, *race.baseline.prepare(target._replace(evaluations=budget.left)))
             return
         needed = _needed(race, runs, min(_REACH * size, budget.left // (4 if last else 1)))
         hopeful, interim = race.hopeful(), runs.affordable(max(int(_INTERIM * size), runs.smallest))

@@ -244,7 +244,8 @@ class Remainder(Candidate):
 
     def prepare(self, target: Target) -> tuple[Rule, int]:
         budget, before = self.problem.budget, self.problem.budget.spent
-        self.grow(target, min(budget.left, target.evaluations))
+        kept = (target.m is None) * 2 * self.sampler.cost * (target.replicates + self.sampler.multiple)
+        self.grow(target, min(budget.left, target.evaluations) - kept)
         if target.m is None:
             target = target._replace(evaluations=max(target.evaluations - (budget.spent - before), 0))
             terms, points = self._plan(target)

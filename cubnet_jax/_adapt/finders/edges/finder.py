@@ -14,7 +14,7 @@ from ...._maps.learnt import Map
 from ...._maps.rotation import Rotation
 from ...._maps.split import Split
 from ...candidate import Candidate, look_size
-from ...coordinates import Coordinates
+from ...coordinates import Coordinates, Rare
 from ...problem import Problem
 from ..base import Finder
 from . import proposals
@@ -72,7 +72,14 @@ class Edges(Finder):
             m + (total_cost(maps) > 4),
         )
         candidate.record(size, candidate.look(size))
+        rare[:] = [one for one in rare if not self._reaches(candidate, one)]
         return candidate
+
+    def _reaches(self, candidate: Candidate, peaks: Rare) -> bool:
+        """Whether it agrees with a map onto the peaks to a small part of their mass, as if they lie behind the edge."""
+        own, mass = candidate.sample, peaks.masses.sum(0)
+        others = (one.samples[0] for one in self.race.candidates if any(each.reweights for each in one.maps))
+        return any(np.all((4 * (abs(own.mean - one.mean) + own.noise + one.noise) < mass)[mass > 0]) for one in others)
 
 
 def _following(problem: Problem, complete: bool) -> list[tuple[Map, ...]]:
