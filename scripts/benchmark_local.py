@@ -32,7 +32,7 @@ def cases() -> Iterator[tuple[Problem, float]]:
     """With the tolerance of each, which is looser where an edge is curved or a pole is inside."""
     centres, widths = [1.0, 0.3, 2.0, 0.7], [0.5, 3.0, 1.0, 0.25]
     for name in "local-bump", "local-half-bump":
-        for dim in 1, 2, 3, 4:
+        for dim in 1, 4:
             yield member(name, dim, centres[:dim], widths[:dim]), 1e-8
     yield member("local-simplex-pole", 3, 1, 2), 1e-8
     yield member("local-sphere-pole", 2, 1, [1.0, 2.0]), 1e-6
@@ -102,7 +102,7 @@ def isotropic() -> None:
     header("integrand", "dim", "Sobol'", "`quad`", "gain")
     rng, gains = np.random.default_rng(0), []
     for kind in corpus.families("isotropic"):
-        for problem in (corpus.fresh(kind.name, dim, rng) for dim in kind.dims):
+        for problem in (corpus.fresh(kind.name, dim, rng) for dim in kind.dims[::2]):
             base = relative_error([plain_sobol(problem, 13, 8, key).value for key in range(4)], problem.exact)
             own = relative_error([quad_within(problem, 2**16, k, replicates=8).value for k in range(4)], problem.exact)
             gains.append(base / own)

@@ -1,6 +1,7 @@
 """`quad` beside OpenTURNS on failure probabilities: `python scripts/benchmark_rare.py [--seed S]`.
 
-One fresh member of each rare family in each of its dimensions. Errors are true and relative, from one run each.
+One fresh member of each rare family in the most dimensions that it has, or with `--all-dims` in each of them, at
+``2**16`` evaluations unless `--budgets` says otherwise. Errors are true and relative, from one run each.
 OpenTURNS gets the margin in standard normal coordinates, where its methods work; `quad` gets only the indicator.
 """
 
@@ -84,7 +85,7 @@ def by_subsets(g: Counted, problem: Problem, budget: int) -> float:
         return 0.0
 
 
-def compare(seed: int, budget: int, names: list[str]) -> None:
+def compare(seed: int, budget: int, names: list[str], all_dims: bool) -> None:
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
@@ -92,7 +93,7 @@ def compare(seed: int, budget: int, names: list[str]) -> None:
     header("problem", "dim", "probability", "`quad`", "its bound", "status", "FORM and sampling", "subsets")
     rng, table = np.random.default_rng(seed), []
     for kind in corpus.families(*names):
-        for family in map(kind, kind.dims if "quad" in kind.methods else ()):
+        for family in map(kind, kind.dims[0 if all_dims else -1 :] if "quad" in kind.methods else ()):
             problem = family.member(family.draw(rng))
             result, g = quad_within(problem, budget, seed, TARGETS[budget] / 100), normal_margin(family, problem)
             values = result.value, by_form(Counted(g), problem, budget), by_subsets(Counted(g), problem, budget)
@@ -112,7 +113,8 @@ def compare(seed: int, budget: int, names: list[str]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--budgets", type=int, nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--budgets", type=int, nargs="+", choices=TARGETS, default=[min(TARGETS)])
+    parser.add_argument("--all-dims", action="store_true")
     parser.add_argument(
         "--families", nargs="+", choices=[one.name for one in corpus.families("rare")], default=["rare"]
     )
@@ -120,4 +122,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cn.IntegrationWarning)  # statuses are shown
     for budget in options.budgets:
-        compare(options.seed, budget, options.families)
+        compare(options.seed, budget, options.families, options.all_dims)

@@ -37,6 +37,7 @@ class Traits(NamedTuple):
     fixed_nodes: bool = False  # whether it is run on nodes in the cube that no tuning has checked
     doubts: bool = False  # whether each value is paired with what a map may have lost of it
     reach: float = math.inf  # the normal score at which the measure's quantiles stop growing
+    unbounded: bool = False  # whether the measure has an infinite axis with no scale of its own
 
     @property
     def may_jump(self) -> bool:
@@ -176,6 +177,7 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
         scaled=scaled,
         arguments=len(traced),
         reach=setting.chart.reach if setting.chart else math.inf,
+        unbounded=setting.chart is not None and setting.chart.unbounded,
     )
     return Integrand._build(traced=captured, traits=traits)
 

@@ -25,6 +25,7 @@ from .._maps.mixture import Mixture
 from .._maps.polar import Polar
 from .._maps.rotation import Rotation
 from .._maps.split import Split
+from .._maps.strata import Strata
 from .._maps.surrogate import MAX_TOTAL_DEGREE, Surrogate, by_order
 from .._nets.net import MAX_COLUMNS, DigitalNet, make_net, strings, with_strings
 from .._nets.nodes import Nodes, NodeSets, scores
@@ -38,7 +39,7 @@ _MOST_MAPS, _MOST_COST = 8, 2**12
 _SURROGATE_ARRAYS = ("degrees", "knots", "spread")
 _MAPS: dict[str, type[Map]] = {
     kind.__name__.lower(): kind
-    for kind in (Axes, Blend, Cascade, Crossing, Cut, Faces, Mixture, Polar, Rotation, Split)
+    for kind in (Axes, Blend, Cascade, Crossing, Cut, Faces, Mixture, Polar, Rotation, Split, Strata)
 }
 
 

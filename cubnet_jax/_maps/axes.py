@@ -24,10 +24,10 @@ class Axes(Map):
     _leaves = ("levels",)
     reweights = True
 
-    levels: Any  # (dim, knots), increasing: the spline's coefficients
+    levels: Any  # (dim, knots), increasing: the spline's coefficients, at `KNOTS` or more on both sides
 
     def magnification(self) -> Any:
-        central = self.levels[:, abs(KNOTS) <= 2]
+        central = self.levels[:, abs(_knots(self.levels.shape[1])) <= 2]
         slopes = (central[:, 1:] - central[:, :-1]) / SPACING
         return (crowding(central[:, 1:], 1 / slopes).mean(1) ** 2).sum() ** 0.5
 
@@ -40,16 +40,21 @@ class Axes(Map):
         return Spread(s[None], None, log_weights.sum()[None])
 
     def is_valid(self, dim: int) -> bool:
-        return self.levels.shape == (dim, len(KNOTS)) and bool(np.all(np.diff(self.levels) > 0))
+        rows, count = self.levels.shape
+        return rows == dim and count >= len(KNOTS) and bool(np.all(np.diff(self.levels) > 0))
 
     def describe(self) -> str:
         return "a smooth stretch of each axis"
 
 
+def _knots(count: int) -> np.ndarray:
+    return SPACING * (np.arange(count) - (count - 1) / 2)
+
+
 def stretch(levels: Any, z: Any) -> tuple[Any, Any]:
     """S_j(z_j), and the logarithm of its weight, for z of shape (..., dim). In NumPy or in JAX."""
     xp, (dim, count) = namespace(levels, z), levels.shape
-    position = (z - float(KNOTS[0])) / SPACING
+    position = (z - float(_knots(count)[0])) / SPACING
     inside = xp.clip(position, 1, count - 2)
     cell = xp.minimum(xp.floor(inside), count - 3)
     t, first = (

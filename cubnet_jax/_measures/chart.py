@@ -31,6 +31,7 @@ class Chart(NamedTuple):
     # cut off. A measure may mix coordinates first, and the score is then at most the length of the point.
     reach: float = math.inf
     eps: float = 0.0  # the relative rounding of stored data, where it may be coarser than that of the points
+    unbounded: bool = False  # whether some axis is known to be infinite, with no scale of its own
 
 
 class Charted(Pytree):

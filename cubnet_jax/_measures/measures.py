@@ -46,7 +46,9 @@ class Box(Charted):
 
     def _chart(self, dim: int, log: bool = False) -> Chart:
         check_dim("Box", dim, self.lower, self.upper)
-        return Chart(False, lambda u: onto_box(u, (self.lower, self.upper), log))
+        limits = self.lower, self.upper
+        unbounded = not checks.is_traced(limits) and any(np.isinf(limit).any() for limit in limits)
+        return Chart(False, lambda u: onto_box(u, limits, log), unbounded=unbounded)
 
     def __repr__(self) -> str:
         return f"Box({self.lower}, {self.upper})"

@@ -1,10 +1,12 @@
 """The kinds of structure that `tune` and `quad` look for, in the order of their turns."""
 
+from .atoms import Atoms
 from .base import Baseline, Finder
 from .directions import Directions
 from .edges.finder import Edges
 from .nets import Nets
 from .peaks.finder import Peaks
+from .peaks.profiles import Profiles
 from .rays.closed import ClosedEdges
 from .rays.isotropy import Isotropy
 from .rays.rare import RareEvents
@@ -17,6 +19,8 @@ FINDERS: tuple[type[Finder], ...] = (
     Baseline,
     RareEvents,
     Tails,
+    Profiles,
+    Atoms,
     Edges,
     ClosedEdges,
     Directions,

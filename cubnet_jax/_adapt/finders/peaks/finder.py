@@ -15,6 +15,7 @@ from ..tails import far_mass
 from . import fitting, modes
 from .climb import Peak
 from .faces import probe_faces
+from .poles import about_pole
 
 # Below these effective shares, an axis map is tried on f, and a mixture is fitted further to the peaks.
 _UNEVEN, _POOR_FIT = 0.1, 0.8
@@ -63,6 +64,8 @@ class Peaks(Finder):
         if (plain.heavy or plain.credit < 0) and not problem.traits.gaussian and modes.has_pole(problem, screening):
             plain.credit, plain.smooth, uneven = min(plain.credit, -1), False, True
             race.findings.append("f is unbounded")
+            if maps := about_pole(problem, screening.z[np.argmax(screening.total)]):
+                self._add(maps)
         peaks = self._climbed(screening)
         if peaks:
             components, sample, fit = fitting.on_peaks(problem, peaks)
