@@ -1,3 +1,4 @@
+import corpus
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,12 +121,20 @@ def test_they_cost_nothing_where_they_do_not_apply(f, key, compilations):
         (lambda z: jnp.minimum(5 - z[0], 1000 * (4.8 + z[1])) < 0, special.ndtr(-5) + special.ndtr(-4.8)),
         (lambda z: (z[0] > 3) & (z[1] < -3.5), special.ndtr(-3) * special.ndtr(-3.5)),
         (lambda z: (z[0] > 5) | (z[0] < -6.5) | (z[1] > 5), 2 * special.ndtr(-5) + special.ndtr(-6.5)),
+        # The gradient is NaN wherever the root is of zero.
+        (lambda z: jnp.sqrt(jnp.maximum(z[1] - 20, 0)) + z[0] > 5, special.ndtr(-5)),
     ],
 )
 def test_every_region_of_an_event_is_found(event, exact, key):
     race = started(event, 8, key)
     _, population, _ = RareEvents(race)._event(2**15)
     np.testing.assert_allclose(population.whole().masses[0], exact, rtol=0.08)
+
+
+def test_the_four_regions_of_a_series_system_are_found(key):
+    problem = corpus.fresh("rare-series", 8, np.random.default_rng(0))
+    _, population, _ = RareEvents(started(problem.f, 8, key, *problem.args))._event(2**15)
+    np.testing.assert_allclose(population.whole().masses[0], problem.exact, rtol=0.08)
 
 
 def test_two_students_far_out(key):

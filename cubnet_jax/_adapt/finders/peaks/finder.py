@@ -11,6 +11,7 @@ from ...candidate import Candidate, look_size
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
 from ..base import Finder
+from ..rays.rare import is_rare_indicator
 from ..tails import far_mass
 from . import fitting, modes
 from .climb import Peak
@@ -53,6 +54,8 @@ class Peaks(Finder):
         if problem.traits.scaled and not problem.units.shifts:
             problem.set_units(problem.moments(race.baseline.rule(3), 2))
         screening = modes.screen(problem)
+        if is_rare_indicator(problem, screening.logs):
+            return
         sample, fit = fitting.Sample(screening.z, screening.total), 1.0
         # No run will follow to test the tails of a rule that is only tuned.
         moments = (

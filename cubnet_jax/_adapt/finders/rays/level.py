@@ -30,10 +30,26 @@ class Level(NamedTuple):
     signs: np.ndarray
     positive: bool
 
+    def heights(self, values: np.ndarray) -> np.ndarray:
+        """From `switches_at`."""
+        with np.errstate(invalid="ignore"):
+            return np.where(self.signs != 0, self.signs * values, -np.inf).max(-1)
+
     def holds(self, values: np.ndarray) -> np.ndarray:
         """From `switches_at`, whether each point is in the event."""
-        with np.errstate(invalid="ignore"):
-            return (np.where(self.signs != 0, self.signs * values, -np.inf).max(-1) > 0) == self.positive
+        return (self.heights(values) > 0) == self.positive
+
+    def linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The heights and the gradients. Differences stand in for those that are NaN, as an idle branch makes them."""
+        problem = self.problem
+        problem.budget.spend(GRADIENT * len(z))
+        evaluate = partial(_slopes, problem.integrand.traced, self.signs.astype(problem.dtype))
+        heights, slopes = _in_blocks(problem, evaluate, z)
+        spoilt, step = np.isfinite(heights) & np.isnan(slopes).any(1), np.finfo(problem.dtype).eps ** 0.4
+        if 0 < spoilt.sum() * problem.dim <= problem.budget.left / STEPS:
+            moved = self.heights(switches_at(problem, z[spoilt, None] + step * np.eye(problem.dim)))
+            slopes[spoilt] = (moved - heights[spoilt, None]) / step
+        return heights, slopes
 
     def walk(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points near the event and roughly of its law, and unit normals there, from walkers that start at z.
@@ -43,10 +59,8 @@ class Level(NamedTuple):
         """
         problem, kept, normals = self.problem, [], []
         homes = np.full_like(z, np.nan)
-        evaluate = partial(_slopes, problem.integrand.traced, self.signs.astype(problem.dtype))
         for _ in range(STEPS):
-            problem.budget.spend(GRADIENT * len(z))
-            heights, slopes = _in_blocks(problem, evaluate, z)
+            heights, slopes = self.linearised(z)
             with np.errstate(all="ignore"):
                 sizes = np.linalg.norm(slopes, axis=1)
                 gaps = np.where((heights > 0) == self.positive, 0, np.nan_to_num(abs(heights) / sizes, nan=np.inf))
@@ -102,7 +116,8 @@ def _switches(traced: Traced, z: Array, gaussian: bool) -> Array:
     return jax.vmap(partial(switches, traced))(to_point(z, gaussian))
 
 
-@search_jit(3)
+# Without XLA's usual passes, the two copies of a minimum in its gradient may round apart, which makes it NaN.
+@partial(jax.jit, static_argnums=3)
 def _slopes(traced: Traced, signs: Array, z: Array, gaussian: bool) -> tuple[Array, Array]:
     def level(point: Array) -> Array:
         return jnp.where(signs != 0, signs * switches(traced, to_point(point, gaussian)), -jnp.inf).max()

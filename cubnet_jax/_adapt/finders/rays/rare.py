@@ -8,9 +8,11 @@ from scipy.special import log_ndtr
 
 from ...._maps.learnt import Map
 from ...._maps.rotation import Rotation
+from ...._tracing import may_underflow
 from ...budget import GRADIENT, power_of_two
 from ...candidate import Candidate, look_size
 from ...coordinates import Coordinates, Rare
+from ...problem import Problem
 from ..base import Finder
 from . import aiming, clusters
 from .aiming import Pencil
@@ -126,6 +128,14 @@ class RareEvents(Finder):
         m = max(look_size(min(self.budget.left / 2, _MOST / 8)), 5)
         candidate.record(m, candidate.look(m))
         return candidate
+
+
+def is_rare_indicator(problem: Problem, logs: np.ndarray) -> bool:
+    """Whether these values of log|f| are of an event that `RareEvents` will be able to afford."""
+    hits = logs[logs > -np.inf]
+    if not 0 < len(hits) <= _RARE / 2 * logs.size or np.ptp(hits) or problem.budget.total < 4 * _LEAST:
+        return False
+    return has_level(problem) and not any(may_underflow(problem.integrand.traced))
 
 
 def _is_far_off(rays: Candidate) -> bool:
