@@ -43,7 +43,7 @@ class Search:
                 return
             share, before = int(finder.share * (end - budget.spent)), budget.spent
             generous = finder.learns_maps and (finder.audits or target.m is not None)
-            with budget.within(max(share, generous * finder.share * min(budget.left, self._reserve))):
+            with budget.within(max(share, finder.advance(), generous * finder.share * min(budget.left, self._reserve))):
                 for candidate in finder.propose():
                     race.enter(candidate)
             end += max(budget.spent - before - share, 0)

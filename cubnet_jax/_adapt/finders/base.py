@@ -20,6 +20,10 @@ class Finder:
     def __init__(self, race: Race) -> None:
         self.race, self.problem, self.budget = race, race.problem, race.problem.budget
 
+    def advance(self) -> float:
+        """Evaluations that it may take whatever its share, since they will serve the run if it wins."""
+        return 0
+
     def propose(self) -> Iterator[Candidate]:
         """Candidates, within ``budget.left`` evaluations; spending more just ends its turn.
 

@@ -34,6 +34,7 @@ _DECAY, _STEP = 0.6, 1.5
 # A grid may be slow to start, so it grows to this share of a run, up to so many terms, whatever it promises.
 # After that its decay must be faster than the third number for it to be kept up while it lags.
 _YOUNG_SHARE, _YOUNG, _FAST = 1 / 16, 512, 1.2
+_ADVANCE = 0.4
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
 _CAUTION = 1.6
 # Its largest value in a run, in deviations.
@@ -53,6 +54,12 @@ class Smoothness(Finder):
     def __init__(self, race: Race) -> None:
         super().__init__(race)
         self.grids: dict[tuple[object, ...], Remainder] = {}
+
+    def advance(self) -> float:
+        """Where a small run is the last, a grid would else be judged before it has any shape."""
+        target = self.race.target
+        last = target.m is None and self.budget.left < 2 * target.evaluations
+        return last * min(_ADVANCE * target.evaluations, _YOUNG)
 
     def propose(self) -> Iterator[Candidate]:
         grids, ratios = [], self.race.ratios()
