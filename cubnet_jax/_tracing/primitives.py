@@ -17,7 +17,7 @@ CUT_ALONG_IMAGINARY = _names("atan asinh")
 # Smooth in their inexact operands wherever they are finite, but for rounding. Indices are no such operands.
 SMOOTH = (CUT_ALONG_REAL | CUT_ALONG_IMAGINARY) | _names(
     "add add_any sub neg mul div square integer_pow complex real imag conj nextafter",
-    "exp exp2 expm1 logistic sin cos tan sinh cosh tanh erf erfc erf_inv bessel_i0e bessel_i1e",
+    "exp exp2 expm1 logistic sin cos tan sinh cosh tanh erf erfc erf_inv",
     "lgamma digamma polygamma zeta igamma igammac igamma_grad_a regularized_incomplete_beta",
     "reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp",
     "dot_general ragged_dot_general conv_general_dilated fft symmetric_product",
@@ -34,7 +34,8 @@ SMOOTH = (CUT_ALONG_REAL | CUT_ALONG_IMAGINARY) | _names(
 )
 # Continuous, with kinks.
 KINKED = _names(
-    "abs max min clamp reduce_max reduce_min cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min"
+    "abs max min clamp reduce_max reduce_min cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min",
+    "bessel_i0e bessel_i1e",  # scaled by exp(-|x|)
 )
 # For a decomposition, which result holds the sorted values. They kink where two cross, and the vectors jump there.
 _SPECTRA = {"eigh": 1, "svd": 0}

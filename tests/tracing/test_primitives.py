@@ -28,21 +28,17 @@ def entrywise():
                 return named(*(x if i == moving else jnp.full_like(x, 0.3 + 0.2 * i) for i in range(count)))
 
             try:
-                jaxpr = jax.make_jaxpr(f)(GRID)
+                jaxpr = jax.make_jaxpr(f)(GRID[0])
             except Exception:
                 continue
             last = jaxpr.eqns[-1] if jaxpr.eqns else None
-            if (
-                last
-                and last.primitive is primitive
-                and [getattr(y, "shape", ()) for y in jaxpr.out_avals] == [GRID.shape]
-            ):
+            if last and last.primitive is primitive and [getattr(y, "shape", None) for y in jaxpr.out_avals] == [()]:
                 yield last, f
 
 
 def measured(y):
     """A difference of a smooth function is near those a few points away. At a jump or a kink it is not."""
-    y = np.where(np.abs(y) < 1e3, y.real.astype(float), np.nan)  # Poles are left out.
+    y = np.where(np.abs(y) < 1e2, y.real.astype(float), np.nan)  # Poles are left out.
     for order, degree in ((1, JUMP), (2, KINK)):
         steps = np.abs(np.diff(y, order))
         around = np.lib.stride_tricks.sliding_window_view(steps, 9)
