@@ -67,11 +67,13 @@ class Cloud(Pytree):
 def cloud(
     f: Callable[..., Any], rule: Rule, key: Array, args: Any, measure: AnyMeasure | None, replicates: int, dtype: Any
 ) -> Cloud:
-    """Of the rule, only the net and some maps are used.
+    """Of the rule, only some maps, and at most the net, are used.
 
-    Nodes would distort a distribution, a surrogate serves one mean, and the edges of f are not those of its level sets.
+    Nodes would distort a distribution. A surrogate and a designed net, which comes with a plain shift, serve one mean.
+    The edges of f are not those of its level sets.
     """
-    net, scramble = (rule.net, rule.scramble) if rule.nodes is None else (plain_rule(rule).net, "lms")
+    plain = rule.nodes is None and rule.scramble != "shift"
+    net, scramble = (rule.net, rule.scramble) if plain else (plain_rule(rule).net, "lms")
     maps = tuple(one for one in rule.maps if not one.follows_edges)
     # Under a posterior, the engine keeps the weight apart from f and on the log scale.
     posterior = measure if isinstance(measure, Posterior) else Posterior(lambda _: jnp.zeros((), dtype), measure)
