@@ -52,6 +52,12 @@ def test_more_accurate_than_scipy(name):
     assert np.mean([misses(one, problem.exact) <= 1 for one in ours]) > 0.9
 
 
+def test_a_jump_under_a_normal_measure_gains_from_many_points(key):
+    problem = corpus.fresh("indices-half-space", 2, np.random.default_rng(5))
+    result = sobol_indices(problem.f, 2, key=key, **problem.options)
+    assert misses(result, problem.exact).max() <= 1 and result.error["total"].max() < 0.02
+
+
 def test_a_tolerance_under_marginals_and_unsorted_variances(key, x32):
     laws = [stats.uniform(0, 3), stats.lognorm(0.5), stats.beta(2, 6), stats.poisson(0.3)]
     variances = np.array([law.var() for law in laws])

@@ -4,12 +4,14 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
+from scipy import special
 
 from ..._adapt.budget import Budget, check_evaluations, power_of_two
 from ..._adapt.sampler import Sampler
@@ -32,6 +34,9 @@ _SPENT, _CAP, _FIRST = 2**14, 2**24, 2**9
 _FIT_POINTS, _TERMS, _WORK = 2**12, 2**9, 2**30
 # The fit's points double while it leaves less than the first share of the variance, or the second of what it left.
 _CLOSE, _GAIN, _LEAST_FIT = 0.1, 0.7, 16
+# A polynomial in normal variables leaves a remainder with heavy tails. So if it leaves more than the first share, one
+# in uniform variables is tried, and is taken even if it leaves the second multiple of that.
+_ROUGH, _HANDICAP = 0.003, 2
 # The variance is unresolved if one point has more than this share of it, or if all the fresh ones show less.
 _LOPSIDED = 0.3
 # So many deviations out, a formula may fail that is sound wherever a plain sample would go.
@@ -126,40 +131,50 @@ class _Study:
         self.t, self.weights, self.y = np.zeros((0, base.dim)), np.zeros(0), np.zeros((0, len(self.eps)))
         self.finite, self.at_rounding = True, False
 
-    def model(self, t: np.ndarray, stand_ins: Any) -> np.ndarray:
-        leaves = self.sampler.at(self.inputs.coordinates(t, self.base.dtype).T)
+    def model(self, inputs: Inputs, t: np.ndarray, stand_ins: Any) -> np.ndarray:
+        leaves = self.sampler.at(inputs.coordinates(t, self.base.dtype).T)
         y = flatten([np.moveaxis(leaf, -1, 0) for leaf in leaves], 1)
         self.finite &= bool((np.isfinite(y).all(1) | (abs(t).max(1) > _FAR)).all())
         return np.where(np.isfinite(y), y, stand_ins)
 
-    def learn(self, count: int, terms: int) -> Chaos:
-        """From the first ``count`` points of the design."""
+    def learn(self, count: int, terms: int) -> tuple[Chaos, Inputs]:
+        """A polynomial from the first ``count`` points of the design, and its variables."""
         if len(u := self.design[len(self.t) : count]):
             t, factors = self.inputs.draw(u)
-            y = self.model(t, np.nan)
+            y = self.model(self.inputs, t, np.nan)
             lost = np.isnan(y).any(1)
             self.t, self.weights = np.vstack([self.t, t]), np.append(self.weights, factors.prod(1) * ~lost + 1e-300)
             self.y = np.vstack([self.y, np.nan_to_num(y)])
         noise = self.eps * np.sqrt(np.average(self.y**2, 0, self.weights))
-        chaos = fit(self.t, self.weights, self.y, self.inputs.normal, min(terms, len(self.t) // 3), noise)
+        terms, normal = min(terms, len(self.t) // 3), self.inputs.normal
+        chaos = fit(self.t, self.weights, self.y, normal, terms, noise)
         shares = chaos.parts[self.base.dim :] @ chaos.coefficients**2
         self.inputs = self.inputs.widened(
             np.nan_to_num(shares[:-1] / shares[-1]).max(1), 1 / (1 + (chaos.misfit / _CLOSE) ** 2)
         )
-        return chaos
+        if normal.any() and chaos.misfit > _ROUGH:
+            uniform = self.inputs._replace(normal=np.zeros_like(normal))
+            other = fit(
+                np.where(normal, special.ndtr(self.t), self.t), self.weights, self.y, uniform.normal, terms, noise
+            )
+            if other.misfit < _HANDICAP * chaos.misfit:
+                return other, uniform
+        return chaos, self.inputs
 
     def round(self, evaluations: int, confidence: float) -> tuple[Result, float]:
         """The result from so many more evaluations, and the widest bound of an index."""
         end, terms = self.budget.spent + evaluations, int(np.clip(_WORK // evaluations, 32, _TERMS))
         most = min(power_of_two(0.55 * evaluations), _FIT_POINTS)
         count = max(most // 8, len(self.t), _LEAST_FIT)
-        chaos, pays = self.learn(count, terms), True
+        (chaos, inputs), pays = self.learn(count, terms), True
         while pays and count < most and self.finite:
             count, before = 2 * count, chaos.misfit
-            chaos = self.learn(count, terms)
+            chaos, inputs = self.learn(count, terms)
             pays = chaos.misfit < max(_CLOSE, _GAIN * before)
         left = end - self.budget.spent
-        sums = corrected(self.model, self.inputs, chaos, left - left % self.sampler.multiple, next(self.keys))
+        sums = corrected(
+            partial(self.model, inputs), inputs, chaos, left - left % self.sampler.multiple, next(self.keys)
+        )
         return self.judged(sums, confidence)
 
     def judged(self, sums: Sums, confidence: float) -> tuple[Result, float]:
