@@ -138,9 +138,8 @@ class Remainder(Candidate):
             if min(terms / 16, _MOST_CHECKS) > (checked := sum(len(x) for x, _ in self.checks)) and room > 4 * checked:
                 self._check(checked)
                 room -= checked
-            self.grid.grow(
-                min(wanted, terms + room - multiple + 1, max(int(_STEP * terms), 2 * self.problem.dim + 32)), multiple
-            )
+            step = max(int(_STEP * terms), 2 * self.problem.dim + 32, max(terms, self.problem.dim + 1) + multiple)
+            self.grid.grow(min(wanted, terms + room - multiple + 1, step), multiple)
             if len(self.grid) <= max(terms, 1):
                 break
             self._assess()

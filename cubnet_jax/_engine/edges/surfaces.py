@@ -113,6 +113,8 @@ def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landin
         overshot = (step > _JOINT_STEPS) & (residual * walker.residual < 0) & (distance > walker.distance / 2)
         stride = jnp.where(overshot, jnp.minimum(walker.stride, walker.distance) / 2, walker.stride)
         z = jnp.clip(walker.z - jnp.minimum(distance, stride) * gradient, -reach, reach)
+        # The slope of a min or a max is NaN where two copies of its operand round apart, which a nudge cures.
+        z = jnp.where(distance < jnp.inf, z, z * (1 - 4 * float(jnp.finfo(dtype).eps)))
         return _Walker(z, jnp.where(steepness > 0, gradient, walker.normal), residual, distance, stride, margins)
 
     z = normal_quantile(random.uniform(key, (len(aims), traced.dim), dtype))
