@@ -42,6 +42,11 @@ class Race:
         """Whether the baseline has had a trial, without which nothing can be compared."""
         return self.baseline in self.candidates
 
+    @property
+    def is_last_round(self) -> bool:
+        """Of `quad`: whether the target's run would take most of what is left."""
+        return self.target.m is None and self.problem.budget.left < 2 * self.target.evaluations
+
     def enter(self, candidate: Candidate) -> None:
         """With a trial, unless it brings its own."""
         if not candidate.samples or candidate in self.candidates:

@@ -21,7 +21,7 @@ class Finder:
         self.race, self.problem, self.budget = race, race.problem, race.problem.budget
 
     def advance(self) -> float:
-        """Evaluations that it may take whatever its share, since they will serve the run if it wins."""
+        """Evaluations that it may take whatever its share."""
         return 0
 
     def propose(self) -> Iterator[Candidate]:

@@ -57,9 +57,7 @@ class Smoothness(Finder):
 
     def advance(self) -> float:
         """Where a small run is the last, a grid would else be judged before it has any shape."""
-        target = self.race.target
-        last = target.m is None and self.budget.left < 2 * target.evaluations
-        return last * min(_ADVANCE * target.evaluations, _YOUNG)
+        return self.race.is_last_round * min(_ADVANCE * self.race.target.evaluations, _YOUNG)
 
     def propose(self) -> Iterator[Candidate]:
         grids, ratios = [], self.race.ratios()

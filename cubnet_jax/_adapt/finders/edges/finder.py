@@ -35,6 +35,10 @@ class Edges(Finder):
     done = False
     held: tuple[Coordinates, tuple[Map, ...]] | None = None  # a cut in the race, and a richer one that waits
 
+    def advance(self) -> float:
+        """Following a jump gains so much that it is worth a part of the last run."""
+        return self.race.is_last_round * self.problem.traits.may_jump * self.budget.left / 3
+
     def propose(self) -> Iterator[Candidate]:
         if self.held and (self.race.winner().coordinates is self.held[0] or self.race.m >= _LARGE_M):
             candidate, self.held = self._looked_at(self.held[1], look_size(self.budget.left / 2)), None

@@ -10,6 +10,7 @@ from ...._maps.learnt import Map
 from ...candidate import Candidate, look_size
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
+from ...race import Race
 from ..base import Finder
 from ..rays.rare import is_rare_indicator
 from ..tails import far_mass
@@ -35,6 +36,11 @@ class Peaks(Finder):
     share, audits, learns_maps = 0.5, True, True
     allowance, finished, suspected = 0, False, False
     noted: Rare | None = None
+
+    def __init__(self, race: Race) -> None:
+        super().__init__(race)
+        if self.problem.traits.may_jump:  # what looks like a peak is often the far side of an edge
+            self.share /= 2
 
     def propose(self) -> Iterator[Candidate]:
         plain = self.race.plain
