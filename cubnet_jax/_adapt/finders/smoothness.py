@@ -35,6 +35,8 @@ _DECAY, _STEP = 0.6, 1.5
 # After that its decay must be faster than the third number for it to be kept up while it lags.
 _YOUNG_SHARE, _YOUNG, _FAST = 1 / 16, 512, 1.2
 _ADVANCE = 0.4
+# From so near a face, f is unbounded if it grows by this factor between a hundredth and a ten-thousandth of the way.
+_NEAR_A_FACE, _GROWING = 0.03, 1.3
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
 _CAUTION = 1.6
 # Its largest value in a run, in deviations.
@@ -81,6 +83,7 @@ class Remainder(Candidate):
 
     rate, handicap = 1.5, 1.0
     correction: np.ndarray | float = 1.0
+    probed = 0.0  # the largest value on the grid when it last looked for a pole
 
     def __init__(self, problem: Problem, coordinates: Coordinates, maps: tuple[Map, ...], reused: bool) -> None:
         """A rule that will be ``reused`` serves derivatives in the arguments too."""
@@ -130,7 +133,7 @@ class Remainder(Candidate):
             ):
                 return False
             self._check(max(_LEAST_CHECKS, multiple))
-        while not self.grid.finished:
+        while self.coordinates.smooth and not self.grid.finished:
             room, terms = (end - budget.spent) // self.cost, len(self.grid)
             wanted = max(self._plan(target)[0], min(least, self._most(target))) if self.samples else self._most(target)
             if min(terms / 16, _MOST_CHECKS) > (checked := sum(len(x) for x, _ in self.checks)) and room > 4 * checked:
@@ -141,6 +144,7 @@ class Remainder(Candidate):
             if len(self.grid) <= max(terms, 1):
                 break
             self._assess()
+            self._look_for_pole()
             target = target._replace(
                 evaluations=target.evaluations - self.cost * (len(self.grid) - terms) * (target.m is None)
             )
@@ -157,6 +161,17 @@ class Remainder(Candidate):
             self.history.append(
                 (len(self.grid), float(np.linalg.norm(self.sample.rmse / self.scales[:count])) + 1e-300)
             )
+
+    def _look_for_pole(self) -> None:
+        """A grid takes in all of a pole but its tip, which a run then never meets. Its largest value shows the way."""
+        sizes = abs(np.concatenate(self.grid.values)).max(1)
+        x = self.grid.knots[self.grid.degrees[np.argmax(sizes)]]
+        near = np.minimum(x, 1 - x) < _NEAR_A_FACE
+        if not self.sampler.gaussian and near.any() and sizes.max() > 2 * self.probed:
+            self.probed, face = sizes.max(), x.round()
+            closer = np.maximum(np.array([[1e-2], [1e-4]]) * abs(x - face), 4 * np.finfo(self.problem.dtype).eps)
+            first, second = abs(self.problem.values(np.where(near, abs(face - closer), x), self.maps))
+            self.coordinates.smooth &= not np.any((second > _GROWING * first) & (second > self.sample.magnitude))
 
     def _decay(self) -> float:
         """Over the last few doublings of the grid."""
