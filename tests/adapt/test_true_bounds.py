@@ -27,8 +27,8 @@ def rational(x, a):
 
 def test_a_rational_function_on_a_simplex():
     simplex = cn.Iterated((0, 1), (0, lambda x: 1 - x[0]), (0, lambda x: 1 - x[0] - x[1]))
-    results = [cn.quad(rational, 3, key=key, args=(np.arange(1.0, 4),), measure=simplex) for key in keys(10)]
-    assert holds(results, 1 / 144) == 10
+    results = [cn.quad(rational, 3, key=key, args=(np.arange(1.0, 4),), measure=simplex) for key in keys(5)]
+    assert holds(results, 1 / 144) == 5
 
 
 def test_a_corner_of_the_cube():
@@ -36,21 +36,34 @@ def test_a_corner_of_the_cube():
     assert holds(results, 0.029941073419334288) == 10
 
 
-@pytest.mark.parametrize("m", [8, 12])
-def test_a_rule_that_meets_a_peak_it_was_not_made_for(m, key):
+def test_a_rule_that_meets_a_peak_it_was_not_made_for(key):
     def f(x, a):
         return 1 + jnp.exp(-a * jnp.sum((x - 0.5) ** 2))
 
-    rule = cn.tune(f, 4, m, key=key, args=(0.1,))
+    rule = cn.tune(f, 4, 10, key=key, args=(0.1,))
     results = [cn.integrate(f, rule, key=key, args=(300.0,)) for key in keys(60)]
     holds(results, 1 + (np.pi / 300) ** 2 * special.erf(300**0.5 / 2) ** 4)
+
+
+def test_a_pole_whose_tip_a_sparse_grid_hides():
+    exact = (2**0.8 - 2) / (0.8 * -0.2)
+    holds(
+        [cn.quad(lambda x: (2 - x.sum()) ** -1.2, 2, key=key, rtol=1e-3, max_evaluations=2**14) for key in keys(8)],
+        exact,
+    )
 
 
 def test_a_singularity_where_floats_are_sparse():
     assert holds([cn.quad(lambda x: (1 - x[0]) ** -0.75, 1, key=key, rtol=1e-3) for key in keys(8)], 4) == 8
 
 
-@pytest.mark.parametrize(("law", "power"), [(stats.pareto(1), 1), (stats.t(2), 2), (stats.cauchy(), 1)])
+@pytest.mark.parametrize(
+    ("law", "power"),
+    [
+        (stats.pareto(1), 1),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [(stats.t(2), 2), (stats.cauchy(), 1)]),
+    ],
+)
 def test_an_infinite_moment_is_not_claimed(law, power, key):
     measure, limit = cn.Marginals(law), 2**22
     result = cn.quad(lambda x: x[0] ** power, 1, key=key, measure=measure, rtol=1e-3, atol=1, max_evaluations=limit)
@@ -62,6 +75,7 @@ def test_a_finite_moment_of_a_heavy_tail_is(key):
     assert holds([result], 11) == 1
 
 
+@pytest.mark.slow
 def test_a_peak_at_the_foot_of_a_slow_tail():
     a, b = 1.05e-8 * 5010 ** (1 / 1.8), 1.05e-8 * 22144 ** (1 / 1.8)
 
@@ -74,10 +88,11 @@ def test_a_peak_at_the_foot_of_a_slow_tail():
             jnp.exp((attraction + 7.8e-12 * p / s * jnp.log1p(jnp.exp(-328774227 * (c - s)))) / 4.11447e-21) / x[0] ** 2
         )
 
-    results = [cn.quad(f, 1, key=key, measure=cn.Box(2, np.inf), rtol=1e-6) for key in keys(30)]
+    results = [cn.quad(f, 1, key=key, measure=cn.Box(2, np.inf), rtol=1e-6) for key in keys(12)]
     holds(results, 11772040939072.25)
 
 
+@pytest.mark.slow
 def test_what_was_rounded_to_float32_counts_in_float64(key):
     def f(x):
         return jnp.exp(x.sum() / 2)

@@ -68,6 +68,9 @@ def test_a_pickled_posterior_result_keeps_its_evidence(folder):
 @pytest.mark.slow
 def test_a_new_measure_takes_the_stored_leaves_and_agrees_with_them(folder):
     for name, measure in mapped.measures().items():
-        # A mode is found to less than full precision.
-        for one, rtol in (refilled(folder, name, measure), 1e-12), (measure, 1e-8 if name == "laplace" else 1e-12):
-            np.testing.assert_allclose(mapped.run(name, one).estimates, record(folder, name), rtol=rtol, err_msg=name)
+        stored = refilled(folder, name, measure)
+        if name == "laplace":  # Its scaled curvatures tie, so a processor's rounding decides the order of the axes.
+            for part in lambda one: one.mode, lambda one: one.axes @ one.axes.T, lambda one: one.growth:
+                np.testing.assert_allclose(part(measure), part(stored), rtol=1e-8, atol=1e-12)
+        for one in (stored,) if name == "laplace" else (stored, measure):
+            np.testing.assert_allclose(mapped.run(name, one).estimates, record(folder, name), rtol=1e-12, err_msg=name)
