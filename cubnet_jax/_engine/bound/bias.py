@@ -88,7 +88,7 @@ def lay_out(dim: int, width: int, p: int, gaussian: bool, evaluations: int, free
     fine = fine_points(p, gaussian)
     cost, budget = dim * (2**p + fine), max(evaluations, free)
     held = CPU_MOST_ENTRIES // (width * (2**p + fine))
-    wanted = np.clip(max(int(_SHARE * evaluations), min(evaluations // 2, free)) // cost, _USUAL_ANCHORS, _MOST_ANCHORS)
+    wanted = np.clip(max(int(_SHARE * evaluations), min(evaluations, free)) // cost, _USUAL_ANCHORS, _MOST_ANCHORS)
     modest = max(int(_LARGE_SHARE * evaluations), free) // cost
     if min(budget // cost, held) >= LEAST_ANCHORS:
         return Layout(int(min(wanted, held, max(modest, LEAST_ANCHORS))), dim, fine)

@@ -13,6 +13,8 @@ BIAS_MARGIN = 1.25
 # The bound allows for this many more lines that are worse than any drawn. In a sample of normal sizes the largest is
 # at most about the second number times the one that it is compared with.
 _WORSE_LINES, _USUAL_RATIO = 3, 2.0
+# Sizes that fall off faster than this are on the foot of a peak, whose top is worse by far more.
+_STEEP = 10
 # Anchors that saw less than this share of the mean of |f| have missed where the integral comes from.
 _BLIND_SHARE = 0.01
 
@@ -141,10 +143,11 @@ def shortfall(biases: Any, noise: Any, most: Any) -> Any:
     """What the mean of these biases, one for each anchor along axis 0, may lack.
 
     Bias that sits in a corner or a peak shows as a few lines far worse than the rest. Lines that were not drawn are
-    then taken to be worse again by the same factor, up to a mean of ``most``.
+    then taken to be worse again by the same factor, or by more if that is steep, up to a mean of ``most``.
     """
     xp, count = namespace(biases, noise), len(biases)
     sizes = xp.sort(abs(biases), axis=0)
     worst, usual = sizes[-1], xp.maximum(sizes[-1 - min(max(count // 4, 3), 7, count - 1)], 4 * noise)
     more = _WORSE_LINES * worst / count
-    return xp.maximum(more, xp.minimum(more * (worst / xp.where(usual > 0, _USUAL_RATIO * usual, 1)), most))
+    ratio = xp.minimum(worst / xp.where(usual > 0, _USUAL_RATIO * usual, 1), 1e9)
+    return xp.maximum(more, xp.minimum(more * ratio * xp.maximum(ratio / _STEEP, 1) ** 2, most))
