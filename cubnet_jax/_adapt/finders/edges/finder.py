@@ -48,7 +48,8 @@ class Edges(Finder):
             return
         self.done = True
         self.budget.spend(price)
-        found, lean = _following(self.problem, self.race.edges), None
+        rivalled = any(one.coordinates.aimed and one.coordinates.follows_edges for one in self.race.candidates)
+        found, lean = _following(self.problem, self.race.edges, rivalled), None
         m = look_size(self.budget.left / (len(found) + 1))
         for maps in found:
             self.race.findings.append("f has kinks or jumps that can be followed")
@@ -86,10 +87,11 @@ class Edges(Finder):
         return any(np.all((4 * (abs(own.mean - one.mean) + own.noise + one.noise) < mass)[mass > 0]) for one in others)
 
 
-def _following(problem: Problem, complete: bool) -> list[tuple[Map, ...]]:
+def _following(problem: Problem, complete: bool, rivalled: bool) -> list[tuple[Map, ...]]:
     """Splits or a cascade, if they follow every edge, which leaves nothing for a cut to gain; else all proposals.
 
-    With ``complete``, only those of them that follow every edge, if any does.
+    With ``complete``, only those of them that follow every edge, if any does. If they are ``rivalled`` by rays, only
+    those in any case: what the others miss of a rare event, no trial would show.
     """
     integrand, scaled = problem.integrand, problem.integrand.traits.scaled
     found = proposals.propose(
@@ -111,6 +113,6 @@ def _following(problem: Problem, complete: bool) -> list[tuple[Map, ...]]:
         if kind in by_kind and follows(by_kind[kind][0]):
             return by_kind[kind]
     kinds = [by_kind[kind][: 1 + (kind is Cut)] for kind in (Cut, Cascade, Split) if kind in by_kind]
-    if complete and len(kinds) > 1:
-        kinds = [alike for alike in kinds if follows(alike[0])] or kinds
+    if rivalled or (complete and len(kinds) > 1):
+        kinds = [alike for alike in kinds if follows(alike[0])] or ([] if rivalled else kinds)
     return [maps for alike in kinds for maps in alike]
