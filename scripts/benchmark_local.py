@@ -89,7 +89,7 @@ def beside_cubature() -> None:
 def slopes() -> None:
     """Derivatives in the radius or the level, under a rule of ``2**12`` points that follows the edge."""
     header("derivative", "dim", "error", "bound", "status", "evaluations, with tuning")
-    for name, dim, *args in EDGES:
+    for name, dim, *args in EDGES[:2]:
         problem, key = member(f"{name}-slope", dim, *args), jax.random.key(0)
         rule = cn.tune(problem.f, dim, 12, key=key, edges=True, **problem.options)
         result = cn.derivative(problem.f, rule, key=key, **problem.options)
@@ -102,7 +102,7 @@ def isotropic() -> None:
     header("integrand", "dim", "Sobol'", "`quad`", "gain")
     rng, gains = np.random.default_rng(0), []
     for kind in corpus.families("isotropic"):
-        for problem in (corpus.fresh(kind.name, dim, rng) for dim in kind.dims[::2]):
+        for problem in (corpus.fresh(kind.name, dim, rng) for dim in kind.dims[-1:]):
             base = relative_error([plain_sobol(problem, 13, 8, key).value for key in range(4)], problem.exact)
             own = relative_error([quad_within(problem, 2**16, k, replicates=8).value for k in range(4)], problem.exact)
             gains.append(base / own)

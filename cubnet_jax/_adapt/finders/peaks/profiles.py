@@ -22,8 +22,8 @@ _KNOTS = SPACING * np.arange(-36, 37)
 _OFFSETS, _POINTS, _FALL = np.sinh(np.linspace(-22, 22, 161)) * 2e-8, 257, 90
 # The mean error of a logarithm that is interpolated from half of them. Above it, the line is not resolved.
 _ROUGH = 1e-2
-# Points that test the fit. If the logarithms of their weights spread more, f is no product, and more lines are taken.
-_CHECKS, _PRODUCT, _LINES = 256, 1e-2, 8
+# Points that test the fit, beside the peaks. If the logarithms of their weights span more, f is no product.
+_CHECKS, _PRODUCT, _LINES = 256, 0.25, 8
 # Such lines reach less far than the whole law, so the scores of its tails are raised by this.
 _WIDENING = 0.6
 # A point whose weight is this many times the mean is not covered.
@@ -42,7 +42,7 @@ class Profiles(Finder):
         peaks = min(
             (one.means for one in maps if isinstance(one, Mixture)), key=len, default=np.zeros((0, problem.dim))
         )
-        if self.done or not (faces or problem.traits.unbounded) or problem.dim > _MOST_DIM or len(peaks) > 1:
+        if self.done or not (faces or problem.traits.unbounded) or problem.dim > _MOST_DIM:
             return
         if self.budget.left < problem.dim * (len(_OFFSETS) + _POINTS + 32) + 6 * _CHECKS:
             return
@@ -51,9 +51,13 @@ class Profiles(Finder):
         logs = problem.log_sizes(plain, gaps)
         if (levels := _levels(problem, plain[[np.argmax(combined(logs) - (plain**2).sum(1) / 2)]], gaps)) is None:
             return
-        z, weights = stretch(levels, problem.random.normal(size=(_CHECKS, problem.dim)))
+        z, weights = stretch(
+            levels, np.concatenate([_inverse(levels, peaks), problem.random.normal(size=(_CHECKS, problem.dim))])
+        )
         weights = weights.sum(1) + combined(problem.log_sizes(z, gaps), weights.sum(1))
-        if not np.ptp(weights) < 6 * _PRODUCT:
+        if not np.ptp(weights) < _PRODUCT:
+            if len(peaks) > 1:  # a few lines would not pass through them all
+                return
             # It waits for a round that can pay for this.
             self.done = self.budget.left > _LINES * problem.dim * (len(_OFFSETS) + _POINTS) + 4 * _CHECKS
             if (
@@ -118,11 +122,16 @@ def _quantiles(problem: Problem, lines: np.ndarray, axis: int, gaps: np.ndarray 
     return centre + width * np.sinh(CubicSpline(scores, fine[1:-1])(wanted))
 
 
+def _inverse(levels: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Roughly, the points that the map takes to z."""
+    grid = np.linspace(-40, 40, 641)
+    table = stretch(levels, np.repeat(grid[:, None], len(levels), 1))[0]
+    return np.column_stack([np.interp(own, column, grid) for own, column in zip(z.T, table.T, strict=True)])
+
+
 def _uncovered(candidate: Candidate, levels: np.ndarray, z: np.ndarray, logs: np.ndarray) -> Rare:
     """What plain points z have seen away from the lines, where the map seldom goes."""
-    problem, grid = candidate.problem, np.linspace(-40, 40, 641)
-    table = stretch(levels, np.repeat(grid[:, None], problem.dim, 1))[0]
-    y = np.column_stack([np.interp(own, column, grid) for own, column in zip(z.T, table.T, strict=True)])
+    problem, y = candidate.problem, _inverse(levels, z)
     chances = np.exp(-stretch(levels, y)[1].sum(1)) / len(z)
     shifts = flatten(problem.units.shifts) if problem.units.shifts else 0
     masses = np.nan_to_num(np.exp(logs - shifts), posinf=0) / len(z)
