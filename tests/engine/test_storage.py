@@ -60,7 +60,7 @@ def rewritten(path, header=(), **arrays):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 2}}, "Upgrade"),
+        ({"header": {"version": 3}}, "Upgrade"),
         ({"header": {"format": "other"}}, "no header"),
         ({"header": {"scramble": "none"}}, "scramble"),
         ({"header": {"maps": [{"kind": "os.system"}]}}, "unknown map"),
