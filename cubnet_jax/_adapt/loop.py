@@ -107,8 +107,8 @@ def _rounds(search: Search, runs: Runs) -> None:
         # Trials are a few doublings smaller than the run, and more so as there are more candidates to afford.
         m = max(int(0.7 * math.log2(size) - 3), 1)
         target = runs.target(size)
-        learning = min(int(_LEARNING * size), budget.left - runs.smallest)
-        search.learn(target, m, learning, partial(_needed, race, runs, size))
+        with budget.within(budget.left - runs.smallest):
+            search.learn(target, m, min(int(_LEARNING * size), budget.left), partial(_needed, race, runs, size))
         if not race.started:  # the budget holds one run and no more
             return
         needed = _needed(race, runs, min(_REACH * size, budget.left // (4 if last else 1)))

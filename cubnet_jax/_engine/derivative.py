@@ -30,6 +30,9 @@ from .sums.collect import used_net
 from .sums.mesh import check_mesh
 from .sums.stream import check_budget
 
+# `tune` allows a derivative more bias than the value, and judges all its entries together. The bound includes it.
+_BIAS_SLACK = 30
+
 
 class _Coordinates(Charted):
     """The rule's own points, as they are."""
@@ -108,6 +111,8 @@ def derivative(
         )
     cost = total_cost(rule.maps)
     plain = rule._replace(net=used_net(rule.net, used_m(rule.net.m, cost)), maps=())
+    if rule.tolerated_bias is not None:
+        plain = plain._replace(tolerated_bias=_BIAS_SLACK * rule.tolerated_bias)
     work = count_work(integrand, plain, replicates)
     spare = 2 * (replicates << rule.net.m) - cost * work.evaluations
     with ledger.raising():

@@ -113,7 +113,7 @@ def invert(drawn: Cloud, confidence: float, histogram: Histogram, grid: Grid, q:
     peaks, size = histogram.peaks / (inverse.total * (1 - q)), excess + abs(value - grid.median)
     points = float(drawn.fan << drawn.m)
     extremes = jnp.stack([peaks, 0 * peaks]) * (count * points)
-    heavy = judge_tail(estimates - value, extremes, size, 0 * size, points, eps, False)
+    heavy = judge_tail(estimates - value, extremes, size, 0 * size, 0 * size, points, eps, False)
     unseen = -math.log1p(-confidence) * peaks.max() * float(drawn.integrand.traits.may_jump)
     coarse = doubt * jnp.maximum(up, down) + (inverse.high[k] - inverse.low[k]) * inverse.mass[k]
     error = width + heavy.error + unseen + coarse / (1 - q) + 8 * eps * (abs(value) + size)

@@ -26,11 +26,12 @@ class Tail(NamedTuple):
 
 
 def judge_tail(
-    estimates: Any, extremes: Any, magnitude: Any, height: Any, points: float, eps: float, on_nodes: bool
+    estimates: Any, extremes: Any, magnitude: Any, height: Any, doubt: Any, points: float, eps: float, on_nodes: bool
 ) -> Tail:
     """From the replicates' means, (replicates, ...), and `Moments.extremes`, (2, replicates, ...).
 
     Extremes that a jump of the known ``height`` explains are rare hits, which the bound's term for jumps covers.
+    Nor does a tail matter that is dwarfed by the ``doubt`` in the bound.
     """
     xp, count = namespace(estimates), len(estimates)
     centre = abs(estimates.mean(0)) if xp.iscomplexobj(estimates) else estimates.mean(0)
@@ -60,6 +61,7 @@ def judge_tail(
         felt
         & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5))
         & (10 * reach > spread / count**0.5)
+        & (100 * reach > doubt / unit)
     )
     upper = xp.minimum(xi * (1 + top**-0.5), 0.8)
     shortfall = _WIDENING * reach * upper / (1 - upper) * xp.clip(2 * (xi / _LIGHT - 1), 0, 1)

@@ -94,12 +94,12 @@ def _sample(
     level = is_level(one) & traits.jumping[i]
     guess = xp.where(level, xp.maximum(magnitude, 1), (blank | traits.discrete[i]).astype(magnitude.dtype))
     height = reduce(xp.maximum, (found[i] for found in (evidence.jumps, evidence.rises) if found is not None), guess)
-    tail = judge_tail(estimates, extremes, magnitude, height, points, traits.eps[i], traits.fixed_nodes)
+    doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
+    tail = judge_tail(estimates, extremes, magnitude, height, doubt, points, traits.eps[i], traits.fixed_nodes)
     if evidence.steps is not None:
         height = xp.maximum(height, evidence.steps[i])
     elif traits.jumping[i] and evidence.jumps is None:
         height = xp.maximum(height, one.extremes.max(-1).sum(0))
-    doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
     plain = None
     if evidence.plain is not None:
         plain = evidence.plain[i].value
