@@ -14,7 +14,7 @@ from timing import chosen_parts, header, row
 import cubnet_jax as cn
 from cubnet_jax import _paper
 
-M, REPLICATES, SEEDS = 14, 256, 3
+M, REPLICATES, SEEDS = 14, 64, 1
 
 
 def reference(problem: Problem) -> float:
