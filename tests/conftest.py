@@ -1,7 +1,12 @@
 import os
+from importlib.metadata import version
 
 # The workers fill the cores already. NumPy reads this when it is first imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# The tests' time goes to compiling, which these shorten by a quarter. An XLA that does not know a flag aborts.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 
 import jax
 import pytest

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import kinked_integrands
 import numpy as np
+import pytest
 from scipy import linalg, stats
 
 import cubnet_jax as cn
@@ -67,6 +68,7 @@ def test_a_split_makes_a_box_exact(key):
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(lambda a: mean(box, 2, first, 4, a)))(0.2), [0.08, 0.8])
 
 
+@pytest.mark.slow
 def test_a_cascade_follows_planes_that_tilt(key):
     def f(z, c):
         return (jnp.linalg.cholesky(c + (1 - c) * jnp.eye(3)) @ z > 0).all()

@@ -86,6 +86,7 @@ def bell_at_ten(x):
     ],
     ids=["shell", "arcsine", "line", "plane", "wide box"],
 )
+@pytest.mark.slow
 def test_real_domains(f, dim, measure, exact, key):
     result = cn.quad(f, dim, key=key, measure=measure, atol=1e-3, confidence=0.99)
     assert abs(result.value - exact) <= result.error <= 1e-3
@@ -105,6 +106,7 @@ def test_a_singular_face_that_float32_cannot_reach_enters_the_bound(x32, key):
 
 
 @pytest.mark.compiles_much
+@pytest.mark.slow
 def test_a_digital_has_the_right_delta_with_a_bound_and_a_call_the_right_gamma(key):
     def spot(z, s):
         return s * jnp.exp(0.03 + 0.2 * z[0])
@@ -130,6 +132,7 @@ def test_a_digital_has_the_right_delta_with_a_bound_and_a_call_the_right_gamma(k
     assert gamma == pytest.approx(np.exp(0.05) * stats.norm.pdf(0.35) / 20, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_orthant_probability_and_its_derivative(key):
     options = {"key": key, "args": (0.0,), "measure": cn.Normal()}
     result = cn.quad(kinked_integrands.orthant, 5, atol=1e-6, max_evaluations=2**22, **options)

@@ -27,6 +27,7 @@ def test_eleven_digits_in_fifty_dimensions(key):
     assert cn.integrate(_paper.INTEGRANDS["f_2"], result.rule, key=key).error < 3 * result.error
 
 
+@pytest.mark.slow
 def test_the_tolerance_is_met_when_it_says_so():
     met = []
     for problem, rtol in [(integrands.genz(3)[2], 3e-7), (integrands.lognormal(3), 1e-4)]:

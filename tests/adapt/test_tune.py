@@ -120,6 +120,7 @@ def test_a_rule_that_is_exact_but_for_a_tiny_bias_is_chosen(key):
     assert abs(result.value) <= result.error < 1e-12  # Sobol' has 1e-7
 
 
+@pytest.mark.slow
 def test_rare_errors_at_a_jump_do_not_fool_the_pilot():
     def step(x):
         return (x[0] < 0.3).astype(x.dtype) * x[1]
@@ -129,6 +130,7 @@ def test_rare_errors_at_a_jump_do_not_fool_the_pilot():
 
 
 @pytest.mark.parametrize(("name", "seed"), [("Sobol' g", 0), ("maximum", 2)])
+@pytest.mark.slow
 def test_a_lucky_first_look_does_not_win(name, seed):
     (problem,) = (problem for problem in integrands.suite() if problem.name == name)
     assert gain(problem.f, cn.tune(problem.f, problem.dim, 14, key=jax.random.key(seed))) > 1 / 1.5

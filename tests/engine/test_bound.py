@@ -32,6 +32,7 @@ def coverage(problem, rule, runs=RUNS, **options):
 
 
 @pytest.mark.parametrize("nodes", [None, cn.yoshiki_nodes(3)], ids=["plain", "nodes"])
+@pytest.mark.slow
 def test_the_table(nodes):
     found = {problem.name: coverage(problem, cn.Rule(cn.sobol(problem.dim, 10), nodes)) for problem in TABLE}
     covered, looseness = np.array(list(found.values())).T

@@ -76,6 +76,7 @@ def test_a_conjugate_model_with_2000_observations(precision, key):
     assert np.all(abs(np.asarray(result.value) - mean) <= result.error)
 
 
+@pytest.mark.slow
 def test_a_logistic_regression_takes_one_call(key):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(200, 8))
