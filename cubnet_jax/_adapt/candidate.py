@@ -14,7 +14,6 @@ from .._engine.run import conclude, count_work, used_m
 from .._engine.sums.moments import Moments
 from .._engine.sums.stream import MAX_M
 from .._maps.learnt import Map
-from .._nets.sobol import sobol
 from .coordinates import Coordinates
 from .problem import Problem
 from .sampler import Evaluate
@@ -87,7 +86,7 @@ class Candidate:
 
     def rule(self, m: int) -> Rule:
         """The rule with ``2**m`` points."""
-        return Rule(sobol(self.problem.dim, m))._replace(maps=self.maps)
+        return Rule(self.problem.sobol(m))._replace(maps=self.maps)
 
     def size(self, target: Target) -> int:
         """The largest m that the target allows."""
@@ -153,7 +152,7 @@ class Candidate:
         )
         moments = self.problem.moments(rule, 32)
         work = count_work(integrand, rule, 32, 0)._replace(plateaus=0)
-        run = conclude(integrand, rule, Evidence(moments), work, 0.95)
+        run = conclude(integrand, rule, Evidence(moments), work, 0.95, sent=False)
         self.coordinates.note(run.result.success, run.heavy)
         return moments
 

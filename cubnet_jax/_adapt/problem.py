@@ -1,6 +1,6 @@
 """An integrand under study: its values at loose points and on nets, in common units and within a budget."""
 
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from .._engine.sums.collect import used_net
 from .._engine.sums.moments import Moments, in_units, rescaled
 from .._maps.learnt import Map
 from .._nets.scramble import host_scrambles
+from .._nets.sobol import sobol
 from .budget import Budget
 from .sampler import Evaluate, Sampler
 
@@ -41,6 +42,7 @@ class Problem:
         self.random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.units = Units([], None)
         self.eps = self.for_each_entry(self.traits.eps)
+        self.sobol = cache(partial(sobol, self.dim))  # each new net is a transfer to the device
         self._samplers: dict[tuple[object, ...], Sampler] = {}
 
     @cached_property

@@ -153,7 +153,7 @@ def _final(runs: Runs) -> Result:
     stage = runs.best
     assert stage is not None
     result = stage.result._replace(evaluations=runs.budget.spent)
-    fields = ("value", "error", "stderr", "bias", "estimates", "log_evidence", "log_evidence_error")
+    fields = ("value", "error", "stderr", "bias", "estimates", "log_evidence", "log_evidence_error", "_code")
     result = result._replace(**jax.device_put({name: getattr(result, name) for name in fields}))
     if stage.met:  # bias included
         return with_status(result, Status.OK)

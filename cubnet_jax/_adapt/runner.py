@@ -58,7 +58,7 @@ class Runner(NamedTuple):
         if evidence.rises is not None or not any(np.any(is_level(one)) for one in evidence.moments):
             work = work._replace(plateaus=0)
         problem.budget.spend(work.plateaus)
-        run = conclude(problem.integrand, rule, evidence, work, self.confidence)
+        run = conclude(problem.integrand, rule, evidence, work, self.confidence, sent=False)
         estimates = jax.tree.map(self._regrouped, run.result.estimates)
         return run._replace(result=run.result._replace(rule=rule, estimates=estimates)), evidence.moments
 

@@ -134,9 +134,15 @@ def run(
 
 
 def conclude(
-    integrand: Integrand, rule: Rule, evidence: Evidence, work: Work, confidence: float, on_host: bool = True
+    integrand: Integrand,
+    rule: Rule,
+    evidence: Evidence,
+    work: Work,
+    confidence: float,
+    on_host: bool = True,
+    sent: bool = True,
 ) -> Run:
-    """The result. Known numbers are worked up on the host, which spares a compilation."""
+    """The result. Known numbers are worked up on the host, which spares a compilation, and then ``sent`` back."""
     count = len(integrand.outputs)
     traits = integrand.traits._replace(
         fixed_nodes=rule.nodes is not None and rule.tolerated_bias is None and not takes_gaussian(integrand, rule),
@@ -169,7 +175,8 @@ def conclude(
         underflows = any(map(np.any, empty)) and bool(_underflows(integrand, empty))
         with np.errstate(all="ignore"):
             outcomes, code = verdict(traits, 2.0**work.m, evidence, underflows, factors)
-        fields, code = jax.device_put(([outcome[:5] for outcome in outcomes], code))
+        fields = [outcome[:5] for outcome in outcomes]
+        fields, code = jax.device_put((fields, code)) if sent else (fields, code)
     else:
         outcomes, code = _verdict(traits, 2.0**work.m, work.plateaus > 0, integrand, evidence, factors)
         fields = [outcome[:5] for outcome in outcomes]

@@ -34,7 +34,12 @@ def sobol(dim: int, m: int) -> DigitalNet:
     [[0.0, 0.0], [0.5, 0.5], [0.25, 0.75], [0.75, 0.25]]
     """
     m = checks.exponent(m, MAX_M)
-    return make_net(split(_joe_kuo_columns(dim, m)), max(m, 1))
+    return make_net(host_columns(dim, m), max(m, 1))
+
+
+def host_columns(dim: int, m: int) -> np.ndarray:
+    """The digit strings of `sobol`, without a passage through the device."""
+    return split(_joe_kuo_columns(dim, m))
 
 
 def scipy_sobol(dim: int, m: int, *, seed: int | None = None, rng: int | None = None, bits: int = 30) -> DigitalNet:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._nets import design
-from ..._nets.net import DigitalNet, interlace, make_net, strings
+from ..._nets.net import DigitalNet, interlace, make_net
 from ..._nets.nodes import Nodes, scores
-from ..._nets.sobol import sobol
+from ..._nets.sobol import host_columns
 from ..._nets.spectral import NO_DIGITS, Digits, Group, node_groups, spectral_columns
 
 # A coordinate's first digits are designed together; the rest weigh too little to interact with them.
@@ -36,8 +36,7 @@ class Model(NamedTuple):
 def sorted_sobol(weights: np.ndarray, m: int, interlaced: bool = False) -> DigitalNet:
     """Sobol's net, or that of order 2, with its first and best coordinates given to the largest weights."""
     weights = np.repeat(weights, 1 + interlaced)
-    net = sobol(len(weights), m)
-    net = make_net(np.asarray(strings(net).columns)[np.argsort(np.argsort(-weights, kind="stable"))], net.rows)
+    net = make_net(host_columns(len(weights), m)[np.argsort(np.argsort(-weights, kind="stable"))], max(m, 1))
     return interlace(net, 2) if interlaced else net
 
 

@@ -10,7 +10,6 @@ from ..._engine.run import count_work, used_m
 from ..._maps.learnt import Map
 from ..._nets.gauss import midpoint_nodes
 from ..._nets.nodes import Nodes, kuperberg_nodes
-from ..._nets.sobol import sobol
 from ..budget import OutOfBudgetError
 from ..candidate import BIAS_SHARE, Candidate, Target
 from ..coordinates import Coordinates
@@ -103,7 +102,7 @@ class OnNodes(Designed):
 
     def _most_digits(self, target: Target) -> int:
         """The largest p whose bias the target's run can afford to measure on lines."""
-        net = sobol(self.problem.dim, self.size(target))
+        net = self.problem.sobol(self.size(target))
         for p in range(MAX_P, 0, -1):
             rule = Rule(net, kuperberg_nodes(p))._replace(maps=self.maps)
             work = count_work(self.problem.integrand, rule, target.replicates, None if target.m is not None else 0)
