@@ -14,7 +14,7 @@ from timing import chosen_parts, header, row
 import cubnet_jax as cn
 from cubnet_jax import _paper
 
-M, REPLICATES, SEEDS = 14, 64, 1
+M, REPLICATES = 14, 64
 
 
 def reference(problem: Problem) -> float:
@@ -68,19 +68,17 @@ def broad_suite() -> None:
         "QMCPy order 1",
         "QMCPy order 2",
         "tuned",
-        "worst key",
     )
-    smooth, rough, worst = {}, [], np.inf
+    smooth, rough = {}, []
     for problem in suite():
         exact, key = reference(problem), jax.random.key(99)
-        rules = [cn.Rule(cn.sobol(problem.dim, M))]
-        rules += [cn.tune(problem.f, problem.dim, M, key=jax.random.key(seed)) for seed in range(SEEDS)]
-        base, *tuned = (
+        rules = cn.Rule(cn.sobol(problem.dim, M)), cn.tune(problem.f, problem.dim, M, key=jax.random.key(0))
+        base, tuned = (
             with_grid(r) * rmse(cn.integrate(problem.f, r, key=key, replicates=REPLICATES).estimates, exact)
             for r in rules
         )
         peers = [base / rmse(qmcpy_estimates(problem, order), exact) for order in (1, 2)]
-        gain, worst = base / float(np.median(tuned)), min(worst, base / max(tuned))
+        gain = base / tuned
         row(
             problem.name,
             problem.kind,
@@ -88,7 +86,6 @@ def broad_suite() -> None:
             base,
             *peers,
             gain,
-            base / max(tuned),
         )
         if problem.kind in ("kink", "jump"):
             rough.append(gain)
@@ -96,7 +93,7 @@ def broad_suite() -> None:
             smooth[problem.name, problem.dim] = (*peers, gain)
         jax.clear_caches()
     means = np.exp(np.log(np.minimum(list(smooth.values()), 1e5)).mean(0))
-    print(f"\nLeast gain over all keys: {worst:.3g}. Geometric means, with each gain capped at 1e5:")
+    print("\nGeometric means, with each gain capped at 1e5:")
     print(f"{len(smooth)} smooth (QMCPy order 1, order 2, tuned): " + ", ".join(f"{mean:.3g}" for mean in means))
     print(f"{len(rough)} kinks and jumps, tuned: {np.exp(np.log(np.minimum(rough, 1e5)).mean()):.3g}")
 
