@@ -11,14 +11,14 @@ parametric PDEs, Found. Comput. Math. 14 (2014).
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import sparse, special
+from scipy import special
 
 from .._base.arrays import namespace, take
 from .._base.pytree import Pytree
@@ -27,8 +27,10 @@ from .._base.pytree import Pytree
 MAX_DEGREE, MAX_TOTAL_DEGREE = 255, 2**23
 # So many doublings of the degree share a kernel, which saves passes over memory. Each doubles that kernel's work.
 _FUSED_JUMPS = 3
-# On the host: so many numbers stay in the cache; and for more entries of f, a dense product beats a sparse one.
-_CHUNK, _FEW_ENTRIES = 2**17, 8
+# Forming a term takes as long as so many steps of a matrix product.
+_GATHER = 48
+# On the host so many numbers stay in the cache, and fewer points would not repay NumPy's calls.
+_CHUNK, _LEAST_CHUNK = 2**17, 32
 
 
 class Surrogate(Pytree):
@@ -49,7 +51,9 @@ class Surrogate(Pytree):
     means: Any  # (terms,): the integral of each
     factors: Any  # three of (rows,): the axis, the knot and the s of the last factor
     jumps: Any  # (log2 of the top degree, rows): the row 1, 2, 4, ... degrees lower
-    links: Any  # for 1, 2, ... axes, (2, terms): each is a term with one axis fewer, times a row
+    # For the terms on 1, 2, ... axes. Each is a row times its *parent*, a term with one axis fewer. Three arrays: for
+    # each parent its own parent and row, (2, parents); the rows in use; and each term's place in both, (2, terms).
+    links: Any
     sweeps: Any  # the targets, sources and multiples of the elimination, each (steps, width); then the last scaling
 
     @classmethod
@@ -77,7 +81,7 @@ class Surrogate(Pytree):
             means=products,
             factors=(axes, knots[own[1:] - 1], scales[own[1:] - 1]),
             jumps=np.where(own > steps, np.arange(len(own)) - steps, 0).astype(np.int32),
-            links=tuple(links[:, orders[1:] == k] for k in range(1, orders[-1] + 1)),
+            links=tuple(_linked([links[:, orders[1:] == k] for k in range(1, orders[-1] + 1)])),
             sweeps=sweeps(degrees, knots, gaussian),
         )
 
@@ -102,12 +106,11 @@ class Surrogate(Pytree):
     def variation(self, coefficients: Any, x: Any) -> Any:
         """``p(x) - I(p)``, of shape (entries, ...), at points of shape (dim, ...). On the host, (dim, n)."""
         mean = (self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
+        levels = list(self._levels(coefficients))
         if namespace(self, coefficients, x) is not np:
-            return self._by_terms(coefficients, self._rows(x)) - mean.reshape(-1, *(1,) * (x.ndim - 1))
-        few = 0 < coefficients.shape[1] <= _FEW_ENTRIES
-        added, width = self._by_parents(coefficients) if few else (partial(self._by_terms, coefficients), self.size)
-        step = max(_CHUNK // width, 16)
-        parts = [added(self._rows(x[:, k : k + step])) for k in range(0, x.shape[1], step)]
+            return _added(levels, self._rows(x)) - mean.reshape(-1, *(1,) * (x.ndim - 1))
+        step = max(_CHUNK // max(self.jumps.shape[1], *(link[0].shape[1] for link in self.links)), _LEAST_CHUNK)
+        parts = [_added(levels, self._rows(x[:, k : k + step])) for k in range(0, x.shape[1], step)]
         return np.concatenate(parts, 1) - mean[:, None]
 
     def _rows(self, x: Any) -> Any:
@@ -116,41 +119,20 @@ class Surrogate(Pytree):
         rows = xp.concatenate([xp.ones_like(x[:1]), (take(x, axes) - knots) * scales])
         return _repeated(lambda rows, lower: rows * take(rows, lower), rows, self.jumps, _FUSED_JUMPS)
 
-    def _by_terms(self, coefficients: Any, rows: Any) -> Any:
-        """The sum of all terms but the constant."""
-        xp, start = namespace(self, coefficients, rows), 1
-        total = xp.zeros((coefficients.shape[1], *rows.shape[1:]), coefficients.dtype)
-        terms, exact = xp.ones_like(rows[:1]), {} if xp is np else {"precision": lax.Precision.HIGHEST}
-        for lower, row in self.links:
-            terms = take(terms, lower) * take(rows, row)
-            own = coefficients[start : start + len(terms)]
-            total = total + xp.tensordot(own, terms.astype(own.dtype), (0, 0), **exact)
-            start += len(terms)
-        return total
-
-    def _by_parents(self, coefficients: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
-        """The same as a function of the rows, and the entries that it holds for a point.
-
-        Few terms are the *parent* of one with a further axis. Only those are formed, and each multiplies a sum of rows.
-        """
-        count, width, start, levels = coefficients.shape[1], self.jumps.shape[1], 1, []
-        above, earlier = np.zeros((2, 1), int), np.zeros(1, int)
-        for links in self.links:
-            parents, places = np.unique(links[0], return_inverse=True)
-            own = coefficients[start : start + len(places)]
-            where = (places[:, None] * count + np.arange(count)).ravel(), np.repeat(links[1], count)
-            matrix = sparse.csr_array((own.ravel(), where), (len(parents) * count, width))
-            levels.append((np.searchsorted(earlier, above[0, parents]), above[1, parents], matrix))
-            above, earlier, start = links, parents, start + len(places)
-
-        def added(rows: np.ndarray) -> np.ndarray:
-            terms, total = rows[:1], np.zeros((count, rows.shape[1]), coefficients.dtype)
-            for lower, row, matrix in levels:
-                terms = take(terms, lower) * take(rows, row)
-                total += np.einsum("pn,pen->en", terms, (matrix @ rows).reshape(len(terms), count, -1))
-            return total
-
-        return added, max([width, *(level[2].shape[0] for level in levels)])
+    def _levels(self, coefficients: Any) -> Iterator[tuple[Any, ...]]:
+        """Each link with its coefficients: (terms, entries), or (parents, rows, entries) where that is quicker."""
+        xp, start = namespace(self, coefficients), 1
+        for parents, rows, pairs in self.links:
+            own, start = coefficients[start : start + pairs.shape[1]], start + pairs.shape[1]
+            shape = (parents.shape[1], len(rows), own.shape[1])
+            if math.prod(shape) <= _GATHER * len(own):
+                if xp is np:
+                    table = np.zeros(shape, own.dtype)
+                    table[tuple(pairs)] = own
+                    own = table
+                else:
+                    own = jnp.zeros(shape, own.dtype).at[tuple(pairs)].set(own, unique_indices=True)
+            yield parents, rows, pairs, own
 
     def place(self, point: Any) -> tuple[Any, Any]:
         """Where f is evaluated for points of shape (dim, ...), and their weights."""
@@ -165,6 +147,32 @@ class Surrogate(Pytree):
 
     def __repr__(self) -> str:
         return f"<a sparse grid of {self.size:,} points>"
+
+
+def _linked(links: list[np.ndarray]) -> Iterator[tuple[np.ndarray, ...]]:
+    """`Surrogate.links`, from each term's parent among all terms with one axis fewer, and its row."""
+    above, earlier = np.zeros((2, 1), int), np.zeros(1, int)
+    for link in links:
+        (parents, first), (rows, second) = (np.unique(part, return_inverse=True) for part in link)
+        made = np.searchsorted(earlier, above[0, parents]), above[1, parents]
+        yield tuple(np.array(part, np.int32) for part in (made, rows, (first, second)))
+        above, earlier = link, parents
+
+
+def _added(levels: list[tuple[Any, ...]], rows: Any) -> Any:
+    """The sum of all terms but the constant. Few terms are parents, and in a table only those are formed."""
+    xp, terms, parts = namespace(levels, rows), rows[:1], []
+    dot = np.tensordot if xp is np else partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
+    for (lower, row), used, pairs, own in levels:
+        terms = take(terms, lower) * take(rows, row)
+        sides = xp.asarray(terms, own.dtype), xp.asarray(take(rows, used), own.dtype)
+        if own.ndim == 2:
+            parts.append(dot(own, take(sides[0], pairs[0]) * take(sides[1], pairs[1]), (0, 0)))
+        else:
+            long = int(len(used) > len(terms))
+            sums, short = dot(own, sides[long], (long, 0)), sides[1 - long]
+            parts.append(np.einsum("ken,kn->en", sums, short) if xp is np else (sums * short[:, None]).sum(0))
+    return sum(parts)
 
 
 def nonzero(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
