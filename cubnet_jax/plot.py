@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from . import diagnostics
@@ -162,7 +163,10 @@ def sobol_indices(
     if not (isinstance(result, Result) and isinstance(result.value, dict) and {"first", "total"} <= set(result.value)):
         raise TypeError("result must come from analysis.sobol_indices.")
     parts = [part[name] for name in ("first", "total") for part in (result.value, result.error)]
-    parts = parts if output is None else [part[output] for part in parts]
+    try:  # on the host, since JAX would clamp an index that is out of range
+        parts = parts if output is None else [jax.device_get(part)[output] for part in parts]
+    except (LookupError, TypeError):
+        parts = [None]
     if getattr(parts[0], "ndim", None) != 1:
         raise ValueError("output must pick one number from the model's output, such as output=0 or output='flow'.")
     places = np.arange(len(parts[0]))
@@ -177,6 +181,8 @@ def sobol_indices(
 
 def _weighted_rows(points: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     """The points that have weight, as (n, dim), and their shares of it."""
+    if isinstance(points, tuple) and len(points) == 2 and np.shape(points[0]) != np.shape(points[1]):
+        raise TypeError("points is a pair. Unpack what sample returns: marginals(*sample(...)).")
     x = np.asarray(points, float)
     w = np.ones(x.shape[:-1]) if weights is None else np.asarray(weights, float)
     if not w.ndim or w.shape not in (x.shape, x.shape[:-1]):

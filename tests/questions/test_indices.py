@@ -36,8 +36,11 @@ def test_a_numpy_model_its_count_and_an_added_constant(key):
     bars = cn.plot.sobol_indices(result, labels="abc", output="plain").patches
     assert np.allclose([bar.get_height() for bar in bars], np.concatenate(list(ISHIGAMI.values())), atol=1e-3)
     pyplot.close("all")
-    with pytest.raises(ValueError, match="output must pick"):
-        cn.plot.sobol_indices(result)
+    row = {name: part["plain"][None] for name, part in result.value.items()}
+    rows = result._replace(value=row, error=row)
+    for study, output in ((result, None), (result, "missing"), (rows, 1)):
+        with pytest.raises(ValueError, match="output must pick"):
+            cn.plot.sobol_indices(study, output=output)
 
 
 @pytest.mark.parametrize("name", ["indices-kinks", "indices-lognormal", "indices-half-space"])

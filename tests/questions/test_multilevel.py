@@ -2,6 +2,7 @@ import corpus
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import cubnet_jax as cn
 from cubnet_jax._questions.levels.remainder import remainder
@@ -80,6 +81,36 @@ def test_failures_are_said(key, term, status, message):
         result = cn.multilevel(series(term), key=key, atol=1e-2, max_level=3)
     assert result.status == status
     assert np.all(result.error >= (abs(result.value - np.array([2.0, -4.0])) if message == "max_level" else np.inf))
+
+
+def digital(notional, strike, drift):
+    """The strike of level l is off by ``drift / 2**l``."""
+    f = cn.from_numpy(lambda z, fine, coarse: notional * ((z[:, 0] > fine) & (z[:, 0] <= coarse)), like=0.0)
+
+    def level(number):
+        ends = strike + drift / 2**number, strike + 2 * drift / 2**number if number else np.inf
+        return lambda z: f(z, *map(jnp.asarray, ends)), 1, cn.Normal()
+
+    return level
+
+
+def test_corrections_that_no_point_meets_are_bounded_in_the_units_of_f(key):
+    result = cn.multilevel(digital(1e6, 0.5, 2e-4), key=key, atol=3e4)
+    assert result.success and abs(result.value - 1e6 * stats.norm.sf(0.5)) <= result.error <= 3e4
+    for number, one in enumerate(result.levels[1:], 1):
+        assert one.value == 0 and one.error > 1e6 * stats.norm.pdf(0.5) * 2e-4 / 2**number
+
+
+def test_a_budget_that_ends_early_has_refined_the_coarsest_level(key):
+    with pytest.warns(cn.IntegrationWarning):
+        result = cn.multilevel(digital(1.0, 0.5, 0.1), key=key, atol=1e-5, max_evaluations=2**16)
+    assert abs(result.value - stats.norm.sf(0.5)) <= result.error and result.levels[0].evaluations > 2**12
+
+
+def test_a_payoff_that_no_point_meets_is_said(key):
+    with pytest.warns(cn.IntegrationWarning, match="zero at every point"):
+        result = cn.multilevel(digital(1e9, 6.0, 1.0), key=key, atol=0.5)
+    assert result.status == cn.Status.ALL_ZERO
 
 
 def test_refusals(key):

@@ -68,6 +68,8 @@ def test_a_corner_plot_shows_the_weighted_density():
     assert np.all(np.diff(axes[1, 0].collections[0].get_array(), axis=1) > 0)
     assert (axes[1, 0].get_xlabel(), axes[1, 0].get_ylabel()) == ("c", "a")
     pyplot.close("all")
+    with pytest.raises(TypeError, match="Unpack"):
+        cn.plot.marginals((x, x[..., 2]))
     for weights, message in ((x[0, :, 0], "shapes"), (-x[..., 0], "0 or more")):
         with pytest.raises(ValueError, match=message):
             cn.plot.marginals(x, weights)

@@ -4,13 +4,16 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from ..._adapt.budget import Budget
 from ..._adapt.quad import quad
+from ..._adapt.sampler import Sampler
 from ..._base import checks
 from ..._base.arrays import flatten
 from ..._engine.bound.terms import BIAS_MARGIN
@@ -24,6 +27,8 @@ from .remainder import Remainder, remainder
 LevelFunction = Callable[[int], tuple[Callable[..., Any], int, AnyMeasure | None]]
 
 _REPLICATES = 16
+# The points at which the size of f is read.
+_PROBES = 128
 
 
 class _Level:
@@ -39,9 +44,9 @@ class _Level:
                 "It cannot be a Posterior: integrate the numerator and the evidence, and divide by Result.apply."
             )
         self.f, self.dim, self.measure = given[0], checks.integer(f"the dim of level({number})", given[1], 1), given[2]
-        with Ledger() as ledger:
+        with Ledger() as self.ledger:
             self.integrand = trace(self.f, self.dim, options["dtype"], options["args"], self.measure)
-        self.options, self.spent, self.price = options, ledger.calls, operations(self.integrand.traced) + self.dim
+        self.options, self.spent, self.price = options, self.ledger.calls, operations(self.integrand.traced) + self.dim
         self.structure = self.integrand.traits.tree.unflatten([out.shape for out in self.integrand.outputs])
 
     def shaped(self, entries: np.ndarray) -> Any:
@@ -51,13 +56,18 @@ class _Level:
         leaves = (part.reshape(part.shape[:-1] + out.shape) for part, out in zip(parts, outputs, strict=True))
         return self.integrand.traits.tree.unflatten(leaves)
 
-    def run(self, key: Array, atol: np.ndarray, evaluations: int) -> None:
+    def run(self, key: Array, atol: np.ndarray, evaluations: int) -> Result:
         limits: dict[str, Any] = {"atol": self.shaped(atol), "max_evaluations": evaluations, "replicates": _REPLICATES}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", IntegrationWarning)  # the statuses are read
             new = quad(self.f, self.dim, key=key, measure=self.measure, **limits, **self.options)
-        self.result = self.result if self.runs and _stands(self.result, new) else new
         self.spent, self.latest, self.runs = self.spent + new.evaluations, new.evaluations, self.runs + 1
+        return new
+
+    def blank(self, result: Result) -> np.ndarray:
+        """The entries that were zero at every point, though f may jump. `quad` takes such a jump to be of height 1."""
+        estimates, errors = flatten(jax.tree.leaves(result.estimates), 1), flatten(jax.tree.leaves(result.error))
+        return ~estimates.any(0) & (errors > 0) & (not self.integrand.traits.smooth)
 
 
 def _stands(old: Result, new: Result) -> bool:
@@ -100,7 +110,35 @@ class Ladder:
 
     def run(self, number: int, atol: np.ndarray, evaluations: float) -> None:
         key = jax.random.fold_in(self.key, sum(one.runs for one in self.levels))
-        self.levels[number].run(key, atol, int(min(evaluations, self.left)))
+        one = self.levels[number]
+        new = one.run(key, atol / self._units(one, one.result) if one.runs else atol, int(min(evaluations, self.left)))
+        units = one.shaped(self._units(one, new))
+        new = new._replace(error=jax.tree.map(lambda error, unit: error * unit.astype(error.dtype), new.error, units))
+        one.result = one.result if one.runs > 1 and _stands(one.result, new) else new
+
+    @cached_property
+    def _heights(self) -> np.ndarray:
+        """The largest size of each entry at a few points of level 0. Where two levels part, they may do so by that."""
+        first = self.levels[0]
+        if self.left < _PROBES:
+            return np.zeros_like(self.negligible)
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
+        shape = first.dim, _PROBES
+        x = rng.normal(size=shape) if first.integrand.traits.gaussian else rng.uniform(1e-6, 1 - 1e-6, shape)
+        with first.ledger.raising():
+            leaves = Sampler(first.integrand, (), Budget(self.total)).at(x)
+        first.spent += _PROBES
+        return flatten([np.nan_to_num(abs(leaf), posinf=0).max(-1) for leaf in leaves])
+
+    def _units(self, one: _Level, result: Result) -> np.ndarray:
+        """The factors by which the bounds of `quad` fall short of those for a jump of that height."""
+        blank = one.blank(result)
+        return np.where(blank & (self._heights > 0), self._heights, 1) if blank.any() else np.ones(len(blank))
+
+    def unseen(self) -> np.ndarray:
+        """The levels with an entry that was zero at every point, and whose height is unknown."""
+        blanks = np.stack([one.blank(one.result) for one in self.levels])
+        return np.asarray((blanks & (self._heights == 0) if blanks.any() else blanks).any(1))
 
     def field(self, name: str, leading: int = 0) -> np.ndarray:
         return np.stack([flatten(jax.tree.leaves(getattr(one.result, name)), leading) for one in self.levels])

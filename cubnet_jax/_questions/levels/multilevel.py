@@ -73,7 +73,8 @@ def multilevel(
     -------
     Result
         ``levels`` has the result of each level, with all the evaluations spent there. If the corrections do not
-        shrink, the status is `Status.UNRESOLVED`.
+        shrink, the status is `Status.UNRESOLVED`. One that may jump, and is zero at every point, is bounded as a rare
+        jump of the size of f at level 0. If that is zero too, the status is `Status.ALL_ZERO`.
 
     References
     ----------
@@ -109,7 +110,8 @@ def _climb(ladder: Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_level
         met, outcome = np.all(sampling + rest <= wanted(size)), None
         short = ~(rest <= _REMAINDER * goal)
         targets = np.where(short, np.fmax(_RESOLVED * abs(values), _FLOOR * goal), np.inf)
-        targets[: finest + 1 - JUDGED] = np.inf
+        # Coarse levels wait for their share, unless the budget may end before they get it.
+        targets[: finest + 1 - JUDGED] = goal if ladder.left < 4 * _GROWTH * spent.max() else np.inf
         # A first run has no tolerance of its own to miss.
         stuck = ladder.having(Status.ROUNDING_LIMIT) & [one.runs > 1 for one in levels]
 
@@ -160,4 +162,6 @@ def _verdict(ladder: Ladder, status: Status, advice: str | None) -> tuple[Status
     """A level that cannot be trusted comes before any other cause."""
     if (doubted := ladder.having(Status.UNRESOLVED)).any():
         return Status.UNRESOLVED, f"Level {doubted.argmax()} is unresolved. {Status.UNRESOLVED.message}"
+    if (unseen := ladder.unseen()).any():
+        return Status.ALL_ZERO, f"At level {unseen.argmax()}, for some output, {Status.ALL_ZERO.message}"
     return status, advice
