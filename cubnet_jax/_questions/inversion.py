@@ -114,7 +114,11 @@ def invert(drawn: Cloud, confidence: float, histogram: Histogram, grid: Grid, q:
     points = float(drawn.fan << drawn.m)
     extremes = jnp.stack([peaks, 0 * peaks]) * (count * points)
     heavy = judge_tail(estimates - value, extremes, size, 0 * size, 0 * size, points, eps, False)
-    unseen = -math.log1p(-confidence) * peaks.max() * float(drawn.integrand.traits.may_jump)
+    # If no point exceeds the quantile, a kink may hide mass too. If the median is as high, nothing tells how much.
+    traits = drawn.integrand.traits
+    flat = (inverse.high.max() - value <= 2 * TIE * eps * abs(value)) & (not traits.smooth)
+    unseen = -math.log1p(-confidence) * jnp.where(flat | traits.may_jump, peaks.max(), 0)
+    few |= flat & (value - grid.median <= 2 * TIE * eps * abs(value))
     coarse = doubt * jnp.maximum(up, down) + (inverse.high[k] - inverse.low[k]) * inverse.mass[k]
     error = width + heavy.error + unseen + coarse / (1 - q) + 8 * eps * (abs(value) + size)
     return found._replace(

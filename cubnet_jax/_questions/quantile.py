@@ -110,7 +110,9 @@ def shortfall(
     """The mean of ``f`` above its quantile q: the expected shortfall, or conditional value at risk.
 
     That is the mean of the quantiles from q to 1, so an atom counts with the part of it that lies above q. For the
-    lower tail, negate ``f``. The rest is as in `quantile`, but that ``log=True`` takes a second pass.
+    lower tail, negate ``f``. If ``f`` may have a kink or a jump, and no point exceeds its median, a rare loss of any
+    size may have been missed, and the status is `Status.UNRESOLVED`. The rest is as in `quantile`, but that
+    ``log=True`` takes a second pass.
     """
     options = (key, args, measure, replicates, confidence, mesh, block_size, dtype)
     if not _check_log(log):

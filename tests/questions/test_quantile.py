@@ -68,6 +68,18 @@ def test_atoms_are_exact_and_move_as_they_do(key):
     assert np.allclose(slopes, [2, exact / 2], atol=1e-3)
 
 
+def test_a_shortfall_whose_losses_no_point_meets(key):
+    def losses(u):
+        remote = jnp.maximum(u[0] - (1 - 1e-7), 0) * 1e14  # its mean is 1/2
+        return jnp.stack([remote, jnp.minimum(u[1], 0.75) + 1e-6 * remote, u[1]])
+
+    with pytest.warns(cn.IntegrationWarning, match="Too few points"):
+        result = cn.shortfall(losses, RULE, 0.9, key=key)
+    assert result.value[0] == 0 and result.error[0] == np.inf
+    assert result.value[1] == 0.75 and 5e-6 < result.error[1] < 1e-2
+    assert abs(result.value[2] - 0.95) < result.error[2] < 1e-2
+
+
 def test_what_cannot_be_told_is_said(key):
     on_host = cn.from_numpy(lambda u, low: np.log(np.where(u[:, 0] > low, u[:, 0], np.nan)), like=0.0)
 
