@@ -130,8 +130,8 @@ class Race:
         ratios, best = self.ratios(), dict[Coordinates, float]()
         for one in sorted(self._field(), key=ratios.__getitem__):
             best.setdefault(one.coordinates, ratios[one])
-        leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values())][:2]
-        smoothed = [one for one in best if one.follows_edges]
+        leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values()) and not one.final][:2]
+        smoothed = [one for one in best if one.follows_edges and not one.final]
         return list(dict.fromkeys(leading + smoothed[: 1 + (self.m >= _LARGE_M)]))
 
     def finish(self) -> None:

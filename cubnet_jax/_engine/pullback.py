@@ -66,12 +66,16 @@ def _pulled_back(integrand: Integrand, one: Map) -> Integrand:
         def term(x: Array, weight: Any, log_weight: Any) -> list[Array]:
             leaves, share = weighed(inner(x), scaled, weight, log_weight), doubt
             if reach < math.inf:
-                share = _cut_off(x, reach)
+                share = _cut_off(x, reach) + (0 if doubt is None else doubt)
             if share is None:
                 return leaves
             doubts.append(True)
             values, logs = halves(leaves) if scaled else (leaves, [])
-            return [*values, *(y * share.astype(y.dtype) for y in values), *logs, *logs]
+            count = len(inner.outputs)
+            own = [y * share.astype(y.dtype) for y in values[:count]]
+            if inner.traits.doubts:
+                own = [y + earlier for y, earlier in zip(own, values[count:], strict=True)]
+            return [*values[:count], *own, *logs[:count], *logs[:count]]
 
         if len(points) == 1:
             return term(*jax.tree.map(lambda leaf: leaf[0], (points, weights, log_weights)))

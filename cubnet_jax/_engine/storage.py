@@ -20,6 +20,7 @@ from .._maps.cascade import Cascade
 from .._maps.crossing import Crossing
 from .._maps.cut import Cut
 from .._maps.faces import Faces
+from .._maps.lattice import Lattice
 from .._maps.learnt import Map
 from .._maps.mixture import Mixture
 from .._maps.polar import Polar
@@ -39,7 +40,7 @@ _MOST_MAPS, _MOST_COST = 8, 2**12
 _SURROGATE_ARRAYS = ("degrees", "knots", "spread")
 _MAPS: dict[str, type[Map]] = {
     kind.__name__.lower(): kind
-    for kind in (Axes, Blend, Cascade, Crossing, Cut, Faces, Mixture, Polar, Rotation, Split, Strata)
+    for kind in (Axes, Blend, Cascade, Crossing, Cut, Faces, Lattice, Mixture, Polar, Rotation, Split, Strata)
 }
 
 

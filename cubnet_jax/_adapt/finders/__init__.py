@@ -4,6 +4,7 @@ from .atoms import Atoms
 from .base import Baseline, Finder
 from .directions import Directions
 from .edges.finder import Edges
+from .lattices import Lattices
 from .nets import Nets
 from .peaks.finder import Peaks
 from .peaks.profiles import Profiles
@@ -26,5 +27,6 @@ FINDERS: tuple[type[Finder], ...] = (
     Directions,
     Isotropy,
     Smoothness,
+    Lattices,
     Nets,
 )

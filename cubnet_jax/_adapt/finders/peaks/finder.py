@@ -73,8 +73,9 @@ class Peaks(Finder):
         if (plain.heavy or plain.credit < 0) and not problem.traits.gaussian and modes.has_pole(problem, screening):
             plain.credit, plain.smooth, uneven = min(plain.credit, -1), False, True
             race.findings.append("f is unbounded")
-            if maps := about_pole(problem, screening.z[np.argmax(screening.total)]):
-                self._add(maps)
+            if polar := about_pole(problem, screening.z[np.argmax(screening.total)]):
+                self._add((polar,))
+            (self.found[0].coordinates if polar else plain).pole = True
         peaks = self._climbed(screening)
         if peaks:
             components, sample, fit = fitting.on_peaks(problem, peaks)
@@ -149,7 +150,9 @@ class Peaks(Finder):
         return [
             one
             for one in self.found
-            if one in sound or not any(np.all(_spread(other) <= _NEARLY * _spread(one)) for other in sound)
+            if one in sound
+            or one.coordinates.pole
+            or not any(np.all(_spread(other) <= _NEARLY * _spread(one)) for other in sound)
         ]
 
 

@@ -1,0 +1,117 @@
+"""Few dimensions, in which a lattice converges faster than any power, even with poles on the faces."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from ..._base import bits
+from ..._engine.pullback import total_cost
+from ..._engine.rule import Rule
+from ..._engine.run import used_m
+from ..._maps.faces import Faces
+from ..._maps.lattice import MAX_M, Lattice
+from ..._nets.net import make_net
+from ..candidate import Candidate, Target
+from ..coordinates import Coordinates
+from ..problem import Problem
+from ..race import Race
+from .base import Finder
+
+# A lattice shows its rate only near its full size, so trials are just this many digits smaller than the run.
+_BELOW = 3
+# A trial needs so many digits for each axis, and the second number in all. Each axis multiplies the weights.
+_PER_AXIS, _LEAST_M, _MOST_DIM = 2, 6, 6
+# With n points for each axis, aliasing and the ends balance at a width of about this times the root of n.
+_WIDTH, _WIDEST = 0.75, 4.0
+
+
+class Lattices(Finder):
+    """Builds on the best coordinates in which f is smooth, and on those that were not fitted to its tails."""
+
+    share = 0.7
+
+    def __init__(self, race: Race) -> None:
+        super().__init__(race)
+        self.known: dict[Coordinates, OnLattice] = {}
+
+    def propose(self) -> Iterator[Candidate]:
+        problem, race = self.problem, self.race
+        m = race.baseline.size(race.target) - _BELOW
+        if problem.dim > _MOST_DIM or not _LEAST_M <= m <= MAX_M - _BELOW:
+            return
+        smooth = [one for one in race.promising() if (problem.traits.smooth or one.follows_edges) and not one.aimed]
+        poles = [one.coordinates for one in race.candidates if one.coordinates.pole]
+        for base in dict.fromkeys([*self.known, *poles, *smooth[:1]]):
+            if used_m(m, total_cost(base.maps)) >= _PER_AXIS * (problem.dim - _shifts(base)):
+                if base not in self.known:
+                    self.known[base] = OnLattice(problem, base)
+                self.known[base].least_m = m
+                yield self.known[base]
+
+
+class OnLattice(Candidate):
+    """A randomly shifted rank-1 lattice."""
+
+    rate, handicap = 1.5, 1.0
+    least_m = 0  # of its trials
+
+    def __init__(self, problem: Problem, base: Coordinates) -> None:
+        self.base, self.shifts, self.rules = base.maps, _shifts(base), dict[int, Rule]()
+        if not problem.traits.gaussian and (not base.maps or base.maps[0].gives_gaussian):
+            # Any face may hold a pole, and what floats lose of it would else be missing from so small a bound.
+            gaps = np.full((2, problem.dim), float(np.finfo(problem.dtype).epsneg))
+            self.base = (Faces._build(gaps=gaps, singular=gaps > 0, losses=0 * gaps), *base.maps)
+        # Its points reach what lies far out. The list of the plain coordinates may still change.
+        rare = [one for one in base.rare if not one.beyond_edges] if base.maps else base.rare
+        maps = (*self.base, _lattice(problem.dim, self.shifts, 0))
+        super().__init__(problem, Coordinates(maps, False, rare, final=True))
+        self.name = f"a lattice{base.describe()}"
+
+    def rule(self, m: int) -> Rule:
+        if m not in self.rules:
+            columns = np.zeros((self.problem.dim, m, 2), np.uint32)
+            columns[0] = [bits.mask([digit]) for digit in range(m)]
+            lattice = _lattice(self.problem.dim, self.shifts, used_m(m, total_cost(self.base)))
+            self.rules[m] = Rule(make_net(columns, m), None, "shift")._replace(maps=(*self.base, lattice))
+        return self.rules[m]
+
+    def size(self, target: Target) -> int:
+        return min(super().size(target), MAX_M)
+
+    def measure(self, m: int, count: int) -> None:
+        super().measure(max(m, self.least_m), count)
+
+
+def _shifts(coordinates: Coordinates) -> int:
+    return coordinates.maps[-1].shifts if coordinates.maps else 0
+
+
+@cache
+def _lattice(dim: int, shifts: int, m: int) -> Lattice:
+    """Of ``2**m`` points. The first ``shifts`` coordinates are periodic already, and hardly matter."""
+    light = np.arange(dim) < shifts
+    width = np.clip(_WIDTH * 2 ** (m / max(dim - shifts, 1) / 2), 1, _WIDEST)
+    steps = generator(np.where(light, 1 / 64, 1 / 2), m)
+    steps[0] = 0
+    return Lattice._build(steps=steps, size=np.array(2**m, np.uint32), widths=np.where(light, 1.0, width))
+
+
+def generator(weights: np.ndarray, m: int) -> np.ndarray:
+    """Each entry in turn minimises the worst error in the Korobov space with these weights, for ``2**m`` points.
+
+    Odd numbers are the powers of 5 up to sign, so the errors of all choices are a sum of cyclic correlations.
+    """
+    n, powers = 2**m, np.ones(1, np.int64)
+    while len(powers) < n // 4:
+        powers = np.append(powers, powers * pow(5, len(powers), n) % n)
+    k = np.arange(n)
+    kernel = 2 * np.pi**2 * (k / n * (k / n - 1) + 1 / 6)
+    products, steps = np.ones(n), [1]
+    for weight in weights[:-1]:
+        products, errors = products * (1 + weight * kernel[k * steps[-1] % n]), np.zeros(1)
+        for level in range(3, m + 1):
+            orbit = (powers[: 2 ** (level - 2)] << m - level) % n
+            errors = np.tile(errors, 2) + np.fft.irfft(np.fft.rfft(products[orbit]).conj() * np.fft.rfft(kernel[orbit]))
+        steps.append(powers[np.argmin(errors)])
+    return np.array(steps, np.uint32)
