@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._base.pytree import Pytree
+from .._base.smooth import smooth
 from .._measures.chart import Chart, MeasureLike, Placed, chart
 from .._measures.posterior import Posterior, unnormalised
 from .._tracing import Traced, capture, keeps_integers
@@ -152,6 +153,8 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
             outputs.append(jnp.full((), not setting.log, dtype))
         seen["dtypes"] = [y.dtype for y in outputs]
         outputs = [_inexact(y, dtype) for y in outputs]
+        if setting.chart is not None and setting.chart.pinched:
+            outputs = [_unless_empty(y, weight) for y in outputs]
         if setting.log and any(map(jnp.iscomplexobj, outputs)):
             raise TypeError("f returned a complex value, and log=True takes real logarithms. Scale f yourself.")
         if setting.log:
@@ -180,6 +183,12 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
         unbounded=setting.chart is not None and setting.chart.unbounded,
     )
     return Integrand._build(traced=captured, traits=traits)
+
+
+@smooth
+def _unless_empty(y: Array, weight: Array) -> Array:
+    """A slice of no width holds nothing, even where f has a pole."""
+    return jnp.where((weight == 0) & ~jnp.isfinite(y), 0, y)
 
 
 def _inexact(y: Array, dtype: np.dtype) -> Array:

@@ -32,6 +32,7 @@ class Chart(NamedTuple):
     reach: float = math.inf
     eps: float = 0.0  # the relative rounding of stored data, where it may be coarser than that of the points
     unbounded: bool = False  # whether some axis is known to be infinite, with no scale of its own
+    pinched: bool = False  # whether limits may meet, so that rounding puts points of no weight on the boundary
 
 
 class Charted(Pytree):

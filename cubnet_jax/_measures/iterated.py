@@ -55,7 +55,7 @@ class Iterated(Charted):
             _, widths, stretches = zip(*axes, strict=True)
             return weighted(Spanned(x, jnp.concatenate(widths), jnp.concatenate(stretches)), log)
 
-        return Chart(False, place)
+        return Chart(False, place, pinched=True)
 
     def __repr__(self) -> str:
         pairs = (", ".join("<function>" if callable(limit) else str(limit) for limit in pair) for pair in self.limits)
