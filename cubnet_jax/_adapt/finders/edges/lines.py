@@ -66,7 +66,10 @@ def cuts_along(
     found = np.asarray(_breaks(traced, unit, bases, Cut(members, last, starts, 2, ()), gaussian))
     gaps = np.abs(found[:, :, None] - roots.t[None, :, :, None]).min(-1)
     errors = (np.minimum(gaps, 1) * density).sum((1, 2)) / density.sum()
-    steps = 2 + int(np.argmax(errors <= max(2 * errors.min(), 1e-8 if traced.dtype == np.float64 else 1e-5)))
+    # No point meets the sliver between a break and its edge. At a kink it holds only the square of its width.
+    jumps = layout(traced).jumps[members.any(0)].any()
+    allowed = 4 * np.finfo(traced.dtype).eps if jumps else 1e-8 if traced.dtype == np.float64 else 1e-5
+    steps = 2 + int(np.argmax(errors <= max(2 * errors.min(), allowed)))
     # A piece on which f is constant needs one node.
     pieces = (found[-1][:, None] < grid[None, :, None]).sum(-1)
     inside = pieces[:, 1:] == pieces[:, :-1]
