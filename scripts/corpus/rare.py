@@ -20,7 +20,6 @@ class Rare(Family):
     """The chance that `margin` is negative. Its first parameter is a threshold, which sets that chance."""
 
     kind, awkward, default = "jump", True, False
-    precisions = ("float64",)  # the probabilities need axes that are orthonormal to rounding
     thresholds = (0.0, 12.0)  # wide enough for every probability
     laws: Any = None  # one SciPy distribution for all inputs or a list, unless they are standard normal
 
@@ -65,10 +64,14 @@ class Plane(Rare):
         return t - z @ axis
 
     def probability(self, t: float, axis: np.ndarray) -> float:
-        return ndtr(-t)
+        return ndtr(-t / np.linalg.norm(axis))
 
 
-class Parabola(Rare):
+class Rotated(Rare):
+    precisions = ("float64",)  # the probability needs axes that are orthonormal to rounding
+
+
+class Parabola(Rotated):
     """Bent far enough towards the origin, it has two design points."""
 
     name, dims, thresholds = "rare-parabola", (2, 10), (0.0, 20.0)
@@ -107,7 +110,7 @@ class Paraboloid(Rare):
         return line_integral(lambda r: np.exp(stats.chi.logpdf(r, k)) * ndtr(-t - bend * (r * r - k)), 0, 20)
 
 
-class Wave(Rare):
+class Wave(Rotated):
     name, dims = "rare-wave", (2, 6)
 
     def shape(self, rng: np.random.Generator) -> Args:
@@ -121,7 +124,7 @@ class Wave(Rare):
         return line_integral(lambda v: normal_density(v) * ndtr(-t - height * np.sin(rate * v + phase)), -10, 10)
 
 
-class Series(Rare):
+class Series(Rotated):
     """Four regions, two of them curved: the least of several margins."""
 
     name, dims = "rare-series", (2, 8)
@@ -139,7 +142,7 @@ class Series(Rare):
         return ndtr(-b) + ndtr(-c) + between
 
 
-class Parallel(Rare):
+class Parallel(Rotated):
     """Three members with a common load must all fail: the largest of several margins."""
 
     name, dims = "rare-parallel", (4, 12)
@@ -167,7 +170,7 @@ class Island(Rare):
         return jnp.sum((z - t * axis) ** 2) - radius**2
 
     def probability(self, t: float, radius: float, axis: np.ndarray) -> float:
-        return stats.ncx2.cdf(radius**2, self.dim, t * t)
+        return stats.ncx2.cdf(radius**2, self.dim, t * t * axis @ axis)
 
 
 class Outside(Rare):

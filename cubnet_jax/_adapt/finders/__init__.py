@@ -7,7 +7,6 @@ from .edges.finder import Edges
 from .lattices import Lattices
 from .nets import Nets
 from .peaks.finder import Peaks
-from .peaks.profiles import Profiles
 from .rays.closed import ClosedEdges
 from .rays.isotropy import Isotropy
 from .rays.rare import RareEvents
@@ -20,7 +19,6 @@ FINDERS: tuple[type[Finder], ...] = (
     Baseline,
     RareEvents,
     Tails,
-    Profiles,
     Atoms,
     Edges,
     ClosedEdges,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
-from ...._base.arrays import flatten
+from ...._maps.faces import Faces
 from ...._maps.learnt import Map
 from ...candidate import Candidate, look_size
 from ...coordinates import Coordinates, Rare
@@ -14,7 +14,7 @@ from ...race import Race
 from ..base import Finder
 from ..rays.rare import is_rare_indicator
 from ..tails import far_mass
-from . import fitting, modes
+from . import fitting, modes, profiles
 from .climb import Peak
 from .faces import probe_faces
 from .poles import about_pole
@@ -22,6 +22,8 @@ from .poles import about_pole
 # Below these effective shares, an axis map is tried on f, and a mixture is fitted further to the peaks.
 _UNEVEN, _POOR_FIT = 0.1, 0.8
 _MOST_COMPONENTS = 31
+# The widening of a mixture that hugs its peaks; see `fitting.WIDE`.
+_NARROW = 0.2
 # A peak is hidden from a run that expects fewer points on it.
 _HITS = 100
 # A run may grow until its error is so many times less than the first's. Errors within the second factor are alike.
@@ -62,58 +64,77 @@ class Peaks(Finder):
         screening = modes.screen(problem)
         if is_rare_indicator(problem, screening.logs):
             return
-        sample, fit = fitting.Sample(screening.z, screening.total), 1.0
         # No run will follow to test the tails of a rule that is only tuned.
-        moments = (
-            race.baseline.look(look_size(self.allowance / 16))
-            if race.target.m is not None and self.allowance >= 2**13
-            else None
-        )
-        uneven = plain.credit < 0 or 0 < sample.share < _UNEVEN
+        m = look_size(self.allowance / 16)
+        moments = race.baseline.look(m) if race.target.m is not None and self.allowance >= 2**13 else None
         if (plain.heavy or plain.credit < 0) and not problem.traits.gaussian and modes.has_pole(problem, screening):
-            plain.credit, plain.smooth, uneven = min(plain.credit, -1), False, True
+            plain.credit, plain.smooth = min(plain.credit, -1), False
             race.findings.append("f is unbounded")
-            if polar := about_pole(problem, screening.z[np.argmax(screening.total)]):
-                self._add((polar,))
-            (self.found[0].coordinates if polar else plain).pole = True
-        peaks = self._climbed(screening)
+            polar = about_pole(problem, screening.z[np.argmax(screening.total)])
+            (self._add((polar,)).coordinates if polar else plain).pole = True
+        self._fit(screening, self._climbed(screening))
+        if moments and not problem.traits.scaled:
+            race.baseline.record(m, moments)
+
+    def _fit(self, screening: modes.Screening, peaks: list[Peak]) -> None:
+        """The cheapest maps first. One that leaves f constant ends it."""
+        problem, sample = self.problem, fitting.Sample(screening.z, screening.total)
+        uneven = self.race.plain.credit < 0 or sample.share < _UNEVEN
         if peaks:
             components, sample, fit = fitting.on_peaks(problem, peaks)
-        faces = None
-        if (
-            sample.share
-            and not problem.traits.gaussian
-            and problem.dim <= modes.MAX_DIM
-            and (uneven or peaks or 64 * problem.dim <= self.allowance)
+        if not sample.share:
+            return
+        top = sample.z[np.argmax(sample.log_weights)]
+        faces = self._faces(top) if uneven or peaks or 64 * problem.dim <= self.allowance else None
+        entrance, means = (faces,) if faces else (), np.reshape([peak.mean for peak in peaks], (-1, problem.dim))
+        # On one infinite axis a sparse grid is cheaper.
+        if (faces or (problem.traits.unbounded and (peaks or problem.dim > 1))) and (
+            axes := profiles.product_axes(problem, top, means, faces)
         ):
-            faces = probe_faces(problem, np.clip(sample.z[np.argmax(sample.log_weights)], -5, 5))
-        if faces:
-            plain.smooth = False
-            race.findings.append(f"f is singular at {faces.singular.sum()} of the cube's faces")
-        entrance, narrow = (faces,) if faces else (), 1 + 0.2 / problem.dim**0.5
-        if peaks and sample.share:
-            kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
-            components = fitting.Components(*(part[kept] for part in components))
-            lone = (
-                len(peaks) == 1
-                and peaks[0].log_volume < np.log(_LONE_VOLUME)
-                and components.shares[0] < _LONE_BACKGROUND
-            )
-            self._add((*entrance, components.as_map(narrow)), lone and fit >= _POOR_FIT and not faces)
-            # Again, since the units may have changed.
-            hidden = self._note(_hidden(problem, peaks, screening))
-            left_out = np.setdiff1d(np.arange(len(peaks)), kept - 1)
-            self._add((*entrance, components.as_map(1 + 0.7 / problem.dim**0.5)))
-            for candidate in self.found:
-                candidate.coordinates.rare.append(Rare(np.zeros(len(left_out)), hidden.masses[left_out]))
-            fit *= any(map(_holds_its_tails, self.found))
-        if sample.share and (faces or (fit < _POOR_FIT if peaks else uneven) or len(peaks) > 3):
+            self.race.findings.append("Each axis was given the centre, scale and decay that f has along it")
+            candidate = self._add((*entrance, axes))
+            candidate.rate = 1.5  # what is left is a sum of ripples along the axes, each of which Sobol' stratifies
+            candidate.coordinates.rare.append(profiles.uncovered(candidate, axes, screening))
+            self._note(_hidden(problem, peaks, screening))
+            if candidate.coordinates.credit > 0:
+                return
+        if peaks:
+            components, fit = self._mixtures(screening, peaks, components, fit, entrance)
+            uneven = fit < _POOR_FIT
+        if faces or uneven or len(peaks) > 3:
             self._add((*entrance, fitting.fit_axes(problem, sample, faces)))
-        if peaks and sample.share and fit < _POOR_FIT and not faces and len(peaks) < 15 and problem.dim <= 32:
+        if uneven and not faces and 0 < len(peaks) < 15 and problem.dim <= 32:
             count = 15 if problem.dim <= 4 or len(peaks) > 3 else 7
-            self._add((fitting.refine(problem, components, count).as_map(narrow),))
-        if moments and not problem.traits.scaled:
-            race.baseline.record(look_size(self.allowance / 16), moments)
+            self._add((fitting.refine(problem, components, count).as_map(_NARROW),))
+
+    def _faces(self, z: np.ndarray) -> Faces | None:
+        problem = self.problem
+        if problem.traits.gaussian or problem.dim > modes.MAX_DIM or not (faces := probe_faces(problem, z.clip(-5, 5))):
+            return None
+        self.race.plain.smooth = False
+        self.race.findings.append(f"f is singular at {faces.singular.sum()} of the cube's faces")
+        return faces
+
+    def _mixtures(
+        self,
+        screening: modes.Screening,
+        peaks: list[Peak],
+        components: fitting.Components,
+        fit: float,
+        entrance: tuple[Map, ...],
+    ) -> tuple[fitting.Components, float]:
+        """A narrow and a wide one. Returns the components that they keep, and no fit if both lose tails."""
+        kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
+        components = fitting.Components(*(part[kept] for part in components))
+        lone = len(peaks) == 1 and peaks[0].log_volume < np.log(_LONE_VOLUME)
+        smooth = lone and components.shares[0] < _LONE_BACKGROUND and fit >= _POOR_FIT and not entrance
+        self._add((*entrance, components.as_map(_NARROW)), smooth)
+        # Again, since the units may have changed.
+        left_out = np.delete(self._note(_hidden(self.problem, peaks, screening)).masses, kept[1:] - 1, 0)
+        self._add((*entrance, components.as_map(fitting.WIDE)))
+        for candidate in self.found:
+            candidate.coordinates.rare.append(Rare(np.zeros(len(left_out)), left_out))
+        return components, fit * any(map(_holds_its_tails, self.found))
 
     def _climbed(self, screening: modes.Screening) -> list[Peak]:
         """Until the climbs end, a term that the values do not show may hold as much as all the rest."""
@@ -122,7 +143,7 @@ class Peaks(Finder):
         if terms is None:
             return []
         if terms.hidden:
-            self._note(Rare(np.zeros(1), _typical(problem, screening)[None]))
+            self._note(Rare(np.zeros(1), screening.sizes(problem).max(0)[None]))
         peaks = modes.find_peaks(problem, screening, terms)
         self._note(_hidden(problem, peaks, screening))
         self.race.findings += [_describe(peaks)] if peaks else []
@@ -134,7 +155,7 @@ class Peaks(Finder):
         self.noted = hidden
         return hidden
 
-    def _add(self, maps: tuple[Map, ...], smooth: bool = False) -> None:
+    def _add(self, maps: tuple[Map, ...], smooth: bool = False) -> Candidate:
         candidate = Candidate(self.problem, Coordinates(maps, smooth))
         m = look_size(self.allowance / 16) + (self.problem.sampler(maps).cost > 4)
         moments = candidate.look(m)
@@ -143,6 +164,7 @@ class Peaks(Finder):
         candidate.record(m, moments)
         candidate.coordinates.rare.append(far_mass(self.problem, candidate, self.allowance // 32))
         self.found.append(candidate)
+        return candidate
 
     def _without_leaks(self) -> list[Candidate]:
         """Drop the maps that lose tails, if one that holds them is nearly as precise."""
@@ -167,15 +189,6 @@ def _holds_its_tails(candidate: Candidate) -> bool:
     return candidate.coordinates.credit > 0 and bool(np.all(_GROWTH * beyond <= _spread(candidate)))
 
 
-def _typical(problem: Problem, screening: modes.Screening) -> np.ndarray:
-    """The largest size of each entry in the screening, in the problem's units."""
-    with np.errstate(all="ignore"):
-        return np.exp(
-            np.nanmax(screening.logs, 0, initial=-np.inf)
-            - (flatten(problem.units.shifts) if problem.units.shifts else 0)
-        )
-
-
 def _hidden(problem: Problem, peaks: list[Peak], screening: modes.Screening) -> Rare:
     """Each peak's mass is its volume times its height.
 
@@ -191,7 +204,7 @@ def _hidden(problem: Problem, peaks: list[Peak], screening: modes.Screening) -> 
     with np.errstate(all="ignore"):
         top, *sides = problem.entries(problem.sampler().at(z.T)).reshape(len(peaks), 3, -1).swapaxes(0, 1)
         heights = np.where(
-            narrow, abs(top - sum(sides) / 2), np.maximum(abs(top) - 10 * _typical(problem, screening), 0)
+            narrow, abs(top - sum(sides) / 2), np.maximum(abs(top) - 10 * screening.sizes(problem).max(0), 0)
         )
         volumes = np.exp(np.minimum([peak.log_volume for peak in peaks], 0))
         return Rare(volumes / _HITS, np.nan_to_num(heights * volumes[:, None], posinf=1e100))

@@ -26,6 +26,8 @@ _AXIS_SHARE = 0.03
 _FITTED = 4.0
 # A fit below this is moved to the moments of its sample.
 _GOOD_FIT = 0.95
+# Components are made wider by this over the root of the dimension, which costs the same variance in any.
+WIDE = 0.7
 # The least share that a background is taken to have, and so the most that a mixture's weights can be.
 _LEAST_BACKGROUND = 0.01
 
@@ -62,10 +64,14 @@ class Components(NamedTuple):
         logs = self.log_densities(z) + np.log(self.shares)[:, None]
         return np.exp(logs - logsumexp(logs, 0))
 
-    def as_map(self, width: float) -> Mixture:
+    def widened(self, widening: float) -> "Components":
+        width = 1 + widening / self.means.shape[1] ** 0.5
+        return self._replace(factors=np.concatenate([self.factors[:1], width * self.factors[1:]]))
+
+    def as_map(self, widening: float) -> Mixture:
         shares = np.maximum(self.shares[1:], 0.02 * self.shares[1:].mean())
         boost = max(1, (1 - self.shares[0]) / max(self.shares[0], _LEAST_BACKGROUND))
-        return Mixture.of(self.means[1:], width * self.factors[1:], shares, boost)
+        return Mixture.of(self.means[1:], self.widened(widening).factors[1:], shares, boost)
 
 
 def _normals(problem: Problem) -> np.ndarray:
@@ -79,10 +85,9 @@ def _weighted(problem: Problem, z: np.ndarray, log_weights: np.ndarray, gaps: np
     return Sample(z, combined(problem.log_sizes(z, gaps), log_weights) + log_weights)
 
 
-def draw(problem: Problem, components: Components, width: float) -> Sample:
+def draw(problem: Problem, components: Components, widening: float) -> Sample:
     """Equally from all components, so widened."""
-    count, normals = len(components.shares), _normals(problem)
-    wide = components._replace(factors=np.concatenate([components.factors[:1], width * components.factors[1:]]))
+    count, normals, wide = len(components.shares), _normals(problem), components.widened(widening)
     parts = zip(np.array_split(normals, count), wide.means, wide.factors, strict=True)
     z = np.concatenate([mean + part @ factor.T for part, mean, factor in parts])
     return _weighted(problem, z, np.log(count) - logsumexp(wide.log_densities(z), 0))
@@ -102,7 +107,7 @@ def on_peaks(problem: Problem, peaks: list[Peak]) -> tuple[Components, Sample, f
 
 
 def _measured(problem: Problem, components: Components) -> tuple[Components, Sample, float]:
-    sample = draw(problem, components, 1 + 0.7 / problem.dim**0.5)
+    sample = draw(problem, components, WIDE)
     if sample.share == 0:
         return components, sample, 1.0
     weights = np.exp(sample.log_weights - logsumexp(sample.log_weights))
@@ -123,7 +128,7 @@ def refine(problem: Problem, components: Components, count: int) -> Components:
     """Population Monte Carlo: ``count`` components, moved by expectation-maximisation on fresh samples."""
     components = _split(components, count, problem.random)
     for step in range(12):
-        sample = draw(problem, components, 1 + (2 if step < 8 else 1) / problem.dim**0.5 / 2)
+        sample = draw(problem, components, 1.0 if step < 8 else 0.5)
         if sample.share > 0:
             weights = sample.tempered()
             for _ in range(3):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, ndtr, ndtri
 
+from ...._base.arrays import flatten
 from ...._engine.integrand import Integrand, halves
 from ...._engine.pullback import in_coordinates
 from ...._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit
@@ -36,6 +37,11 @@ class Screening(NamedTuple):
     @property
     def total(self) -> np.ndarray:
         return combined(self.logs)
+
+    def sizes(self, problem: Problem) -> np.ndarray:
+        """|f| in the problem's units, and zero where it is NaN."""
+        with np.errstate(all="ignore"):
+            return np.fmax(np.exp(self.logs - (flatten(problem.units.shifts) if problem.units.shifts else 0)), 0)
 
 
 def thorough(problem: Problem) -> float:
