@@ -161,7 +161,7 @@ def test_an_interrupt_shows_the_best_result_and_goes_through(monkeypatch, capsys
     run = Runs._run
     monkeypatch.setattr(Runs, "_run", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
-        cn.quad(kink, 2, key=key, rtol=1e-12)
+        cn.quad(kink, 7, key=key, rtol=1e-12)
     assert "0.333" in capsys.readouterr().err
     assert abs(caught.value.result.value - 1 / 3) < 1e-4
 
