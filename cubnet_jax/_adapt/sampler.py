@@ -27,7 +27,7 @@ from .._nets.decode import to_unit, to_words
 from .._nets.net import DigitalNet, make_net, with_strings
 from .._nets.nodes import AnyNodes
 from .._nets.table import NodeTable, node_table
-from .._tracing import evaluate, lean_jit
+from .._tracing import evaluate, lean_jit, operations, search_jit
 from .batches import in_batches
 from .budget import Budget, power_of_two
 
@@ -36,8 +36,11 @@ MAX_P, _SETS, _HEAVY = 10, 16, 24
 # Evaluations in a block, which is padded and counted in full. The small one keeps that waste small, and the large one
 # hides the cost of a call. A map with several points takes long to compile, so it has one size for most of its work.
 _SMALL, _FANNED, _LARGE, _ACCELERATOR_LARGE = 2**4, 2**10, 2**12, 2**15
-# A large block is compiled once it would replace so many small ones.
+# A large block is compiled once it would replace so many of the smallest at a time.
 _CALLS = 256
+# For a cheap f the small block is not optimised. It loses as much time as optimising takes within so many operations,
+# or the second number under a map that follows edges. The maps add about the third to each evaluation.
+_SLOW_WORK, _SLOW_EDGE_WORK, _MAP_OPERATIONS = 2**27, 2**30, 256
 _BLOCK_ENTRIES, _ROW = 2**21, 2**6
 
 # From points (dim, n), which it may move, to the leaves there.
@@ -62,12 +65,16 @@ class Sampler:
         # Points in a multiple of this waste nothing.
         self.multiple = 1 if budget.repeats_are_free else self.small
         self._on_device, self._has_large = jax.device_put((base, maps)), False
+        work = _SLOW_EDGE_WORK if any(one.follows_edges for one in maps) else _SLOW_WORK
+        self._slow_points = work / (operations(base.traced) + _MAP_OPERATIONS) / self.cost
         self._values = _on_cpu if self.cpu else _on_accelerator
+        self._small_values = _briefly_on_cpu if self.cpu and self.small < self.large else self._values
 
     def at(self, x: np.ndarray) -> list[np.ndarray]:
         """The leaves, of shape (..., n), at loose points of shape (dim, n)."""
         count, free = x.shape[1], self.budget.repeats_are_free
-        self._has_large |= count > self.small * (1 if free else _CALLS - 1)
+        self._has_large |= count > self.small if free else self._repays_large(count)
+        self._slow_points -= count
         whole, rest = divmod(count, self.large) if self._has_large else (0, count)
         if self._has_large and rest > self.small and (free or self._hardly_matters(count, self.large - rest)):
             whole, rest = whole + 1, 0
@@ -76,8 +83,14 @@ class Sampler:
         x = np.pad(x.astype(self.base.dtype), ((0, 0), (0, sum(sizes) - count)), mode="edge")
         ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
         cut = [(x[:, a:b].reshape(len(x), -1, min(b - a, _ROW)),) for a, b in ends]
-        parts = [one for own in (cut[:whole], cut[whole:]) for one in in_batches(self._values, self._on_device, own)]
+        parts = in_batches(self._values, self._on_device, cut[:whole])
+        parts += in_batches(self._small_values, self._on_device, cut[whole:])
         return [np.concatenate(leaf, -1)[..., :count] for leaf in zip(*parts, strict=True)]
+
+    def _repays_large(self, count: int) -> bool:
+        if not self.cpu:
+            return count > self.small * (_CALLS - 1)
+        return count > self._slow_points or (self.cost == 1 and count > self.small * (_CALLS - 1))
 
     def _hardly_matters(self, count: int, padding: int) -> bool:
         return 64 * self.cost * padding <= min(self.budget.spent, self.budget.left - self.cost * count)
@@ -92,7 +105,7 @@ class Sampler:
         columns, shift = map(np.asarray, to_words(nets, nodes is not None, self.base.dtype))
         count, points = len(shift), 2 ** columns.shape[-1]
         table = None if nodes is None else node_table(nodes, self.base.dim, self.base.dtype, self.gaussian)
-        if through or self.budget.repeats_are_free or points < self.large or count * points < _CALLS * self.small:
+        if through or self.budget.repeats_are_free or points < self.large or not self._repays_large(count * points):
             unit = min(points, power_of_two(_BLOCK_ENTRIES // self.base.width))
             batches = self._from_host(columns, shift, table, unit, through or self.at)
         else:
@@ -178,3 +191,4 @@ def _values(cpu: bool, base: Integrand, maps: tuple[Map, ...], x: Array) -> list
 
 
 _on_cpu, _on_accelerator = rotation_apart(lean_jit()(partial(_values, True))), jax.jit(partial(_values, False))
+_briefly_on_cpu = rotation_apart(search_jit()(partial(_values, True)))

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base import checks
 from .._base.pytree import Pytree
 from .._base.smooth import smooth
 from .._measures.chart import Chart, MeasureLike, Placed, chart
@@ -81,10 +83,15 @@ class Integrand(Pytree):
 
     def derived(self, function: Callable[["Integrand", Any, Array], list[Array]], data: Any, **traits: Any) -> Any:
         """The integrand ``point -> function(self, data, point)``, with some traits changed."""
-        traced = capture(
-            lambda inputs, point: function(inputs[0], inputs[1], point), (self, data), self.dim, self.dtype
-        )
+        # JAX remembers the trace of a function that it has seen. Until inputs are traced, keys leave out the rules.
+        unpacked = _unpacked(function) if checks.is_traced((self, data)) else _unpacked.__wrapped__(function)
+        traced = capture(unpacked, (self, data), self.dim, self.dtype, self.traced)
         return self._replace(traced=traced, traits=self.traits._replace(**traits))
+
+
+@lru_cache(maxsize=8)
+def _unpacked(function: Callable[[Integrand, Any, Array], list[Array]]) -> Callable[[Any, Array], list[Array]]:
+    return lambda inputs, point: function(inputs[0], inputs[1], point)
 
 
 def trace(

@@ -57,33 +57,32 @@ def _switches(integrand: Integrand) -> Switches:
 
 
 def _pulled_back(integrand: Integrand, one: Map) -> Integrand:
-    scaled, doubts = integrand.traits.scaled, []
-    reach = integrand.traits.reach if one.reweights else math.inf
-
-    def at_point(inner: Integrand, prepared: Map, point: Array) -> list[Array]:
-        points, weights, log_weights, doubt = prepared.place(point, _switches(inner))
-
-        def term(x: Array, weight: Any, log_weight: Any) -> list[Array]:
-            leaves, share = weighed(inner(x), scaled, weight, log_weight), doubt
-            if reach < math.inf:
-                share = _cut_off(x, reach) + (0 if doubt is None else doubt)
-            if share is None:
-                return leaves
-            doubts.append(True)
-            values, logs = halves(leaves) if scaled else (leaves, [])
-            count = len(inner.outputs)
-            own = [y * share.astype(y.dtype) for y in values[:count]]
-            if inner.traits.doubts:
-                own = [y + earlier for y, earlier in zip(own, values[count:], strict=True)]
-            return [*values[:count], *own, *logs[:count], *logs[:count]]
-
-        if len(points) == 1:
-            return term(*jax.tree.map(lambda leaf: leaf[0], (points, weights, log_weights)))
-        return _added(jax.vmap(term)(points, weights, log_weights), scaled)
-
     prepared = one.prepare(_switches(integrand), integrand.dim, integrand.dtype)
-    result = integrand.derived(at_point, prepared, gaussian=one.gaussian, weighted=True, reach=math.inf)
-    return result._replace(traits=result.traits._replace(doubts=result.traits.doubts or bool(doubts)))
+    result = integrand.derived(_under_map, prepared, gaussian=one.gaussian, weighted=True, reach=math.inf)
+    doubts = integrand.traits.doubts or len(result.traced.outputs) > len(integrand.traced.outputs)
+    return result._replace(traits=result.traits._replace(doubts=doubts))
+
+
+def _under_map(inner: Integrand, prepared: Map, point: Array) -> list[Array]:
+    scaled, reach = inner.traits.scaled, inner.traits.reach if prepared.reweights else math.inf
+    points, weights, log_weights, doubt = prepared.place(point, _switches(inner))
+
+    def term(x: Array, weight: Any, log_weight: Any) -> list[Array]:
+        leaves, share = weighed(inner(x), scaled, weight, log_weight), doubt
+        if reach < math.inf:
+            share = _cut_off(x, reach) + (0 if doubt is None else doubt)
+        if share is None:
+            return leaves
+        values, logs = halves(leaves) if scaled else (leaves, [])
+        count = len(inner.outputs)
+        own = [y * share.astype(y.dtype) for y in values[:count]]
+        if inner.traits.doubts:
+            own = [y + earlier for y, earlier in zip(own, values[count:], strict=True)]
+        return [*values[:count], *own, *logs[:count], *logs[:count]]
+
+    if len(points) == 1:
+        return term(*jax.tree.map(lambda leaf: leaf[0], (points, weights, log_weights)))
+    return _added(jax.vmap(term)(points, weights, log_weights), scaled)
 
 
 @smooth

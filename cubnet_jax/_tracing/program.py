@@ -7,6 +7,7 @@ be hashable.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import jax
@@ -39,6 +40,14 @@ class Program:
     singular: bool = field(compare=False)  # it may be rough where a smooth primitive is singular
     probed: bool = field(default=False, compare=False)  # whether those places count among its switches
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Every cache on the way asks for it, and the key is as long as the jaxpr."""
+        return hash(self.key)
+
 
 class Traced(Pytree):
     """A function from a point x, shape (dim,), to a list of arrays. Its leaves are all other arrays it reads."""
@@ -70,8 +79,13 @@ class Traced(Pytree):
         return self.program.jaxpr.invars[-1].aval
 
 
-def capture(function: Callable[[Any, Array], list[Array]], values: Any, dim: int, dtype: np.dtype) -> Traced:
-    """Trace ``function(values, x)`` once. The leaves of ``values`` become the last inputs."""
+def capture(
+    function: Callable[[Any, Array], list[Array]], values: Any, dim: int, dtype: np.dtype, around: Traced | None = None
+) -> Traced:
+    """Trace ``function(values, x)`` once. The leaves of ``values`` become the last inputs.
+
+    A function of the library's ``around`` another has no derivative rules that the other's key does not tell apart.
+    """
     jaxpr, consts = opened(jax.make_jaxpr(function)(values, jax.ShapeDtypeStruct((dim,), dtype)))
     jaxpr, inputs = _without_constants(jaxpr), [*consts, *jax.tree.leaves(values)]
     _check_indices(jaxpr)
@@ -79,8 +93,9 @@ def capture(function: Callable[[Any, Array], list[Array]], values: Any, dim: int
     jumping = tuple(bool(marks & JUMPS) for marks in flow.outputs)
     # A traced input may be differentiated, now or after an enclosing jit has been traced.
     active = _traced_floats(inputs)
+    rules = () if not active else describe_rules(jaxpr, active) if around is None else around.program
     program = Program(
-        key=(fingerprint(jaxpr), flow, describe_rules(jaxpr, active) if active else ()),
+        key=(fingerprint(jaxpr), flow, rules),
         jaxpr=jaxpr,
         width=flow.width,
         may_jump=any(jumping),

@@ -38,7 +38,7 @@ def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
     """The output leaves at every point of the block ``x``; ``fused`` selects the CPU's way."""
     # A value wrongly given point axes would turn a cond on it into a select, whose idle branch can spoil a derivative.
     if not (traced.program.separable and _understood(traced.program.jaxpr)):
-        return _over_points(traced, [True], True)(x)
+        return _over_points(traced, [True], True, fused and _has_loop(traced.program.jaxpr.eqns))(x)
     marks = [False] * len(traced.inputs) + [True]
     return _interpret(traced.program.jaxpr, [*traced.inputs, x], marks, x.shape[1:], fused)
 
@@ -56,10 +56,25 @@ def _understood(jaxpr: core.Jaxpr) -> bool:
     return arrays and not jaxpr.effects
 
 
-def _over_points(function: Callable[..., Any], inputs: Sequence[bool], outputs: Any) -> Callable[..., Any]:
-    """vmap twice, over the last two axes of the inputs and outputs that are marked."""
+def _has_loop(eqns: Sequence[core.JaxprEqn]) -> bool:
+    return any(inner.primitive.name in ("scan", "while") for eqn in eqns for inner in nested_equations(eqn))
+
+
+def _over_points(function: Callable[..., Any], inputs: Sequence[bool], outputs: Any, flat: bool) -> Callable[..., Any]:
+    """vmap over the last two axes of the inputs and outputs that are marked.
+
+    Made ``flat`` they take one vmap, which is traced and compiled sooner, but is not fused with what comes before.
+    """
     in_axes, out_axes = jax.tree.map(lambda marked: -1 if marked else None, (tuple(inputs), outputs))
-    return jax.vmap(jax.vmap(function, in_axes, out_axes), in_axes, out_axes)
+    once = jax.vmap(function, in_axes, out_axes)
+
+    def on_flat(*args: Any) -> list[Array]:
+        block = args[list(inputs).index(True)].shape[-2:]
+        results = once(*(lax.collapse(x, x.ndim - 2) if mark else x for x, mark in zip(args, inputs, strict=True)))
+        marks = [True] * len(results) if outputs is True else outputs
+        return [y.reshape(*y.shape[:-1], *block) if mark else y for y, mark in zip(results, marks, strict=True)]
+
+    return on_flat if flat else jax.vmap(once, in_axes, out_axes)
 
 
 def _interpret(
@@ -92,7 +107,9 @@ def _interpret(
         return value if varies(var) else jnp.broadcast_to(value[..., None, None], value.shape + block)
 
     def is_special(item: tuple[int, core.JaxprEqn]) -> bool:
-        return any(map(varies, item[1].invars)) and _holds_reduction(item[1], cpu)
+        eqn = item[1]
+        picks = cpu and _picks_entries(eqn) and not varies(eqn.invars[1])
+        return any(map(varies, eqn.invars)) and (picks or _holds_reduction(eqn, cpu))
 
     for special, group in itertools.groupby(enumerate(jaxpr.eqns), is_special):
         positions, eqns = zip(*group, strict=True)
@@ -103,7 +120,8 @@ def _interpret(
             part = core.Jaxpr([], needs, gives, eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
             function: Callable[..., Any] = partial(jax.core.eval_jaxpr, part, [])
             if any(map(varies, needs)):
-                function = _over_points(function, list(map(varies, needs)), list(map(varies, gives)))
+                marked_in, marked_out = list(map(varies, needs)), list(map(varies, gives))
+                function = _over_points(function, marked_in, marked_out, cpu and _has_loop(eqns))
             values.update(zip(gives, function(*map(read, needs)), strict=True))
             continue
         for eqn in eqns:
@@ -111,6 +129,8 @@ def _interpret(
                 inner, consts = opened(eqn.params["jaxpr"])
                 marked = [False] * len(consts) + list(map(varies, eqn.invars))
                 results = _interpret(inner, [*consts, *map(read, eqn.invars)], marked, block, cpu)
+            elif eqn.primitive.name == "gather":
+                results = [_picked(read(eqn.invars[0]), read(eqn.invars[1]), eqn.params)]
             elif not cpu:
                 results = [lax.mul(*map(spread, eqn.invars)).sum(0)]
             elif eqn.primitive.name in _RUNNING:
@@ -143,6 +163,20 @@ def _holds_reduction(eqn: Any, cpu: bool) -> bool:
     result = eqn.outvars[0].aval
     vectors = all(v.aval.ndim == 1 and v.aval.size > 1 and v.aval.dtype == result.dtype for v in eqn.invars)
     return vectors and result.shape == () and result.dtype in (np.float32, np.float64)
+
+
+def _picks_entries(eqn: Any) -> bool:
+    """Whether an equation takes entries of a vector by a vector of indices."""
+    if eqn.primitive.name != "gather" or (eqn.invars[0].aval.ndim, eqn.invars[1].aval.ndim) != (1, 2):
+        return False
+    return eqn.params["dimension_numbers"] == lax.GatherDimensionNumbers((), (0,), (0,))
+
+
+def _picked(block: Array, indices: Array, params: dict[str, Any]) -> Array:
+    """Whole rows of points. ``vmap`` would put the points first, and pick one number at a time."""
+    numbers = lax.GatherDimensionNumbers((1, 2), (0,), (0,))
+    params = params | {"dimension_numbers": numbers, "slice_sizes": (1, *block.shape[1:])}
+    return lax.gather(block, indices, **params)
 
 
 def _running(terms: Array, operation: Callable[[Array, Array], Array], unit: float, axis: int, reverse: bool) -> Array:

@@ -11,6 +11,7 @@ import cubnet_jax as cn
 from cubnet_jax import IntegrationWarning
 from cubnet_jax._engine.edges.jumps import jump_evaluations, largest_jumps
 from cubnet_jax._engine.edges.motion import watch
+from cubnet_jax._engine.edges.surfaces import walk
 from cubnet_jax._maps.cut import Cut
 from cubnet_jax._maps.split import Split
 from cubnet_jax._tracing import capture
@@ -167,3 +168,33 @@ def test_a_split_warns_of_an_argument_that_would_tilt_its_edge(key):
     rule = cn.Rule(cn.sobol(2, 8))._replace(maps=(Split([0, -1], 1),))
     with pytest.warns(IntegrationWarning, match="jump"):
         jax.grad(lambda tilt: cn.integrate(f, rule, key=key, args=(tilt,)).value)(0.0)
+
+
+def test_walkers_step_past_points_where_the_slope_is_nan(key):
+    @jax.custom_jvp
+    def flawed(z):
+        return z
+
+    @flawed.defjvp
+    def _(primals, tangents):
+        flaw = lax.bitcast_convert_type(primals[0][0], np.int64) % 11 == 0
+        return primals[0], jnp.where(flaw, jnp.nan, 1.0) * tangents[0]
+
+    # The edge is several strides away, so that a third of the walkers meet such a point.
+    landing = walk(traced(lambda z: flawed(z).sum() > 17, 2), True, np.zeros(64, np.int32), key)
+    np.testing.assert_allclose(landing.z.sum(1), 17, rtol=1e-12)
+
+
+def test_the_search_for_jumps_is_compiled_once_for_all_sizes(key, compilations):
+    def error(m):
+        rule = cn.Rule(cn.sobol(2, m))
+        return cn.integrate(lambda x: jnp.where(x[0] < 1e-4, 3.0, 0.0), rule, key=key, replicates=4).error
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IntegrationWarning)
+        first = error(4)
+        compilations.clear()
+        second = error(5)
+    assert len(compilations) == 1
+    np.testing.assert_allclose([first, second], -3 * np.log(0.05) / np.array([64, 128]))
+    np.testing.assert_allclose(jax.jit(lambda: error(4))(), first)

@@ -6,6 +6,7 @@ from jax import lax
 from jax.scipy import stats
 
 import cubnet_jax as cn
+from cubnet_jax._maps.rotation import Rotation
 from cubnet_jax._tracing import capture, evaluate, fingerprint
 from cubnet_jax._tracing.program import for_derivatives
 
@@ -58,6 +59,16 @@ def test_a_rule_is_seen_when_differentiation_follows_the_trace(make):
 def test_rules_for_x_are_part_of_the_key(make):
     first, again, other = (for_derivatives(traced(make(slope))).program for slope in (2.0, 2.0, 3.0))
     assert first == again != other
+
+
+def test_a_rule_is_seen_through_a_map(key):
+    rule = cn.Rule(NET)._replace(maps=(Rotation.onto(np.eye(NET.dim, 1)),))
+    for slope in (2.0, 3.0):
+
+        def value(a, slope=slope):
+            return cn.integrate(lambda x: with_slope(slope)(a + x[0]), rule, key=key, measure=cn.Normal()).value
+
+        assert jax.grad(jax.jit(value))(1.0) == pytest.approx(slope)
 
 
 def callback(x, a):

@@ -26,3 +26,16 @@ def test_running_sums_and_extremes():
     net = cn.sobol(6, 4)
     for found, values in zip(cn.average(f, net), jax.vmap(f)(cn.points(net)), strict=True):
         np.testing.assert_allclose(found, np.mean(values, 0), atol=1e-15)
+
+
+def test_picked_entries_and_a_loop_with_their_derivatives():
+    def f(x, a):
+        picked = (a * x)[np.array([2, 0, 2, 1])] + x.at[np.array([0, 7, 1, -1])].get(mode="fill", fill_value=3.0)
+        own = x[(3 * x[:2]).astype(int)]
+        return picked * own.sum() + jax.lax.fori_loop(0, 3, lambda _, y: jnp.sin(a * y), x[0])
+
+    net = cn.sobol(3, 4)
+    for transform in (lambda g: g, jax.jacrev):
+        found = transform(lambda a: cn.average(f, net, args=(a,)))(1.5)
+        expected = transform(lambda a: jax.vmap(f, (0, None))(cn.points(net), a).mean(0))(1.5)
+        np.testing.assert_allclose(found, expected, rtol=1e-14)

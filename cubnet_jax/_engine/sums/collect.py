@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from ..._base import bits, checks, random
+from ..._base.keys import from_data
 from ..._nets.net import DigitalNet, strings, with_strings
 from ..._nets.nodes import AnyNodes
 from ..._nets.sobol import MAX_DIM, sobol
@@ -63,6 +64,19 @@ class _Drawn(NamedTuple):
 
 
 def collect(base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Plan, mesh: Mesh | None) -> Evidence:
+    """Where all is known, the search for jumps is a program apart: it compiles sooner, and serves every size."""
+    data = jax.random.key_data(key)
+    if not work.jumps or mesh is not None or checks.is_traced((base, rule, data)):
+        return _drawn_and_collected(base, rule, key, work, plan, mesh)
+    evidence = _drawn_and_collected(base, rule, key, work._replace(jumps=0), plan, None)
+    shifts = [np.asarray(one.shift).max(-1) for one in evidence.moments if one.shift is not None]
+    last = from_data(random.split(np.asarray(data), work.replicates + 1)[-1])
+    return evidence._replace(jumps=jump_heights(base, rule.maps, shifts, last))
+
+
+def _drawn_and_collected(
+    base: Integrand, rule: Rule, key: Array, work: Work, plan: blocks.Plan, mesh: Mesh | None
+) -> Evidence:
     """A known key is drawn from in NumPy, which spares a first call half of its kernels."""
     rows = min(
         max(rule.net.rows, work.plain or 0),
