@@ -42,7 +42,7 @@ class Coordinates:
     magnitude: tuple[int, np.ndarray | float] = (0, 0.0)
     aimed: bool = False  # whether they were fitted to a rare event, and so see as much of it as lines across its edge
     pole: bool = False  # whether f is unbounded, and they leave that at their faces
-    final: bool = False  # whether they suit one net only, so that nothing can be built on them
+    final: bool = False  # whether they are made for one net, so that nothing is to be built on them
 
     @property
     def follows_edges(self) -> bool:

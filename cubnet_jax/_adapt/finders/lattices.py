@@ -40,7 +40,7 @@ class Lattices(Finder):
         m = race.baseline.size(race.target) - _BELOW
         if problem.dim > _MOST_DIM or not _LEAST_M <= m <= MAX_M - _BELOW:
             return
-        smooth = [one for one in race.promising() if (problem.traits.smooth or one.follows_edges) and not one.aimed]
+        smooth = [one for one in race.promising() if problem.traits.smooth or one.follows_edges]
         poles = [one.coordinates for one in race.candidates if one.coordinates.pole]
         for base in dict.fromkeys([*self.known, *poles, *smooth[:1]]):
             if used_m(m, total_cost(base.maps)) >= _PER_AXIS * (problem.dim - _shifts(base)):

@@ -60,6 +60,8 @@ class Nets(Finder):
             and (race.target.m is not None or 4 * price <= race.target.evaluations)
         )
         menu = Menu(self.problem.dim, safe, score, lambda maps: self._lines(coordinates, maps).shapes(race.scales()))
+        # Gradients do not show the ripples of a fitted map. A design ignores them, and falls behind only at full size.
+        rippled = race.target.m is None and not coordinates.smooth and any(one.reweights for one in coordinates.maps)
         for recipe in self._recipes(coordinates, menu):
             self.searched[coordinates], ours = race.m, list(itertools.chain(*tried.values()))
             ratios = race.ratios()
@@ -69,8 +71,8 @@ class Nets(Finder):
                 and min(map(ratios.__getitem__, ours)) > _HOPELESS * min(ratios.values())
             ):
                 return
-            too_large = recipe.model is not None and race.baseline.size(race.target) > MAX_M
-            if recipe.identity not in tried and not too_large:
+            unfit = recipe.model is not None and (rippled or race.baseline.size(race.target) > MAX_M)
+            if recipe.identity not in tried and not unfit:
                 own = tried[recipe.identity] = []
                 for candidate in (
                     self._on_nodes(coordinates, recipe, ours)

@@ -123,7 +123,7 @@ class RareEvents(Finder):
         return self._tried((frame, blend), [population.uncovered(clusters.log_ratios(clusters.components(blend), z))])
 
     def _tried(self, maps: tuple[Map, ...], rare: list[Rare]) -> Candidate:
-        candidate = Candidate(self.problem, Coordinates(maps, False, rare, aimed=True))
+        candidate = Candidate(self.problem, Coordinates(maps, False, rare, aimed=True, final=True))
         candidate.rate = _RAY_RATE if candidate.coordinates.follows_edges else _POINT_RATE
         m = max(look_size(min(self.budget.left / 2, _MOST / 8)), 5)
         candidate.record(m, candidate.look(m))
