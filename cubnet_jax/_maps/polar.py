@@ -29,17 +29,18 @@ class Polar(Map):
 
     _leaves = ("centre",)
 
-    centre: Any  # (dim,)
+    centre: Any  # (rank,): coordinates beyond these stay as they are
 
     def magnification(self) -> Any:
         return 8 + 2 * len(self.centre) + (self.centre**2).sum()
 
     def place(self, point: Array, switches: Switches) -> Spread:
-        z, log_weight = _placed(jnp.asarray(self.centre, point.dtype), point)
-        return Spread(z[None], None, log_weight[None])
+        rank = len(self.centre)
+        z, log_weight = _placed(jnp.asarray(self.centre, point.dtype), point[:rank])
+        return Spread(jnp.concatenate([z, point[rank:]])[None], None, log_weight[None])
 
     def scores(self, z: np.ndarray) -> np.ndarray:
-        """The inverse of `place`, for points (n, dim) on the host."""
+        """The inverse of `place`, for points (n, rank) on the host."""
         z, dim = z - self.centre, z.shape[1]
         squares, k = np.cumsum(z[:, ::-1] ** 2, 1)[:, ::-1], np.arange(dim - 1, 1, -1)
         lower, upper = (tail(dim / 2, squares[:, 0] / 2) for tail in (special.gammainc, special.gammaincc))
@@ -49,12 +50,12 @@ class Polar(Map):
         return np.column_stack([radius, -np.sign(z[:, :-2]) * special.ndtri(caps), turn]).clip(-END, END)
 
     def along(self, z: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Shape (n, scores, dim): on the rays through the points z, where coordinate 0 has these scores."""
+        """Shape (n, scores, rank): on the rays through the points z, where coordinate 0 has these scores."""
         rays, radii = z - self.centre, np.sqrt(_squared_radii(z.shape[1], scores))
         return self.centre + radii[:, None] * (rays / np.linalg.norm(rays, axis=1, keepdims=True))[:, None]
 
     def is_valid(self, dim: int) -> bool:
-        return dim > 1 and self.centre.shape == (dim,) and bool(np.all(abs(self.centre) < 40))
+        return self.centre.ndim == 1 and 1 < len(self.centre) <= dim and bool(np.all(abs(self.centre) < 40))
 
     def describe(self) -> str:
         return "polar coordinates"

@@ -22,33 +22,36 @@ _FLAT, _VARYING, _BOTH = (8, 1, 0), (9, 16, 0), (10, 24, 24)
 
 
 class Pencil(NamedTuple):
-    """In the coordinates of ``frame``: the rays of ``polar``, or without it the lines along the first axis."""
+    """In the first ``rank`` coordinates of ``frame``: rays from a ``centre``, or else lines along the first axis."""
 
     frame: Rotation
-    polar: Polar | None = None
+    rank: int
+    centre: np.ndarray | None = None
 
-    @classmethod
-    def about(cls, frame: Rotation, centre: np.ndarray) -> "Pencil":
-        return cls(frame, Polar._build(centre=frame.rotated(centre)))
+    @property
+    def polar(self) -> Polar | None:
+        return None if self.centre is None else Polar._build(centre=self._rotated(self.centre))
 
     @property
     def maps(self) -> tuple[Map, ...]:
-        return (self.frame,) if self.polar is None else (self.frame, self.polar)
+        return tuple(filter(None, (self.frame, self.polar)))
 
     def scores(self, z: np.ndarray) -> np.ndarray:
         """The coordinates that its maps take to the points z."""
-        w = self.frame.rotated(z)
-        return w if self.polar is None else self.polar.scores(w)
+        return self._rotated(z) if self.polar is None else self.polar.scores(self._rotated(z))
 
     def log_weights(self, z: np.ndarray) -> np.ndarray:
-        centre = np.zeros(z.shape[1]) if self.polar is None else self.polar.centre
-        return -(self.frame.rotated(z) - centre / 2) @ centre
+        centre = np.zeros(self.rank) if self.centre is None else self._rotated(self.centre)
+        return -(self._rotated(z) - centre / 2) @ centre
 
     def along(self, z: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Shape (n, t, dim): on the lines through the points z, where coordinate 0 is t."""
-        w, dim = self.frame.rotated(z), z.shape[1]
-        moved = np.where(np.arange(dim) == 0, t[:, None], w[:, None]) if self.polar is None else self.polar.along(w, t)
-        return moved @ self.frame.rotated(np.eye(dim)).T
+        w, first = self._rotated(z), np.arange(self.rank) == 0
+        moved = np.where(first, t[:, None], w[:, None]) if self.polar is None else self.polar.along(w, t)
+        return z[:, None] + (moved - w[:, None]) @ self._rotated(np.eye(z.shape[1])).T
+
+    def _rotated(self, z: np.ndarray) -> np.ndarray:
+        return self.frame.rotated(z)[..., : self.rank]
 
 
 def crossing(level: Level, pencil: Pencil, z: np.ndarray, closed: bool = False) -> Crossing | None:

@@ -43,7 +43,7 @@ class ClosedEdges(Finder):
         for region in z[event], z[~event]:
             if len(region) < _LEAST_INSIDE or np.cov(region.T).trace() > _CONFINED * problem.dim:
                 continue
-            pencil = aiming.Pencil.about(Rotation.onto(np.eye(problem.dim, 1)), _median(region))
+            pencil = aiming.Pencil(Rotation.onto(np.eye(problem.dim, 1)), problem.dim, _median(region))
             if (crossing := aiming.crossing(level, pencil, region, closed=True)) is None:
                 continue
             self.race.findings.append("f jumps at a closed edge")

@@ -112,7 +112,7 @@ def blended(clusters: list[Cluster], fixed: int = 0) -> Blend:
     for one in clusters:
         wide = np.maximum(1.2 * one.widths, np.minimum(_WIDENING * one.widths, 1))
         parts.append(one._replace(share=(1 - _WIDE_SHARE) * one.share, widths=1.05 * one.widths))
-        parts.append(one._replace(share=_WIDE_SHARE * one.share, widths=wide, scale=1.03 * one.scale))
+        parts.append(one._replace(share=_WIDE_SHARE * one.share, widths=wide, scale=one.scale))
     parts.append(Cluster(np.zeros(rank), np.eye(rank), np.ones(rank), 1.0, 0.0))
     means, axes, widths, scales, shares = map(np.array, zip(*parts, strict=True))
     slots = np.append(np.ones(len(parts) - 1, np.int32), np.int32(_DEFENSIVE))

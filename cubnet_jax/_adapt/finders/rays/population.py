@@ -56,10 +56,10 @@ def hits_at(problem: Problem, z: np.ndarray) -> np.ndarray:
     return sizes_at(problem, z).max(1, initial=0) > 0
 
 
-def populate(problem: Problem, start: Blend, basis: np.ndarray, count: int) -> Population | None:
+def populate(problem: Problem, start: Blend, basis: np.ndarray, rank: int, count: int) -> Population | None:
     """Rounds of so many points, each from a fit to all before. They are weighted as draws from the mean density.
 
-    The fits are in the coordinates of the columns of ``basis``.
+    The fits are in the coordinates of the first ``rank`` columns of ``basis``.
     """
     blends, z, values = [start], np.zeros((0, problem.dim)), np.zeros((0, len(problem.eps)))
     while True:
@@ -75,4 +75,4 @@ def populate(problem: Problem, start: Blend, basis: np.ndarray, count: int) -> P
         found = Population(z, values, -densities - np.log(count))
         if len(blends) == ROUNDS:
             return found._replace(z=z @ basis.T)
-        blends.append(clusters.covering(z, found.logs, found.sizes, problem.random))
+        blends.append(clusters.covering(z[:, :rank], found.logs, found.sizes, problem.random))

@@ -29,6 +29,8 @@ _WIDTH = 3.5
 _RAY_RATE, _POINT_RATE = 0.7, 0.55
 # A bound of so many standard errors comes from edges that the rays miss.
 _FAR_OFF = 3
+# Directions that hold less than this share of the normals of the edge are left alone, where a fit would add only noise.
+_IDLE = 1e-4
 # Each further map must lower the mean square by this share.
 _SIMPLER = 0.05
 
@@ -44,13 +46,13 @@ class RareEvents(Finder):
 
     share, audits, learns_maps = 0.35, True, True
     done = False
-    waiting: tuple[Candidate, Population, Rotation] | None = None
+    waiting: tuple[Candidate, Population, Pencil] | None = None
 
     def propose(self) -> Iterator[Candidate]:
         if self.waiting is not None:
-            rays, population, frame = self.waiting
+            rays, population, lines = self.waiting
             if rays.coordinates.credit < 0 or _is_far_off(rays):
-                yield self._points(population, frame)
+                yield self._points(population, lines)
                 self.waiting = None
         if self.done or self.budget.left < _LEAST or not self.race.started or not has_level(self.problem):
             return
@@ -61,15 +63,15 @@ class RareEvents(Finder):
         self.done, allowance = True, min(self.budget.left, _MOST)
         if (found := self._event(allowance)) is None:
             return
-        level, population, frame = found
+        level, population, lines = found
         whole = population.whole()
         self.race.plain.rare.append(whole)
         self.race.findings.append(f"f is zero but for an event of probability about {whole.chances[0]:.1g}")
-        if (aimed := self._rays(level, population, frame)) is not None:
-            self.waiting = aimed, population, frame
-        yield aimed or self._points(population, frame)
+        if (aimed := self._rays(level, population, lines)) is not None:
+            self.waiting = aimed, population, lines
+        yield aimed or self._points(population, lines)
 
-    def _event(self, allowance: int) -> tuple[Level, Population, Rotation] | None:
+    def _event(self, allowance: int) -> tuple[Level, Population, Pencil] | None:
         problem, random = self.problem, self.problem.random
         if hits_at(problem, random.normal(size=(_TRIED, problem.dim))).mean() > _RARE:
             return None
@@ -85,23 +87,25 @@ class RareEvents(Finder):
             if len(ends) < KEPT:
                 continue
             # The law of the event differs from the measure mostly along the normals of its edge.
-            basis = np.linalg.eigh(normals.T @ normals)[1][:, ::-1]
-            start = clusters.fit(ends @ basis, np.full(len(ends), 1 / len(ends)), random, KEPT / 3)
+            _, sizes, basis = np.linalg.svd(normals.T @ normals)
+            rank = max(int(np.sum(sizes > _IDLE * sizes[0])), 2)
+            rank, basis = min(rank, problem.dim) if rank <= clusters.RANK else problem.dim, basis.T
+            start = clusters.fit(ends @ basis[:, :rank], np.full(len(ends), 1 / len(ends)), random, KEPT / 3)
             count = max(min(allowance // 12, self.budget.left // (ROUNDS + 2)) // BLOCK, 1) * BLOCK
-            if (population := populate(problem, clusters.blended(start), basis, count)) is not None:
-                return level, population, _frame(population, basis)
+            if (population := populate(problem, clusters.blended(start), basis, rank, count)) is not None:
+                return level, population, Pencil(_frame(population, basis, rank), rank)
         return None
 
-    def _rays(self, level: Level, population: Population, frame: Rotation) -> Candidate | None:
+    def _rays(self, level: Level, population: Population, lines: Pencil) -> Candidate | None:
         """Parallel or from the origin, where the mass along them is known; or else from within the event."""
         problem, weights = self.problem, population.weights
         if problem.dim == 1:
             return None
         drawn = population.z[problem.random.choice(len(weights), 8 * aiming.RAYS, p=weights)]
-        pencils = Pencil(frame), Pencil.about(frame, np.zeros(problem.dim))
+        pencils = lines, lines._replace(centre=np.zeros(problem.dim))
         aims = [self._aim(level, population, pencil, drawn) for pencil in pencils]
         if not any(aims):
-            aims = [self._aim(level, population, Pencil.about(frame, weights @ population.z), drawn)]
+            aims = [self._aim(level, population, lines._replace(centre=weights @ population.z), drawn)]
         best = min(filter(None, aims), key=lambda aim: aim.moment * (1 + _SIMPLER * len(aim.maps)), default=None)
         return best and self._tried(best.maps, [best.uncovered])
 
@@ -117,8 +121,8 @@ class RareEvents(Finder):
         moment = population.weights @ np.exp(population.sizes - densities)
         return _Aim((*pencil.maps, blend, crossing), moment, population.uncovered(densities))
 
-    def _points(self, population: Population, frame: Rotation) -> Candidate:
-        z = frame.rotated(population.z)
+    def _points(self, population: Population, lines: Pencil) -> Candidate:
+        z, frame = lines.scores(population.z), lines.frame
         blend = clusters.covering(z, population.logs, population.sizes, self.problem.random)
         return self._tried((frame, blend), [population.uncovered(clusters.log_ratios(clusters.components(blend), z))])
 
@@ -144,11 +148,11 @@ def _is_far_off(rays: Candidate) -> bool:
     return rays.failed is not None and bool(np.any(rays.failed[1] > _FAR_OFF * spread))
 
 
-def _frame(population: Population, basis: np.ndarray) -> Rotation:
+def _frame(population: Population, basis: np.ndarray, rank: int) -> Rotation:
     """Axes towards the event, and then along the leading columns of the basis."""
-    weights, rank = population.weights, clusters.RANK
-    mean = weights @ population.z @ basis
-    if len(rest := mean[rank:]):  # as James and Stein would, since most of it is noise
+    weights = population.weights
+    mean, rank = weights @ population.z @ basis * (np.arange(len(basis)) < rank), min(rank, clusters.RANK)
+    if (rest := mean[rank:]).any():  # as James and Stein would, since most of it is noise
         rest *= max(1 - len(rest) * (weights @ weights) / (rest @ rest), 0)
     others = np.delete(basis, np.argmax(abs(mean[:rank])), 1)[:, :rank]
     q, r = np.linalg.qr(np.column_stack([basis @ mean, others]))
