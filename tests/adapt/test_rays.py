@@ -171,3 +171,11 @@ def test_an_isotropic_integrand(key):
     assert res.success
     assert res.evaluations < 2**16
     assert abs(res.value - special.hyp1f1(12.5, 0.5, -0.25)) <= res.error
+
+
+def test_polar_coordinates_leave_further_ones_alone():
+    z = jnp.asarray(stats.norm.ppf(stats.qmc.Sobol(4, seed=0).random_base2(12)))
+    spread = jax.jit(jax.vmap(lambda point: Polar._build(centre=np.array([0.3, -0.2])).place(point, None)))(z)
+    np.testing.assert_array_equal(spread.points[:, 0, 2:], z[:, 2:])
+    values = np.exp(spread.log_weights) * np.cos(spread.points.sum(-1) / 2 + 1)
+    np.testing.assert_allclose(values.mean(), np.exp(-0.5) * np.cos(1), atol=2e-3)

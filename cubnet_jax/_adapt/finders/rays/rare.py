@@ -31,6 +31,8 @@ _RAY_RATE, _POINT_RATE = 0.7, 0.55
 _FAR_OFF = 3
 # Directions that hold less than this share of the normals of the edge are left alone, where a fit would add only noise.
 _IDLE = 1e-4
+# A direction with less than this times the least share is noise. Turning onto it would mix f's own axes for nothing.
+_CLEAR = 4
 # Each further map must lower the mean square by this share.
 _SIMPLER = 0.05
 
@@ -93,7 +95,7 @@ class RareEvents(Finder):
             start = clusters.fit(ends @ basis[:, :rank], np.full(len(ends), 1 / len(ends)), random, KEPT / 3)
             count = max(min(allowance // 12, self.budget.left // (ROUNDS + 2)) // BLOCK, 1) * BLOCK
             if (population := populate(problem, clusters.blended(start), basis, rank, count)) is not None:
-                return level, population, Pencil(_frame(population, basis, rank), rank)
+                return level, population, Pencil(_frame(population, basis, sizes, rank), rank)
         return None
 
     def _rays(self, level: Level, population: Population, lines: Pencil) -> Candidate | None:
@@ -148,12 +150,14 @@ def _is_far_off(rays: Candidate) -> bool:
     return rays.failed is not None and bool(np.any(rays.failed[1] > _FAR_OFF * spread))
 
 
-def _frame(population: Population, basis: np.ndarray, rank: int) -> Rotation:
-    """Axes towards the event, and then along the leading columns of the basis."""
+def _frame(population: Population, basis: np.ndarray, sizes: np.ndarray, rank: int) -> Rotation:
+    """Axes towards the event, and then along the columns of the basis whose ``sizes`` stand out."""
     weights = population.weights
     mean, rank = weights @ population.z @ basis * (np.arange(len(basis)) < rank), min(rank, clusters.RANK)
     if (rest := mean[rank:]).any():  # as James and Stein would, since most of it is noise
         rest *= max(1 - len(rest) * (weights @ weights) / (rest @ rest), 0)
-    others = np.delete(basis, np.argmax(abs(mean[:rank])), 1)[:, :rank]
+    chosen = (sizes > _CLEAR * abs(sizes[-1])) | (len(basis) <= clusters.RANK)
+    chosen[np.argmax(abs(mean[:rank]))] = False
+    others = basis[:, chosen][:, :rank]
     q, r = np.linalg.qr(np.column_stack([basis @ mean, others]))
     return Rotation.onto(q * np.where(np.diag(r) < 0, -1, 1))
