@@ -20,9 +20,6 @@ _GROWTH, _LEARNING = 4, 1 / 4
 # The winner is run at the size that should meet the tolerance, if that is at most so many times the round's.
 # Otherwise it is run at the second share, which keeps a result at hand and tests its tails.
 _REACH, _INTERIM = 2, 1 / 8
-# Maps take about the same to learn whatever the size of the rule, so their finders may draw on a reserve. A costly f
-# has none, unless it is a logarithm or a likelihood, which is nearly always a peak.
-RESERVE, _COSTLY_RESERVE = 2**21, 2**15
 
 
 class Search:
@@ -31,8 +28,6 @@ class Search:
     def __init__(self, race: Race) -> None:
         self.race, self.budget, self.started = race, race.problem.budget, time.perf_counter()
         self.finders = [kind(race) for kind in FINDERS]
-        problem = race.problem
-        self._reserve = _COSTLY_RESERVE * problem.traits.scaled if problem.costly else RESERVE
 
     def learn(self, target: Target, m: int, evaluations: int, enough: Callable[[], object]) -> None:
         """One round, with trials of ``2**m`` points. It ends early once the winner is good ``enough``."""
@@ -41,12 +36,11 @@ class Search:
         for finder in self.finders:
             if not finder.audits and (not race.started or enough()):
                 return
-            share, before = int(finder.share * (end - budget.spent)), budget.spent
-            generous = finder.learns_maps and (finder.audits or target.m is not None)
-            with budget.within(max(share, finder.advance(), generous * finder.share * min(budget.left, self._reserve))):
+            left, before = end - budget.spent, budget.spent
+            with budget.within(finder.allowance(left)):
                 for candidate in finder.propose():
                     race.enter(candidate)
-            end += max(budget.spent - before - share, 0)
+            end += max(budget.spent - before - int(finder.share * left), 0)  # the others do not pay for more
         with budget.within(0 if enough() else end - budget.spent):
             race.finish()
 
@@ -102,7 +96,7 @@ def _rounds(search: Search, runs: Runs) -> None:
     race, budget = search.race, search.budget
     size = max(runs.least, budget.spent)
     while not runs.done and budget.left >= runs.smallest + budget.spent // 8 * bool(runs.best):
-        last = budget.left < 2 * _GROWTH * size
+        race.is_last_round = last = budget.left < 2 * _GROWTH * size
         size = int(budget.left / (1 + _LEARNING)) if last else size
         # Trials are a few doublings smaller than the run, and more so as there are more candidates to afford.
         m = max(int(0.7 * math.log2(size) - 3), 1)

@@ -20,7 +20,7 @@ _UNSEEN, _DISTRUST = 3, 16
 # Coordinates are built on while their best candidate is within this factor of the leader.
 _LAG = 4
 # From trials of this size on, a cut with more points on each line may repay them.
-_LARGE_M = 10
+LARGE_M = 10
 
 
 class Race:
@@ -29,6 +29,7 @@ class Race:
     target: Target
     m: int
     batch: int  # replicates in a trial
+    is_last_round = False  # of `quad`: whether the target's run will take most of what is left
 
     def __init__(self, problem: Problem, edges: bool = False) -> None:
         """With ``edges``, a candidate that follows them wins if there is any."""
@@ -41,11 +42,6 @@ class Race:
     def started(self) -> bool:
         """Whether the baseline has had a trial, without which nothing can be compared."""
         return self.baseline in self.candidates
-
-    @property
-    def is_last_round(self) -> bool:
-        """Of `quad`: whether the target's run would take most of what is left."""
-        return self.target.m is None and self.problem.budget.left < 2 * self.target.evaluations
 
     def enter(self, candidate: Candidate) -> None:
         """With a trial, unless it brings its own."""
@@ -132,7 +128,7 @@ class Race:
             best.setdefault(one.coordinates, ratios[one])
         leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values()) and not one.final][:2]
         smoothed = [one for one in best if one.follows_edges and not one.final]
-        return list(dict.fromkeys(leading + smoothed[: 1 + (self.m >= _LARGE_M)]))
+        return list(dict.fromkeys(leading + smoothed[: 1 + (self.m >= LARGE_M)]))
 
     def finish(self) -> None:
         """Give further trials to those that may still be the best, until the budget stops it or one has won."""

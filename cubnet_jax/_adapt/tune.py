@@ -16,7 +16,8 @@ from .._engine.sums.stream import MAX_M
 from .._nets.sobol import sobol
 from .budget import Budget, check_evaluations
 from .candidate import Target
-from .loop import RESERVE, Search
+from .finders.base import RESERVE
+from .loop import Search
 from .problem import Problem
 from .race import Race
 

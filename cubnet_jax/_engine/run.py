@@ -157,9 +157,9 @@ def conclude(
     weighted = traits.weighted or rule.weighted or rule.surrogate is not None
     rounding = 2 + weighted * math.sqrt(integrand.dim) / 2
     if rule.surrogate is not None:
-        rounding += _SURROGATE_ROUNDING + _PER_DEGREE * len(rule.surrogate.knots) * np.finfo(float).eps / min(
-            traits.eps
-        )
+        per_degree = _PER_DEGREE * np.finfo(float).eps / min(traits.eps)
+        rounding += _SURROGATE_ROUNDING + per_degree * len(rule.surrogate.knots)
+        rounding += math.sqrt(integrand.dim) * (rule.surrogate.envelope is not None)
     factors = Multipliers(
         replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),

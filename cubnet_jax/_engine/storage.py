@@ -63,7 +63,7 @@ def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
         arrays |= {f"nodes{i}.values": one.values, f"nodes{i}.weights": one.weights, f"nodes{i}.scores": scores(one)}
     for i, each in enumerate(rule.maps):
         arrays |= {f"map{i}.{name}": getattr(each, name) for name in each._leaves}
-    for name in _SURROGATE_ARRAYS if rule.surrogate else ():
+    for name in (*_SURROGATE_ARRAYS, "envelope") if rule.surrogate else ():
         arrays[f"surrogate.{name}"] = getattr(rule.surrogate, name)
     arrays["tolerated_bias"] = rule.tolerated_bias
     tuning = None if rule.tuning is None else dataclasses.asdict(rule.tuning)
@@ -205,7 +205,13 @@ def _surrogate(arrays: dict[str, np.ndarray], dim: int, gaussian: bool) -> Surro
     _require(0 < degrees.sum(dtype=np.int64) <= MAX_TOTAL_DEGREE, "its sparse grid is empty or too large")
     inside = np.all(abs(knots) < 40 if gaussian else (knots > 0) & (knots < 1)) and np.all((spread >= 0) & (spread < 1))
     _require(inside and len(np.unique(knots)) == len(knots), "its sparse grid would change the integral")
-    return Surrogate.of(degrees[by_order(degrees)], knots, spread, gaussian)
+    plain = Surrogate.of(degrees[by_order(degrees)], knots, spread, gaussian)
+    if (envelope := arrays.get("surrogate.envelope")) is None:
+        return plain
+    fits = envelope.shape == plain.jumps.shape[1:] and envelope.dtype.kind == "f"
+    whole = plain.enveloped(envelope) if fits else None
+    _require(whole is not None, "the envelope of its sparse grid has the wrong shape, or vanishes")
+    return whole or plain
 
 
 def _map(arrays: dict[str, np.ndarray], name: str, dim: int, kind: str, **static: Any) -> Map:

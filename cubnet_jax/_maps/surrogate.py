@@ -4,6 +4,9 @@ A *term* has a degree on each axis. Its point has ``knots[degree]`` there, and i
 axes of Newton's ``N_k(x) = s_0 (x - knots[0]) ... s_(k-1) (x - knots[k - 1])``. With each term the grid holds all
 lower ones, so it is interpolated by elimination along one axis at a time. The same code runs in NumPy and in JAX.
 
+Many integrands are nearly a product of their values along the axes, and so have many terms. An *envelope* is such a
+product, learnt once. Then f over the envelope is interpolated, which is still linear in f.
+
 References
 ----------
 A. Chkifa, A. Cohen and C. Schwab, High-dimensional adaptive sparse polynomial interpolation and applications to
@@ -31,6 +34,8 @@ _FUSED_JUMPS = 3
 _GATHER = 48
 # On the host so many numbers stay in the cache, and fewer points would not repay NumPy's calls.
 _CHUNK, _LEAST_CHUNK = 2**17, 32
+# An envelope stays well within the range of float32.
+_MOST_LOG_HEIGHT = 60
 
 
 class Surrogate(Pytree):
@@ -40,7 +45,7 @@ class Surrogate(Pytree):
     of the axes with high degrees, with the weight w.
     """
 
-    _leaves = ("degrees", "knots", "spread", "means", "factors", "jumps", "links", "sweeps")
+    _leaves = ("degrees", "knots", "spread", "means", "factors", "jumps", "links", "sweeps", "envelope", "heights")
     _static = ("gaussian",)
 
     degrees: Any  # (terms, dim), by rising number of axes
@@ -55,13 +60,15 @@ class Surrogate(Pytree):
     # each parent its own parent and row, (2, parents); the rows in use; and each term's place in both, (2, terms).
     links: Any
     sweeps: Any  # the targets, sources and multiples of the elimination, each (steps, width); then the last scaling
+    envelope: Any = None  # (rows,): each axis has the factor 1 + the sum of its rows times these
+    heights: Any = None  # (terms,): the envelope at the points
 
     @classmethod
     def of(cls, degrees: np.ndarray, knots: np.ndarray, spread: np.ndarray, gaussian: bool) -> "Surrogate":
         """For terms that `by_order` has sorted."""
         top = degrees.max(0).astype(np.int32)
         knots = np.asarray(knots[: top.max() + 1], np.float64)
-        scales, means, _ = newton_basis(knots.tobytes(), gaussian)
+        scales, gram, _ = newton_basis(knots.tobytes(), gaussian)
         firsts, axes = np.cumsum(top) - top, np.repeat(np.arange(len(top), dtype=np.int32), top)
         own = np.append(0, np.arange(len(axes)) - firsts[axes] + 1)
         steps = 2 ** np.arange(max(int(top.max()) - 1, 1).bit_length())[:, None]
@@ -72,7 +79,7 @@ class Surrogate(Pytree):
         parents = Index(keys)(keys[1:] - strides(len(top))[axis] * degree)
         links = np.stack([parents - np.searchsorted(orders, orders[1:] - 1), firsts[axis] + degree]).astype(np.int32)
         products = np.ones(len(degrees))
-        np.multiply.at(products, terms, means[degrees[terms, columns]])
+        np.multiply.at(products, terms, gram[0, degrees[terms, columns]])
         return cls._build(
             degrees=degrees,
             knots=knots,
@@ -83,7 +90,27 @@ class Surrogate(Pytree):
             jumps=np.where(own > steps, np.arange(len(own)) - steps, 0).astype(np.int32),
             links=tuple(_linked([links[:, orders[1:] == k] for k in range(1, orders[-1] + 1)])),
             sweeps=sweeps(degrees, knots, gaussian),
+            envelope=None,
+            heights=None,
         )
+
+    def enveloped(self, envelope: np.ndarray) -> "Surrogate | None":
+        """The same grid under an envelope, unless that vanishes or overflows on it."""
+        _, gram, table = newton_basis(self.knots.tobytes(), self.gaussian)
+        axes, every = self.factors[0], np.arange(self.degrees.shape[1])
+        factors = np.eye(1, len(table)).repeat(len(every), 0)
+        factors[axes, np.arange(len(axes)) - np.searchsorted(axes, axes) + 1] = envelope[1:]
+        with np.errstate(all="ignore"):
+            heights, means = ((factors @ part)[every, self.degrees].prod(1) for part in (table.T, gram))
+            usable = np.all(abs(np.log(abs(heights))) < _MOST_LOG_HEIGHT) and np.isfinite(means).all()
+        return self._replace(envelope=np.append(0, envelope[1:]), heights=heights, means=means) if usable else None
+
+    def along_axes(self, values: np.ndarray) -> np.ndarray:
+        """The envelope that fits these values, of shape (terms,), on the axes through the first point."""
+        _, rows, (_, places) = self.links[0]
+        with np.errstate(all="ignore"):
+            coefficients = self.coefficients(values[:, None])[:, 0]
+            return np.bincount(rows[places], coefficients[1 : len(rows) + 1] / coefficients[0])
 
     @property
     def size(self) -> int:
@@ -97,21 +124,39 @@ class Surrogate(Pytree):
     def coefficients(self, values: Any) -> Any:
         """From values of shape (terms, entries). An entry that is not finite on all the grid goes without."""
         xp = namespace(self, values)
+        if self.envelope is not None:
+            values = values / self.heights.astype(values.dtype)[:, None]
         return eliminate(xp.where(xp.isfinite(values).all(0, keepdims=True), values, 0), self.sweeps)
 
     def integral(self, coefficients: Any) -> Any:
         """Shape (entries,). The small terms are added first."""
-        return coefficients[0] + (self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
+        parts = self.means.astype(coefficients.dtype)[:, None] * coefficients
+        return parts[0] + parts[1:].sum(0)
 
     def variation(self, coefficients: Any, x: Any) -> Any:
         """``p(x) - I(p)``, of shape (entries, ...), at points of shape (dim, ...). On the host, (dim, n)."""
-        mean = (self.means.astype(coefficients.dtype)[1:, None] * coefficients[1:]).sum(0)
+        means, shape = self.means.astype(coefficients.dtype), (-1, *(1,) * (x.ndim - 1))
+        constant, mean = coefficients[0].reshape(shape), (means[1:, None] * coefficients[1:]).sum(0).reshape(shape)
         levels = list(self._levels(coefficients))
+
+        def at(x: Any) -> Any:
+            rest = _added(levels, rows := self._rows(x))
+            if self.envelope is None:
+                return rest - mean
+            height = self._height(rows).astype(rest.dtype)[None]
+            return height * rest - mean + (height - means[0]) * constant
+
         if namespace(self, coefficients, x) is not np:
-            return _added(levels, self._rows(x)) - mean.reshape(-1, *(1,) * (x.ndim - 1))
+            return at(x)
         step = max(_CHUNK // max(self.jumps.shape[1], *(link[0].shape[1] for link in self.links)), _LEAST_CHUNK)
-        parts = [_added(levels, self._rows(x[:, k : k + step])) for k in range(0, x.shape[1], step)]
-        return np.concatenate(parts, 1) - mean[:, None]
+        return np.concatenate([at(x[:, k : k + step]) for k in range(0, x.shape[1], step)], 1)
+
+    def _height(self, rows: Any) -> Any:
+        """The envelope. Running sums along each axis end at its last row."""
+        xp, tops = namespace(self, rows), self.degrees.max(0).astype(np.int32)
+        parts = rows * self.envelope.astype(rows.dtype).reshape(-1, *(1,) * (rows.ndim - 1))
+        sums = _repeated(lambda sums, lower: sums + take(sums, lower), parts, self.jumps, _FUSED_JUMPS)
+        return (1 + take(sums, xp.where(tops > 0, xp.cumsum(tops), 0))).prod(0)
 
     def _rows(self, x: Any) -> Any:
         xp, (axes, knots, scales) = namespace(self, x), self.factors
@@ -146,7 +191,7 @@ class Surrogate(Pytree):
         return xp.clip(x, gap, 1 - gap), (1 + spread * (6 * point * (1 - point) - 1)).prod(0)
 
     def __repr__(self) -> str:
-        return f"<a sparse grid of {self.size:,} points>"
+        return f"<a sparse grid of {self.size:,} points{' under an envelope' * (self.envelope is not None)}>"
 
 
 def _linked(links: list[np.ndarray]) -> Iterator[tuple[np.ndarray, ...]]:
@@ -187,7 +232,7 @@ def by_order(degrees: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def newton_basis(knots: bytes, gaussian: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The s that give each N_k a mean square near 1; the means of the N_k; and ``N_k(knots[i])`` at [i, k]."""
+    """The s that give each N_k a mean square near 1; the means of their products; and ``N_k(knots[i])`` at [i, k]."""
     at = np.frombuffer(knots)
     x, weights = special.roots_hermitenorm(len(at) + 1) if gaussian else special.roots_sh_legendre(len(at) + 1)
     x, weights = np.append(x, at), weights / weights.sum()
@@ -198,7 +243,8 @@ def newton_basis(knots: bytes, gaussian: bool) -> tuple[np.ndarray, np.ndarray, 
         scales.append(2.0 ** -round(math.log2(weights @ column[: len(weights)] ** 2) / 2))
         columns.append(column * scales[-1])
     table = np.stack(columns, 1)
-    return np.array(scales), weights @ table[: len(weights)], table[len(weights) :]
+    inner = table[: len(weights)]
+    return np.array(scales), (weights * inner.T) @ inner, table[len(weights) :]
 
 
 @lru_cache(maxsize=16)

@@ -17,6 +17,10 @@ _MOST_TOTAL_DEGREE = 2**19
 _GROWTH, _PASSES, _BAND = 0.3, 3, 30.0
 # A pass visits every term. So a large grid gets few, with a factor that widens; a small one visits so many in all.
 _MOST_PASSES, _PASS_WORK = 6, 2**13
+# This share of a batch goes to the lowest degrees.
+_EXPLORED = 1 / 4
+# A term this far above rounding, as a logarithm, is no exact zero. A step towards a larger one costs the second number.
+_NONZERO, _TOLL = 5, 0.5
 # The most of `Surrogate.spread`: a normal axis is then three times as wide.
 _MOST_SPREAD = 0.9
 
@@ -51,6 +55,7 @@ class SparseGrid:
         self.barred = np.zeros(0, np.uint64)  # the keys of points where f is not finite
         self.kept = np.zeros(0, bool)  # for each point that was evaluated, whether it is a term
         self.finished = False
+        self.guide: int | None = None  # the entry that gives the envelope, if terms are chosen for one
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -58,8 +63,8 @@ class SparseGrid:
     def grow(self, size: int, multiple: int = 1) -> None:
         """To at most ``size`` points, in batches of a ``multiple``, or until no term promises more than rounding."""
         dim = self.degrees.shape[1]
-        if not len(self) and size > dim and not self.finished:
-            self._add(np.eye(dim + 1, dim, -1, np.uint8))
+        if not len(self) and size > 2 * dim and not self.finished:  # a slope may vanish where a curvature does not
+            self._add(np.vstack([np.eye(dim + 1, dim, -1, np.uint8), 2 * np.eye(dim, dtype=np.uint8)]))
         while len(self) and not self.finished and (room := (size - len(self)) // multiple * multiple) > 0:
             count = -(-int(_GROWTH * len(self) + 8) // multiple) * multiple
             degrees, _ = self._chosen(room if room < 1.5 * count else count, explore=True)
@@ -78,15 +83,34 @@ class SparseGrid:
         self.kept = np.append(self.kept, good)
         self.finished = len(self) < 2 or self.degrees.sum() > _MOST_TOTAL_DEGREE
         if len(self) > 1:
-            values = np.concatenate(self.values)
-            coefficients = eliminate(values, sweeps(self.degrees, self.knots, self.gaussian))
-            self._noise = np.log(self.eps * np.median(np.linalg.norm(values, axis=1)) + 1e-300)
-            self.sizes = np.log(np.linalg.norm(coefficients, axis=1) + 1e-300)
-            self._rates = self._decay()
+            self._weigh(np.concatenate(self.values))
+
+    def _weigh(self, values: np.ndarray) -> None:
+        steps = sweeps(self.degrees, self.knots, self.gaussian)
+        sizes = np.linalg.norm(eliminate(values, steps), axis=1)
+        if self.guide is not None:  # the terms of one axis still make the envelope, and only the others change
+            (terms, axes), lines = nonzero(self.degrees), np.ones((self.degrees.shape[1], len(self.knots)))
+            own, single, heights = self.degrees[terms, axes], np.bincount(terms) == 1, np.ones(len(self))
+            with np.errstate(all="ignore"):
+                lines[axes[single[terms]], own[single[terms]]] = (
+                    values[single, self.guide].real / values[0, self.guide].real
+                )
+                np.multiply.at(heights, terms, lines[axes, own])
+                under = np.linalg.norm(eliminate(values / heights[:, None], steps), axis=1)
+            sizes = np.where(single | ~np.isfinite(under), sizes, under)
+        self._noise = np.log(self.eps * np.median(np.linalg.norm(values, axis=1)) + 1e-300)
+        self.sizes = np.log(sizes + 1e-300)
+        self._rates = self._decay()
+        # A small term may stand before a large one, and is then worth that.
+        line = (self._rates - _TOLL).cumsum(1)
+        self._beyond = np.maximum.accumulate(line[:, ::-1], 1)[:, ::-1] - line
 
     def _decay(self) -> np.ndarray:
-        """The logarithm of a term over the one below it on an axis, (2, dim): where that is at degree 0, and above."""
-        dim = self.degrees.shape[1]
+        """The logarithm of a term over the one below it, for each axis and each degree on that.
+
+        It is uneven, as each knot is near a singularity or far from it, but alike for all terms.
+        """
+        dim, width = self.degrees.shape[1], len(self.knots)
         terms, axes = nonzero(self.degrees)
         lower = Index(self.keys)(self.keys[terms] - strides(dim)[axes])
         sizes = np.maximum(self.sizes, self._noise)
@@ -94,12 +118,18 @@ class SparseGrid:
         first[axes[lower == 0]] = sizes[terms[lower == 0]]
         # Until more is known, f is taken for an exponential that varies by about its own size.
         prior = np.stack([first - np.logaddexp.reduce(2 * first) / 2 - 1] * 2).ravel()
-        telling = (lower > 0) & (sizes[lower] > self._noise + 3)
-        kinds = (axes + dim * (self.degrees[terms, axes] > 1))[telling]
-        excess = (sizes[terms] - sizes[lower])[telling] - prior[kinds]
-        sums, counts = (np.bincount(kinds, part, 2 * dim).reshape(2, dim) for part in (excess, None))
+        # Zeros say little of other terms, but for the first of two axes: most pairs may not interact at all.
+        pairs = (self.degrees.sum(1)[terms] == 2) & (self.degrees[terms, axes] == 1)
+        self._pairing = min(np.median(np.append((sizes[terms] - sizes[lower] - prior[axes])[pairs], [0] * 8)), 0)
+        telling = (lower > 0) & (np.minimum(sizes[terms], sizes[lower]) > self._noise + _NONZERO)
+        axes, own, steps = (part[telling] for part in (axes, self.degrees[terms, axes], sizes[terms] - sizes[lower]))
+        kinds = axes + dim * (own > 1)
+        sums, counts = (np.bincount(kinds, part, 2 * dim).reshape(2, dim) for part in (steps - prior[kinds], None))
         shared = sums.sum(1, keepdims=True) / (counts.sum(1, keepdims=True) + 1)
-        return np.minimum(prior.reshape(2, dim) + (sums + shared) / (counts + 1), 0)
+        rates = np.repeat(np.minimum(prior.reshape(2, dim) + (sums + shared) / (counts + 1), 0).T, [2, width - 2], 1)
+        places = (axes * width + own)[own > 1]
+        sums, counts = (np.bincount(places, part, rates.size) for part in (steps[own > 1] - rates.flat[places], None))
+        return rates + (sums / (counts + 0.3)).reshape(rates.shape)
 
     def _chosen(self, count: int, explore: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Up to so many new terms, and their expected sizes. Later passes build on what earlier ones expect.
@@ -111,6 +141,7 @@ class SparseGrid:
             if not (wanted := min(len(self) + count - len(keys), -(-count // _PASSES))):
                 break
             band = np.inf if explore and not done else np.log(_BAND) * (1 + done * len(self) / _PASS_WORK * 4)
+            wanted = int(_EXPLORED * count) + 1 if band == np.inf else wanted
             new, expected = self._best(degrees, keys, sizes, wanted, band)
             if not len(new):
                 break
@@ -144,14 +175,17 @@ class SparseGrid:
         others = axes[np.arange(len(owners)) + np.repeat(starts[bases - 1] - np.cumsum(orders) + orders, orders)]
         entering = np.flatnonzero(degrees[bases, ways] == 0)
         owners, others = np.append(owners, entering), np.append(others, ways[entering])
-        above = degrees[bases[owners], others] + (others == ways[owners]).astype(int) > 1
-        votes = sizes[find(new[owners] - steps[others])] + self._rates[above.astype(int), others]
+        own = degrees[bases[owners], others] + (others == ways[owners]).astype(int)
+        votes, top = sizes[find(new[owners] - steps[others])] + self._rates[others, own], np.full(len(new), -np.inf)
+        np.maximum.at(top, owners, votes)
         expected = np.bincount(owners, votes) / np.bincount(owners)
+        promise = (expected + top) / 2 + np.bincount(owners, self._beyond[others, own])
+        promise += self._pairing * ((np.bincount(owners, own) == 2) & (np.bincount(owners) == 2))
         if band == np.inf:
-            best = np.lexsort((-expected, degrees.sum(1)[bases]))[:count]
+            best = np.lexsort((-promise, degrees.sum(1)[bases]))[:count]
         else:
-            best = np.argsort(-expected)[:count]
-            best = best[expected[best] > max(expected[best[0]] - band, self._noise - 2)]
+            best = np.argsort(-promise)[:count]
+            best = best[promise[best] > max(promise[best[0]] - band, self._noise - 2)]
         chosen = degrees[bases[best]]
         chosen[np.arange(len(best)), ways[best]] += 1
         return chosen, expected[best]

@@ -10,7 +10,7 @@ from ..._maps.strata import Strata
 from ..._tracing import layout
 from ..candidate import Candidate
 from ..coordinates import Coordinates
-from .base import Finder
+from .base import MapFinder
 
 _MOST_DIM, _MOST_BOXES = 16, 256
 # Two lines along each axis are scanned at so many points, and f must stay level between this share of them.
@@ -19,10 +19,10 @@ _COARSE, _FINE, _LEVEL = 32, 512, 1 / 4
 _SLIGHT = 1e-9
 
 
-class Atoms(Finder):
+class Atoms(MapFinder):
     """Has one turn, if the trace shows a table or a rounding. The steps must lie alike on both lines."""
 
-    share, learns_maps = 0.9, True
+    share = 0.9
     done = False
 
     def propose(self) -> Iterator[Candidate]:

@@ -6,23 +6,22 @@ from collections.abc import Iterator
 from ..candidate import Candidate
 from ..race import Race
 
+# A costly f has no reserve, unless it is a logarithm or a likelihood, which is nearly always a peak.
+RESERVE, _COSTLY_RESERVE = 2**21, 2**15
+
 
 class Finder:
     """Knows one kind of structure, and keeps what it learns of it from one round to the next."""
 
     share: float  # of what is left of a round
-    # Whether what it finds can show a bound to be false. It is then heard before any run, and where evaluations are
-    # cheap its share is of the whole budget.
-    audits = False
-    # Whether it learns a change of variables, whose price does not depend on the size of the rule.
-    learns_maps = False
+    audits = False  # whether what it finds can show a bound to be false, so that it is heard before any run
 
     def __init__(self, race: Race) -> None:
         self.race, self.problem, self.budget = race, race.problem, race.problem.budget
 
-    def advance(self) -> float:
-        """Evaluations that it may take whatever its share."""
-        return 0
+    def allowance(self, left: int) -> float:
+        """The evaluations for its turn, when the round has so many left."""
+        return self.share * left
 
     def propose(self) -> Iterator[Candidate]:
         """Candidates, within ``budget.left`` evaluations; spending more just ends its turn.
@@ -30,6 +29,18 @@ class Finder:
         Each has had its trial when the next is asked for. One that is in the race already gets a new trial.
         """
         raise NotImplementedError
+
+
+class MapFinder(Finder):
+    """Learns a change of variables, whose price does not depend on the size of the rule.
+
+    So where no later round would make up for a small one, its share is of a reserve.
+    """
+
+    def allowance(self, left: int) -> float:
+        reserve = _COSTLY_RESERVE * self.problem.traits.scaled if self.problem.costly else RESERVE
+        urgent = self.audits or self.race.target.m is not None
+        return self.share * max(left, urgent * min(self.budget.left, reserve))
 
 
 class Baseline(Finder):

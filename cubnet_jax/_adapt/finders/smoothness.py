@@ -12,6 +12,7 @@ from ..._engine.rule import Rule
 from ..._engine.run import used_m
 from ..._engine.sums.moments import Moments
 from ..._maps.learnt import Map
+from ..._maps.surrogate import Surrogate
 from ..._tracing import operations
 from ..candidate import Candidate, Sample, Target, unseen_step
 from ..coordinates import Coordinates
@@ -24,17 +25,19 @@ from .base import Finder
 
 # Terms of a grid, and their entries over all axes.
 _MOST_TERMS, _MOST_ENTRIES = 2**15, 2**22
-# Each point of a run evaluates every term. In all that may take about a second, or a minute beside a costly f, and
+# Each point of a run evaluates every term. In all that may take seconds, or minutes beside a costly f, and
 # so many more for each evaluation in `quad`, or for each operation of f in a rule that will be run again and again.
-_WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**28, 2**32, 2**24, 64, 4
+_WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**30, 2**34, 2**24, 64, 4
 # A rule of a given size may add this share of its evaluations.
 _ADDED = 1 / 8
-# The remainder's norm falls like the terms to minus this power, until more is known. Between checks they grow so much.
-_DECAY, _STEP = 0.6, 1.5
+# The decay until more is known. Between checks the terms grow so much, and it is measured over so many such steps.
+_DECAY, _STEP, _STEPS = 0.6, 1.5, 5
 # A grid may be slow to start, so it grows to this share of a run, up to so many terms, whatever it promises.
 # After that its decay must be faster than the third number for it to be kept up while it lags.
 _YOUNG_SHARE, _YOUNG, _FAST = 1 / 16, 512, 1.2
 _ADVANCE = 0.4
+# An envelope is taken up where it leaves so many times less.
+_CLEARLY = 2
 # From so near a face, f is unbounded if it grows by this factor between a hundredth and a ten-thousandth of the way.
 _NEAR_A_FACE, _GROWING = 0.03, 1.3
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
@@ -57,9 +60,9 @@ class Smoothness(Finder):
         super().__init__(race)
         self.grids: dict[tuple[object, ...], Remainder] = {}
 
-    def advance(self) -> float:
+    def allowance(self, left: int) -> float:
         """Where a small run is the last, a grid would else be judged before it has any shape."""
-        return self.race.is_last_round * min(_ADVANCE * self.race.target.evaluations, _YOUNG)
+        return max(self.share * left, self.race.is_last_round * min(_ADVANCE * self.race.target.evaluations, _YOUNG))
 
     def propose(self) -> Iterator[Candidate]:
         grids, ratios = [], self.race.ratios()
@@ -73,7 +76,7 @@ class Smoothness(Finder):
         # The best so far takes most, and one that lags far behind the leader little.
         for grid in sorted(grids, key=lambda one: ratios.get(one, 0)):
             lag = np.clip(ratios.get(grid, 0) / min(ratios.values()) / 3, 1, 4 if grid.converges else np.inf)
-            young = min(_YOUNG_SHARE * self.race.target.evaluations / grid.cost, _YOUNG)
+            young = min(_YOUNG_SHARE * self.race.target.evaluations / grid.cost, _YOUNG * (1 if lag > 3 else 8))
             if grid.grow(self.race.target, int(self.budget.left * (0.7 if len(grids) > 1 else 1) / lag), int(young)):
                 yield grid
 
@@ -83,6 +86,7 @@ class Remainder(Candidate):
 
     rate, handicap = 1.5, 1.0
     correction: np.ndarray | float = 1.0
+    decay = 0.0  # the remainder's norm falls like the terms to minus this power
     probed = 0.0  # the largest value on the grid when it last looked for a pole
 
     def __init__(self, problem: Problem, coordinates: Coordinates, maps: tuple[Map, ...], reused: bool) -> None:
@@ -94,12 +98,12 @@ class Remainder(Candidate):
         self.leaves: list[list[np.ndarray]] = []  # at all points that the grid has asked for
         self.checks: list[tuple[np.ndarray, np.ndarray]] = []  # random points, and the entries there
         self.trials: list[np.ndarray] = []  # the estimates of replicates
-        self.history: list[tuple[int, float]] = []  # terms, and the norm of the remainder
+        self.history: list[tuple[Surrogate, np.ndarray]] = []  # of the last few steps, with their coefficients
 
     @property
     def converges(self) -> bool:
         """Whether it gains on the nets as it grows, or is too young to tell."""
-        return not self.history or (len(self.grid) < _YOUNG and not self.grid.finished) or self._decay() > _FAST
+        return not self.history or (len(self.grid) < _YOUNG and not self.grid.finished) or self.decay > _FAST
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         self.leaves.append(self.sampler.at(x.T))
@@ -128,7 +132,7 @@ class Remainder(Candidate):
         end, multiple = budget.spent + evaluations, self.sampler.multiple
         if not self.checks:
             if (
-                evaluations < self.cost * (_LEAST_CHECKS + self.problem.dim + multiple + 8)
+                evaluations < self.cost * (_LEAST_CHECKS + 2 * self.problem.dim + multiple + 8)
                 or self._most(target) < 2 * self.problem.dim + 2
             ):
                 return False
@@ -139,7 +143,7 @@ class Remainder(Candidate):
             if min(terms / 16, _MOST_CHECKS) > (checked := sum(len(x) for x, _ in self.checks)) and room > 4 * checked:
                 self._check(checked)
                 room -= checked
-            step = max(int(_STEP * terms), 2 * self.problem.dim + 32, max(terms, self.problem.dim + 1) + multiple)
+            step = max(int(_STEP * terms), 2 * self.problem.dim + 32, max(terms, 2 * self.problem.dim + 1) + multiple)
             self.grid.grow(min(wanted, terms + room - multiple + 1, step), multiple)
             if len(self.grid) <= max(terms, 1):
                 break
@@ -151,16 +155,30 @@ class Remainder(Candidate):
         return len(self.grid) > before and bool(self.samples)
 
     def _assess(self) -> None:
-        self.surrogate, self.order = self.grid.surrogate()
-        count, (x, values) = len(self.problem.eps), map(np.concatenate, zip(*self.checks, strict=True))
-        coefficients = self.surrogate.coefficients(np.concatenate(self.grid.values)[self.order, :count])
-        scales = np.where(self.scales < np.inf, self.scales, 0)[:count]
-        fitted = self.surrogate.variation(coefficients, x.T.astype(float))
+        """Try the grid at the random points, as it is and under the envelope of the last entry."""
+        plain, self.order = self.grid.surrogate()
+        known = np.concatenate(self.grid.values)[self.order, : len(self.problem.eps)]
+        # An envelope suits one value of the arguments alone.
+        suits = self.problem.dim > 1 and not (self.reused and self.problem.nudged is not None)
+        under = plain.enveloped(plain.along_axes(known[:, -1].real)) if suits else None
         with np.errstate(all="ignore"):
-            self.samples = [Sample(0, values - scales * fitted.T, np.nan_to_num(abs(values).mean(0)))]
-            self.history.append(
-                (len(self.grid), float(np.linalg.norm(self.sample.rmse / self.scales[:count])) + 1e-300)
-            )
+            fits = [(one, one.coefficients(known)) for one in (plain, under) if one is not None]
+        norms, samples = zip(*(self._left(*fit) for fit in fits), strict=True)
+        best = int(norms[-1] * (_CLEARLY if self.grid.guide is None else 1) < norms[0])
+        self.surrogate, self.samples = fits[best][0], [samples[best]]
+        self.history = [*(one for one in self.history[-_STEPS:] if one[0].size < plain.size), fits[best]]
+        self.grid.guide, earlier = known.shape[1] - 1 if best else None, self._left(*self.history[0])[0]
+        gained = math.log(earlier / norms[best]) if earlier < np.inf > norms[best] else -np.inf
+        decay = (gained + _DECAY / 2) / (math.log(plain.size / self.history[0][0].size) + 1 / 2)
+        self.decay = 0.0 if self.grid.finished else min(max(decay, 0.0), 4.0)
+
+    def _left(self, surrogate: Surrogate, coefficients: np.ndarray) -> tuple[float, Sample]:
+        """What it leaves at the random points, and the norm of that."""
+        (x, values), scales = map(np.concatenate, zip(*self.checks, strict=True)), self.scales[: len(self.problem.eps)]
+        with np.errstate(all="ignore"):
+            fitted = np.where(scales < np.inf, scales, 0) * surrogate.variation(coefficients, x.T.astype(float)).T
+            sample = Sample(0, values - fitted, np.nan_to_num(abs(values).mean(0)))
+            return float(np.linalg.norm(sample.rmse / scales)) + 1e-300, sample
 
     def _look_for_pole(self) -> None:
         """A grid takes in all of a pole but its tip, which a run then never meets. Its largest value shows the way."""
@@ -172,13 +190,6 @@ class Remainder(Candidate):
             closer = np.maximum(np.array([[1e-2], [1e-4]]) * abs(x - face), 4 * np.finfo(self.problem.dtype).eps)
             first, second = abs(self.problem.values(np.where(near, abs(face - closer), x), self.maps))
             self.coordinates.smooth &= not np.any((second > _GROWING * first) & (second > self.sample.magnitude))
-
-    def _decay(self) -> float:
-        """Over the last few doublings of the grid."""
-        (terms, norm), earlier = self.history[-1], self.history[max(len(self.history) - 5, 0)]
-        span = math.log(terms / earlier[0])
-        decay = (math.log(earlier[1] / norm) + _DECAY / 2) / (span + 1 / 2) if earlier[1] < np.inf > norm else 0
-        return 0.0 if self.grid.finished else min(max(decay, 0.0), 4.0)
 
     def _work(self, target: Target) -> float:
         if self.problem.costly:
@@ -198,7 +209,7 @@ class Remainder(Candidate):
     def _errors(self, terms: np.ndarray, points: np.ndarray, replicates: int) -> np.ndarray:
         """The standard error of each entry, along a new last axis, for a grid and a run of these sizes."""
         # The decay is trusted for a tenfold growth.
-        growth, decay, points = np.maximum(terms / len(self.grid), 1)[..., None], self._decay(), points[..., None]
+        growth, decay, points = np.maximum(terms / len(self.grid), 1)[..., None], self.decay, points[..., None]
         gain = np.minimum(growth, 10) ** decay * np.maximum(growth / 10, 1) ** min(decay, 1)
         rmse = np.maximum(self.correction * self.sample.rmse / gain, self.coordinates.overlooked(self.sample.magnitude))
         error = rmse / replicates**0.5 / (points / replicates) ** _RATE + unseen_step(_LARGEST * rmse, points)
@@ -247,7 +258,6 @@ class Remainder(Candidate):
             self._correct(m, np.array(self.trials), magnitude)
         elif len(self.sample.values) < MOST_REPLICATES:
             self._check(max(MOST_REPLICATES - len(self.sample.values), self.sampler.multiple))
-            self.history.pop()
             self._assess()
 
     def record(self, m: int, moments: list[Moments]) -> None:

@@ -7,17 +7,17 @@ import numpy as np
 from ..candidate import Candidate
 from ..coordinates import Rare
 from ..problem import Problem
-from .base import Finder
+from .base import MapFinder
 
 # The normal scores that are looked at. Values there count as unseen from this many times the mean of |f|.
 _FAR, _CONTRAST = np.arange(4.75, 8.1, 0.25), 30
 _LEAST_POINTS, _MOST_POINTS = 64, 3072
 
 
-class Tails(Finder):
+class Tails(MapFinder):
     """Beyond a kink or a jump f may be anything, whatever it is at all points of a run."""
 
-    share, audits, learns_maps = 1 / 8, True, True
+    share, audits = 1 / 8, True
     done = False
 
     def propose(self) -> Iterator[Candidate]:

@@ -16,31 +16,31 @@ from ...._maps.split import Split
 from ...candidate import Candidate, look_size
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
-from ..base import Finder
+from ...race import LARGE_M
+from ..base import MapFinder
 from . import proposals
 
 # Of a cheap f, so many evaluations take far less time than compiling a cut.
 _QUICK = 2**19
-# From trials of this size on, a cut with more points on each line may win where one with fewer did not.
-_LARGE_M = 10
 
 
-class Edges(Finder):
+class Edges(MapFinder):
     """Walks to the switches as soon as it can afford that, and a look at what it finds.
 
     Each map takes a long compilation, so none is tried that `quad` is unlikely to need.
     """
 
-    share, learns_maps = 0.9, True
+    share = 0.9
     done = False
     held: tuple[Coordinates, tuple[Map, ...]] | None = None  # a cut in the race, and a richer one that waits
 
-    def advance(self) -> float:
+    def allowance(self, left: int) -> float:
         """Following a jump gains so much that it is worth a part of the last run."""
-        return self.race.is_last_round * self.problem.traits.may_jump * self.budget.left / 3
+        advance = self.race.is_last_round * self.problem.traits.may_jump * self.budget.left / 3
+        return max(super().allowance(left), advance)
 
     def propose(self) -> Iterator[Candidate]:
-        if self.held and (self.race.winner().coordinates is self.held[0] or self.race.m >= _LARGE_M):
+        if self.held and (self.race.winner().coordinates is self.held[0] or self.race.m >= LARGE_M):
             candidate, self.held = self._looked_at(self.held[1], look_size(self.budget.left / 2)), None
             yield candidate
         price = 0 if self.problem.traits.smooth else proposals.most_evaluations(self.problem.integrand.traced)

@@ -11,7 +11,7 @@ from ...candidate import Candidate, look_size
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
 from ...race import Race
-from ..base import Finder
+from ..base import MapFinder
 from ..rays.rare import is_rare_indicator
 from ..tails import far_mass
 from . import fitting, modes, profiles
@@ -32,11 +32,11 @@ _GROWTH, _NEARLY = 30, 4
 _LONE_VOLUME, _LONE_BACKGROUND = 1e-4, 1e-3
 
 
-class Peaks(Finder):
+class Peaks(MapFinder):
     """Searches once. It does so again if it had little to spend and has far more, or if a run shows a heavy tail."""
 
-    share, audits, learns_maps = 0.5, True, True
-    allowance, finished, suspected = 0, False, False
+    share, audits = 0.5, True
+    granted, finished, suspected = 0, False, False
     noted: Rare | None = None
 
     def __init__(self, race: Race) -> None:
@@ -47,12 +47,12 @@ class Peaks(Finder):
     def propose(self) -> Iterator[Candidate]:
         plain = self.race.plain
         suspect = plain.credit < 0 or plain.heavy
-        again = (suspect and not self.suspected) or (not self.finished and self.budget.left > 3 * self.allowance)
+        again = (suspect and not self.suspected) or (not self.finished and self.budget.left > 3 * self.granted)
         if again:
-            self.allowance, self.found, self.finished = self.budget.left, list[Candidate](), False
-            with self.budget.within(self.allowance):
+            self.granted, self.found, self.finished = self.budget.left, list[Candidate](), False
+            with self.budget.within(self.granted):
                 self._search()
-                self.finished = bool(self.found) or self.allowance >= modes.thorough(self.problem)
+                self.finished = bool(self.found) or self.granted >= modes.thorough(self.problem)
             self.suspected = plain.credit < 0 or plain.heavy or bool(self.found)
             yield from self._without_leaks()
 
@@ -65,8 +65,8 @@ class Peaks(Finder):
         if is_rare_indicator(problem, screening.logs):
             return
         # No run will follow to test the tails of a rule that is only tuned.
-        m = look_size(self.allowance / 16)
-        moments = race.baseline.look(m) if race.target.m is not None and self.allowance >= 2**13 else None
+        m = look_size(self.granted / 16)
+        moments = race.baseline.look(m) if race.target.m is not None and self.granted >= 2**13 else None
         if (plain.heavy or plain.credit < 0) and not problem.traits.gaussian and modes.has_pole(problem, screening):
             plain.credit, plain.smooth = min(plain.credit, -1), False
             race.findings.append("f is unbounded")
@@ -85,7 +85,7 @@ class Peaks(Finder):
         if not sample.share:
             return
         top = sample.z[np.argmax(sample.log_weights)]
-        faces = self._faces(top) if uneven or peaks or 64 * problem.dim <= self.allowance else None
+        faces = self._faces(top) if uneven or peaks or 64 * problem.dim <= self.granted else None
         entrance, means = (faces,) if faces else (), np.reshape([peak.mean for peak in peaks], (-1, problem.dim))
         # On one infinite axis a sparse grid is cheaper.
         if (faces or (problem.traits.unbounded and (peaks or problem.dim > 1))) and (
@@ -157,12 +157,12 @@ class Peaks(Finder):
 
     def _add(self, maps: tuple[Map, ...], smooth: bool = False) -> Candidate:
         candidate = Candidate(self.problem, Coordinates(maps, smooth))
-        m = look_size(self.allowance / 16) + (self.problem.sampler(maps).cost > 4)
+        m = look_size(self.granted / 16) + (self.problem.sampler(maps).cost > 4)
         moments = candidate.look(m)
         if not self.found and not self.race.candidates:
             self.problem.set_units(moments)
         candidate.record(m, moments)
-        candidate.coordinates.rare.append(far_mass(self.problem, candidate, self.allowance // 32))
+        candidate.coordinates.rare.append(far_mass(self.problem, candidate, self.granted // 32))
         self.found.append(candidate)
         return candidate
 

@@ -9,7 +9,7 @@ from ...._maps.rotation import Rotation
 from ...budget import power_of_two
 from ...candidate import Candidate, look_size
 from ...coordinates import Coordinates
-from ..base import Finder
+from ..base import MapFinder
 from . import aiming
 from .level import has_level, readings, switches_at
 from .population import hits_at
@@ -22,10 +22,10 @@ _POINTS, _LEAST_INSIDE, _LEAST = 2048, 8, 2**12
 _CONFINED = 0.9
 
 
-class ClosedEdges(Finder):
+class ClosedEdges(MapFinder):
     """Has one turn, after a cut has been found. Rays from the middle of the region then cross its edge squarely."""
 
-    share, learns_maps = 0.9, True
+    share = 0.9
     done = False
 
     def propose(self) -> Iterator[Candidate]:

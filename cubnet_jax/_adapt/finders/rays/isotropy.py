@@ -7,16 +7,16 @@ import numpy as np
 from ...._maps.polar import Polar
 from ...candidate import Candidate
 from ...coordinates import Coordinates
-from ..base import Finder
+from ..base import MapFinder
 
 # This share of the gradients must be radial. In fewer dimensions that may be chance, and a sparse grid does as well.
 _RADIAL, _LEAST_DIM = 0.9, 4
 
 
-class Isotropy(Finder):
+class Isotropy(MapFinder):
     """Reads the gradients that have been measured already. In polar coordinates f is a function of the first."""
 
-    share, learns_maps = 0.5, True
+    share = 0.5
     polar: Candidate | None = None
 
     def propose(self) -> Iterator[Candidate]:

@@ -13,7 +13,7 @@ from ...budget import GRADIENT, power_of_two
 from ...candidate import Candidate, look_size
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
-from ..base import Finder
+from ..base import MapFinder
 from . import aiming, clusters
 from .aiming import Pencil
 from .level import BLOCK, KEPT, STEPS, Level, has_level, readings, switches_at
@@ -43,10 +43,10 @@ class _Aim(NamedTuple):
     uncovered: Rare
 
 
-class RareEvents(Finder):
+class RareEvents(MapFinder):
     """Finds the event once, and aims rays at it. Where they do not serve, or once they fail, it aims points."""
 
-    share, audits, learns_maps = 0.35, True, True
+    share, audits = 0.35, True
     done = False
     waiting: tuple[Candidate, Population, Pencil] | None = None
 
