@@ -63,8 +63,9 @@ class SparseGrid:
     def grow(self, size: int, multiple: int = 1) -> None:
         """To at most ``size`` points, in batches of a ``multiple``, or until no term promises more than rounding."""
         dim = self.degrees.shape[1]
-        if not len(self) and size > 2 * dim and not self.finished:  # a slope may vanish where a curvature does not
-            self._add(np.vstack([np.eye(dim + 1, dim, -1, np.uint8), 2 * np.eye(dim, dtype=np.uint8)]))
+        if not len(self) and size > dim and not self.finished:
+            bends = 2 * np.eye(dim * (size > 2 * dim), dim, dtype=np.uint8)  # they may be there where slopes vanish
+            self._add(np.vstack([np.eye(dim + 1, dim, -1, np.uint8), bends]))
         while len(self) and not self.finished and (room := (size - len(self)) // multiple * multiple) > 0:
             count = -(-int(_GROWTH * len(self) + 8) // multiple) * multiple
             degrees, _ = self._chosen(room if room < 1.5 * count else count, explore=True)
@@ -91,10 +92,9 @@ class SparseGrid:
         if self.guide is not None:  # the terms of one axis still make the envelope, and only the others change
             (terms, axes), lines = nonzero(self.degrees), np.ones((self.degrees.shape[1], len(self.knots)))
             own, single, heights = self.degrees[terms, axes], np.bincount(terms) == 1, np.ones(len(self))
+            guide = values[:, self.guide].real
             with np.errstate(all="ignore"):
-                lines[axes[single[terms]], own[single[terms]]] = (
-                    values[single, self.guide].real / values[0, self.guide].real
-                )
+                lines[axes[single[terms]], own[single[terms]]] = guide[single] / guide[0]
                 np.multiply.at(heights, terms, lines[axes, own])
                 under = np.linalg.norm(eliminate(values / heights[:, None], steps), axis=1)
             sizes = np.where(single | ~np.isfinite(under), sizes, under)

@@ -132,7 +132,7 @@ class Remainder(Candidate):
         end, multiple = budget.spent + evaluations, self.sampler.multiple
         if not self.checks:
             if (
-                evaluations < self.cost * (_LEAST_CHECKS + 2 * self.problem.dim + multiple + 8)
+                evaluations < self.cost * (_LEAST_CHECKS + self.problem.dim + multiple + 8)
                 or self._most(target) < 2 * self.problem.dim + 2
             ):
                 return False
@@ -143,7 +143,7 @@ class Remainder(Candidate):
             if min(terms / 16, _MOST_CHECKS) > (checked := sum(len(x) for x, _ in self.checks)) and room > 4 * checked:
                 self._check(checked)
                 room -= checked
-            step = max(int(_STEP * terms), 2 * self.problem.dim + 32, max(terms, 2 * self.problem.dim + 1) + multiple)
+            step = max(int(_STEP * terms), 2 * self.problem.dim + 32, max(terms, self.problem.dim + 1) + multiple)
             self.grid.grow(min(wanted, terms + room - multiple + 1, step), multiple)
             if len(self.grid) <= max(terms, 1):
                 break
