@@ -161,7 +161,7 @@ def _final(runs: Runs) -> Result:
         return result
     if (zeros := runs.zeros(stage)).any():
         return with_status(result, Status.ROUNDING_LIMIT, advice_for_zeros(stage, zeros))
-    return with_status(result, Status.ROUNDING_LIMIT if np.any(stage.goal > stage.wanted) else Status.BUDGET_EXHAUSTED)
+    return with_status(result, Status.ROUNDING_LIMIT if stage.excess == 1 else Status.BUDGET_EXHAUSTED)
 
 
 def _show_best(runs: Runs, error: BaseException) -> None:

@@ -60,11 +60,14 @@ class SparseGrid:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def grow(self, size: int, multiple: int = 1) -> None:
-        """To at most ``size`` points, in batches of a ``multiple``, or until no term promises more than rounding."""
+    def grow(self, size: int, multiple: int = 1, bent: bool = True) -> None:
+        """To at most ``size`` points, in batches of a ``multiple``, or until no term promises more than rounding.
+
+        If an axis without a slope may be ``bent``, it starts with two degrees on each.
+        """
         dim = self.degrees.shape[1]
         if not len(self) and size > dim and not self.finished:
-            bends = 2 * np.eye(dim * (size > 2 * dim), dim, dtype=np.uint8)  # they may be there where slopes vanish
+            bends = 2 * np.eye(dim * (bent and size > 2 * dim), dim, dtype=np.uint8)
             self._add(np.vstack([np.eye(dim + 1, dim, -1, np.uint8), bends]))
         while len(self) and not self.finished and (room := (size - len(self)) // multiple * multiple) > 0:
             count = -(-int(_GROWTH * len(self) + 8) // multiple) * multiple

@@ -144,7 +144,7 @@ class Remainder(Candidate):
                 self._check(checked)
                 room -= checked
             step = max(int(_STEP * terms), 2 * self.problem.dim + 32, max(terms, self.problem.dim + 1) + multiple)
-            self.grid.grow(min(wanted, terms + room - multiple + 1, step), multiple)
+            self.grid.grow(min(wanted, terms + room - multiple + 1, step), multiple, self.maps == self.coordinates.maps)
             if len(self.grid) <= max(terms, 1):
                 break
             self._assess()
