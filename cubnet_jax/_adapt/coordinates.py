@@ -41,6 +41,7 @@ class Coordinates:
     span: np.ndarray | float = 0.0
     magnitude: tuple[int, np.ndarray | float] = (0, 0.0)
     aimed: bool = False  # whether they were fitted to a rare event, and so see as much of it as lines across its edge
+    unbounded: bool = False  # whether f is, in them
     pole: bool = False  # whether f is unbounded, and they leave that at their faces
     final: bool = False  # whether they are made for one net, so that nothing is to be built on them
 
@@ -67,8 +68,8 @@ class Coordinates:
         return np.sqrt(np.maximum(self.magnitude[1] - _BLIND * magnitude, 0)) * np.sqrt(self.span)
 
     def unseen(self, points: float) -> np.ndarray | float:
-        """The mass that a run of so many points would miss."""
-        return sum((one.unseen(points) for one in self.rare), 0.0)
+        """The mass that a run of so many points would miss. The tip of a pole holds about what the nearest adds."""
+        return sum((one.unseen(points) for one in self.rare), self.unbounded * self.span / points)
 
     def describe(self) -> str:
         """A phrase to follow the name of a rule."""

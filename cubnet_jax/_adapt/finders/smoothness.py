@@ -39,7 +39,7 @@ _ADVANCE = 0.4
 # An envelope is taken up where it leaves so many times less.
 _CLEARLY = 2
 # From so near a face, f is unbounded if it grows by this factor between a hundredth and a ten-thousandth of the way.
-_NEAR_A_FACE, _GROWING = 0.03, 1.3
+_NEAR_A_FACE, _GROWING = 0.25, 1.3
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
 _CAUTION = 1.6
 # Its largest value in a run, in deviations.
@@ -189,7 +189,8 @@ class Remainder(Candidate):
             self.probed, face = sizes.max(), x.round()
             closer = np.maximum(np.array([[1e-2], [1e-4]]) * abs(x - face), 4 * np.finfo(self.problem.dtype).eps)
             first, second = abs(self.problem.values(np.where(near, abs(face - closer), x), self.maps))
-            self.coordinates.smooth &= not np.any((second > _GROWING * first) & (second > self.sample.magnitude))
+            if np.any((second > _GROWING * first) & (second > self.sample.magnitude)):
+                self.coordinates.smooth, self.coordinates.unbounded = False, True
 
     def _work(self, target: Target) -> float:
         if self.problem.costly:

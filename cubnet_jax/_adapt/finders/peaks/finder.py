@@ -67,8 +67,8 @@ class Peaks(MapFinder):
         # No run will follow to test the tails of a rule that is only tuned.
         m = look_size(self.granted / 16)
         moments = race.baseline.look(m) if race.target.m is not None and self.granted >= 2**13 else None
-        if (plain.heavy or plain.credit < 0) and not problem.traits.gaussian and modes.has_pole(problem, screening):
-            plain.credit, plain.smooth = min(plain.credit, -1), False
+        if modes.has_pole(problem, screening, plain.heavy or plain.credit < 0):
+            plain.credit, plain.smooth, plain.unbounded = min(plain.credit, -1), False, True
             race.findings.append("f is unbounded")
             polar = about_pole(problem, screening.z[np.argmax(screening.total)])
             (self._add((polar,)).coordinates if polar else plain).pole = True

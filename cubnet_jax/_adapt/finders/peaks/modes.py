@@ -26,6 +26,8 @@ _BATCH, _STARTS, _MOST_ROUNDS, _CLIMB = 4, 32, 6, 1024
 # A term is a peak if its effective number of points is below this share of them, or below the second number.
 _CONCENTRATED, _ONE_POINT = 0.05, 1.3
 MOST_PEAKS = 63
+# A pole brings the effective share of a screening below this. In more dimensions small boxes seldom keep hold of one.
+_EVEN, _POLE_DIM = 0.95, 6
 
 
 class Screening(NamedTuple):
@@ -71,15 +73,23 @@ def effective_share(logs: np.ndarray) -> np.ndarray:
         return weights.sum(0) ** 2 / (weights**2).sum(0) / len(logs)
 
 
-def has_pole(problem: Problem, screening: Screening) -> bool:
-    """Whether |f| on the cube still grows as ever smaller boxes close in on its largest value."""
+def has_pole(problem: Problem, screening: Screening, suspected: bool) -> bool:
+    """Whether |f| on the cube still grows as ever smaller boxes close in on its largest value.
+
+    A few replicates often show no heavy tail where there is one, so uneven values are reason enough to look.
+    """
     centre, tops = ndtr(screening.z[np.argmax(screening.total)]), []
-    entry = int(np.argmin(np.nan_to_num(effective_share(screening.logs), nan=1)))
+    shares = np.nan_to_num(effective_share(screening.logs), nan=1)
+    entry = int(np.argmin(shares))
+    if problem.traits.gaussian or not (suspected or (shares[entry] < _EVEN and problem.dim <= _POLE_DIM)):
+        return False
     for size in 0.25 * 0.125 ** np.arange(5):
         points = np.clip(centre + size * problem.random.uniform(-1, 1, screening.z.shape), size / 16, 1 - size / 16)
         logs = np.nan_to_num(problem.log_sizes(ndtri(points))[:, entry], nan=-np.inf, posinf=1e4, neginf=-np.inf)
         centre = points[np.argmax(logs)]
         tops.append(logs.max())
+        if not suspected and len(tops) > 1 and not tops[-1] > tops[-2] + 0.3:
+            return False
     return bool(np.isfinite(tops[-3]) and tops[-1] > tops[-3] + 0.7)
 
 
