@@ -67,8 +67,10 @@ class Runner(NamedTuple):
         problem, through = self.problem, None
         if (whole := rule.surrogate) is not None:
             degrees = np.asarray(whole.degrees)
-            low = np.sort(np.argsort(degrees.sum(1), kind="stable")[: int(_CHECK_SHARE * whole.size) + 2])
+            low = np.count_nonzero(degrees, axis=1) < 2  # an envelope is made of these
+            low[np.argsort(degrees.sum(1), kind="stable")[: int(_CHECK_SHARE * whole.size)]] = True
             part = Surrogate.of(degrees[low], np.asarray(whole.knots), np.asarray(whole.spread), whole.gaussian)
+            part = part if whole.envelope is None else part.enveloped(np.asarray(whole.envelope)) or part
             sampler = problem.sampler(rule.maps)
             through = less_surrogate(sampler, part, sampler.at(part.points(problem.dtype).T))
         work = count_work(problem.integrand, rule, CHECK_REPLICATES)._replace(

@@ -18,6 +18,9 @@ _GRID_ENTRIES = 2**22
 # A polynomial may fit at every point of a run, and f still leave it beyond an edge that none meets. It is taken to
 # leave it by this share of its own range.
 ROUGH_REMAINDER = 1 / 8
+# The largest remainder of all is up to about this many times a replicate's usual largest. Beyond that it lies on the
+# foot of a peak, whose top is taken to be higher again by the same factor, up to the second number.
+_USUAL_RATIO, _MOST_STEEP = 4, 30
 
 
 class Fit(NamedTuple):
@@ -76,7 +79,10 @@ def evidence_of(moments: list[Moments], traits: Traits, maps: tuple[Map, ...]) -
         centre = abs(centre) if xp.iscomplexobj(centre) else centre
         # The polynomial is continuous, so a jump of f is one of the remainder.
         edge = xp.maximum(high + low, ROUGH_REMAINDER * whole.extremes.max(-1).sum(0))
-        steps.append(edge if rough else xp.maximum(high - centre, low + centre))
+        sizes = xp.sort(xp.maximum(own.extremes[0] - centre[..., None], own.extremes[1] + centre[..., None]), axis=-1)
+        worst, usual = sizes[..., -1], _USUAL_RATIO * sizes[..., sizes.shape[-1] // 2]
+        steep = worst * xp.clip(worst / xp.where(usual > 0, usual, 1), 1, _MOST_STEEP)
+        steps.append(xp.maximum(edge, steep) if rough else steep)
     return Evidence(joined, steps=steps)
 
 

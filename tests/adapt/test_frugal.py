@@ -11,20 +11,21 @@ A = np.array([1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05])
 
 
 def exact(a):
-    return jnp.prod(jnp.expm1(a) / a)
+    """Of cosh(x @ a), which is no product."""
+    return jnp.prod(jnp.expm1(a) / a) * (1 + jnp.exp(-a.sum())) / 2
 
 
 class Model:
     """Remembers its points, and raises once it has seen ``most``."""
 
-    def __init__(self, a=A, most=np.inf, error=RuntimeError):
-        self.a, self.most, self.error, self.batches = a, most, error, []
+    def __init__(self, a=A, most=np.inf, error=RuntimeError, g=np.cosh):
+        self.a, self.most, self.error, self.g, self.batches = a, most, error, g, []
 
     def __call__(self, x):
         if self.calls > self.most:
             raise self.error("the licence has expired")
         self.batches.append(x.copy())
-        return np.exp(x @ self.a)
+        return self.g(x @ self.a)
 
     @property
     def calls(self):
@@ -35,9 +36,9 @@ class Model:
     ("a", "smooth", "rtol", "most"), [(A, True, 1e-6, 5000), (A, False, 1e-2, 1000), (A[:1], True, 1e-10, 2000)]
 )
 def test_few_calls_each_new_and_counted(a, smooth, rtol, most, key):
-    model = Model(a)
+    model, true = Model(a, g=np.exp), np.prod(np.expm1(a) / a)
     result = cn.quad(cn.from_numpy(model, smooth=smooth), len(a), key=key, rtol=rtol)
-    assert abs(result.value - exact(a)) <= rtol * exact(a)
+    assert abs(result.value - true) <= rtol * true
     assert result.evaluations == model.calls == len(np.unique(np.vstack(model.batches), axis=0)) <= most
 
 
@@ -72,7 +73,7 @@ def test_tune_keeps_to_its_budget(most, key):
 
 def test_a_sparse_grid_serves_under_jit_vmap_grad_and_from_a_file(key, tmp_path):
     def f(x, a):
-        return jnp.exp(x @ a)
+        return jnp.cosh(x @ a)
 
     rule = cn.quad(f, 7, key=key, args=(A,), rtol=1e-8).rule
     assert rule.surrogate is not None
@@ -89,3 +90,18 @@ def test_a_sparse_grid_serves_under_jit_vmap_grad_and_from_a_file(key, tmp_path)
     slope = cn.derivative(f, rule, key=key, args=(A,))
     assert np.all(abs(slope.value - jax.grad(exact)(A)) <= 2 * slope.error)
     assert np.all(slope.error < 1e-5)
+
+
+@pytest.mark.parametrize(("measure", "factor"), [(None, np.expm1(A) / A), (cn.Normal(), np.exp(A**2 / 2))])
+def test_a_product_takes_few_terms_and_its_rule_holds_for_any_integrand(measure, factor, key, tmp_path):
+    def f(x, share):
+        return jnp.exp(x @ A) + share * x[0] * x[1] ** 2
+
+    result = cn.quad(f, 7, key=key, args=(0.0,), measure=measure, rtol=1e-10)
+    assert abs(result.value - factor.prod()) <= result.error <= 1e-10 * result.value
+    assert result.evaluations < 6000
+    cn.save_rule(result.rule, tmp_path / "rule.npz")
+    rules = result.rule, cn.load_rule(tmp_path / "rule.npz")
+    ours, loaded = (cn.integrate(f, rule, key=key, args=(3.0,), measure=measure, confidence=0.999) for rule in rules)
+    assert abs(ours.value - factor.prod() - 0.5 * (measure is None)) <= ours.error
+    np.testing.assert_allclose(loaded.estimates, ours.estimates, rtol=1e-12)

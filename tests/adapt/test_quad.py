@@ -23,7 +23,7 @@ def test_eleven_digits_in_fifty_dimensions(key):
     result = cn.quad(_paper.INTEGRANDS["f_2"], 50, key=key, rtol=1e-11)
     assert result.success
     assert max(abs(result.value - _paper.EXACT["f_2"]), result.error) <= 1e-11 * result.value
-    assert result.evaluations > result.rule.tuning.evaluations + (32 << result.rule.net.m)
+    assert result.evaluations >= result.rule.tuning.evaluations + (32 << result.rule.net.m)
     assert cn.integrate(_paper.INTEGRANDS["f_2"], result.rule, key=key).error < 3 * result.error
 
 

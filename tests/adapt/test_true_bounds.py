@@ -103,3 +103,12 @@ def test_what_was_rounded_to_float32_counts_in_float64(key):
     exact = (2 * np.expm1(0.5)) ** 3
     assert holds([cn.integrate(f, coarse, key=key)], exact) == 1
     assert holds([cn.quad(f, 3, key=key, measure=measure, rtol=1e-10)], exact) == 1
+
+
+def test_a_pole_at_a_corner_whose_tail_few_replicates_do_not_show():
+    exact = (2**0.8 - 2) / (-0.2 * 0.8)
+    options = {"rtol": 1e-6, "max_evaluations": 2**11, "replicates": 8}
+    with pytest.warns(cn.IntegrationWarning):
+        results = [cn.quad(lambda x: (2 - x.sum()) ** -1.2, 2, key=one, **options) for one in keys(24)]
+    wrong = [abs(one.value - exact) > one.error and one.status != cn.Status.UNRESOLVED for one in results]
+    assert sum(wrong) <= 1
