@@ -24,7 +24,13 @@ from timing import header, row
 import cubnet_jax as cn
 from cubnet_jax._adapt.design.sparse_grid import SparseGrid
 from cubnet_jax._engine.sums import blocks
+from cubnet_jax._maps.blend import SLOTS, Blend
+from cubnet_jax._maps.crossing import SCAN, Crossing
+from cubnet_jax._maps.cut import Cut
 from cubnet_jax._maps.mixture import Mixture
+from cubnet_jax._maps.polar import Polar
+from cubnet_jax._maps.rotation import Rotation
+from cubnet_jax._maps.strata import Strata
 
 # The A100 with 40 GB, from NVIDIA's data sheet and the limits of compute capability 8.0.
 MULTIPROCESSORS, LANES, GIGAHERTZ, BANDWIDTH = 108, 64, 1.41, 1555 * 10**9
@@ -69,6 +75,10 @@ class Case(NamedTuple):
 
 def exponential(x: jax.Array, a: jax.Array) -> jax.Array:
     return jnp.exp(x @ a)
+
+
+def kinked(x: jax.Array, a: jax.Array) -> jax.Array:
+    return jnp.maximum(exponential(x, a) - 3, 0)
 
 
 def stepped(x: jax.Array, a: jax.Array) -> jax.Array:
@@ -118,6 +128,33 @@ def mixture(count: int = 3) -> cn.Rule:
     return plain()._replace(maps=(Mixture.of(means, factors, np.ones(count), 1.0),))
 
 
+def polar() -> cn.Rule:
+    return plain()._replace(maps=(Polar._build(centre=WEIGHTS),))
+
+
+def strata() -> cn.Rule:
+    """What `tune` makes for two discrete inputs, with two and four values."""
+    return plain()._replace(maps=(Strata._build(breaks=np.array([0.0, -1, 0, 1]), axes=(0, 1), counts=(2, 4)),))
+
+
+def towards_edge() -> Rotation:
+    return Rotation.onto(WEIGHTS[:, None] / np.linalg.norm(WEIGHTS))
+
+
+def cut() -> cn.Rule:
+    return plain()._replace(maps=(towards_edge(), Cut([[True]], [False], [1.0], 4, (1, 11))))
+
+
+def rays() -> cn.Rule:
+    """What `tune` makes for a rare event."""
+    axes, slots = np.stack([np.eye(2)] * 2), np.array([SLOTS - 4, 4])
+    blend = Blend._build(
+        means=np.eye(2, k=1), axes=axes, widths=np.ones((2, 2)), scales=np.ones(2), slots=slots, fixed=1
+    )
+    crossing = Crossing._build(signs=np.ones(1), inner=np.False_, grid=np.arange(SCAN) - 1.0, steps=8, nodes=(0, 1))
+    return plain()._replace(maps=(towards_edge(), blend, crossing))
+
+
 def surrogate(terms: int = 256) -> cn.Rule:
     """What `tune` makes for a smooth f that is costly enough to repay so many terms."""
     grid = SparseGrid(DIM, False, lambda x: np.exp(x @ WEIGHTS)[:, None], np.finfo(float).eps)
@@ -137,6 +174,10 @@ CASES = {
     "normal": lean("`Normal`", normal, plain),
     "tuned": Case("`Normal`, tuned rule", normal, tuned, launches=120, bytes_each=45),
     "mixture": Case("`Normal`, a mixture of 3 components", normal, mixture, launches=200, bytes_each=90),
+    "polar": Case("`Normal`, polar coordinates", normal, polar, megabytes=9000, launches=100, bytes_each=460),
+    "strata": Case("`Normal`, 8 strata", normal, strata, launches=48, bytes_each=8),
+    "cut": Case("`Normal`, a cut across a kink", partial(normal, f=kinked), cut, launches=300, bytes_each=10),
+    "rays": Case("`Normal`, a blend and rays", partial(normal, f=kinked), rays, launches=480, bytes_each=55),
     "surrogate": Case("a sparse grid of 256 points as surrogate", integral, surrogate, launches=600, bytes_each=90),
     "quantile": Case("`Normal`, `quantile`", quantile, plain, launches=80, bytes_each=20),
     "gradient": lean("the paper's workload and its gradient", gradient(integral), paper, launches=80, bytes_each=1.5),

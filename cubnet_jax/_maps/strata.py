@@ -61,4 +61,7 @@ def _placed(axes: tuple[int, ...], counts: tuple[int, ...], breaks: Array, point
     # Rounding must not carry a point over a break.
     z = jnp.clip(z, low + 8 * info.eps * (1 + abs(low)), high - 8 * info.eps * (1 + abs(high)))
     boxes = np.indices(counts).reshape(len(axes), -1).T + firsts
-    return jnp.tile(point, (len(boxes), 1)).at[:, np.array(axes)].set(z[boxes]), mass[boxes].prod(1)
+    points = point[None]
+    for axis, own in zip(axes, boxes.T, strict=True):  # Unlike a scatter, this fuses with f.
+        points = jnp.where(np.arange(len(point))[None] == axis, z[own][:, None], points)
+    return points, mass[boxes].prod(1)

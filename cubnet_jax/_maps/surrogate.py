@@ -30,8 +30,9 @@ from .._base.pytree import Pytree
 MAX_DEGREE, MAX_TOTAL_DEGREE = 255, 2**23
 # So many doublings of the degree share a kernel, which saves passes over memory. Each doubles that kernel's work.
 _FUSED_JUMPS = 3
-# Forming a term takes as long as so many steps of a matrix product.
-_GATHER = 48
+# Forming a term takes as long as so many steps of a matrix product. Compiled, such a product stores its operands, and
+# each of their rows costs as much as the second number of terms.
+_GATHER, _STORED = 48, 3
 # On the host so many numbers stay in the cache, and fewer points would not repay NumPy's calls.
 _CHUNK, _LEAST_CHUNK = 2**17, 32
 # An envelope stays well within the range of float32.
@@ -56,8 +57,8 @@ class Surrogate(Pytree):
     means: Any  # (terms,): the integral of each
     factors: Any  # three of (rows,): the axis, the knot and the s of the last factor
     jumps: Any  # (log2 of the top degree, rows): the row 1, 2, 4, ... degrees lower
-    # For the terms on 1, 2, ... axes. Each is a row times its *parent*, a term with one axis fewer. Three arrays: for
-    # each parent its own parent and row, (2, parents); the rows in use; and each term's place in both, (2, terms).
+    # For the terms on 1, 2, ... axes. Each is a row times its *parent*, a term with one axis fewer. Three arrays: the
+    # parents, each with its own parent and row, (3, parents); the rows in use; each term's place in both, (2, terms).
     links: Any
     sweeps: Any  # the targets, sources and multiples of the elimination, each (steps, width); then the last scaling
     envelope: Any = None  # (rows,): each axis has the factor 1 + the sum of its rows times these
@@ -170,7 +171,7 @@ class Surrogate(Pytree):
         for parents, rows, pairs in self.links:
             own, start = coefficients[start : start + pairs.shape[1]], start + pairs.shape[1]
             shape = (parents.shape[1], len(rows), own.shape[1])
-            if math.prod(shape) <= _GATHER * len(own):
+            if math.prod(shape) <= _GATHER * len(own) and (xp is np or _STORED * sum(shape[:2]) <= len(own)):
                 if xp is np:
                     table = np.zeros(shape, own.dtype)
                     table[tuple(pairs)] = own
@@ -199,22 +200,25 @@ def _linked(links: list[np.ndarray]) -> Iterator[tuple[np.ndarray, ...]]:
     above, earlier = np.zeros((2, 1), int), np.zeros(1, int)
     for link in links:
         (parents, first), (rows, second) = (np.unique(part, return_inverse=True) for part in link)
-        made = np.searchsorted(earlier, above[0, parents]), above[1, parents]
+        made = parents, np.searchsorted(earlier, above[0, parents]), above[1, parents]
         yield tuple(np.array(part, np.int32) for part in (made, rows, (first, second)))
         above, earlier = link, parents
 
 
 def _added(levels: list[tuple[Any, ...]], rows: Any) -> Any:
     """The sum of all terms but the constant. Few terms are parents, and in a table only those are formed."""
-    xp, terms, parts = namespace(levels, rows), rows[:1], []
+    xp, terms, formed, parts = namespace(levels, rows), rows[:1], rows[:1], []
     dot = np.tensordot if xp is np else partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
-    for (lower, row), used, pairs, own in levels:
-        terms = take(terms, lower) * take(rows, row)
-        sides = xp.asarray(terms, own.dtype), xp.asarray(take(rows, used), own.dtype)
+    for (place, lower, row), used, pairs, own in levels:
+        before, terms = formed, take(terms, lower) * take(rows, row)
         if own.ndim == 2:
-            parts.append(dot(own, take(sides[0], pairs[0]) * take(sides[1], pairs[1]), (0, 0)))
+            # Where the parents have been formed among all terms, XLA then stores none of them.
+            parents = take(terms, pairs[0]) if before is None else take(before, take(place, pairs[0]))
+            formed = parents * take(rows, take(used, pairs[1]))
+            parts.append(dot(own, xp.asarray(formed, own.dtype), (0, 0)))
         else:
-            long = int(len(used) > len(terms))
+            sides = xp.asarray(terms, own.dtype), xp.asarray(take(rows, used), own.dtype)
+            long, formed = int(len(used) > len(terms)), None
             sums, short = dot(own, sides[long], (long, 0)), sides[1 - long]
             parts.append(np.einsum("ken,kn->en", sums, short) if xp is np else (sums * short[:, None]).sum(0))
     return sum(parts)

@@ -123,6 +123,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, task: _Task, body: Any
 
 
 _call.def_impl(_evaluate)
+# From JAX 0.12 some primitives, such as ``custom_root``, are expanded before lowering, with all that holds them.
+_call.to_lojax = _evaluate  # type: ignore[method-assign]
 _call.def_abstract_eval(lambda *_, task, body: [var.aval for var in opened(body)[0].outvars])
 mlir.register_lowering(_call, mlir.lower_fun(_evaluate, multiple_results=True))
 batching.primitive_batchers[_call] = _batch

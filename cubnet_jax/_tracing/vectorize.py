@@ -6,7 +6,7 @@ instructions run along points.
 On a CPU, XLA hands ``x @ a``, ``jnp.sum`` and ``jnp.prod`` to library kernels, so the block is first
 written to memory, and that write costs more than the arithmetic. Here such a reduction is cut into short
 ones, which XLA fuses with the generation of the points, unrolls and vectorises. On an accelerator only
-``x @ a`` goes to a library, and becomes a product and a sum.
+products go to a library; ``x @ a`` and those of thin matrices become products and sums.
 """
 
 import functools
@@ -31,6 +31,8 @@ _FOLD_SIZES = range(12, 5, -1)
 # XLA's own running sums are not vectorised over the points. Its tree rounds less, which matters for long ones.
 _RUNNING = {"cumsum": (lax.add, 0), "cumprod": (lax.mul, 1), "cummax": (lax.max, -np.inf), "cummin": (lax.min, np.inf)}
 _LONGEST_RUN = 1024
+# On an accelerator, a matrix with at most so many rows or columns is not worth storing its operand and its result for.
+_THIN = 8
 _STORING = {*_RUNNING, "dot_general", "conv_general_dilated", "scan", "while", "cond", "sort", "fft", "pure_callback"}
 
 
@@ -132,7 +134,7 @@ def _interpret(
             elif eqn.primitive.name == "gather":
                 results = [_picked(read(eqn.invars[0]), read(eqn.invars[1]), eqn.params)]
             elif not cpu:
-                results = [lax.mul(*map(spread, eqn.invars)).sum(0)]
+                results = [_summed_products(*map(spread, eqn.invars))]
             elif eqn.primitive.name in _RUNNING:
                 results = [_running(read(eqn.invars[0]), *_RUNNING[eqn.primitive.name], **eqn.params)]
             else:
@@ -155,6 +157,8 @@ def _holds_reduction(eqn: Any, cpu: bool) -> bool:
         return any(_holds_reduction(inner, cpu) for inner in opened(eqn.params["jaxpr"])[0].eqns)
     if not cpu and eqn.primitive.name != "dot_general":
         return False
+    if not cpu and _is_thin(eqn):
+        return True
     if eqn.primitive.name in _RUNNING:
         result = eqn.outvars[0].aval
         return result.dtype in (np.float32, np.float64) and 1 < result.shape[eqn.params["axis"]] <= _LONGEST_RUN
@@ -163,6 +167,23 @@ def _holds_reduction(eqn: Any, cpu: bool) -> bool:
     result = eqn.outvars[0].aval
     vectors = all(v.aval.ndim == 1 and v.aval.size > 1 and v.aval.dtype == result.dtype for v in eqn.invars)
     return vectors and result.shape == () and result.dtype in (np.float32, np.float64)
+
+
+def _is_thin(eqn: Any) -> bool:
+    """Whether a product is of a real matrix with few rows or columns, and a vector."""
+    matrix, vector, result = (var.aval for var in (*eqn.invars, *eqn.outvars))
+    plain = (matrix.ndim, vector.ndim) == (2, 1) and eqn.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
+    real = matrix.dtype == vector.dtype == result.dtype and result.dtype in (np.float32, np.float64)
+    return plain and real and 0 < min(matrix.shape) <= _THIN
+
+
+def _summed_products(left: Array, right: Array) -> Array:
+    """A vector or a thin matrix times a vector, with point axes. Row by row, XLA takes all sums in one pass."""
+    if left.ndim == right.ndim:
+        return lax.mul(left, right).sum(0)
+    if len(right) <= _THIN:
+        return functools.reduce(lax.add, (left[:, k] * right[k][None] for k in range(len(right))))
+    return jnp.stack([_summed_products(row, right) for row in left])
 
 
 def _picks_entries(eqn: Any) -> bool:

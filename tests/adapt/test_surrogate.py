@@ -11,8 +11,9 @@ from cubnet_jax._maps import surrogate
 from cubnet_jax._maps.surrogate import Surrogate, by_order
 
 
-@pytest.mark.parametrize(("entries", "unit"), [(1, 1.0), (3, 1j), (40, 1.0)])
+@pytest.mark.parametrize(("entries", "unit"), [(1, 1.0), (3, 1j), (20, 1.0), (60, 1.0)])
 def test_a_polynomial_is_reproduced_on_the_host_and_on_the_device(entries, unit, monkeypatch):
+    monkeypatch.setattr(surrogate, "_STORED", 1)
     monkeypatch.setattr(surrogate, "_CHUNK", 1)
     degrees = np.array([one for one in itertools.product(range(10), repeat=4) if np.dot(one, [2, 1, 3, 2]) < 10])
     degrees, random = degrees[by_order(degrees)].astype(np.uint8), np.random.default_rng(0)
