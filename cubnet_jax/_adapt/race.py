@@ -125,9 +125,10 @@ class Race:
         """The two best coordinates, or one if the next lags; and those that follow the edges of f."""
         ratios, best = self.ratios(), dict[Coordinates, float]()
         for one in sorted(self._field(), key=ratios.__getitem__):
-            best.setdefault(one.coordinates, ratios[one])
-        leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values()) and not one.final][:2]
-        smoothed = [one for one in best if one.follows_edges and not one.final]
+            if not one.coordinates.final:
+                best.setdefault(one.coordinates, ratios[one])
+        leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values())][:2]
+        smoothed = [one for one in best if one.follows_edges]
         return list(dict.fromkeys(leading + smoothed[: 1 + (self.m >= LARGE_M)]))
 
     def finish(self) -> None:

@@ -110,5 +110,5 @@ def test_a_pole_at_a_corner_whose_tail_few_replicates_do_not_show():
     options = {"rtol": 1e-6, "max_evaluations": 2**11, "replicates": 8}
     with pytest.warns(cn.IntegrationWarning):
         results = [cn.quad(lambda x: (2 - x.sum()) ** -1.2, 2, key=one, **options) for one in keys(24)]
-    wrong = [abs(one.value - exact) > one.error and one.status != cn.Status.UNRESOLVED for one in results]
+    wrong = [bool(abs(one.value - exact) > one.error) and one.status != cn.Status.UNRESOLVED for one in results]
     assert sum(wrong) <= 1

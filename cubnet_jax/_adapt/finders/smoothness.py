@@ -129,7 +129,8 @@ class Remainder(Candidate):
         Returns whether it grew.
         """
         budget, before = self.problem.budget, len(self.grid)
-        end, multiple = budget.spent + evaluations, self.sampler.multiple
+        multiple = self.sampler.multiple
+        end = budget.spent + evaluations - self.cost * max(multiple, 2)  # less the look for a pole
         if not self.checks:
             if (
                 evaluations < self.cost * (_LEAST_CHECKS + self.problem.dim + multiple + 8)
