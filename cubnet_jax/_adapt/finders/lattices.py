@@ -1,7 +1,6 @@
 """Few dimensions, in which a lattice converges faster than any power, even with poles on the faces."""
 
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 
@@ -11,6 +10,8 @@ from ..._engine.rule import Rule
 from ..._engine.run import used_m
 from ..._maps.faces import Faces
 from ..._maps.lattice import MAX_M, Lattice
+from ..._maps.learnt import Map
+from ..._maps.polar import Polar
 from ..._nets.net import make_net
 from ..candidate import Candidate, Target
 from ..coordinates import Coordinates
@@ -24,16 +25,22 @@ _BELOW = 3
 _PER_AXIS, _LEAST_M, _MOST_DIM = 2, 6, 6
 # With n points for each axis, aliasing and the ends balance at a width of about this times the root of n.
 _WIDTH, _WIDEST = 0.75, 4.0
+# The weight of an axis in the choice of the lattice, and of one that only shifts the nodes on a line.
+_WEIGHT, _SLIGHT = 1 / 2, 1 / 64
 
 
 class Lattices(Finder):
-    """Builds on the best coordinates in which f is smooth, and on those that were not fitted to its tails."""
+    """Builds on the coordinates of a pole, and on the best in which f is smooth."""
 
     share = 0.7
 
     def __init__(self, race: Race) -> None:
         super().__init__(race)
         self.known: dict[Coordinates, OnLattice] = {}
+
+    def allowance(self, left: int) -> float:
+        """Enough for a trial or two, whatever the finders before it have taken."""
+        return max(super().allowance(left), min(self.race.target.evaluations, self.budget.left) / 8)
 
     def propose(self) -> Iterator[Candidate]:
         problem, race = self.problem, self.race
@@ -42,8 +49,8 @@ class Lattices(Finder):
             return
         smooth = [one for one in race.promising() if problem.traits.smooth or one.follows_edges]
         poles = [one.coordinates for one in race.candidates if one.coordinates.pole]
-        for base in dict.fromkeys([*self.known, *poles, *smooth[:1]]):
-            if used_m(m, total_cost(base.maps)) >= _PER_AXIS * (problem.dim - _shifts(base)):
+        for base in dict.fromkeys([*poles, *smooth[:1], *self.known]):
+            if used_m(m, total_cost(base.maps)) >= _PER_AXIS * np.sum(~_periodic(problem.dim, base.maps)):
                 if base not in self.known:
                     self.known[base] = OnLattice(problem, base)
                 self.known[base].least_m = m
@@ -57,14 +64,14 @@ class OnLattice(Candidate):
     least_m = 0  # of its trials
 
     def __init__(self, problem: Problem, base: Coordinates) -> None:
-        self.base, self.shifts, self.rules = base.maps, _shifts(base), dict[int, Rule]()
+        self.base, self.periodic, self.rules = base.maps, _periodic(problem.dim, base.maps), dict[int, Rule]()
         if not problem.traits.gaussian and (not base.maps or base.maps[0].gives_gaussian):
             # Any face may hold a pole, and what floats lose of it would else be missing from so small a bound.
             gaps = np.full((2, problem.dim), float(np.finfo(problem.dtype).epsneg))
             self.base = (Faces._build(gaps=gaps, singular=gaps > 0, losses=0 * gaps), *base.maps)
         # Its points reach what lies far out. The list of the plain coordinates may still change.
         rare = [one for one in base.rare if not one.beyond_edges] if base.maps else base.rare
-        maps = (*self.base, _lattice(problem.dim, self.shifts, 0))
+        maps = (*self.base, self._lattice(0))
         super().__init__(problem, Coordinates(maps, False, rare, final=True))
         self.name = f"a lattice{base.describe()}"
 
@@ -72,7 +79,7 @@ class OnLattice(Candidate):
         if m not in self.rules:
             columns = np.zeros((self.problem.dim, m, 2), np.uint32)
             columns[0] = [bits.mask([digit]) for digit in range(m)]
-            lattice = _lattice(self.problem.dim, self.shifts, used_m(m, total_cost(self.base)))
+            lattice = self._lattice(used_m(m, total_cost(self.base)))
             self.rules[m] = Rule(make_net(columns, m), None, "shift")._replace(maps=(*self.base, lattice))
         return self.rules[m]
 
@@ -80,21 +87,26 @@ class OnLattice(Candidate):
         return min(super().size(target), MAX_M)
 
     def measure(self, m: int, count: int) -> None:
+        """The first trial follows a smaller one, which tells its rate."""
+        if not self.samples:
+            super().measure(self.least_m - _BELOW, count)
         super().measure(max(m, self.least_m), count)
 
+    def _lattice(self, m: int) -> Lattice:
+        """Of ``2**m`` points."""
+        dim, shifts = len(self.periodic), self.base[-1].shifts if self.base else 0
+        steps = generator(np.where(np.arange(dim) < shifts, _SLIGHT, _WEIGHT), m)
+        steps[0] = 0
+        widths = np.where(self.periodic, 1, np.clip(_WIDTH * 2 ** (m / max(dim - shifts, 1) / 2), 1, _WIDEST))
+        return Lattice._build(steps=steps, size=np.array(2**m, np.uint32), widths=widths)
 
-def _shifts(coordinates: Coordinates) -> int:
-    return coordinates.maps[-1].shifts if coordinates.maps else 0
 
-
-@cache
-def _lattice(dim: int, shifts: int, m: int) -> Lattice:
-    """Of ``2**m`` points. The first ``shifts`` coordinates are periodic already, and hardly matter."""
-    light = np.arange(dim) < shifts
-    width = np.clip(_WIDTH * 2 ** (m / max(dim - shifts, 1) / 2), 1, _WIDEST)
-    steps = generator(np.where(light, 1 / 64, 1 / 2), m)
-    steps[0] = 0
-    return Lattice._build(steps=steps, size=np.array(2**m, np.uint32), widths=np.where(light, 1.0, width))
+def _periodic(dim: int, maps: tuple[Map, ...]) -> np.ndarray:
+    """The coordinates that need no widening: shifts along a line, and the last angle of polar ones."""
+    periodic = np.arange(dim) < (maps[-1].shifts if maps else 0)
+    outer = [one for one in maps if not one.shifts][-1:]
+    periodic[[len(one.centre) - 1 for one in outer if isinstance(one, Polar)]] = True
+    return periodic
 
 
 def generator(weights: np.ndarray, m: int) -> np.ndarray:

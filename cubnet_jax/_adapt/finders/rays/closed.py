@@ -28,6 +28,10 @@ class ClosedEdges(MapFinder):
     share = 0.9
     done = False
 
+    def allowance(self, left: int) -> float:
+        """In the last round the cut has taken all that was left."""
+        return max(super().allowance(left), self.race.is_last_round * min(self.budget.left / 4, 4 * _LEAST))
+
     def propose(self) -> Iterator[Candidate]:
         problem, others = self.problem, [one.coordinates for one in self.race.candidates]
         cut = any(isinstance(each, Cut) for one in others for each in one.maps)
