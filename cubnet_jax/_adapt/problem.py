@@ -1,6 +1,6 @@
 """An integrand under study: its values at loose points and on nets, in common units and within a budget."""
 
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,9 @@ from .._engine.run import is_costly, used_m
 from .._engine.sums.collect import used_net
 from .._engine.sums.moments import Moments, in_units, rescaled
 from .._maps.learnt import Map
+from .._nets.net import host_net
 from .._nets.scramble import host_scrambles
-from .._nets.sobol import sobol
+from .._nets.sobol import host_columns
 from .budget import Budget
 from .sampler import Evaluate, Sampler
 
@@ -42,7 +43,7 @@ class Problem:
         self.random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.units = Units([], None)
         self.eps = self.for_each_entry(self.traits.eps)
-        self.sobol = cache(partial(sobol, self.dim))  # each new net is a transfer to the device
+        self.sobol = cache(lambda m: host_net(host_columns(integrand.dim, m), max(m, 1)))
         self._samplers: dict[tuple[object, ...], Sampler] = {}
 
     @cached_property

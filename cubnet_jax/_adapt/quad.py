@@ -152,7 +152,8 @@ def _final(runs: Runs) -> Result:
     """The best result, with the status that says why it is the last."""
     stage = runs.best
     assert stage is not None
-    result = stage.result._replace(evaluations=runs.budget.spent)
+    result, rule = stage.result._replace(evaluations=runs.budget.spent), stage.result.rule
+    result = result._replace(rule=rule and rule._replace(net=jax.device_put(rule.net)))
     fields = ("value", "error", "stderr", "bias", "estimates", "log_evidence", "log_evidence_error", "_code")
     result = result._replace(**jax.device_put({name: getattr(result, name) for name in fields}))
     if stage.met:  # bias included

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -92,4 +93,5 @@ def tune(
 
     with ledger.raising():
         search.learn(target, min(m, (learning // _TRIALS).bit_length() - 1), learning, nothing_to_gain)
-        return search.prepare(target)[1]
+        rule = search.prepare(target)[1]
+    return rule._replace(net=jax.device_put(rule.net))

@@ -141,6 +141,12 @@ def make_net(columns: Any, rows: int, shift: Any = None, interlacing: int = 1) -
     return DigitalNet._build(_columns=columns, _shift=shift, _seeds=None, rows=rows, interlacing=interlacing)
 
 
+def host_net(columns: np.ndarray, rows: int) -> DigitalNet:
+    """The same without a shift, left on the host."""
+    shift = np.zeros((len(columns), 2), np.uint32)
+    return DigitalNet._build(_columns=columns, _shift=shift, _seeds=None, rows=rows, interlacing=1)
+
+
 def grid_net(digits: Sequence[int]) -> DigitalNet:
     """The full grid of so many digits in each coordinate."""
     columns, starts = np.zeros((len(digits), sum(digits), 2), np.uint32), np.cumsum([0, *digits])

@@ -3,10 +3,11 @@
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..._nets import design
-from ..._nets.net import DigitalNet, interlace, make_net
+from ..._nets.net import DigitalNet, host_net, interlace
 from ..._nets.nodes import Nodes, scores
 from ..._nets.sobol import host_columns
 from ..._nets.spectral import NO_DIGITS, Digits, Group, node_groups, spectral_columns
@@ -36,8 +37,8 @@ class Model(NamedTuple):
 def sorted_sobol(weights: np.ndarray, m: int, interlaced: bool = False) -> DigitalNet:
     """Sobol's net, or that of order 2, with its first and best coordinates given to the largest weights."""
     weights = np.repeat(weights, 1 + interlaced)
-    net = make_net(host_columns(len(weights), m)[np.argsort(np.argsort(-weights, kind="stable"))], max(m, 1))
-    return interlace(net, 2) if interlaced else net
+    net = host_net(host_columns(len(weights), m)[np.argsort(np.argsort(-weights, kind="stable"))], max(m, 1))
+    return jax.device_get(interlace(net, 2)) if interlaced else net
 
 
 def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> DigitalNet:
@@ -57,7 +58,7 @@ def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> 
         light = {j: amplitudes(nodes[j] if nodes else None) for j in np.argsort(-gamma).tolist() if j not in weighted}
         grouped, singles = _linear_groups(light, gamma, curvature)
         columns, rows = spectral_columns(groups + grouped, dim, used, model.antithetic, singles)
-    return make_net(np.pad(columns, ((0, 0), (0, m - used), (0, 0))), rows)
+    return host_net(np.pad(columns, ((0, 0), (0, m - used), (0, 0))), rows)
 
 
 def _linear_groups(

@@ -16,8 +16,9 @@ from ..integrand import Integrand
 CPU_ENTRIES = 2**19
 CPU_POINTS = 2**15
 # CPU, derivatives: a reverse pass writes whole blocks to memory, so they must fit the level-2 cache.
-CPU_DERIVATIVE_ENTRIES = 2**16
+CPU_DERIVATIVE_ENTRIES = 2**15
 # CPU, wide integrands: a block of fewer points spends its time on its offset, so exceed the cache for them.
+# A derivative takes half as many.
 CPU_LEAST_POINTS = 32
 CPU_MOST_ENTRIES = 2**24
 # CPU: up to this p, adding p terms beats a gather, which XLA does not vectorise.
@@ -54,7 +55,8 @@ class Plan(NamedTuple):
         points = self.block_size or self.points // self.replicates
         if self.cpu and not self.block_size:
             copies, most = self.replicates * self.demand.copies, self._fitting(CPU_MOST_ENTRIES, self.width)
-            points = max(min(points, CPU_POINTS // copies), min(CPU_LEAST_POINTS, most // self.replicates))
+            least = CPU_LEAST_POINTS >> self.demand.differentiated
+            points = max(min(points, CPU_POINTS // copies), min(least, most // self.replicates))
         return max(points, 1).bit_length() - 1
 
     @property
