@@ -176,7 +176,7 @@ def conclude(
         with np.errstate(all="ignore"):
             outcomes, code = verdict(traits, 2.0**work.m, evidence, underflows, factors)
         fields = [outcome[:5] for outcome in outcomes]
-        fields, code = jax.device_put((fields, code)) if sent else (fields, code)
+        fields, code = _sent((fields, code)) if sent else (fields, code)
     else:
         outcomes, code = _verdict(traits, 2.0**work.m, work.plateaus > 0, integrand, evidence, factors)
         fields = [outcome[:5] for outcome in outcomes]
@@ -188,6 +188,12 @@ def conclude(
         confidence=confidence,
     )
     return Run(result, outcomes)
+
+
+@jax.jit
+def _sent(tree: Any) -> Any:
+    """As ``device_put``, which takes six times as long over a few small arrays."""
+    return tree
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
