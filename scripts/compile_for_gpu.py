@@ -19,10 +19,11 @@ from hlo_costs import Kernel, kernels
 from jax import lax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from scipy.special import gammaln
 from timing import header, row
 
 import cubnet_jax as cn
-from cubnet_jax._adapt.design.sparse_grid import SparseGrid
+from cubnet_jax._adapt.design.sparse_grid import leja_knots
 from cubnet_jax._engine.sums import blocks
 from cubnet_jax._maps.blend import SLOTS, Blend
 from cubnet_jax._maps.crossing import SCAN, Crossing
@@ -31,6 +32,7 @@ from cubnet_jax._maps.mixture import Mixture
 from cubnet_jax._maps.polar import Polar
 from cubnet_jax._maps.rotation import Rotation
 from cubnet_jax._maps.strata import Strata
+from cubnet_jax._maps.surrogate import Surrogate, by_order
 
 # The A100 with 40 GB, from NVIDIA's data sheet and the limits of compute capability 8.0.
 MULTIPROCESSORS, LANES, GIGAHERTZ, BANDWIDTH = 108, 64, 1.41, 1555 * 10**9
@@ -156,10 +158,13 @@ def rays() -> cn.Rule:
 
 
 def surrogate(terms: int = 256) -> cn.Rule:
-    """What `tune` makes for a smooth f that is costly enough to repay so many terms."""
-    grid = SparseGrid(DIM, False, lambda x: np.exp(x @ WEIGHTS)[:, None], np.finfo(float).eps)
-    grid.grow(terms)
-    return plain()._replace(surrogate=grid.surrogate()[0])
+    """The largest terms of the integrand's series: a grid that does not change with the way `tune` grows one."""
+    degrees, steps = np.zeros((1, DIM), np.uint8), np.eye(DIM + 1, DIM, dtype=np.uint8)
+    for _ in range(terms.bit_length()):
+        degrees = np.unique((degrees[:, None] + steps).reshape(-1, DIM), axis=0)
+        sizes = degrees @ np.log(WEIGHTS / 4) - gammaln(degrees + 1).sum(1)
+        degrees = degrees[np.argsort(-sizes, kind="stable")[:terms]]
+    return plain()._replace(surrogate=Surrogate.of(degrees[by_order(degrees)], leja_knots(False), np.zeros(DIM), False))
 
 
 normal = partial(integral, measure=cn.Normal())
@@ -178,7 +183,7 @@ CASES = {
     "strata": Case("`Normal`, 8 strata", normal, strata, launches=48, bytes_each=8),
     "cut": Case("`Normal`, a cut across a kink", partial(normal, f=kinked), cut, launches=300, bytes_each=10),
     "rays": Case("`Normal`, a blend and rays", partial(normal, f=kinked), rays, launches=480, bytes_each=55),
-    "surrogate": Case("a sparse grid of 256 points as surrogate", integral, surrogate, launches=600, bytes_each=90),
+    "surrogate": Case("a sparse grid of 256 points as surrogate", integral, surrogate, launches=600, bytes_each=66),
     "quantile": Case("`Normal`, `quantile`", quantile, plain, launches=80, bytes_each=20),
     "gradient": lean("the paper's workload and its gradient", gradient(integral), paper, launches=80, bytes_each=1.5),
     "design": Case("`design_net`", design, paper, coordinates=0, launches=3000),

@@ -111,7 +111,8 @@ def _interpret(
     def is_special(item: tuple[int, core.JaxprEqn]) -> bool:
         eqn = item[1]
         picks = cpu and _picks_entries(eqn) and not varies(eqn.invars[1])
-        return any(map(varies, eqn.invars)) and (picks or _holds_reduction(eqn, cpu))
+        thin = not cpu and _is_thin(eqn) and not varies(eqn.invars[0])
+        return any(map(varies, eqn.invars)) and (picks or thin or _holds_reduction(eqn, cpu))
 
     for special, group in itertools.groupby(enumerate(jaxpr.eqns), is_special):
         positions, eqns = zip(*group, strict=True)
@@ -157,8 +158,6 @@ def _holds_reduction(eqn: Any, cpu: bool) -> bool:
         return any(_holds_reduction(inner, cpu) for inner in opened(eqn.params["jaxpr"])[0].eqns)
     if not cpu and eqn.primitive.name != "dot_general":
         return False
-    if not cpu and _is_thin(eqn):
-        return True
     if eqn.primitive.name in _RUNNING:
         result = eqn.outvars[0].aval
         return result.dtype in (np.float32, np.float64) and 1 < result.shape[eqn.params["axis"]] <= _LONGEST_RUN
@@ -170,7 +169,9 @@ def _holds_reduction(eqn: Any, cpu: bool) -> bool:
 
 
 def _is_thin(eqn: Any) -> bool:
-    """Whether a product is of a real matrix with few rows or columns, and a vector."""
+    """Whether an equation multiplies a real matrix with few rows or columns by a vector."""
+    if eqn.primitive.name != "dot_general":
+        return False
     matrix, vector, result = (var.aval for var in (*eqn.invars, *eqn.outvars))
     plain = (matrix.ndim, vector.ndim) == (2, 1) and eqn.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
     real = matrix.dtype == vector.dtype == result.dtype and result.dtype in (np.float32, np.float64)
