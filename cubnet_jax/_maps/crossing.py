@@ -98,26 +98,36 @@ class _Search(NamedTuple):
 def _first_root(height: Callable[[Array], Array], grid: Array, steps: int) -> tuple[Array, Array, Array]:
     """Where ``height`` first turns positive, or else an end of the grid; the error of that; and whether it does.
 
-    The scan and Chandrupatla's method share one loop, so that the switches are compiled once.
+    The scan and Chandrupatla's method share one loop, so that the switches are compiled once. XLA may work a
+    value out twice and round the copies apart, so no choice may hang on rounding: the next point is part of the loop's
+    state, and the search stops at a root.
     """
 
-    def advance(step: Array, s: _Search) -> _Search:
-        scanning = step < SCAN
-        t = jnp.where(scanning, grid[jnp.minimum(step, SCAN - 1)], _next(s, jnp.full_like(grid[0], 0.5)))
+    def advance(step: Array, state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        (s, t), scanning = state, step < SCAN
         new = jnp.stack([t, height(t)])
-        same = (new[1] > 0) == (s.latest[1] > 0)
+        same = ((new[1] > 0) == (s.latest[1] > 0)) | _is_root(new, s.other, s.latest)
         closer = _Search(new, jnp.where(same, s.other, s.latest), jnp.where(same, s.latest, s.other), s.found)
         further = _Search(new, s.latest, s.latest, (new[1] > 0) & (step > 0))
-        stays = jnp.where(scanning, s.latest[1] > 0, ~s.found)
-        return jax.tree.map(lambda a, b, c: jnp.where(stays, a, jnp.where(scanning, b, c)), s, further, closer)
+        stays = jnp.where(scanning, s.latest[1] > 0, ~s.found | ((step > SCAN) & _is_root(*s[:3])))
+        s = jax.tree.map(lambda a, b, c: jnp.where(stays, a, jnp.where(scanning, b, c)), s, further, closer)
+        return s, jnp.where(step + 1 < SCAN, grid[jnp.minimum(step + 1, SCAN - 1)], _next(s, jnp.full_like(t, 0.5)))
 
     zeros = jnp.zeros(2, grid.dtype)
-    end = lax.fori_loop(0, SCAN + steps, advance, _Search(zeros, zeros, zeros, jnp.asarray(False)))
+    end = lax.fori_loop(0, SCAN + steps, advance, (_Search(zeros, zeros, zeros, jnp.asarray(False)), grid[0]))[0]
     (a, fa), (b, fb) = end.latest, end.other
     share = jnp.nan_to_num(fa / (fa - fb), nan=0.5)
     root, secant = _next(end, share), a + (b - a) * share
     error = jnp.where(root == secant, jnp.minimum(abs(root - a), abs(root - b)), abs(root - secant))
     return jnp.where(end.found, root, a), error, end.found
+
+
+def _is_root(point: Array, one: Array, other: Array) -> Array:
+    """Whether the sign of its height may be rounding, by the lesser slope of its chords to two other points."""
+    slope = jnp.minimum(*(abs((end[1] - point[1]) / (end[0] - point[0])) for end in (one, other)))
+    return (slope < jnp.inf) & (
+        abs(point[1]) <= float(jnp.finfo(slope.dtype).eps) ** 0.85 * (1 + abs(point[0])) * slope
+    )
 
 
 def _next(s: _Search, otherwise: Array) -> Array:

@@ -12,6 +12,7 @@ from cubnet_jax._adapt.finders.rays import clusters
 from cubnet_jax._adapt.problem import Problem
 from cubnet_jax._adapt.race import Race
 from cubnet_jax._engine.integrand import trace
+from cubnet_jax._engine.pullback import mapped
 from cubnet_jax._maps.crossing import Crossing
 from cubnet_jax._maps.polar import Polar
 from cubnet_jax._maps.rotation import Rotation
@@ -179,3 +180,15 @@ def test_polar_coordinates_leave_further_ones_alone():
     np.testing.assert_array_equal(spread.points[:, 0, 2:], z[:, 2:])
     values = np.exp(spread.log_weights) * np.cos(spread.points.sum(-1) / 2 + 1)
     np.testing.assert_allclose(values.mean(), np.exp(-0.5) * np.cos(1), atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_search_that_lands_on_its_root_stays_there():
+    for seed in 1, 9:
+        member = corpus.fresh("rare-wave", 2, np.random.default_rng([seed, 2, 9]))
+        integrand = trace(member.f, 2, np.dtype(float), member.args, member.measure)
+        problem = Problem(integrand, jax.random.key(seed), Budget(2**30))
+        finder = RareEvents(Race(problem))
+        maps, z = finder._rays(*finder._event(24576)).maps, problem.random.normal(size=(2**16, 2))
+        plain = jax.jit(jax.vmap(mapped(integrand, maps)))(z)[0]
+        np.testing.assert_allclose(problem.values(z, maps)[:, 0], plain, rtol=1e-6, equal_nan=False)
