@@ -85,7 +85,7 @@ class Peaks(MapFinder):
         if not sample.share:
             return
         top = sample.z[np.argmax(sample.log_weights)]
-        faces = self._faces(top) if uneven or peaks or 64 * problem.dim <= self.granted else None
+        faces = self._faces(top) if 64 * problem.dim <= self.granted else None
         entrance, means = (faces,) if faces else (), np.reshape([peak.mean for peak in peaks], (-1, problem.dim))
         # On one infinite axis a sparse grid is cheaper.
         if (faces or (problem.traits.unbounded and (peaks or problem.dim > 1))) and (

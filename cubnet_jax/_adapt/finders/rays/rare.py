@@ -33,8 +33,6 @@ _FAR_OFF = 3
 _IDLE = 1e-4
 # A direction with less than this times the least share is noise. Turning onto it would mix f's own axes for nothing.
 _CLEAR = 4
-# Each further map must lower the mean square by this share.
-_SIMPLER = 0.05
 
 
 class _Aim(NamedTuple):
@@ -108,7 +106,7 @@ class RareEvents(MapFinder):
         aims = [self._aim(level, population, pencil, drawn) for pencil in pencils]
         if not any(aims):
             aims = [self._aim(level, population, lines._replace(centre=weights @ population.z), drawn)]
-        best = min(filter(None, aims), key=lambda aim: aim.moment * (1 + _SIMPLER * len(aim.maps)), default=None)
+        best = min(filter(None, aims), key=lambda aim: aim.moment, default=None)
         return best and self._tried(best.maps, [best.uncovered])
 
     def _aim(self, level: Level, population: Population, pencil: Pencil, drawn: np.ndarray) -> _Aim | None:
