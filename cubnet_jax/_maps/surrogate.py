@@ -248,7 +248,8 @@ def newton_basis(knots: bytes, gaussian: bool) -> tuple[np.ndarray, np.ndarray, 
         columns.append(column * scales[-1])
     table = np.stack(columns, 1)
     inner = table[: len(weights)]
-    return np.array(scales), (weights * inner.T) @ inner, table[len(weights) :]
+    gram = (weights * inner.T) @ inner
+    return np.array(scales), gram / gram[0, 0], table[len(weights) :]  # an envelope takes that 1 to the power dim
 
 
 @lru_cache(maxsize=16)

@@ -44,7 +44,7 @@ class Designed(Candidate):
         super().__init__(problem, coordinates, recipe.name, recipe.maps)
         self.recipe, self._rules = recipe, dict[int, Rule]()
         if recipe.model is not None:
-            self.handicap, self.rate = 1.0, 1.1 + 0.3 * self.biased
+            self.handicap, self.rate = 1.0, 1.1 + 0.3 * problem.traits.smooth + 0.2 * self.biased
 
     def rule(self, m: int) -> Rule:
         if m not in self._rules:

@@ -179,11 +179,14 @@ class SparseGrid:
         entering = np.flatnonzero(degrees[bases, ways] == 0)
         owners, others = np.append(owners, entering), np.append(others, ways[entering])
         own = degrees[bases[owners], others] + (others == ways[owners]).astype(int)
-        votes, top = sizes[find(new[owners] - steps[others])] + self._rates[others, own], np.full(len(new), -np.inf)
+        below, top = sizes[find(new[owners] - steps[others])], np.full(len(new), -np.inf)
+        pairs = (np.bincount(owners, own) == 2) & (np.bincount(owners) == 2)
+        votes = below + self._rates[others, own] + self._pairing * pairs[owners]
+        if len(zero := np.flatnonzero(below < self._noise + _NONZERO)):  # above a zero there are only zeros
+            votes = np.where(np.isin(owners, owners[zero]), np.minimum(votes, self._noise + _NONZERO), votes)
         np.maximum.at(top, owners, votes)
         expected = np.bincount(owners, votes) / np.bincount(owners)
         promise = (expected + top) / 2 + np.bincount(owners, self._beyond[others, own])
-        promise += self._pairing * ((np.bincount(owners, own) == 2) & (np.bincount(owners) == 2))
         if band == np.inf:
             best = np.lexsort((-promise, degrees.sum(1)[bases]))[:count]
         else:

@@ -27,7 +27,7 @@ from .base import Finder
 _MOST_TERMS, _MOST_ENTRIES = 2**15, 2**22
 # Each point of a run evaluates every term. In all that may take seconds, or minutes beside a costly f, and
 # so many more for each evaluation in `quad`, or for each operation of f in a rule that will be run again and again.
-_WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**30, 2**34, 2**24, 64, 4
+_WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**30, 2**34, 2**24, 64, 2
 # A rule of a given size may add this share of its evaluations.
 _ADDED = 1 / 8
 # The decay until more is known. Between checks the terms grow so much, and it is measured over so many such steps.
