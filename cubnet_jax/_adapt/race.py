@@ -50,11 +50,11 @@ class Race:
         if candidate not in self.candidates:
             self.candidates.append(candidate)
 
-    def errors(self, candidate: Candidate, target: Target | None = None) -> np.ndarray:
+    def errors(self, candidate: Candidate, target: Target | None = None, distrust: float = _DISTRUST) -> np.ndarray:
         """The forecast with all that counts against it, as a standard error for each entry."""
         target = target or self.target
         missed = np.maximum(candidate.coordinates.unseen(target.evaluations), self.missed(candidate, candidate.sample))
-        error = candidate.forecast(target) * (_DISTRUST if candidate.coordinates.credit < 0 else 1)
+        error = candidate.forecast(target) * (distrust if candidate.coordinates.credit < 0 else 1)
         return np.hypot(error, _UNSEEN * missed + self.weighed_bias(candidate, target))
 
     def missed(self, candidate: Candidate, sample: Sample) -> np.ndarray:
@@ -93,9 +93,9 @@ class Race:
         magnitude = np.max([one.sample.magnitude for one in self.candidates], axis=0)
         return np.maximum(self.problem.eps * magnitude / 2, np.finfo(np.float64).tiny)
 
-    def ratios(self) -> dict[Candidate, float]:
+    def ratios(self, distrust: float = _DISTRUST) -> dict[Candidate, float]:
         """Each one's error over the baseline's. Among many outputs those that gain least count most."""
-        errors = np.array([self.errors(one) for one in self.candidates])
+        errors = np.array([self.errors(one, None, distrust) for one in self.candidates])
         floor, baseline = self.rounding() / self.target.replicates**0.5, errors[self.candidates.index(self.baseline)]
         with np.errstate(all="ignore"):
             ratios = np.clip(
@@ -164,8 +164,8 @@ class Race:
 
     def hopeful(self) -> Candidate:
         """The best without nodes if tails that have failed pass after all, as they may in a larger run."""
-        ratios = {one: ratio for one, ratio in self.ratios().items() if not one.biased}
-        return min(ratios, key=lambda one: ratios[one] / (_DISTRUST if one.coordinates.credit < 0 else 1))
+        ratios = self.ratios(distrust=1)
+        return min((one for one in ratios if not one.biased), key=ratios.__getitem__)
 
     def _field(self) -> list[Candidate]:
         return [one for one in self.candidates if self.edges and one.coordinates.follows_edges] or self.candidates
