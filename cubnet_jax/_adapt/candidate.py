@@ -20,8 +20,9 @@ from .sampler import Evaluate
 
 # A rate is measured over the doublings since a candidate's first trial. What was assumed counts as so many.
 _ASSUMED_DOUBLINGS = 3
-# A run that fell short is not expected to improve faster than the candidate's rate and this.
-_HOPE = 0.25
+# A run that fell short is not expected to improve faster than the candidate's rate and this; and not at all
+# until it has grown by the second number, since runs of one size would be repeated until one passed by chance.
+_HOPE, _RETRY = 0.25, 1.5
 # A bias of this share of the RMSE of one replicate counts as much as that RMSE: the mean of 32 has 0.18 of it,
 # and the bias is an upper estimate.
 BIAS_SHARE = 0.25
@@ -160,7 +161,8 @@ class Candidate:
         """The standard error of each entry in the target's run, bias apart."""
         error = self._extrapolated(target)
         if self.failed is not None:
-            error = np.fmax(error, self.failed[1] * (self.failed[0] / target.evaluations) ** (self.rate + _HOPE))
+            shrunk = min(_RETRY * self.failed[0] / target.evaluations, 1) ** (self.rate + _HOPE)
+            error = np.fmax(error, self.failed[1] * shrunk)
         return np.hypot(error, self.problem.eps * self.sample.magnitude / 2 / target.replicates**0.5)
 
     def expected_bias(self, target: Target) -> np.ndarray | float:

@@ -20,6 +20,8 @@ _GROWTH, _LEARNING = 4, 1 / 4
 # The winner is run at the size that should meet the tolerance, if that is at most so many times the round's.
 # Otherwise it is run at the second share, which keeps a result at hand and tests its tails.
 _REACH, _INTERIM = 2, 1 / 8
+# If the winner falls back as its rule is made, the others race on for this share of the run: they have had few trials.
+_RUN_OFF = 1 / 16
 
 
 class Search:
@@ -49,6 +51,8 @@ class Search:
         race, end, tried, made = self.race, self.budget.spent + target.evaluations, list[Candidate](), None
         race.target = target
         while made is None or (made[0] is not race.winner() and tried.count(race.winner()) < 2):
+            with self.budget.within(_RUN_OFF * target.evaluations * (made is not None and target.m is None)):
+                race.finish()
             tried.append(winner := race.winner())
             left = target.evaluations if target.m is not None else end - self.budget.spent
             race.target = target._replace(evaluations=max(left, target.replicates))

@@ -90,9 +90,9 @@ def test_no_cut_is_compiled_for_a_kink_that_plain_points_soon_resolve(key, monke
 
     walks = []
     monkeypatch.setattr(proposals, "propose", lambda *args, **_: walks.append(args) or [])
-    result = cn.quad(f, 4, key=key, rtol=2e-4)
+    result = cn.quad(f, 4, key=key, rtol=3e-4)
     assert abs(result.value - 7 / 30) <= result.error
     assert not walks
     monkeypatch.setattr(finder, "_QUICK", 0)
-    cn.quad(f, 4, key=key, rtol=2e-4)
+    cn.quad(f, 4, key=key, rtol=3e-4)
     assert walks

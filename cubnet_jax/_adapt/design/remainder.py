@@ -38,6 +38,8 @@ _CLEARLY = 2
 _NEAR_A_FACE, _GROWING = 0.25, 1.3
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
 _CAUTION = 1.6
+# So a run of more points than this is first tried at a share of its size.
+_LONG_RUN, _TRIAL_SHARE = 2**14, 1 / 16
 # Its largest value in a run, in deviations.
 _LARGEST = 6
 # The remainder is too rough for a net to gain much over random points.
@@ -220,13 +222,16 @@ class Remainder(Candidate):
         """In `quad` its runs correct it, and more random points will do. In `tune` it has trials like any other."""
         if self.reused:
             m = max(m, (self.sampler.cost * self.sampler.multiple - 1).bit_length())
-            moments = self.problem.moments(self.rule(m), count, through=self.evaluator())
-            values, magnitude = self._seen(m, evidence_of(moments, self.problem.traits, self.maps).moments)
+            values, magnitude = self._trial(m, count)
             self.trials.extend(values)
             self._correct(m, np.array(self.trials), magnitude)
         elif len(self.sample.values) < MOST_REPLICATES:
             self._check(max(MOST_REPLICATES - len(self.sample.values), self.sampler.multiple))
             self._assess()
+
+    def _trial(self, m: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        moments = self.problem.moments(self.rule(m), count, through=self.evaluator())
+        return self._seen(m, evidence_of(moments, self.problem.traits, self.maps).moments)
 
     def record(self, m: int, moments: list[Moments]) -> None:
         self._correct(m, *self._seen(m, moments))
@@ -244,6 +249,10 @@ class Remainder(Candidate):
         kept = (target.m is None) * 2 * self.sampler.cost * (target.replicates + self.sampler.multiple)
         self.grow(target, min(budget.left, target.evaluations) - kept)
         if target.m is None:
+            points = min(self._plan(target)[1], budget.left / self.sampler.cost)
+            if points > _LONG_RUN:  # its rivals may yet take the lead
+                m = int(math.log2(self.sampler.cost * points * _TRIAL_SHARE / _LEAST_CHECKS))
+                self._correct(m, *self._trial(m, _LEAST_CHECKS))
             target = target._replace(evaluations=max(target.evaluations - (budget.spent - before), 0))
             terms, points = self._plan(target)
             enough = self.sampler.cost * (points if terms == len(self.grid) else self._work(target) / len(self.grid))
