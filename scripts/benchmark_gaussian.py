@@ -52,11 +52,11 @@ def gains(problems: Sequence[Any], count: int) -> None:
 
 
 def smooth() -> None:
-    gains(gaussian_integrands.suite(), 60)
+    gains(gaussian_integrands.suite(), 16)
 
 
 def kinks() -> None:
-    gains(kinked_integrands.problems(), 60)
+    gains(kinked_integrands.problems(), 16)
 
 
 def greeks() -> None:

@@ -18,6 +18,9 @@ from ..sampler import MAX_P
 from .nets import Model, designed_net, sorted_sobol
 from .nodes import AxisBias, Choice, describe_nodes, heavy_ladder, light_ladder
 
+# A run's bound on its bias is wide at times, so an unbiased rule is preferred that has up to so many times the error.
+_BIASED = 2
+
 
 class Recipe(NamedTuple):
     """A rule but for its size and the number of its nodes."""
@@ -71,6 +74,7 @@ class OnNodes(Designed):
 
     def __init__(self, problem: Problem, coordinates: Coordinates, recipe: Recipe, lines: AxisBias) -> None:
         super().__init__(problem, coordinates, recipe)
+        self.handicap *= _BIASED
         self.lines, self._choices = lines, dict[int, tuple[Choice, np.ndarray]]()
         # The lines take some of a run, and a run across an edge is repeated without nodes.
         self.usable = 0.8 if problem.traits.smooth or coordinates.follows_edges else 0.42

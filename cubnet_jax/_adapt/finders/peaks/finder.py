@@ -22,6 +22,8 @@ from .poles import about_pole
 # Below these effective shares, an axis map is tried on f, and a mixture is fitted further to the peaks.
 _UNEVEN, _POOR_FIT = 0.1, 0.8
 _MOST_COMPONENTS = 31
+# The search for a pole ends nearer than this to it.
+_AT_A_FACE = 1e-3
 # The widening of a mixture that hugs its peaks; see `fitting.WIDE`.
 _NARROW = 0.2
 # A peak is hidden from a run that expects fewer points on it.
@@ -67,11 +69,12 @@ class Peaks(MapFinder):
         # No run will follow to test the tails of a rule that is only tuned.
         m = look_size(self.granted / 16)
         moments = race.baseline.look(m) if race.target.m is not None and self.granted >= 2**13 else None
-        if modes.has_pole(problem, screening, plain.heavy or plain.credit < 0):
+        if (pole := modes.find_pole(problem, screening, plain.heavy or plain.credit < 0)) is not None:
             plain.credit, plain.smooth, plain.unbounded = min(plain.credit, -1), False, True
             race.findings.append("f is unbounded")
             polar = about_pole(problem, screening.z[np.argmax(screening.total)])
-            (self._add((polar,)).coordinates if polar else plain).pole = True
+            if polar or np.minimum(pole, 1 - pole).min() < _AT_A_FACE:
+                (self._add((polar,)).coordinates if polar else plain).pole = True
         self._fit(screening, self._climbed(screening))
         if moments and not problem.traits.scaled:
             race.baseline.record(m, moments)

@@ -73,8 +73,8 @@ def effective_share(logs: np.ndarray) -> np.ndarray:
         return weights.sum(0) ** 2 / (weights**2).sum(0) / len(logs)
 
 
-def has_pole(problem: Problem, screening: Screening, suspected: bool) -> bool:
-    """Whether |f| on the cube still grows as ever smaller boxes close in on its largest value.
+def find_pole(problem: Problem, screening: Screening, suspected: bool) -> np.ndarray | None:
+    """The point of the cube that ever smaller boxes close in on, if the largest |f| in them keeps growing.
 
     A few replicates often show no heavy tail where there is one, so uneven values are reason enough to look.
     """
@@ -82,15 +82,15 @@ def has_pole(problem: Problem, screening: Screening, suspected: bool) -> bool:
     shares = np.nan_to_num(effective_share(screening.logs), nan=1)
     entry = int(np.argmin(shares))
     if problem.traits.gaussian or not (suspected or (shares[entry] < _EVEN and problem.dim <= _POLE_DIM)):
-        return False
+        return None
     for size in 0.25 * 0.125 ** np.arange(5):
         points = np.clip(centre + size * problem.random.uniform(-1, 1, screening.z.shape), size / 16, 1 - size / 16)
         logs = np.nan_to_num(problem.log_sizes(ndtri(points))[:, entry], nan=-np.inf, posinf=1e4, neginf=-np.inf)
         centre = points[np.argmax(logs)]
         tops.append(logs.max())
         if not suspected and len(tops) > 1 and not tops[-1] > tops[-2] + 0.3:
-            return False
-    return bool(np.isfinite(tops[-3]) and tops[-1] > tops[-3] + 0.7)
+            return None
+    return centre if np.isfinite(tops[-3]) and tops[-1] > tops[-3] + 0.7 else None
 
 
 class Concentrated(NamedTuple):
