@@ -159,7 +159,8 @@ def conclude(
     if rule.surrogate is not None:
         per_degree = _PER_DEGREE * np.finfo(float).eps / min(traits.eps)
         rounding += _SURROGATE_ROUNDING + per_degree * len(rule.surrogate.knots)
-        rounding += math.sqrt(integrand.dim) * (rule.surrogate.envelope is not None)
+        if rule.surrogate.envelope is not None:  # its factors are often alike, and then round the same way
+            rounding += math.sqrt(integrand.dim) + integrand.dim / 4
     factors = Multipliers(
         replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),
