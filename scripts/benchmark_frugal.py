@@ -62,6 +62,8 @@ def bounds(seed: int) -> None:
         row(problem.name, problem.dim, *gains[-1], f"{held}/{own.size}")
         jax.clear_caches()
     row("geometric mean", "", *geometric_mean(gains), "")
+    row("the same, each capped at 1e5", "", *geometric_mean(np.minimum(gains, 1e5)), "")
+    row("median", "", *np.median(gains, 0), "")
     row("least", "", *np.min(gains, 0), "")
 
 
