@@ -41,6 +41,7 @@ class Coordinates:
     span: np.ndarray | float = 0.0
     magnitude: tuple[int, np.ndarray | float] = (0, 0.0)
     aimed: bool = False  # whether they were fitted to a rare event, and so see as much of it as lines across its edge
+    summed: bool = False  # whether they sum over the steps of f, which like a cut pays most once it is built on
     unbounded: bool = False  # whether f is, in them
     pole: bool = False  # whether f is unbounded, and they leave that at their faces
     final: bool = False  # whether they are made for one net, so that nothing is to be built on them

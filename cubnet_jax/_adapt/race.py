@@ -128,7 +128,7 @@ class Race:
             if not one.coordinates.final:
                 best.setdefault(one.coordinates, ratios[one])
         leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values())][:2]
-        smoothed = [one for one in best if one.follows_edges]
+        smoothed = [one for one in best if one.follows_edges or one.summed]
         return list(dict.fromkeys(leading + smoothed[: 1 + (self.m >= LARGE_M)]))
 
     def finish(self) -> None:

@@ -50,7 +50,7 @@ def test_corrections_that_are_noise_have_a_remainder_and_constant_ones_none():
 @pytest.mark.slow
 def test_a_payoff(key):
     family, args = corpus.named("levels-asian")(2), (0.3, 1.0)
-    result = cn.multilevel(family.level, key=key, args=args, atol=3e-3)
+    result = cn.multilevel(family.level, key=key, args=args, atol=3e-3, confidence=0.999)
     assert result.success and abs(result.value - family.exact(*args)) <= result.error <= 3e-3
     assert np.isclose(result.estimates.mean(), result.value)
 

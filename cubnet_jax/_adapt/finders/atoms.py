@@ -42,7 +42,7 @@ class Atoms(MapFinder):
             breaks = np.concatenate([found[j] for j in axes[:kept]])
             strata = Strata._build(breaks=breaks, axes=tuple(axes[:kept]), counts=tuple(counts[:kept]))
             self.race.findings.append(f"f only steps along {len(axes)} of its axes")
-            yield Candidate(problem, Coordinates((strata,), False, self.race.plain.rare))
+            yield Candidate(problem, Coordinates((strata,), False, self.race.plain.rare, summed=True))
 
     def _breaks(self, bases: np.ndarray, axis: int) -> np.ndarray:
         """The scores at which f steps along an axis, or none if it does anything else."""
