@@ -179,7 +179,7 @@ CASES = {
     "normal": lean("`Normal`", normal, plain),
     "tuned": Case("`Normal`, tuned rule", normal, tuned, launches=120, bytes_each=45),
     "mixture": Case("`Normal`, a mixture of 3 components", normal, mixture, launches=200, bytes_each=90),
-    "polar": Case("`Normal`, polar coordinates", normal, polar, megabytes=9000, launches=100, bytes_each=460),
+    "polar": Case("`Normal`, polar coordinates", normal, polar, megabytes=3500, launches=140, bytes_each=290),
     "strata": Case("`Normal`, 8 strata", normal, strata, launches=48, bytes_each=8),
     "cut": Case("`Normal`, a cut across a kink", partial(normal, f=kinked), cut, launches=300, bytes_each=10),
     "rays": Case("`Normal`, a blend and rays", partial(normal, f=kinked), rays, launches=480, bytes_each=55),

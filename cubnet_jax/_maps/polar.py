@@ -67,10 +67,12 @@ def _placed(centre: Array, point: Array) -> tuple[Array, Array]:
     table, constant = _table(dim)
     y = jnp.clip(point[:-1], -END, END)
     cell = jnp.minimum(jnp.floor((y + END) / _SPACING), len(_SCORES) - 2)
-    rows = take(table.astype(dtype), cell.astype(np.int32) + np.arange(dim - 1, dtype=np.int32) * (len(_SCORES) - 1))
-    step, x, slope = y - (cell * _SPACING - END), rows[:, 0], jnp.zeros_like(y)
-    for power in range(1, _DEGREE + 1):
-        x, slope = x * step + rows[:, power], slope * step + x
+    row = cell.astype(np.int32) + np.arange(dim - 1, dtype=np.int32) * (len(_SCORES) - 1)
+    # Single coefficients are looked up where they are used. Whole rows of them would be stored for every point.
+    coefficients = (take(column.astype(dtype), row) for column in table.T)
+    step, x, slope = y - (cell * _SPACING - END), next(coefficients), jnp.zeros_like(y)
+    for coefficient in coefficients:
+        x, slope = x * step + coefficient, slope * step + x
     is_radius, grown = np.arange(dim - 1) == 0, jnp.expm1(x)
     excess = grown * grown / (2 * jnp.exp(x))  # cosh(x) - 1
     densities = jnp.where(is_radius, dim / 2 * (x - grown), -np.arange(dim, 1, -1, dtype=dtype) * jnp.log1p(excess))

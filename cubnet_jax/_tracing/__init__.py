@@ -6,7 +6,7 @@ so a new JAX can break the library here and should not elsewhere.
 
 from .compiling import lean_jit, search_jit
 from .coordinates import parted
-from .cost import calls_host, operations
+from .cost import calls_host, live_entries, operations
 from .integers import keeps_integers
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
 from .primals import differentiated
@@ -35,6 +35,7 @@ __all__ = [
     "keeps_integers",
     "layout",
     "lean_jit",
+    "live_entries",
     "log_magnitudes",
     "log_terms",
     "may_underflow",

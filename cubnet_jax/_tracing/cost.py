@@ -1,11 +1,13 @@
-"""A rough price of one evaluation, read from the trace."""
+"""A rough price of one evaluation, in time and in memory, read from the trace."""
 
+import itertools
 import math
 from functools import lru_cache
 from typing import Any
 
 from jax.extend import core
 
+from .jaxprs import scan_layout, variables
 from .program import Program, Traced
 
 # The trace does not tell how often a while loop turns. Solvers commonly take about this many steps.
@@ -20,6 +22,43 @@ def operations(traced: Traced) -> float:
 def calls_host(traced: Traced) -> bool:
     """Whether each point costs a call of a function outside JAX."""
     return math.isinf(operations(traced))
+
+
+def live_entries(traced: Traced) -> int:
+    """The most entries that depend on the point and are held at once, if nothing is fused."""
+    return _live_in_program(traced.program)
+
+
+@lru_cache(maxsize=64)
+def _live_in_program(program: Program) -> int:
+    return max(_live(program.jaxpr, [True], program.jaxpr.invars[-1:]), program.width)
+
+
+def _live(jaxpr: core.Jaxpr, marks: list[bool], held: list[core.Var]) -> int:
+    """Its last inputs vary as the ``marks`` say. Only those that are ``held`` count, and the caller has the rest."""
+    varying = set(itertools.compress(jaxpr.invars[::-1], marks[::-1]))
+    last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in variables(eqn.invars)}
+    last_use |= dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns))
+    most = 0
+    for i, eqn in enumerate(jaxpr.eqns):
+        own = [isinstance(atom, core.Var) and atom in varying for atom in eqn.invars]
+        if any(own):
+            # What a loop carries may start as a constant, and is held beside its next value.
+            if looping := eqn.primitive.name in ("scan", "while"):
+                count = len(eqn.outvars)
+                first, count = scan_layout(eqn) if eqn.primitive.name == "scan" else (len(own) - count, count)
+                own[first : first + count] = [True] * count
+            bodies = (_live(body, own, []) for body in core.jaxprs_in_params(eqn.params))
+            made = sum(map(_size, eqn.outvars))
+            held = [var for var in held if last_use.get(var, -1) >= i]
+            most = max(most, sum(map(_size, held)) + max([made, *(body + looping * made for body in bodies)]))
+            varying.update(eqn.outvars)
+            held += eqn.outvars
+    return most
+
+
+def _size(var: Any) -> int:
+    return math.prod(getattr(var.aval, "shape", ()))
 
 
 @lru_cache(maxsize=64)
@@ -44,6 +83,6 @@ def _of_equation(eqn: Any) -> float:
     inner = [_of_equation(one) for jaxpr in core.jaxprs_in_params(eqn.params) for one in jaxpr.eqns]
     if inner:
         return sum(inner) * max(eqn.params.get("length", _TURNS if name == "while" else 1), 1)
-    sizes = [math.prod(getattr(var.aval, "shape", ())) for var in (*eqn.outvars, *eqn.invars)]
+    sizes = list(map(_size, (*eqn.outvars, *eqn.invars)))
     # A product of matrices takes the root of the product of its three sizes.
     return math.sqrt(math.prod(sizes)) if name == "dot_general" else max(sizes[: len(eqn.outvars)], default=0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._base import checks
 from ..._nets.nodes import AnyNodes, is_kuperberg
-from ..._tracing import Demand, Traced, is_fusible, on_demand, unswitched
+from ..._tracing import Demand, Traced, is_fusible, live_entries, on_demand, unswitched
 from ..integrand import Integrand
 
 # Budgets count the entries of the integrand's widest array over all points of a block.
@@ -23,7 +23,7 @@ CPU_LEAST_POINTS = 32
 CPU_MOST_ENTRIES = 2**24
 # CPU: up to this p, adding p terms beats a gather, which XLA does not vectorise.
 CPU_LINEAR_P = 2
-# Accelerators: blocks as large as memory allows, for at most so many live arrays of the widest size.
+# Accelerators: blocks as large as memory allows. A derivative holds at least so many arrays of the widest size.
 ACCELERATOR_COPIES = 8
 # They get this share of the memory that the device reports, up to what keeps an array below 2**31 entries.
 ACCELERATOR_SHARE, ACCELERATOR_MOST_BYTES = 1 / 4, 2**33
@@ -41,6 +41,7 @@ class Plan(NamedTuple):
     replicates: int  # on one device
     width: int  # entries of the widest array, for one point of the net
     kept: int  # entries of all its arrays, which a reverse pass keeps
+    live: int  # the most entries that it holds at once; 0 on a CPU, where the cache sets the size
     outputs: int  # entries of its values
     itemsize: int
     precise: bool  # whether the points and all values have 64 bits
@@ -66,8 +67,8 @@ class Plan(NamedTuple):
             usual = 2 * CPU_ENTRIES if self.fused else CPU_ENTRIES
             cached = CPU_DERIVATIVE_ENTRIES if self.demand.differentiated else usual
             return min(cached // (self.width * self.demand.copies), self._fitting(CPU_MOST_ENTRIES, self.width))
-        most = ACCELERATOR_COPIES * self.width
-        live = most if self.demand.differentiated else min(self.width + self.kept, most)
+        live = 2 * max(self.live, self.width)  # XLA may take the steps in an order that holds more
+        live = max(live, ACCELERATOR_COPIES * self.width) if self.demand.differentiated else live
         return self._fitting(self.memory // self.itemsize, live)
 
     @property
@@ -130,6 +131,7 @@ def plan(
         replicates=replicates if mesh is None else -(-replicates // mesh.size),
         width=integrand.width * cost,
         kept=integrand.traced.program.kept * cost,
+        live=0 if cpu else live_entries(integrand.traced) * cost,
         outputs=sum(out.size for out in integrand.outputs),
         itemsize=integrand.dtype.itemsize,
         precise=all(jnp.finfo(one.dtype).bits == 64 for one in (integrand, *integrand.outputs)),
@@ -143,6 +145,7 @@ def planned(function: Callable[..., Any], plan: Plan, integrand: Integrand, *arg
     # The maps of a rule may hold wider arrays than f does.
     program = integrand.traced.program
     plan = plan._replace(width=max(plan.width, program.width), kept=max(plan.kept, program.kept))
+    plan = plan if plan.cpu else plan._replace(live=max(plan.live, live_entries(integrand.traced)))
     if program.jaxpr.effects:  # These would happen again in each derivative, so plan for one at once.
         return function(integrand, *args, plan._replace(demand=Demand(differentiated=True)))
 
