@@ -12,6 +12,7 @@ from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_under
 from .primals import differentiated
 from .program import Traced, capture, for_derivatives
 from .remesh import on_current_mesh
+from .reverse import remade
 from .rules import any_derivative
 from .slopes import with_finite_slopes
 from .staging import Demand, on_demand
@@ -45,6 +46,7 @@ __all__ = [
     "overruled",
     "parted",
     "probed",
+    "remade",
     "search_jit",
     "switches",
     "unswitched",

@@ -22,9 +22,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from .._base.arrays import matmul
 from .jaxprs import nested_equations, opened, variables
 from .program import Traced
+from .reverse import product
 
 # Terms in one short reduction. With more, LLVM stops unrolling or runs out of registers.
 _FOLD_SIZES = range(12, 5, -1)
@@ -48,7 +48,8 @@ def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
 def is_fusible(traced: Traced) -> bool:
     """Whether nothing in the function, such as a matrix product or a loop, needs a block of its points in memory."""
     equations = (inner for eqn in traced.program.jaxpr.eqns for inner in nested_equations(eqn))
-    return not any(eqn.primitive.name in _STORING and not _holds_reduction(eqn, False) for eqn in equations)
+    storing = (eqn.primitive.name in _STORING and not _holds_reduction(eqn, False) for eqn in equations)
+    return not (traced.program.jaxpr.effects or any(storing))
 
 
 def _understood(jaxpr: core.Jaxpr) -> bool:
@@ -249,12 +250,8 @@ def _dot(a: Array, x: Array) -> Array:
 
 @partial(_dot.defjvp, symbolic_zeros=True)
 def _dot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # A reverse pass sums over the points, for which a library kernel is best.
-    def plain(a: Array, x: Array) -> Array:
-        return matmul(a, x.reshape(len(a), -1)).reshape(x.shape[1:])
-
     # A factor that does not move adds no term: its zero tangent times an infinite entry would be NaN.
     (a, x), (da, dx) = primals, tangents
-    terms = [plain(*pair) for pair in ((da, x), (a, dx)) if not any(isinstance(v, SymbolicZero) for v in pair)]
+    terms = [product(*pair) for pair in ((da, x), (a, dx)) if not any(isinstance(v, SymbolicZero) for v in pair)]
     value = _dot(a, x)
     return value, functools.reduce(lax.add, terms) if terms else jnp.zeros_like(value)

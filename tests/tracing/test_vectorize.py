@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cubnet_jax as cn
+from cubnet_jax._base import random
 
 
 def with_reference(x):
@@ -39,3 +40,29 @@ def test_picked_entries_and_a_loop_with_their_derivatives():
         found = transform(lambda a: cn.average(f, net, args=(a,)))(1.5)
         expected = transform(lambda a: jax.vmap(f, (0, None))(cn.points(net), a).mean(0))(1.5)
         np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("nodes", [None, cn.kuperberg_nodes(3)])
+def test_derivatives_of_a_product_in_both_factors(nodes, key):
+    def f(x, a):
+        return jnp.exp(x @ a) + jnp.sum(jnp.sin(a[0] * x) * a)
+
+    rule, a = cn.Rule(cn.sobol(14, 5), nodes), np.linspace(0.5, -0.3, 14)
+    x = np.concatenate([cn.points(cn.scramble(rule.net, one), nodes) for one in random.split(key, 8)])
+
+    def derivatives(value):
+        return jax.grad(value)(a), jax.grad(lambda a: jax.grad(value)(a) @ a)(a), jax.jacfwd(value)(a)
+
+    found = jax.jit(lambda: derivatives(lambda a: cn.integrate(f, rule, key=key, args=(a,), replicates=8).value))()
+    expected = jax.jit(lambda: derivatives(lambda a: jax.vmap(f, (0, None))(x, a).mean()))()
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+def test_a_reverse_pass_on_nodes_stores_no_block_of_points(key):
+    rule = cn.Rule(cn.sobol(48, 10), cn.kuperberg_nodes(3))
+
+    def value(a):
+        return cn.integrate(lambda x: jnp.exp(x @ a), rule, key=key, block_size=256).value
+
+    compiled = jax.jit(jax.grad(value)).lower(np.ones(48)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * 48 * 256 * 32 / 2

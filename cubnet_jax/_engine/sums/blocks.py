@@ -15,7 +15,7 @@ from ..integrand import Integrand
 # CPU: enough work for XLA to split a kernel between cores, while the block stays in the cache.
 CPU_ENTRIES = 2**19
 CPU_POINTS = 2**15
-# CPU, derivatives: a reverse pass writes whole blocks to memory, so they must fit the level-2 cache.
+# CPU, derivatives: a reverse pass may write whole blocks to memory, so they must fit the level-2 cache.
 CPU_DERIVATIVE_ENTRIES = 2**15
 # CPU, wide integrands: a block of fewer points spends its time on its offset, so exceed the cache for them.
 # A derivative takes half as many.

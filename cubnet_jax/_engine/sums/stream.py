@@ -20,7 +20,7 @@ from ..._base.normal import block_quantile
 from ..._nets.decode import to_labels, to_nodes, to_unit, to_words
 from ..._nets.net import DigitalNet
 from ..._nets.table import NodeTable
-from ..._tracing import Demand, Traced, evaluate, parted
+from ..._tracing import Demand, Traced, evaluate, is_fusible, parted, remade
 from ..integrand import Integrand
 from .blocks import Plan
 from .draws import Nets, SharedLabels, Space
@@ -77,10 +77,14 @@ def _of_labels(integrand: Integrand, drawn: SharedLabels, plan: Plan) -> list[Mo
     columns, values, factors, heavy = drawn
     low = bits.span(columns[:, : plan.bits])
 
+    def at(rows: Array) -> list[Array]:
+        return evaluate(traced, take(values, rows), plan.cpu)
+
     def block(offset: Array) -> list[Moments]:
         rows = lax.optimization_barrier(low ^ lax.optimization_barrier(offset)[:, None])
+        leaves = remade(at)(rows) if plan.demand.differentiated and is_fusible(traced) else at(rows)
         weight = None if factors is None else jax.vmap(take)(factors, take(rows, heavy) & (size - 1)).prod(0)
-        return summarise(evaluate(traced, take(values, rows), plan.cpu), integrand.traits.scaled, -2, weight)
+        return summarise(leaves, integrand.traits.scaled, -2, weight)
 
     first_rows = jnp.asarray(np.arange(traced.dim, dtype=np.int32) * size)
     return _over_blocks(block, columns[:, plan.bits :], first_rows, plan.loop_bits)
