@@ -74,8 +74,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     given: dict[str, Any] = {"key": jax.random.key(0), "args": (WEIGHTS,)}
     calls = {  # each with a budget for both together, with room for the race to go another way
-        "`quad`, rtol=1e-9": (lambda: cn.quad(exponential, DIM, rtol=1e-9, **given), 200),
-        "`tune`, m=14": (lambda: cn.tune(exponential, DIM, 14, **given), 340),
+        "`quad`, rtol=1e-9": (lambda: cn.quad(exponential, DIM, rtol=1e-9, **given), 80),
+        "`tune`, m=14": (lambda: cn.tune(exponential, DIM, 14, **given), 200),
     }
     header("call", "transfers", "waits", "budget")
     broken = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -15,27 +16,30 @@ from .._engine.sums import blocks
 _MOST_BATCHES, _MOST_ENTRIES = 2**8, 2**19
 
 
-def in_batches(function: Callable[..., Any], shared: tuple[Any, ...], batches: list[tuple[Any, ...]]) -> list[Any]:
-    """``function(*shared, *batch)`` on the host, for batches that all have the same shapes."""
+def in_batches(
+    function: Callable[..., Any], shared: list[tuple[Any, ...]], batches: list[tuple[Any, ...]]
+) -> list[Any]:
+    """For each batch, ``[function(*one, *batch) for one in shared]`` on the host. All calls have the same shapes."""
     if blocks.platform(None) == "cpu":
         # A callback that uses JAX would wait for ever behind batches that are queued on the same CPU.
-        return [jax.tree.map(np.asarray, function(*shared, *batch)) for batch in batches]
+        return [[jax.tree.map(np.asarray, function(*one, *batch)) for one in shared] for batch in batches]
     if not batches:
         return []
     shared = jax.device_put(shared)
-    shapes, tree = jax.tree.flatten(jax.eval_shape(function, *shared, *batches[0]))
+    shapes, tree = jax.tree.flatten(jax.eval_shape(function, *shared[0], *batches[0]))
     size = min(_MOST_ENTRIES // sum(leaf.size for leaf in (*batches[0], *shapes)), _MOST_BATCHES)
     if size < 2:
-        return jax.device_get([function(*shared, *batch) for batch in batches])
+        return jax.device_get([[function(*one, *batch) for one in shared] for batch in map(jax.device_put, batches)])
     filled = []
     for start in range(0, len(batches), size):
-        own, state = batches[start : start + size], _empty(size, tuple((one.shape, one.dtype) for one in shapes))
+        own = batches[start : start + size]
+        states = [_empty(size, tuple((one.shape, one.dtype) for one in shapes)) for _ in shared]
         stack = jax.device_put([np.stack(parts + parts[-1:] * (size - len(own))) for parts in zip(*own, strict=True)])
         for _ in own:  # The padding is sent, and never evaluated.
-            state = _next(function, shared, stack, state)
-        filled.append(state[1])
+            states = [_next(function, one, stack, state) for one, state in zip(shared, states, strict=True)]
+        filled.append([jax.tree.unflatten(tree, leaves) for _, leaves in states])
     filled = jax.device_get(filled)
-    return [jax.tree.unflatten(tree, [leaf[k % size] for leaf in filled[k // size]]) for k in range(len(batches))]
+    return [jax.tree.map(itemgetter(k % size), filled[k // size]) for k in range(len(batches))]
 
 
 @partial(jax.jit, static_argnums=(0, 1))

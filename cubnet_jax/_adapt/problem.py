@@ -54,12 +54,12 @@ class Problem:
         moved = frozenset(i for i in own if jnp.issubdtype(jnp.result_type(inputs[i]), np.floating))
         if not moved:
             return None
-        return self.integrand._replace(traced=nudged(self.integrand.traced, moved, _NUDGE))
+        return jax.device_put(self.integrand._replace(traced=nudged(self.integrand.traced, moved, _NUDGE)))
 
-    def sampler(self, maps: tuple[Map, ...] = (), integrand: Integrand | None = None) -> Sampler:
-        if (name := (integrand, *maps)) not in self._samplers:
-            self._samplers[name] = Sampler(integrand or self.integrand, maps, self.budget)
-        return self._samplers[name]
+    def sampler(self, maps: tuple[Map, ...] = ()) -> Sampler:
+        if maps not in self._samplers:
+            self._samplers[maps] = Sampler(self.integrand, maps, self.budget)
+        return self._samplers[maps]
 
     def fresh_key(self) -> np.ndarray:
         """The data of a key that nothing else uses."""
@@ -112,20 +112,20 @@ class Problem:
             spans = self._entries([one.extremes.sum(0) for one in moments], [one.shift for one in moments])
         return np.nan_to_num(abs(spans).max(0), posinf=0)
 
-    def values(self, x: np.ndarray, maps: tuple[Map, ...] = (), integrand: Integrand | None = None) -> np.ndarray:
+    def values(self, x: np.ndarray, maps: tuple[Map, ...] = ()) -> np.ndarray:
         """The centred entries, (n, entries), at points of shape (n, dim)."""
-        return self.centred(self.entries(self.sampler(maps, integrand).at(x.T)))
+        return self.centred(self.entries(self.sampler(maps).at(x.T)))
 
-    def with_changes(self, values: np.ndarray, x: np.ndarray, maps: tuple[Map, ...]) -> np.ndarray:
-        """The `values` at x, and then their changes under a nudge of the arguments, if there are any.
+    def with_changes(self, x: np.ndarray, maps: tuple[Map, ...], wanted: bool = True) -> tuple[list[Any], np.ndarray]:
+        """The leaves at x; and the `values`, followed by their changes under a nudge of any arguments if ``wanted``.
 
         An axis that f ignores at these arguments may carry all of a derivative in them.
         """
-        if self.nudged is None:
-            return values
+        leaves = self.sampler(maps).at_each(x.T, *([self.nudged] if wanted and self.nudged is not None else []))
+        values, *moved = (self.centred(self.entries(own)) for own in leaves)
         with np.errstate(invalid="ignore"):
-            changes = self.values(x, maps, self.nudged) - values
-        return np.hstack([values, np.where(np.isfinite(changes), changes, 0)])
+            changes = [np.where(np.isfinite(one - values), one - values, 0) for one in moved]
+        return leaves[0], np.hstack([values, *changes])
 
     def entries(self, leaves: list[np.ndarray]) -> np.ndarray:
         """From what `Sampler.at` returns."""

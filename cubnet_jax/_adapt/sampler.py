@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.special import ndtri
 
 from .._base import bits
@@ -41,7 +41,7 @@ _CALLS = 256
 # For a cheap f the small block is not optimised. It loses as much time as optimising takes within so many operations,
 # or the second number under a map that follows edges. The maps add about the third to each evaluation.
 _SLOW_WORK, _SLOW_EDGE_WORK, _MAP_OPERATIONS = 2**27, 2**30, 256
-_BLOCK_ENTRIES, _ROW = 2**21, 2**6
+_BLOCK_ENTRIES, _ROW, _STACK = 2**21, 2**6, 32
 
 # From points (dim, n), which it may move, to the leaves there.
 Evaluate = Callable[[np.ndarray], list[np.ndarray]]
@@ -65,6 +65,7 @@ class Sampler:
         # Points in a multiple of this waste nothing.
         self.multiple = 1 if budget.repeats_are_free else self.small
         self._on_device, self._has_large = jax.device_put((base, maps)), False
+        self._tables: dict[tuple[Any, ...], Array] = {}
         work = _SLOW_EDGE_WORK if any(one.follows_edges for one in maps) else _SLOW_WORK
         self._slow_points = work / (operations(base.traced) + _MAP_OPERATIONS) / self.cost
         self._values = _on_cpu if self.cpu else _on_accelerator
@@ -72,20 +73,24 @@ class Sampler:
 
     def at(self, x: np.ndarray) -> list[np.ndarray]:
         """The leaves, of shape (..., n), at loose points of shape (dim, n)."""
+        return self.at_each(x)[0]
+
+    def at_each(self, x: np.ndarray, *others: Integrand) -> list[list[np.ndarray]]:
+        """`at` for the integrand, and for others that differ from it in their inputs alone."""
         count, free = x.shape[1], self.budget.repeats_are_free
+        shared = [self._on_device, *((other, self._on_device[1]) for other in others)]
         self._has_large |= count > self.small if free else self._repays_large(count)
-        self._slow_points -= count
+        self._slow_points -= count * len(shared)
         whole, rest = divmod(count, self.large) if self._has_large else (0, count)
         if self._has_large and rest > self.small and (free or self._hardly_matters(count, self.large - rest)):
             whole, rest = whole + 1, 0
         sizes = [self.large] * whole + [self.small] * -(-rest // self.small)
-        self.budget.spend(self.cost * (count if free else sum(sizes)))
+        self.budget.spend(len(shared) * self.cost * (count if free else sum(sizes)))
         x = np.pad(x.astype(self.base.dtype), ((0, 0), (0, sum(sizes) - count)), mode="edge")
         ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
         cut = [(x[:, a:b].reshape(len(x), -1, min(b - a, _ROW)),) for a, b in ends]
-        parts = in_batches(self._values, self._on_device, cut[:whole])
-        parts += in_batches(self._small_values, self._on_device, cut[whole:])
-        return [np.concatenate(leaf, -1)[..., :count] for leaf in zip(*parts, strict=True)]
+        parts = in_batches(self._values, shared, cut[:whole]) + in_batches(self._small_values, shared, cut[whole:])
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1)[..., :count], *parts)
 
     def _repays_large(self, count: int) -> bool:
         if not self.cpu:
@@ -105,11 +110,14 @@ class Sampler:
         columns, shift = map(np.asarray, to_words(nets, nodes is not None, self.base.dtype))
         count, points = len(shift), 2 ** columns.shape[-1]
         table = None if nodes is None else node_table(nodes, self.base.dim, self.base.dtype, self.gaussian)
-        if through or self.budget.repeats_are_free or points < self.large or not self._repays_large(count * points):
+        # On a CPU, blocks of several nets would not repay a program for the points of each size.
+        fills = points >= self.large or (not self.cpu and points >= _ROW and count * points % self.large == 0)
+        if through or self.budget.repeats_are_free or not (fills and self._repays_large(count * points)):
             unit = min(points, power_of_two(_BLOCK_ENTRIES // self.base.width))
             batches = self._from_host(columns, shift, table, unit, through or self.at)
         else:
-            unit, batches = self.large, self._from_device(columns, shift, table)
+            unit = min(points, self.large)
+            batches = self._from_device(columns, shift, table, unit)
         with np.errstate(all="ignore"):
             split = (
                 jax.tree.map(lambda y: y.reshape(*y.shape[:-1], y.shape[-1] // unit, unit), one) for one in batches
@@ -142,22 +150,30 @@ class Sampler:
                 x, weight = _on_nodes(words, table)
                 yield at(x), weight
 
-    def _from_device(self, columns: np.ndarray, shift: np.ndarray, table: NodeTable | None) -> Iterator[Any]:
-        """The same, a few large blocks at a time so that the device need not wait."""
+    def _from_device(self, columns: np.ndarray, shift: np.ndarray, table: NodeTable | None, unit: int) -> Iterator[Any]:
+        """The same, several large blocks at a time so that the device need not wait. One array describes them all."""
         self.budget.spend(self.cost * len(shift) << columns.shape[-1])
-        self._has_large, table = True, jax.device_put(table and _padded(table))
-        inner, middle = (size.bit_length() - 1 for size in (min(_ROW, self.large), self.large))
-
-        def evaluated() -> Iterator[Any]:
-            for own, start in zip(columns, shift, strict=True):
-                low, within = jax.device_put(bits.host_span(own[:, :inner])), bits.host_span(own[:, inner:middle])
-                for offset in bits.host_span(own[:, middle:]).T ^ start:
-                    x, weight = _points(low, within ^ offset[:, None], table, self.gaussian, self.base.dtype)
-                    yield self._evaluate(x), weight
-
-        entries, parts = sum(out.size for out in self.base.outputs), evaluated()
-        while batch := list(itertools.islice(parts, int(np.clip(_BLOCK_ENTRIES // (self.large * entries + 1), 1, 32)))):
+        self._has_large, table = True, jax.tree.map(self._sent, table and _padded(table))
+        inner, middle = (size.bit_length() - 1 for size in (min(_ROW, unit), unit))
+        low, within, offsets = map(bits.host_span, np.split(columns, [inner, middle], -1))
+        entries, each = sum(out.size for out in self.base.outputs), offsets.shape[-1]
+        total, units = len(shift) * each, self.large // unit
+        stacked = int(np.clip(_BLOCK_ENTRIES // (self.large * entries + units * _ROW * self.base.dim), 1, _STACK))
+        for start in range(0, total, stacked * units):
+            net, part = np.divmod(np.arange(start, start + stacked * units).clip(max=total - 1), each)
+            words = np.concatenate([low[net], within[net] ^ (offsets[net, :, part] ^ shift[net])[..., None]], -1)
+            stack = jax.device_put(words.reshape(stacked, units, *words.shape[1:]))
+            index, batch = self._sent(np.zeros((), np.int32)), []
+            for _ in range(min(stacked, (total - start) // units)):
+                x, weight, index = _points(stack, index, table, 2**inner, self.gaussian, self.base.dtype)
+                batch.append((self._evaluate(x), weight))
             yield jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *jax.device_get(batch))
+
+    def _sent(self, array: np.ndarray) -> Array:
+        """On the device, where it may be already."""
+        if (name := (array.dtype, array.shape, array.tobytes())) not in self._tables:
+            self._tables[name] = jax.device_put(array)
+        return self._tables[name]
 
 
 def _padded(table: NodeTable) -> NodeTable:
@@ -174,16 +190,21 @@ def _on_nodes(words: Any, table: NodeTable) -> tuple[Any, Any]:
     return table.points(labels), None if table.weights is None else table.factors(labels).prod(0).ravel()
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _points(low: Array, high: Array, table: NodeTable | None, gaussian: bool, dtype: Any) -> tuple[Array, Array | None]:
-    words = low[:, None] ^ high[..., None]
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _points(
+    stack: Array, index: Array, table: NodeTable | None, row: int, gaussian: bool, dtype: Any
+) -> tuple[Array, Array | None, Array]:
+    """A block, its weights and the next index. For each unit the stack has a row, and the offsets of all rows."""
+    low, high = jnp.split(lax.dynamic_index_in_dim(stack, index, 0, False).swapaxes(0, 1), [row], -1)
+    low, high = lax.optimization_barrier((low, high))
+    words = (low[:, :, None] ^ high[..., None]).reshape(len(low), -1, row)
     if table is not None:
-        return _on_nodes(words, table)
+        return *_on_nodes(words, table), index + 1
     centred = with_strings(
         make_net(np.zeros((1, 0, 2), np.uint32), 1), shift=bits.mask([bits.RANDOM_DIGITS])[None, None]
     )
     u = to_unit(words, centred, dtype)
-    return normal_quantile(u) if gaussian else u, None
+    return normal_quantile(u) if gaussian else u, None, index + 1
 
 
 def _values(cpu: bool, base: Integrand, maps: tuple[Map, ...], x: Array) -> list[Array]:

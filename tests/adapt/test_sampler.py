@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import ortho_group
 
 import cubnet_jax as cn
-from cubnet_jax._adapt import batches
+from cubnet_jax._adapt import batches, sampler
 from cubnet_jax._adapt.budget import Budget
 from cubnet_jax._adapt.problem import Problem
 from cubnet_jax._engine.integrand import trace
@@ -42,6 +42,16 @@ def test_the_same_estimates(rule, measure, replicates, precision, key):
     expected = jax.jit(lambda: cn.integrate(f, rule, key=key, measure=measure, replicates=replicates).estimates)()
     found = estimates(rule, measure, precision, key, replicates)
     np.testing.assert_allclose(found, expected, rtol=8 * np.finfo(precision).eps)
+
+
+@pytest.mark.parametrize(("m", "replicates", "nodes"), [(11, 48, cn.gaussian_nodes(2, weighted=True)), (16, 3, None)])
+def test_an_accelerator_makes_the_points_of_a_trial(m, replicates, nodes, monkeypatch, key):
+    rule = cn.Rule(cn.sobol(3, m), nodes)
+    expected = estimates(rule, None, "float64", key, replicates)
+    monkeypatch.setattr(blocks, "platform", lambda mesh: "gpu")
+    monkeypatch.setattr(sampler, "_STACK", 2)
+    monkeypatch.delattr(sampler.Sampler, "_from_host")
+    np.testing.assert_allclose(estimates(rule, None, "float64", key, replicates), expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def _by_derivatives(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray,
     size = _BATCH
     batches = list(zip(z.astype(problem.dtype).reshape(-1, size, problem.dim), seeds.reshape(-1, size), strict=True))
     problem.budget.spend(GRADIENT * len(z))
-    return np.concatenate(in_batches(_gradients, (integrand, leaves), batches)).astype(np.float64)
+    return np.concatenate([one for (one,) in in_batches(_gradients, [(integrand, leaves)], batches)]).astype(np.float64)
 
 
 def _by_differences(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray, z: np.ndarray) -> np.ndarray:

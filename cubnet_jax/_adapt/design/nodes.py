@@ -174,8 +174,7 @@ class AxisBias:
             chunk.append(((j, _name(nodes)), line, weights))
             if k == len(missing) - 1 or sum(line.size for _, line, _ in chunk) > _CHUNK_ENTRIES:
                 points = np.concatenate([self.anchors[:, None], *(line for _, line, _ in chunk)], 1)
-                x = points.reshape(-1, dim)
-                values = self.problem.with_changes(self.problem.values(x, self.maps), x, self.maps)
+                values = self.problem.with_changes(points.reshape(-1, dim), self.maps)[1]
                 values = values.reshape(count, points.shape[1], -1)
                 self._sizes = np.nan_to_num(abs(values[:, 0]).mean(0))
                 ends = np.cumsum([1, *(line.shape[1] for _, line, _ in chunk)])

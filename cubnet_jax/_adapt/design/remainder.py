@@ -74,17 +74,16 @@ class Remainder(Candidate):
         return not self.history or (len(self.grid) < YOUNG and not self.grid.finished) or self.decay > _FAST
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
-        self.leaves.append(self.sampler.at(x.T))
-        values = self.problem.centred(self.problem.entries(self.leaves[-1]))
-        return (self.problem.with_changes(values, x, self.maps) if self.reused else values) / self.scales
+        leaves, values = self.problem.with_changes(x, self.maps, self.reused)
+        self.leaves.append(leaves)
+        return values / self.scales
 
     def _check(self, count: int) -> None:
         x = self.problem.uniform(count)
         x = ndtri(x) if self.sampler.gaussian else x
-        self.checks.append((x, self.problem.values(x, self.maps)))
+        values = self.problem.with_changes(x, self.maps, self.reused and not self.checks)[1]
+        self.checks.append((x, values[:, : len(self.problem.eps)]))
         if len(self.checks) == 1:
-            values = self.checks[0][1]
-            values = self.problem.with_changes(values, x, self.maps) if self.reused else values
             with np.errstate(all="ignore"):
                 scales = np.std(values, axis=0) + 1e4 * self.problem.eps.max() * np.resize(
                     abs(values).mean(0)[: len(self.problem.eps)], values.shape[1]

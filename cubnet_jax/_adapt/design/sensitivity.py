@@ -94,7 +94,7 @@ def _by_derivatives(problem: Problem, scales: np.ndarray, products: int) -> np.n
     except Exception:  # as in `differentiable`
         return None
     problem.budget.spend(HESSIAN_PRODUCT * rows.size)
-    parts = zip(*in_batches(_products, (integrand, typed), batches), strict=True)
+    parts = zip(*(one for (one,) in in_batches(_products, [(integrand, typed)], batches)), strict=True)
     g, h = (np.concatenate(part)[: points * count].reshape(points, count, -1).astype(float) for part in parts)
     with np.errstate(all="ignore"):
         rates = g[:, 0], np.where(member, h, 0).sum(1), np.sqrt(np.where(member, 0, h**2).sum(1))
