@@ -24,7 +24,7 @@ from .._engine.sums import blocks
 from .._engine.sums.moments import Moments, merge, summarise
 from .._maps.learnt import Map
 from .._nets.decode import to_unit, to_words
-from .._nets.net import DigitalNet, make_net, with_strings
+from .._nets.net import DigitalNet, host_net, with_strings
 from .._nets.nodes import AnyNodes
 from .._nets.table import NodeTable, node_table
 from .._tracing import evaluate, lean_jit, operations, search_jit
@@ -42,6 +42,8 @@ _CALLS = 256
 # or the second number under a map that follows edges. The maps add about the third to each evaluation.
 _SLOW_WORK, _SLOW_EDGE_WORK, _MAP_OPERATIONS = 2**27, 2**30, 256
 _BLOCK_ENTRIES, _ROW, _STACK = 2**21, 2**6, 32
+# All that `to_unit` reads of a scrambled net.
+_CENTRED = with_strings(host_net(np.zeros((1, 0, 2), np.uint32), 1), shift=bits.mask([bits.RANDOM_DIGITS]))
 
 # From points (dim, n), which it may move, to the leaves there.
 Evaluate = Callable[[np.ndarray], list[np.ndarray]]
@@ -143,8 +145,7 @@ class Sampler:
             words = bits.host_span(columns[net, :, :inner]) ^ offsets[net, :, part][..., None]
             words = words.swapaxes(0, 1).reshape(self.base.dim, -1)
             if table is None:
-                digits = np.finfo(self.base.dtype).nmant + 1
-                u = (words >> 8 * words.itemsize - digits) * 2.0**-digits
+                u = to_unit(words, _CENTRED, self.base.dtype).astype(np.float64, copy=False)
                 yield at(ndtri(u) if self.gaussian else u), None
             else:
                 x, weight = _on_nodes(words, table)
@@ -200,10 +201,7 @@ def _points(
     words = (low[:, :, None] ^ high[..., None]).reshape(len(low), -1, row)
     if table is not None:
         return *_on_nodes(words, table), index + 1
-    centred = with_strings(
-        make_net(np.zeros((1, 0, 2), np.uint32), 1), shift=bits.mask([bits.RANDOM_DIGITS])[None, None]
-    )
-    u = to_unit(words, centred, dtype)
+    u = to_unit(words, jax.tree.map(lambda leaf: leaf[None, None], _CENTRED), dtype)
     return normal_quantile(u) if gaussian else u, None, index + 1
 
 

@@ -1,10 +1,10 @@
 """From digit strings to floating-point coordinates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import namespace
 from .._base.bits import RANDOM_DIGITS
@@ -13,10 +13,11 @@ from .owen import nested_flips
 from .table import NodeTable
 
 _FLOAT32_DIGITS = 24
+_ONE = np.float64(1).view(np.uint64)
 
 
 class Words(NamedTuple):
-    """A net with one machine word for each digit string, the highest bit the leading digit."""
+    """A net with one machine word for each digit string, the highest bit the leading digit unless `_in_mantissa`."""
 
     columns: Array  # (..., m)
     shift: Array  # (...)
@@ -31,7 +32,7 @@ def to_words(net: DigitalNet, on_nodes: bool, dtype: np.dtype) -> Words:
         columns, shift = (
             pair[..., 0].astype(np.uint64) << 32 | pair[..., 1].astype(np.uint64) for pair in strings(net)[:2]
         )
-        return Words(columns, shift)
+        return Words(columns >> 12, shift >> 12 | _ONE) if _in_mantissa(net) else Words(columns, shift)
     # Rounding would reach 1 and truncation 0. Where the shift goes on past the digits of a float32, as it
     # does after `scramble`, the last digit is held at 1, which is the centre of the cell before it.
     last = np.uint32(1 << (32 - _FLOAT32_DIGITS))
@@ -49,18 +50,24 @@ def to_nodes(labels: Array, table: NodeTable, linear: bool) -> Array:
     return _sum_of_steps(table.values[0], labels) if linear else table.points(labels)
 
 
-def to_unit(words: Array, net: DigitalNet, dtype: np.dtype) -> Array:
+def to_unit(words: Any, net: DigitalNet, dtype: np.dtype) -> Any:
     """Coordinates in [0, 1) from the same words."""
     if dtype == np.float32:
         words = _nested(words, net, _FLOAT32_DIGITS - 1) >> (32 - _FLOAT32_DIGITS)
         return words.astype(jnp.int32).astype(dtype) * 2.0**-_FLOAT32_DIGITS
-    words = _nested(words, net, RANDOM_DIGITS)
-    if net.rows > RANDOM_DIGITS:
-        return (words >> 11).astype(dtype) * 2.0**-53
+    if not _in_mantissa(net):
+        words = _nested(words, net, RANDOM_DIGITS)
+        if net.rows > RANDOM_DIGITS:
+            return (words >> 11).astype(dtype) * 2.0**-53
+        words = words >> 12 | _ONE
     # Most CPUs cannot convert vectors of 64-bit integers. Write 52 digits into the mantissa of 1 + x
     # instead; the 53rd comes from the shift alone, and goes into the constant that is subtracted.
-    one_plus_x = lax.bitcast_convert_type(words >> 12 | np.float64(1).view(np.uint64), dtype)
-    return one_plus_x - (1 - ((strings(net).shift[..., 1:] >> 11) & 1).astype(dtype) * 2.0**-53)
+    return words.view(dtype) - (1 - ((strings(net).shift[..., 1:] >> 11) & 1).astype(dtype) * 2.0**-53)
+
+
+def _in_mantissa(net: DigitalNet) -> bool:
+    """Whether XOR can make the bits of a float64 at once, which spares two operations for each coordinate."""
+    return net.rows <= RANDOM_DIGITS and strings(net).seeds is None
 
 
 def _nested(words: Array, net: DigitalNet, digits: int) -> Array:

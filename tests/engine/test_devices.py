@@ -46,8 +46,8 @@ def test_any_mesh_and_block_size_give_the_same_result(nodes, replicates, mesh):
 def test_a_mesh_divides_the_work_and_may_be_current(key):
     mesh, rule = jax.make_mesh((4,), ("r",)), cn.Rule(cn.sobol(3, 8))
     text = jax.jit(lambda: cn.integrate(jnp.sum, rule, key=key, mesh=mesh).value).lower().as_text()
-    assert "3x8x256x" in text
-    assert "3x32x256x" not in text
+    assert "3x8x2x128x" in text
+    assert "3x32x2x128x" not in text
     with jax.set_mesh(mesh):
         assert cn.integrate(jnp.sum, rule, key=key, mesh=mesh).value == pytest.approx(1.5, abs=1e-3)
 

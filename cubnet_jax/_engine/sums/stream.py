@@ -27,6 +27,8 @@ from .draws import Nets, SharedLabels, Space
 from .moments import Moments, merge, summarise
 
 MAX_M = 40
+# Rows of this many binary digits are long enough for vector instructions.
+_CPU_ROW_BITS = 7
 
 
 def check_budget(m: int) -> None:
@@ -45,17 +47,16 @@ def drawn_moments(integrand: Integrand, drawn: Nets | SharedLabels, plan: Plan) 
 
 def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, plan: Plan) -> list[Moments]:
     columns, shift = to_words(nets, table is not None, integrand.dtype)
-    # On an accelerator a block is the XOR of two tables, each small enough to stay in the cache.
-    inner = plan.bits if plan.cpu else (min(plan.bits, columns.shape[-1]) + 1) // 2
-    low, rest = bits.span(columns[..., :inner]), columns[..., inner : plan.bits]
-    low, middle = lax.optimization_barrier((low, bits.span(rest))) if rest.size else (low, None)
+    # A block is the XOR of two tables, each small enough to stay in the cache.
+    inner = min(plan.bits, _CPU_ROW_BITS) if plan.cpu else (min(plan.bits, columns.shape[-1]) + 1) // 2
+    low, middle = lax.optimization_barrier(
+        list(map(bits.span, jnp.split(columns[..., : plan.bits], [min(inner, columns.shape[-1])], -1)))
+    )
+    nets = jax.tree.map(lambda leaf: leaf[:, :, None], nets)
 
     def block(offset: Array) -> list[Moments]:
-        """Words are (dim, replicates, points)."""
-        if middle is None:
-            words = low ^ lax.optimization_barrier(offset)[..., None]
-        else:
-            words = (low[..., None, :] ^ (middle ^ offset[..., None])[..., None]).reshape(*offset.shape, -1)
+        """Words are (dim, replicates, rows, points)."""
+        words = low[:, :, None] ^ lax.optimization_barrier(middle ^ offset[..., None])[..., None]
         weight = None
         if table is None:
             x = to_unit(words, nets, integrand.dtype)
@@ -63,8 +64,10 @@ def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, pl
         else:
             labels = to_labels(words, nets, table.p)
             x = to_nodes(labels, table, plan.linear and not integrand.traits.gaussian)
-            weight = None if table.weights is None else table.factors(labels).prod(0)
-        return summarise(evaluate(integrand.traced, x, plan.cpu), integrand.traits.scaled, -1, weight, plan.cpu)
+            weight = None if table.weights is None else lax.collapse(table.factors(labels).prod(0), 1)
+        leaves = evaluate(integrand.traced, lax.collapse(x, 1, 3), plan.cpu)
+        leaves = [y.reshape(*y.shape[:-2], x.shape[1], x.shape[2] * x.shape[3]) for y in leaves]
+        return summarise(leaves, integrand.traits.scaled, -1, weight, plan.cpu)
 
     return _over_blocks(block, columns[..., plan.bits :], shift, plan.loop_bits)
 
