@@ -13,7 +13,10 @@ matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 def namespace(*trees: Any) -> Any:
     """``numpy`` for values that are all on the host, where they need no compilation, and else ``jax.numpy``."""
-    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+    for leaf in jax.tree.leaves(trees):
+        if type(leaf) is not np.ndarray and isinstance(leaf, Array):  # the first test is much the quicker
+            return jnp
+    return np
 
 
 def constant(tree: Any) -> Any:

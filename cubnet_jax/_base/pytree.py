@@ -17,8 +17,11 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-            leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in cls._leaves]
-            return leaves, tuple(getattr(self, name) for name in cls._static)
+            leaves, static = flatten_quickly(self)
+            return list(zip(map(jax.tree_util.GetAttrKey, cls._leaves), leaves, strict=True)), static
+
+        def flatten_quickly(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(self, name) for name in cls._leaves], tuple(getattr(self, name) for name in cls._static)
 
         def unflatten(static: tuple[Any, ...], leaves: Any) -> Any:
             # A stored structure may predate the last fields, which then keep their defaults in the class.
@@ -26,7 +29,7 @@ class Pytree:
                 **dict(zip(cls._leaves, leaves, strict=False)), **dict(zip(cls._static, static, strict=False))
             )
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten, flatten_quickly)
 
     @classmethod
     def _build(cls, **fields: Any) -> Self:

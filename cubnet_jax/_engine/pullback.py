@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._base.normal import normal_cdf, normal_quantile
@@ -24,7 +23,7 @@ _NEAR_THE_END, _FAR = 0.95, 4.0
 
 def total_cost(maps: Sequence[Map]) -> int:
     """Evaluations of f for one point of the net."""
-    return int(np.prod([one.cost for one in maps], dtype=int))
+    return math.prod(one.cost for one in maps)
 
 
 def mapped(integrand: Integrand, maps: Sequence[Map]) -> Integrand:
