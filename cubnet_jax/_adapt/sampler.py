@@ -191,7 +191,7 @@ def _on_nodes(words: Any, table: NodeTable) -> tuple[Any, Any]:
     return table.points(labels), None if table.weights is None else table.factors(labels).prod(0).ravel()
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@lean_jit(3, 4, 5)
 def _points(
     stack: Array, index: Array, table: NodeTable | None, row: int, gaussian: bool, dtype: Any
 ) -> tuple[Array, Array | None, Array]:
@@ -205,9 +205,9 @@ def _points(
     return normal_quantile(u) if gaussian else u, None, index + 1
 
 
-def _values(cpu: bool, base: Integrand, maps: tuple[Map, ...], x: Array) -> list[Array]:
-    return [jnp.reshape(y, (*y.shape[:-2], x[0].size)) for y in evaluate(mapped(base, maps).traced, x, cpu)]
+def _values(base: Integrand, maps: tuple[Map, ...], x: Array, cpu: bool = True) -> list[Array]:
+    return [jnp.reshape(y, (*y.shape[:-2], x[0].size)) for y in evaluate(mapped(base, maps, True).traced, x, cpu)]
 
 
-_on_cpu, _on_accelerator = rotation_apart(lean_jit()(partial(_values, True))), jax.jit(partial(_values, False))
-_briefly_on_cpu = rotation_apart(search_jit()(partial(_values, True)))
+_on_cpu, _briefly_on_cpu = rotation_apart(lean_jit()(_values)), rotation_apart(search_jit()(_values))
+_on_accelerator = jax.jit(partial(_values, cpu=False))

@@ -26,10 +26,10 @@ def total_cost(maps: Sequence[Map]) -> int:
     return math.prod(one.cost for one in maps)
 
 
-def mapped(integrand: Integrand, maps: Sequence[Map]) -> Integrand:
-    """An integrand with the same integral. The first map is the one next to f."""
+def mapped(integrand: Integrand, maps: Sequence[Map], learnt: bool = False) -> Integrand:
+    """An integrand with the same integral. The first map is next to f, on which all may have been ``learnt``."""
     for one in maps:
-        integrand = _pulled_back(in_coordinates(integrand, one.gives_gaussian), one)
+        integrand = _pulled_back(in_coordinates(integrand, one.gives_gaussian), one, learnt and one.ready)
     return integrand
 
 
@@ -55,8 +55,8 @@ def _switches(integrand: Integrand) -> Switches:
     return partial(switches, integrand.traced)
 
 
-def _pulled_back(integrand: Integrand, one: Map) -> Integrand:
-    prepared = one.prepare(_switches(integrand), integrand.dim, integrand.dtype)
+def _pulled_back(integrand: Integrand, one: Map, ready: bool) -> Integrand:
+    prepared = one if ready else one.prepare(_switches(integrand), integrand.dim, integrand.dtype)
     result = integrand.derived(_under_map, prepared, gaussian=one.gaussian, weighted=True, reach=math.inf)
     doubts = integrand.traits.doubts or len(result.traced.outputs) > len(integrand.traced.outputs)
     return result._replace(traits=result.traits._replace(doubts=doubts))

@@ -34,7 +34,7 @@ class Cut(Map):
 
     _leaves = ("members", "last", "starts")
     _static = ("gaussian", "steps", "nodes")
-    shifts = 1
+    shifts, ready = 1, True
 
     members: Any  # (edges, switches), boolean
     last: Any  # (edges,), boolean
@@ -107,7 +107,10 @@ class Cut(Map):
         def along(t: Array) -> Array:
             return switches(jnp.where(np.arange(len(point)) == 0, t, point))
 
-        return jax.vmap(partial(function, along))(jnp.asarray(members), jnp.asarray(self.last), starts)
+        each = jnp.asarray(members), jnp.asarray(self.last), starts
+        if len(starts) == 1:  # Every vmap traces the search anew, several times over.
+            return jax.tree.map(lambda leaf: leaf[None], function(along, *(part[0] for part in each)))
+        return jax.vmap(partial(function, along))(*each)
 
 
 def line_rule(breaks: Array, shift: Array, nodes: tuple[int, ...], gaussian: bool) -> tuple[Array, Array]:

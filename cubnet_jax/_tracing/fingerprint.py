@@ -23,7 +23,7 @@ def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
 
     def atom(var: Any) -> Hashable:
         if isinstance(var, core.Literal):
-            return var.aval, describe(np.asarray(var.val))
+            return var.aval, _digest(np.asarray(var.val))
         return var.aval, number.setdefault(var, len(number))
 
     def equation(eqn: core.JaxprEqn) -> Hashable:
@@ -65,8 +65,9 @@ def describe(value: Any) -> Hashable:
 
 
 def _digest(value: Any) -> Hashable:
-    array = np.asarray(jax.random.key_data(value) if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) else value)
-    return str(value.dtype), array.shape, hashlib.blake2b(array.tobytes()).digest()
+    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    array = np.asarray(jax.random.key_data(value) if is_key else value)
+    return str(value.dtype) if is_key else array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 
 def _remembered(owner: Any, compute: Callable[[], Hashable]) -> Hashable:

@@ -8,6 +8,7 @@ from scipy import linalg, stats
 import cubnet_jax as cn
 from cubnet_jax._adapt.finders.edges import finder, proposals
 from cubnet_jax._adapt.finders.edges.proposals import propose
+from cubnet_jax._engine.integrand import trace
 from cubnet_jax._maps.cascade import Cascade
 from cubnet_jax._maps.cut import Cut
 from cubnet_jax._tracing import capture
@@ -37,7 +38,7 @@ def test_a_call_and_its_gamma_near_and_far(key):
         return jnp.maximum(spot * jnp.exp(0.2 * z[0] - 0.02) - 1, 0)
 
     for spot in (1.0, np.exp(-1.18)):
-        best, d = propose(traced(call, 1, spot), True, key)[-1], np.log(spot) / 0.2 + 0.1
+        best, d = propose(trace(call, 1, np.dtype(float), (spot,), cn.Normal()), key)[-1], np.log(spot) / 0.2 + 0.1
         price = jax.jit(lambda spot, best=best: mean(call, 1, best, 8, spot))
         np.testing.assert_allclose(price(spot), spot * stats.norm.cdf(d) - stats.norm.cdf(d - 0.2), rtol=1e-6)
     np.testing.assert_allclose(jax.jit(jax.hessian(price))(spot), stats.norm.pdf(d) / 0.2 / spot, rtol=1e-6)
@@ -45,7 +46,7 @@ def test_a_call_and_its_gamma_near_and_far(key):
 
 def test_the_orthant_and_its_slope(key):
     f = kinked_integrands.orthant
-    best = propose(traced(f, 5, 0.0), True, key)[-1]
+    best = propose(trace(f, 5, np.dtype(float), (0.0,), cn.Normal()), key)[-1]
     assert best.map.cost <= 8
     found = jax.jit(jax.value_and_grad(lambda b: mean(f, 5, best, 14, b)))(0.0)
     np.testing.assert_allclose(found, [1 / 6, 0.2986834], rtol=1e-3)
@@ -64,7 +65,7 @@ def test_a_split_makes_a_box_exact(key):
     def box(x, a):
         return (x < a * np.array([1.0, 2.0])).all()
 
-    first = propose(traced(box, 2, 0.3), False, key)[0]
+    first = propose(trace(box, 2, np.dtype(float), (0.3,), None), key)[0]
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(lambda a: mean(box, 2, first, 4, a)))(0.2), [0.08, 0.8])
 
 
@@ -73,7 +74,9 @@ def test_a_cascade_follows_planes_that_tilt(key):
     def f(z, c):
         return (jnp.linalg.cholesky(c + (1 - c) * jnp.eye(3)) @ z > 0).all()
 
-    best = next(one for one in propose(traced(f, 3, 0.4), True, key) if isinstance(one.map, Cascade))
+    best = next(
+        one for one in propose(trace(f, 3, np.dtype(float), (0.4,), cn.Normal()), key) if isinstance(one.map, Cascade)
+    )
 
     def probability(c):
         return mean(f, 3, best, 12, c)

@@ -22,7 +22,7 @@ def rule(dim, *maps, m=10):
 
 def with_cut(f, dim, a, measure):
     """The last proposal that `tune` would race, which spares the race."""
-    direction, cut = propose(trace(f, dim, np.dtype(float), (a,), measure).traced, True, jax.random.key(1))[-1]
+    direction, cut = propose(trace(f, dim, np.dtype(float), (a,), measure), jax.random.key(1))[-1]
     return rule(dim, Rotation.onto(direction[:, None]), cut, m=16 if dim == 2 else 7)
 
 

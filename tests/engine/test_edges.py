@@ -9,7 +9,7 @@ from jax.scipy import stats
 
 import cubnet_jax as cn
 from cubnet_jax import IntegrationWarning
-from cubnet_jax._engine.edges.jumps import jump_evaluations, largest_jumps
+from cubnet_jax._engine.edges.jumps import jump_evaluations, visit
 from cubnet_jax._engine.edges.motion import watch
 from cubnet_jax._engine.edges.surfaces import walk
 from cubnet_jax._maps.cut import Cut
@@ -122,18 +122,22 @@ def test_a_derivative_inside_f(derivative):
     assert not said(inside(call))
 
 
+def largest_jumps(traced, gaussian, key):
+    return jax.jit(visit, static_argnums=1)(traced, gaussian, key).largest()
+
+
 def test_heights_in_corners_and_none_at_joins(key, precision):
     def f(x):
         inside = x.sum() < 6.9
         return inside, jnp.where(inside, x[0], 0), jnp.where((x < 0.05).all(), 3, 0), jnp.where(x[0] < 0.3, 0.3, x[0])
 
-    heights = jax.jit(largest_jumps, static_argnums=1)(traced(f, 8), False, key)
+    heights = largest_jumps(traced(f, 8), False, key)
     np.testing.assert_allclose(heights, [1, 0.95, 3, 0], rtol=0.06)
 
 
 def test_heights_in_a_tail(key):
     one = traced(lambda z: (jnp.where(z.sum() > 15, 2, 0), z[0] > 12, jnp.floor(z[1]) / 4), 8)
-    np.testing.assert_allclose(jax.jit(largest_jumps, static_argnums=1)(one, True, key), [2, 0, 0.25])
+    np.testing.assert_allclose(largest_jumps(one, True, key), [2, 0, 0.25])
 
 
 def test_heights_behind_a_kink_and_among_many_switches(key):
@@ -141,7 +145,7 @@ def test_heights_behind_a_kink_and_among_many_switches(key):
         return jnp.where(z[0] > 0.3, jnp.clip(1e3 * (z[1] - 4), 0, 1), 0), jnp.where(z > 4, 2, 0)[-1]
 
     for output, dim in enumerate((2, 100)):
-        (height,) = jax.jit(largest_jumps, static_argnums=1)(traced(lambda z, i=output: f(z)[i], dim), True, key)
+        (height,) = largest_jumps(traced(lambda z, i=output: f(z)[i], dim), True, key)
         assert height == pytest.approx(1 + output)
 
 
@@ -157,7 +161,7 @@ def test_a_callback_is_searched_and_counted(key):
         return jnp.where(x[1] < 0.5, y + 1, y)
 
     one = traced(f, 2)
-    np.testing.assert_allclose(jax.jit(largest_jumps, static_argnums=1)(one, False, key), [2])
+    np.testing.assert_allclose(largest_jumps(one, False, key), [2])
     assert sum(calls) == jump_evaluations(one)
 
 

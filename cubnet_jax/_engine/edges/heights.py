@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
-from ..._base import checks
+from ..._base import checks, keys
 from ..._maps.learnt import Map
 from ..._tracing import search_jit, with_finite_slopes
 from ..integrand import Integrand
 from ..pullback import in_coordinates, mapped, total_cost, unscaled
 from . import jumps
 from .motion import watch
+from .surfaces import Landing
 
 
 def _first_follower(maps: tuple[Map, ...]) -> int:
@@ -24,16 +27,49 @@ def before_follower(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, 
     return in_coordinates(inner, maps[count].gives_gaussian) if maps[count:] else inner, maps[count:]
 
 
-def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> list[Array]:
+def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> list[Any]:
     """For each value, its largest jump that no map follows, in units of ``exp(shifts)`` if it is scaled."""
     # The maps beyond a follower make no difference, and would each need a compilation.
-    return _jump_heights(base, maps[: _first_follower(maps) + 1], shifts, key)
+    maps = maps[: _first_follower(maps) + 1]
+    found = _visited(base, maps, shifts, key, False)
+    followed = found.heights and any(one.follows_edges for one in maps)
+    counted = _missed(base, maps, found.landing, found.jumps) if followed else True
+    found, counted = (found, counted) if checks.is_traced((found, counted)) else jax.device_get((found, counted))
+    return found.largest(counted)
+
+
+def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Visit:
+    """A visit to all switches, in the coordinates that a last map follows them in."""
+    return _visited(base, maps, [], key, base.traits.scaled or not jumps.only_jumps(base.traced))
+
+
+def follows_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
+    """Whether the last map follows every kink and jump that has a switch."""
+    found = edge_points(base, maps, keys.from_data(np.zeros(2, np.uint32)))
+    return not np.logical_and(*jax.device_get((found.real, _missed(base, maps, found.landing, found.real)))).any()
+
+
+def _visited(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array, kinks: bool) -> jumps.Visit:
+    """The visit and the judgement of a follower are programs apart, so that the finders and the bound share them."""
+    count = _first_follower(maps)
+    gaussian = maps[count].gives_gaussian if maps[count:] else (maps[-1] if maps else base.traits).gaussian
+    return _visit(base, maps[:count], shifts, key, gaussian, kinks)
+
+
+@search_jit(4, 5)
+def _visit(
+    base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array, gaussian: bool, kinks: bool
+) -> jumps.Visit:
+    inner = in_coordinates(mapped(base, maps), gaussian)
+    inner = inner if kinks else unscaled(inner, shifts)
+    return jumps.visit(inner.traced, gaussian, key, kinks, inner.traits.scaled)
 
 
 @search_jit()
-def _jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> list[Array]:
-    inner, rest = before_follower(base, maps)
-    return jumps.largest_jumps(unscaled(inner, shifts).traced, inner.traits.gaussian, key, *rest[:1])
+def _missed(base: Integrand, maps: tuple[Map, ...], landing: Landing, real: Array) -> Array:
+    """Whether the follower's breaks miss each point, by enough to matter beside the likeliest of the real edges."""
+    inner, (follower,) = before_follower(base, maps)
+    return jumps.matter(jumps.gaps_to_breaks(inner.traced, follower, inner.traits.gaussian, landing, real)[0])
 
 
 def jump_cost(base: Integrand, maps: tuple[Map, ...]) -> int:

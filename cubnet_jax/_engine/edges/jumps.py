@@ -6,18 +6,20 @@ the jump to do so; a branch that joins continuously must not be charged for one.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.arrays import namespace
+from ..._base.bits import expand
 from ..._maps.cascade import Cascade
 from ..._maps.crossing import Crossing
 from ..._maps.cut import Cut
 from ..._maps.split import Split
-from ..._tracing import Traced, layout, probed, search_jit, switches
+from ..._tracing import Traced, layout, probed, switches
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 
@@ -26,28 +28,45 @@ REACH = 8.3
 Follower = Cut | Crossing | Split | Cascade
 
 
-def largest_jumps(traced: Traced, gaussian: bool, key: Array, follower: Follower | None = None) -> list[Array]:
-    """For each output, the height of its largest jump, but for those that the map ``follower`` follows."""
-    searched, aims, chords = _search(traced)
-    heights = [jnp.zeros(out.shape, out.dtype).real for out in traced.outputs]
-    if chords:
-        heights = chord_jumps(traced, gaussian, key)
-    if len(aims):
-        landing = surfaces.walk(searched, gaussian, aims, key)
-        landing = landing._replace(arrived=landing.arrived & surfaces.is_within(landing, REACH))
-        changes = surfaces.across(traced, gaussian, landing)
-        found = [change.jump for change in changes]
-        if follower is not None:
-            missed = _missed(traced, follower, gaussian, landing, notable(changes)[0])
-            found = [jnp.where(missed.reshape(-1, *(1,) * (jump.ndim - 1)), jump, 0) for jump in found]
-        # A walk runs into poles that no sample would meet; they are no fault of f.
-        found = [jnp.where(jnp.isfinite(jump), jump, 0).max(0) for jump in found]
-        heights = list(map(jnp.maximum, heights, found))
-    return heights
+class Visit(NamedTuple):
+    """What walks onto the switches have found. All but ``elsewhere`` have a leading axis of walkers."""
+
+    landing: Any  # None if there was no switch to walk to
+    real: Any  # whether f jumps or kinks there
+    jumps: Any  # whether it jumps, within the reach of a rule
+    heights: list[Any]  # of those jumps, for each output
+    elsewhere: list[Any]  # the largest jumps on chords
+
+    def largest(self, counted: Any = True) -> list[Any]:
+        """For each output, the height of its largest jump, of those walkers that are ``counted``."""
+        xp = namespace(self, counted)
+        found = (xp.where(expand(xp.asarray(counted), one.ndim).T, one, 0).max(0) for one in self.heights)
+        return list(map(xp.maximum, self.elsewhere, found)) if self.heights else self.elsewhere
+
+
+def visit(traced: Traced, gaussian: bool, key: Array, kinks: bool = False, scaled: bool = False) -> Visit:
+    """Look for jumps by all means; or, with ``kinks``, walk to all switches and do no more."""
+    every = surfaces.targets(traced, [True] * len(layout(traced).groups))
+    searched, aims, chords = (traced, every, False) if kinks else _search(traced)
+    zeros = [jnp.zeros(out.shape, out.dtype).real for out in traced.outputs]
+    elsewhere = chord_jumps(traced, gaussian, key) if chords else zeros
+    if not len(aims):
+        return Visit(None, None, None, [], elsewhere)
+    landing = surfaces.walk(searched, gaussian, aims, key)
+    changes, within = surfaces.across(traced, gaussian, landing, scaled), surfaces.is_within(landing, REACH)
+    jumps, bends = notable(changes)
+    # A walk runs into poles that no sample would meet; they are no fault of f.
+    heights = [jnp.where(expand(within, one.jump.ndim).T & jnp.isfinite(one.jump), one.jump, 0) for one in changes]
+    return Visit(landing, jumps | bends, jumps & within, heights, elsewhere)
+
+
+def only_jumps(traced: Traced) -> bool:
+    """Whether a `visit` is the same with ``kinks`` and without."""
+    return bool(layout(traced).jumps.all()) and not _search(traced)[2]
 
 
 def jump_evaluations(traced: Traced) -> int:
-    """The evaluations of f in `largest_jumps`. The steps of the walk evaluate only switches, and never a callback."""
+    """The evaluations of f in a `visit`. The steps of the walk evaluate only switches, and never a callback."""
     _, aims, chords = _search(traced)
     return len(aims) * len(surfaces.OFFSETS) + chords * chord_evaluations(traced.dtype)
 
@@ -79,11 +98,6 @@ def notable(changes: list[surfaces.Change], responses: list[Array] | None = None
     return anywhere(jumps), anywhere([one.kink > 0 for one in changes])
 
 
-def _missed(traced: Traced, follower: Follower, gaussian: bool, landing: surfaces.Landing, real: Array) -> Array:
-    """Whether the map's breaks miss each point, by enough to matter beside the likeliest of the real edges."""
-    return matter(gaps_to_breaks(traced, follower, gaussian, landing, real)[0])
-
-
 def matter(gaps: Array) -> Array:
     """Whether edges that are missed by so much count as not followed."""
     return ~(gaps <= (1e-4 if gaps.dtype == np.float64 else 1e-3))
@@ -99,12 +113,3 @@ def gaps_to_breaks(
     nearest = jnp.where(real, landing.depth, jnp.inf).min()
     density = jnp.exp((nearest**2 - landing.depth**2) / 2)
     return jnp.minimum(gaps, 1) * density, density
-
-
-@search_jit(2, 3)
-def follows_all(traced: Traced, follower: Follower, gaussian: bool, scaled: bool) -> Array:
-    """Whether the map follows every kink and jump that has a switch."""
-    aims = surfaces.targets(traced, [True] * len(layout(traced).groups))
-    landing = surfaces.walk(traced, gaussian, aims, jax.random.key(0))
-    real = jnp.logical_or(*notable(surfaces.across(traced, gaussian, landing, scaled)))
-    return ~(real & _missed(traced, follower, gaussian, landing, real)).any()

@@ -4,7 +4,7 @@ That map takes dozens of kernels, and a race tries it both with and without a ro
 """
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._maps.learnt import Map
 from ..._maps.rotation import Rotation
+from ..._tracing import lean_jit
 from ..integrand import Integrand, weighed
 
 # From an integrand, its maps and points (dim, a, b), to leaves (..., a * b).
@@ -31,12 +32,12 @@ def rotation_apart(block: Block) -> Block:
     return call
 
 
-@jax.jit
+@lean_jit()
 def _rotated(rotation: Rotation, x: Array) -> tuple[Array, Array]:
     spread: Any = jax.vmap(lambda point: rotation.place(point, lambda z: z[:0]), -1, -1)(x.reshape(len(x), -1))
     return spread.points.reshape(x.shape), spread.log_weights[0]
 
 
-@partial(jax.jit, static_argnums=2)
+@lean_jit(2)
 def _weighed(leaves: list[Array], log_weights: Array, scaled: bool) -> list[Array]:
     return jax.vmap(lambda own, log_weight: weighed(own, scaled, None, log_weight), -1, -1)(leaves, log_weights)

@@ -41,7 +41,7 @@ class Landing(NamedTuple):
     @property
     def depth(self) -> Array:
         """Standard deviations from the origin to the tangent plane."""
-        return jnp.abs((self.z * self.normal).sum(-1))
+        return abs((self.z * self.normal).sum(-1))
 
 
 class Change(NamedTuple):

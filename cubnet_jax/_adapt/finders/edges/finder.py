@@ -1,12 +1,12 @@
 """Coordinates that follow the kinks and jumps of f."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ...._base import keys
-from ...._engine.edges.heights import before_follower
-from ...._engine.edges.jumps import follows_all
+from ...._engine.edges.heights import follows_all
 from ...._engine.pullback import total_cost
 from ...._maps.cascade import Cascade
 from ...._maps.cut import Cut
@@ -93,10 +93,8 @@ def _following(problem: Problem, complete: bool, rivalled: bool) -> list[tuple[M
     With ``complete``, only those of them that follow every edge, if any does. If they are ``rivalled`` by rays, only
     those in any case: what the others miss of a rare event, no trial would show.
     """
-    integrand, scaled = problem.integrand, problem.integrand.traits.scaled
-    found = proposals.propose(
-        integrand.traced, integrand.traits.gaussian, keys.from_data(problem.fresh_key()), scaled=scaled
-    )
+    integrand = problem.integrand
+    found = proposals.propose(integrand, keys.from_data(problem.fresh_key()))
     by_kind: dict[type, list[tuple[Map, ...]]] = {}
     for direction, one in found:
         maps: tuple[Map, ...] = (one,)
@@ -104,10 +102,7 @@ def _following(problem: Problem, complete: bool, rivalled: bool) -> list[tuple[M
             maps = (Rotation.onto(direction[:, None]), one)
         by_kind.setdefault(type(one), []).append(maps)
 
-    def follows(maps: tuple[Map, ...]) -> bool:
-        inner, (follower,) = before_follower(integrand, maps)
-        return bool(follows_all(inner.traced, follower, inner.traits.gaussian, scaled))
-
+    follows = partial(follows_all, integrand)
     # In one dimension a cut is nearly exact, and under a normal measure it alone has nodes for the rest.
     for kind in (Cascade, Split)[: 1 + (problem.dim > 1 and not integrand.traits.gaussian)]:
         if kind in by_kind and follows(by_kind[kind][0]):

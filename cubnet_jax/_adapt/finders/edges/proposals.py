@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from ...._engine.edges import surfaces
-from ...._engine.edges.jumps import notable
+from ...._engine.edges.heights import edge_points
+from ...._engine.integrand import Integrand
 from ...._maps.cascade import Cascade
 from ...._maps.cut import Cut
 from ...._maps.split import Split
@@ -37,13 +38,14 @@ def most_evaluations(traced: Traced) -> int:
     return len(surfaces.targets(traced, [True] * len(static.groups))) * len(surfaces.OFFSETS) + line_evaluations(traced)
 
 
-def propose(traced: Traced, gaussian: bool, key: Array, *, scaled: bool = False) -> list[Proposal]:
+def propose(integrand: Integrand, key: Array) -> list[Proposal]:
     """Splits, a cascade, then cuts from the cheapest on. Empty if f has no edge that can be followed."""
+    traced, gaussian, scaled = integrand.traced, integrand.traits.gaussian, integrand.traits.scaled
     static = layout(traced)
     if not 0 < static.count <= _MOST_SWITCHES:
         return []
     aims = surfaces.targets(traced, [True] * len(static.groups))
-    landing, real = jax.device_get(_edge_points(traced, key, gaussian, scaled))
+    landing, real = jax.device_get(edge_points(integrand, (), key)[:2])
     if not real.any():
         return []
     depths = np.where(real, landing.depth, np.inf).astype(float)
@@ -91,13 +93,6 @@ def _planes(traced: Traced, z: Array) -> tuple[Array, Array, Array]:
     """The switches and their gradients at the origin, and the switches at z."""
     values, origin = partial(switches, traced), jnp.zeros_like(z[0])
     return values(origin), jax.jacfwd(values)(origin), jax.vmap(values)(z)
-
-
-@search_jit(2, 3)
-def _edge_points(traced: Traced, key: Array, gaussian: bool, scaled: bool) -> tuple[surfaces.Landing, Array]:
-    """Points on the switches, and whether f changes at each."""
-    landing = surfaces.walk(traced, gaussian, surfaces.targets(traced, [True] * len(layout(traced).groups)), key)
-    return landing, jnp.logical_or(*notable(surfaces.across(traced, gaussian, landing, scaled)))
 
 
 def _owners(normals: np.ndarray, aims: np.ndarray, density: np.ndarray) -> np.ndarray:
