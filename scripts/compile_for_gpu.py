@@ -196,9 +196,8 @@ CASES = {
         gradient(partial(integral, f=stepped)),
         partial(plain, dim=4, m=20),
         REPLICATES * STEPS << 20,
-        megabytes=2400,
-        launches=2.3e6,
-        bytes_each=640,
+        launches=85_000,
+        bytes_each=200,
     ),
 }
 

@@ -9,6 +9,7 @@ from .coordinates import parted
 from .cost import calls_host, live_entries, operations
 from .integers import keeps_integers
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
+from .loops import with_grouped_steps
 from .primals import differentiated
 from .program import Traced, capture, for_derivatives
 from .remesh import on_current_mesh
@@ -51,4 +52,5 @@ __all__ = [
     "switches",
     "unswitched",
     "with_finite_slopes",
+    "with_grouped_steps",
 ]

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -65,6 +65,40 @@ def apply(eqn: core.JaxprEqn, operands: Sequence[Any], owner: core.Jaxpr) -> lis
     given = {var: value for var, value in zip(eqn.invars, operands, strict=True) if isinstance(var, core.Var)}
     alone = core.Jaxpr([], list(given), eqn.outvars, [eqn], eqn.effects, owner.debug_info.with_unknown_names())
     return jax.core.eval_jaxpr(alone, [], *given.values())
+
+
+def rewritten(value: Any, change: Callable[[core.JaxprEqn], core.JaxprEqn | None]) -> Any:
+    """A jaxpr or any other parameter, with the equations that ``change`` replaces. Itself if there is none.
+
+    Functions with derivative rules of their own, and the library's smooth ones, stay as they are.
+    """
+
+    def equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        if eqn.primitive.name in CUSTOM_RULES or is_smooth_call(eqn):
+            return eqn
+        if (changed := change(eqn)) is not None:
+            return changed
+        params = {key: rewritten(own, change) for key, own in eqn.params.items()}
+        return eqn if all(params[key] is own for key, own in eqn.params.items()) else eqn.replace(params=params)
+
+    if type(value) is tuple:
+        parts = tuple(rewritten(part, change) for part in value)
+        return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
+    if not is_jaxpr(value):
+        return value
+    jaxpr, _ = opened(value)
+    eqns = list(map(equation, jaxpr.eqns))
+    if all(new is old for new, old in zip(eqns, jaxpr.eqns, strict=True)):
+        return value
+    return jaxpr.replace(eqns=eqns) if jaxpr is value else value.replace(jaxpr=jaxpr.replace(eqns=eqns))
+
+
+def as_call(eqn: core.JaxprEqn, jitted: Callable[..., Any]) -> core.JaxprEqn:
+    """A call that takes the place of an equation."""
+    avals: list[Any] = [atom.aval for atom in eqn.invars]
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+    (call,) = jax.make_jaxpr(jitted)(*shapes).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
 def _origin(debug_info: Any) -> tuple[str, str]:

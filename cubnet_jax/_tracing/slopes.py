@@ -9,13 +9,12 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
 from .._base.smooth import smooth
-from .jaxprs import CUSTOM_RULES, in_smooth_function, is_jaxpr, is_smooth_call, opened
+from .jaxprs import as_call, in_smooth_function, rewritten
 from .program import Program, Traced
 from .switches_table import is_real
 
@@ -30,35 +29,14 @@ def with_finite_slopes(traced: Traced) -> Traced:
 
 @lru_cache(maxsize=64)
 def _program(program: Program) -> Program:
-    jaxpr = _rewritten(program.jaxpr)
+    jaxpr = rewritten(program.jaxpr, _equation)
     return program if jaxpr is program.jaxpr else replace(program, key=(program.key, "finite slopes"), jaxpr=jaxpr)
 
 
-def _rewritten(value: Any) -> Any:
-    """A parameter of an equation, itself if there is nothing to change in it."""
-    if type(value) is tuple:
-        parts = tuple(map(_rewritten, value))
-        return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
-    if not is_jaxpr(value):
-        return value
-    jaxpr, _ = opened(value)
-    eqns = list(map(_equation, jaxpr.eqns))
-    if all(new is old for new, old in zip(eqns, jaxpr.eqns, strict=True)):
-        return value
-    return jaxpr.replace(eqns=eqns) if jaxpr is value else value.replace(jaxpr=jaxpr.replace(eqns=eqns))
-
-
-def _equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    name = eqn.primitive.name
-    if name in _ENDS and is_real(eqn.invars[0]) and not in_smooth_function(eqn):
-        avals: list[Any] = [atom.aval for atom in eqn.invars]
-        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
-        (call,) = jax.make_jaxpr(smooth(partial(_guarded, eqn.primitive, eqn.params)))(*shapes).eqns
-        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
-    if name in CUSTOM_RULES or is_smooth_call(eqn):
-        return eqn
-    params = {key: _rewritten(value) for key, value in eqn.params.items()}
-    return eqn if all(params[key] is value for key, value in eqn.params.items()) else eqn.replace(params=params)
+def _equation(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
+    if eqn.primitive.name in _ENDS and is_real(eqn.invars[0]) and not in_smooth_function(eqn):
+        return as_call(eqn, smooth(partial(_guarded, eqn.primitive, eqn.params)))
+    return None
 
 
 def _guarded(primitive: core.Primitive, params: dict[str, Any], v: Array, *power: Array) -> Array:

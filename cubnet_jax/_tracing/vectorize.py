@@ -47,9 +47,14 @@ def evaluate(traced: Traced, x: Array, fused: bool) -> list[Array]:
 
 def is_fusible(traced: Traced) -> bool:
     """Whether nothing in the function, such as a matrix product or a loop, needs a block of its points in memory."""
-    equations = (inner for eqn in traced.program.jaxpr.eqns for inner in nested_equations(eqn))
+    return is_elementary(traced.program.jaxpr)
+
+
+def is_elementary(jaxpr: core.Jaxpr) -> bool:
+    """`is_fusible` for a jaxpr."""
+    equations = (inner for eqn in jaxpr.eqns for inner in nested_equations(eqn))
     storing = (eqn.primitive.name in _STORING and not _holds_reduction(eqn, False) for eqn in equations)
-    return not (traced.program.jaxpr.effects or any(storing))
+    return _understood(jaxpr) and not any(storing)
 
 
 def _understood(jaxpr: core.Jaxpr) -> bool:

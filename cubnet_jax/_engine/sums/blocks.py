@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._base import checks
 from ..._nets.nodes import AnyNodes, is_kuperberg
-from ..._tracing import Demand, Traced, is_fusible, live_entries, on_demand, unswitched
+from ..._tracing import Demand, Traced, is_fusible, live_entries, on_demand, unswitched, with_grouped_steps
 from ..integrand import Integrand
 
 # Budgets count the entries of the integrand's widest array over all points of a block.
@@ -142,10 +142,12 @@ def plan(
 
 def planned(function: Callable[..., Any], plan: Plan, integrand: Integrand, *args: Any) -> Any:
     """``function(integrand, *args, plan)``, with smaller blocks under ``vmap`` and differentiation."""
+    if not plan.cpu:
+        integrand = integrand._replace(traced=with_grouped_steps(integrand.traced))
+        plan = plan._replace(kept=0, live=max(plan.live, live_entries(integrand.traced)))
     # The maps of a rule may hold wider arrays than f does.
     program = integrand.traced.program
     plan = plan._replace(width=max(plan.width, program.width), kept=max(plan.kept, program.kept))
-    plan = plan if plan.cpu else plan._replace(live=max(plan.live, live_entries(integrand.traced)))
     if program.jaxpr.effects:  # These would happen again in each derivative, so plan for one at once.
         return function(integrand, *args, plan._replace(demand=Demand(differentiated=True)))
 
