@@ -72,6 +72,7 @@ def _over_points(function: Callable[..., Any], inputs: Sequence[bool], outputs: 
     """vmap over the last two axes of the inputs and outputs that are marked.
 
     Made ``flat`` they take one vmap, which is traced and compiled sooner, but is not fused with what comes before.
+    A single row loses nothing by that.
     """
     in_axes, out_axes = jax.tree.map(lambda marked: -1 if marked else None, (tuple(inputs), outputs))
     once = jax.vmap(function, in_axes, out_axes)
@@ -82,7 +83,11 @@ def _over_points(function: Callable[..., Any], inputs: Sequence[bool], outputs: 
         marks = [True] * len(results) if outputs is True else outputs
         return [y.reshape(*y.shape[:-1], *block) if mark else y for y, mark in zip(results, marks, strict=True)]
 
-    return on_flat if flat else jax.vmap(once, in_axes, out_axes)
+    def on_block(*args: Any) -> list[Array]:
+        one_row = args[list(inputs).index(True)].shape[-2] == 1
+        return (on_flat if flat or one_row else jax.vmap(once, in_axes, out_axes))(*args)
+
+    return on_block
 
 
 def _interpret(

@@ -4,12 +4,13 @@ That f is the same on both sides of a switch proves little: another factor may h
 counts as harmless only where overruling it changes f, and f joins all the same.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._base import random
 from ..._base.normal import normal_quantile
@@ -99,9 +100,10 @@ def _responses(traced: Traced, shifted: Traced, shift: float, gaussian: bool) ->
 def _is_effective(traced: Traced, gaussian: bool, scaled: bool, landing: surfaces.Landing, aims: np.ndarray) -> Array:
     """For each walker, whether overruling its switch changes f by more than rounding."""
     steps = _ASIDE.astype(traced.dtype)[:, None, None] * landing.normal[None]
-    x = surfaces.to_point(landing.z[None] + steps, gaussian)
-    at_points = jax.vmap(jax.vmap(lambda point, aim: overruled(traced, point, aim)), (0, None))
-    leaves = jax.vmap(at_points, (None, 0))(x, np.stack([aims, np.full_like(aims, -1)]))
+    x = surfaces.to_point(lax.collapse(landing.z[None] + steps, 0, 2), gaussian)
+    each = np.tile(np.stack([aims, np.full_like(aims, -1)]), len(_ASIDE))
+    leaves = jax.vmap(partial(overruled, traced))(jnp.tile(x, (2, 1)), jnp.ravel(each))
+    leaves = [y.reshape(2, len(_ASIDE), len(aims), *y.shape[1:]) for y in leaves]
     flags = []
     for other, own in surfaces.unscaled(leaves) if scaled else leaves:
         same = jnp.abs(other - own) <= 16 * float(jnp.finfo(own.dtype).eps) * jnp.abs(own)

@@ -80,8 +80,8 @@ def steps_with_inputs(
     # A switch that has no slope in the inputs moves only behind a stop_gradient, which f has asked for.
     excused = static.each([followed or moved.isdisjoint(group.inputs) for group in static.groups]).astype(bool)
     if excused.any():
-        signs = jax.vmap(jax.vmap(lambda p, t: switches(nudged(traced, moved, t), p) > 0, (None, 0)))(x[chosen], ends)
-        real &= ~((signs[:, 0] != signs[:, 1]) & excused[None]).any(1)
+        signs = jax.vmap(lambda p, t: switches(nudged(traced, moved, t), p) > 0)(x[chosen].repeat(2, 0), ends.ravel())
+        real &= ~((signs[::2] != signs[1::2]) & excused[None]).any(1)
     # A step in the parameters alone is at one place for all points, and an edge that has yet to enter is on one side.
     t = ends.mean(1)
     real &= (jnp.abs(t[:, None] - t[None]) <= 2 * (ends[0, 1] - ends[0, 0])).sum(1) == 1

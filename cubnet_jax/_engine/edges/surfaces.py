@@ -86,6 +86,12 @@ def to_point(z: Array, gaussian: bool) -> Array:
     return z if gaussian else jnp.clip(normal_cdf(z), jnp.finfo(z.dtype).tiny, 1 - jnp.finfo(z.dtype).epsneg)
 
 
+def at_points(function: Callable[[Array], Any], z: Array, gaussian: bool) -> Any:
+    """A function of f's argument, at normal coordinates of shape (a, b, dim). One vmap is traced in half the time."""
+    values = jax.vmap(function)(to_point(lax.collapse(z, 0, 2), gaussian))
+    return jax.tree.map(lambda leaf: leaf.reshape(*z.shape[:2], *leaf.shape[1:]), values)
+
+
 def spacing(dtype: np.dtype) -> float:
     """Far above rounding, and small enough for f to be nearly straight."""
     return 1e-6 if dtype == np.float64 else 1e-3
@@ -147,7 +153,7 @@ def _sides(traced: Traced, walkers: int) -> tuple[np.ndarray, np.ndarray]:
 def across(traced: Traced, gaussian: bool, landing: Landing, scaled: bool = False) -> list[Change]:
     """Compare the sides. With ``scaled`` the outputs are some y and then as many s, and stand for y exp(s)."""
     steps = OFFSETS.astype(traced.dtype)[:, None, None] * (landing.spacing[:, None] * landing.normal)[None]
-    leaves = jax.vmap(jax.vmap(traced))(to_point(landing.z[None] + steps, gaussian))
+    leaves = at_points(traced, landing.z[None] + steps, gaussian)
     return [_change(y, landing) for y in (unscaled(leaves) if scaled else leaves)]
 
 

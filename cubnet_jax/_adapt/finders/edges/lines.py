@@ -124,7 +124,7 @@ def _survey(
         return bases[:, None] + t[..., None] * direction[None, None]
 
     def values(t: Array) -> Array:
-        return jax.vmap(jax.vmap(partial(switches, traced)))(surfaces.to_point(at(t), gaussian))
+        return surfaces.at_points(partial(switches, traced), at(t), gaussian)
 
     sides = values(grid[None]) > 0
     nearness = jnp.where(sides[:, 1:] != sides[:, :-1], -jnp.abs(grid[1:] + grid[:-1])[None, :, None], -jnp.inf)
@@ -144,7 +144,7 @@ def _survey(
     )
     real = jnp.logical_or(*notable(surfaces.across(traced, gaussian, landing, scaled))).reshape(t.shape)
     below, above = jnp.split(values(jnp.concatenate([t - gap, t + gap], 1)), 2, 1)
-    outputs = jax.vmap(jax.vmap(traced))(surfaces.to_point(at(grid[None]), gaussian))
+    outputs = surfaces.at_points(traced, at(grid[None]), gaussian)
     flat = jnp.stack([(y[:, 1:] == y[:, :-1]).reshape(_LINES, _GRID - 1, -1).all(-1) for y in outputs]).all(0)
     return _Roots._make((t, switch, real, (below + above) / 2, above - below)), flat
 
