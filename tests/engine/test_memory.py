@@ -61,6 +61,14 @@ def test_tables_of_quantiles():
     assert BUDGET / 64 < peak(rules.exponential, (), cn.Marginals(stats.gamma(2.0))) < BUDGET
 
 
+def test_a_gradient_through_a_scan():
+    def gradient(key, a):
+        return jax.grad(lambda a: cn.integrate(rules.stepped, rules.plain(dim=4), key=key, args=(a,)).value)(a)
+
+    compiled = jax.jit(gradient).lower(jax.random.key(0), rules.WEIGHTS).compile()
+    assert BUDGET / 64 < compiled.memory_analysis().temp_size_in_bytes < BUDGET
+
+
 def test_many_arrays_at_once():
     def f(x, a):
         arrays = [jnp.sin(k * x) for k in range(1, 25)]
