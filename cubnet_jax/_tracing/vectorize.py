@@ -26,8 +26,8 @@ from .jaxprs import nested_equations, opened, variables
 from .program import Traced
 from .reverse import product
 
-# Terms in one short reduction. With more, LLVM stops unrolling or runs out of registers.
-_FOLD_SIZES = range(12, 5, -1)
+# Terms in one short reduction, by preference. Beyond 8 LLVM runs out of registers, and beyond 12 it stops unrolling.
+_FOLD_SIZES = (8, 7, 6, 5, 9, 10, 11, 12)
 # XLA's own running sums are not vectorised over the points. Its tree rounds less, which matters for long ones.
 _RUNNING = {"cumsum": (lax.add, 0), "cumprod": (lax.mul, 1), "cummax": (lax.max, -np.inf), "cummin": (lax.min, np.inf)}
 _LONGEST_RUN = 1024
