@@ -1,6 +1,5 @@
 """A way to make a rule of any size, and the error to expect of it."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,15 +13,16 @@ from .._engine.run import conclude, count_work, used_m
 from .._engine.sums.moments import Moments
 from .._engine.sums.stream import MAX_M
 from .._maps.learnt import Map
+from .budget import power_of_two
 from .coordinates import Coordinates
 from .problem import Problem
 from .sampler import Evaluate
 
-# A rate is measured over the doublings since a candidate's first trial. What was assumed counts as so many.
-_ASSUMED_DOUBLINGS = 3
-# A run that fell short is not expected to improve faster than the candidate's rate and this; and not at all
-# until it has grown by the second number, since runs of one size would be repeated until one passed by chance.
-_HOPE, _RETRY = 0.25, 1.5
+# A run that fell short is not expected to improve until it has grown by this factor, since runs of one size would be
+# repeated until one passed by chance.
+_RETRY = 1.5
+# The replicates of a pilot run, and its largest m: beyond that, the tails show no better.
+_PILOT_REPLICATES, _PILOT_M = 32, 10
 # A bias of this share of the RMSE of one replicate counts as much as that RMSE: the mean of 32 has 0.18 of it,
 # and the bias is an upper estimate.
 BIAS_SHARE = 0.25
@@ -46,6 +46,11 @@ class Sample:
     values: np.ndarray  # (count, entries)
     magnitude: np.ndarray  # the mean of |f|
 
+    @classmethod
+    def of(cls, problem: Problem, m: int, moments: list[Moments]) -> "Sample":
+        values, sizes = problem.replicates(moments)
+        return cls(m, values, np.nan_to_num(sizes.mean(0), posinf=0))
+
     @cached_property
     def mean(self) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -68,10 +73,10 @@ class Sample:
 class Candidate:
     """Scrambled Sobol' in some coordinates. Other kinds override what differs."""
 
-    rate = 1.0  # binary digits gained for each doubling of the net, until more is known
-    handicap = 1.5  # the variance of a linear scramble comes from rare large errors, which a short trial does not meet
+    rate = 1.0  # binary digits gained for each doubling of the net
     bias: np.ndarray | float = 0.0  # an upper estimate for its latest rule, for each entry
     biased = False
+    failed: tuple[int, np.ndarray | float] = (0, 0.0)  # the evaluations and the error of a run that fell short
     usable = 1.0  # the share of a run's evaluations that its bound leaves to the replicates
 
     def __init__(
@@ -81,9 +86,6 @@ class Candidate:
         self.problem, self.coordinates = problem, coordinates
         self.name, self.maps = name + coordinates.describe(), coordinates.maps + maps
         self.samples: list[Sample] = []  # one for each size
-        self.failed: tuple[int, np.ndarray | float] | None = (
-            None  # the evaluations and the error of a run that fell short
-        )
 
     def rule(self, m: int) -> Rule:
         """The rule with ``2**m`` points."""
@@ -91,11 +93,8 @@ class Candidate:
 
     def size(self, target: Target) -> int:
         """The largest m that the target allows."""
-        return (
-            min(max(int(self.usable * target.evaluations) // target.replicates, 1).bit_length() - 1, MAX_M)
-            if target.m is None
-            else target.m
-        )
+        points = max(int(self.usable * target.evaluations) // target.replicates, 1)
+        return min(points.bit_length() - 1, MAX_M) if target.m is None else target.m
 
     def prepare(self, target: Target) -> tuple[Rule, int]:
         """The rule for a run, and the evaluations left for it. This may spend some, and change the forecast."""
@@ -124,74 +123,58 @@ class Candidate:
 
     def measure(self, m: int, count: int) -> None:
         """Run at least so many more replicates, of ``2**m`` evaluations or else of the size that it has reached."""
-        sampler = self.problem.sampler(self.maps)
-        m = max(m, (sampler.cost - 1).bit_length() + 1, *(sample.m for sample in self.samples))
+        sampler, m = self.problem.sampler(self.maps), max(m, self._least_m)
         self.record(m, self.problem.moments(self.rule(m), max(count, sampler.multiple >> used_m(m, sampler.cost))))
+
+    def pilot(self, evaluations: float) -> tuple[int, list[Moments]]:
+        """A run of about this size that tests the tails of the coordinates. Returns what `record` takes."""
+        m = max(min(power_of_two(evaluations / _PILOT_REPLICATES).bit_length() - 1, _PILOT_M), self._least_m, 2)
+        rule, integrand = self.rule(m), self.problem.integrand
+        moments = self.problem.moments(rule, _PILOT_REPLICATES)
+        work = count_work(integrand, rule, _PILOT_REPLICATES, 0)._replace(plateaus=0)
+        run = conclude(integrand, rule, Evidence(moments), work, 0.95, sent=False)
+        self.coordinates.note(run.result.success, run.heavy)
+        return m, moments
+
+    @property
+    def _least_m(self) -> int:
+        return max([(self.problem.sampler(self.maps).cost - 1).bit_length() + 1, *(one.m for one in self.samples)])
 
     def record(self, m: int, moments: list[Moments]) -> None:
         """Take in replicates, unless it has larger ones."""
-        values, magnitude = self._seen(m, moments)
+        new = self._seen(m, moments)
         if self.samples and self.sample.m == m:
-            before = self.samples.pop()
-            values, magnitude = np.concatenate([before.values, values]), (before.magnitude + magnitude) / 2
+            old = self.samples.pop()
+            new = Sample(m, np.concatenate([old.values, new.values]), (old.magnitude + new.magnitude) / 2)
         if not self.samples or self.sample.m < m:
-            self.samples.append(Sample(m, values, magnitude))
+            self.samples.append(new)
 
-    def _seen(self, m: int, moments: list[Moments]) -> tuple[np.ndarray, np.ndarray]:
-        """The estimates and the mean of |f|, of which the coordinates are told."""
-        values, sizes = self.problem.replicates(moments)
-        magnitude = np.nan_to_num(sizes.mean(0), posinf=0)
+    def _seen(self, m: int, moments: list[Moments]) -> Sample:
+        """The coordinates are told of it."""
+        sample = Sample.of(self.problem, m, moments)
         if not self.biased:
-            self.coordinates.see(len(values) << m, magnitude, self.problem.spans(moments))
-        return values, magnitude
-
-    def look(self, m: int) -> list[Moments]:
-        """Enough replicates to judge the tails by, which earns or costs the coordinates their credit."""
-        rule, integrand = (
-            self.rule(max(m, (self.problem.sampler(self.maps).cost - 1).bit_length())),
-            self.problem.integrand,
-        )
-        moments = self.problem.moments(rule, 32)
-        work = count_work(integrand, rule, 32, 0)._replace(plateaus=0)
-        run = conclude(integrand, rule, Evidence(moments), work, 0.95, sent=False)
-        self.coordinates.note(run.result.success, run.heavy)
-        return moments
+            self.coordinates.see(len(sample.values) << m, sample.magnitude, self.problem.spans(moments))
+        return sample
 
     def forecast(self, target: Target) -> np.ndarray:
         """The standard error of each entry in the target's run, bias apart."""
-        error = self._extrapolated(target)
-        if self.failed is not None:
-            shrunk = min(_RETRY * self.failed[0] / target.evaluations, 1) ** (self.rate + _HOPE)
-            error = np.fmax(error, self.failed[1] * shrunk)
-        return np.hypot(error, self.problem.eps * self.sample.magnitude / 2 / target.replicates**0.5)
+        evaluations, shortfall = self.failed
+        shortfall = shortfall * min(_RETRY * evaluations / target.evaluations, 1) ** self.rate
+        rounding = self.problem.eps * self.sample.magnitude / 2 / target.replicates**0.5
+        return np.hypot(np.fmax(self._extrapolated(target), shortfall), rounding)
 
     def expected_bias(self, target: Target) -> np.ndarray | float:
         return 0.0
 
     def _extrapolated(self, target: Target) -> np.ndarray:
-        first, last, rate = self.samples[0], self.sample, self.rate
-        with np.errstate(all="ignore"):
-            gained = np.log2(first.rmse / last.rmse)
-            rates = (_ASSUMED_DOUBLINGS * rate + gained) / (_ASSUMED_DOUBLINGS + last.m - first.m)
-            rates = np.clip(np.where(np.isfinite(rates), rates, rate), 0.5, rate + 0.5)
-        m = self.size(target)
-        count = (
-            target.replicates
-            if target.m is not None
-            else max(self.usable * target.evaluations / 2**m, target.replicates)
-        )
-        rmse = np.maximum(last.rmse, self.coordinates.overlooked(last.magnitude) * 2 ** (-last.m / 2))
-        error = rmse * 2 ** (rates * (last.m - m)) / math.sqrt(count)
-        # A costly f is not searched for its jumps, so they are taken to be as high as its range.
-        blind = self.problem.costly and self.problem.traits.may_jump and not self.coordinates.follows_edges
+        sample, m = self.sample, self.size(target)
+        count = max(self.usable * target.evaluations / 2**m * (target.m is None), target.replicates)
+        rmse = np.maximum(sample.rmse, self.coordinates.overlooked(sample.magnitude) * 2 ** (-sample.m / 2))
+        error = rmse * 2 ** (self.rate * (sample.m - m)) / count**0.5
+        blind = self.problem.is_blind(target.evaluations) and not self.coordinates.follows_edges
         return error + unseen_step(self.coordinates.span, count * 2**m) if blind else error
 
 
 def unseen_step(height: np.ndarray | float, points: np.ndarray | float) -> np.ndarray | float:
     """What the bound adds for a step that no point has met, as a standard error."""
     return 1.5 * height / points
-
-
-def look_size(evaluations: float) -> int:
-    """The m for `Candidate.look` within about so many evaluations. Beyond 10, the tails show no better."""
-    return int(np.clip(math.log2(max(evaluations / 32, 1)), 2, 10))

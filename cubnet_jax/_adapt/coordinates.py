@@ -41,18 +41,29 @@ class Coordinates:
     span: np.ndarray | float = 0.0
     magnitude: tuple[int, np.ndarray | float] = (0, 0.0)
     aimed: bool = False  # whether they were fitted to a rare event, and so see as much of it as lines across its edge
-    summed: bool = False  # whether they sum over the steps of f, which like a cut pays most once it is built on
     unbounded: bool = False  # whether f is, in them
-    pole: bool = False  # whether f is unbounded, and they leave that at their faces
-    final: bool = False  # whether they are made for one net, so that nothing is to be built on them
+    singular_faces: bool = False  # whether a pole of f lies on their faces
 
     @property
     def follows_edges(self) -> bool:
         return any(one.follows_edges for one in self.maps)
 
     @property
+    def smooths(self) -> bool:
+        return any(one.smooths for one in self.maps)
+
+    @property
+    def final(self) -> bool:
+        """Whether nothing is to be built on them."""
+        return self.aimed or any(one.needs_its_net for one in self.maps)
+
+    @property
     def sees_past_edges(self) -> bool:
         return self.aimed or self.follows_edges
+
+    def short_of_edges(self) -> list[Rare]:
+        """The mass that stays hidden from lines that cross every edge."""
+        return [one for one in self.rare if not one.beyond_edges]
 
     def note(self, resolved: bool, heavy: bool) -> None:
         """Take in what a run has shown of the tails. A light one clears old failures, so chance ones do not last."""

@@ -20,8 +20,6 @@ _GROWTH, _LEARNING = 4, 1 / 4
 # The winner is run at the size that should meet the tolerance, if that is at most so many times the round's.
 # Otherwise it is run at the second share, which keeps a result at hand and tests its tails.
 _REACH, _INTERIM = 2, 1 / 8
-# If the winner falls back as its rule is made, the others race on for this share of the run: they have had few trials.
-_RUN_OFF = 1 / 16
 
 
 class Search:
@@ -34,7 +32,7 @@ class Search:
     def learn(self, target: Target, m: int, evaluations: int, enough: Callable[[], object]) -> None:
         """One round, with trials of ``2**m`` points. It ends early once the winner is good ``enough``."""
         race, budget, end = self.race, self.budget, self.budget.spent + evaluations
-        race.target, race.m, race.batch = target, m, 4 if target.m is None or evaluations >> m >= 96 else 2
+        race.target, race.m = target, m
         for finder in self.finders:
             if not finder.audits and (not race.started or enough()):
                 return
@@ -51,8 +49,6 @@ class Search:
         race, end, tried, made = self.race, self.budget.spent + target.evaluations, list[Candidate](), None
         race.target = target
         while made is None or (made[0] is not race.winner() and tried.count(race.winner()) < 2):
-            with self.budget.within(_RUN_OFF * target.evaluations * (made is not None and target.m is None)):
-                race.finish()
             tried.append(winner := race.winner())
             left = target.evaluations if target.m is not None else end - self.budget.spent
             race.target = target._replace(evaluations=max(left, target.replicates))
@@ -99,26 +95,25 @@ def converge(search: Search, runs: Runs) -> None:
 def _rounds(search: Search, runs: Runs) -> None:
     race, budget = search.race, search.budget
     size = max(runs.least, budget.spent)
-    while not runs.done and budget.left >= runs.smallest + budget.spent // 8 * bool(runs.best):
+    while not runs.done and budget.left >= runs.replicates:
         race.is_last_round = last = budget.left < 2 * _GROWTH * size
         size = int(budget.left / (1 + _LEARNING)) if last else size
         # Trials are a few doublings smaller than the run, and more so as there are more candidates to afford.
         m = max(int(0.7 * math.log2(size) - 3), 1)
         target = runs.target(size)
-        with budget.within(budget.left - runs.smallest):
+        with budget.within(budget.left - runs.replicates):
             search.learn(target, m, min(int(_LEARNING * size), budget.left), partial(_needed, race, runs, size))
         if not race.started:  # the budget holds one run and no more
             return
-        needed = _needed(race, runs, min(_REACH * size, budget.left // (4 if last else 1)))
-        hopeful, interim = race.hopeful(), runs.affordable(max(int(_INTERIM * size), runs.smallest))
+        needed = _needed(race, runs, min(_REACH * size, budget.left))
+        hopeful, interim = race.hopeful(), min(max(int(_INTERIM * size), runs.replicates), budget.left)
         if not needed and (not last or (hopeful.coordinates.credit < 0 and interim >= runs.least)):
             runs.interim(hopeful, search.report(hopeful), interim)
         if (needed or last) and not runs.done:
-            evaluations = runs.affordable(needed or budget.left)
-            runs.attempt(*search.prepare(runs.target(evaluations)))
+            runs.attempt(*search.prepare(runs.target(needed or budget.left)))
             if not needed:
                 return
-        size = max(_GROWTH * size, budget.spent // _GROWTH)
+        size *= _GROWTH
 
 
 def _needed(race: Race, runs: Runs, most: int) -> int | None:
@@ -127,8 +122,6 @@ def _needed(race: Race, runs: Runs, most: int) -> int | None:
     if not np.isfinite(race.errors(winner)).all():
         return min(most, runs.least)  # a run will say what is wrong
     size = float(most)
-    while size >= target.least and winner.coordinates.credit >= 0:
-        if not np.all(race.errors(winner, Target(int(size), runs.replicates)) < target.goal):
-            break
+    while size >= target.least and np.all(race.errors(winner, Target(int(size), runs.replicates)) < target.goal):
         needed, size = int(size), size / 2**0.5
     return needed

@@ -1,6 +1,6 @@
 """An integrand under study: its values at loose points and on nets, in common units and within a budget."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from .._base.arrays import flatten
+from .._engine.edges.heights import jump_cost
 from .._engine.edges.motion import nudged
 from .._engine.integrand import Integrand, halves
 from .._engine.rule import Rule
@@ -17,10 +18,9 @@ from .._engine.run import is_costly, used_m
 from .._engine.sums.collect import used_net
 from .._engine.sums.moments import Moments, in_units, rescaled
 from .._maps.learnt import Map
-from .._nets.net import host_net
 from .._nets.scramble import host_scrambles
-from .._nets.sobol import host_columns
 from .budget import Budget
+from .design.nets import sorted_sobol
 from .sampler import Evaluate, Sampler
 
 # Arguments are moved by about this share: enough for second derivatives to show above rounding.
@@ -43,7 +43,7 @@ class Problem:
         self.random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.units = Units([], None)
         self.eps = self.for_each_entry(self.traits.eps)
-        self.sobol = cache(lambda m: host_net(host_columns(integrand.dim, m), max(m, 1)))
+        self.sobol = cache(partial(sorted_sobol, np.ones(self.dim)))
         self._samplers: dict[tuple[object, ...], Sampler] = {}
 
     @cached_property
@@ -60,6 +60,14 @@ class Problem:
         if maps not in self._samplers:
             self._samplers[maps] = Sampler(self.integrand, maps, self.budget)
         return self._samplers[maps]
+
+    def is_blind(self, evaluations: float) -> bool:
+        """Whether a run of a costly f is too short to repay the search for its jumps. Its bound is then wider."""
+        return self.costly and self.traits.may_jump and evaluations < 4 * self._jump_cost
+
+    @cached_property
+    def _jump_cost(self) -> int:
+        return jump_cost(self.integrand, ())
 
     def fresh_key(self) -> np.ndarray:
         """The data of a key that nothing else uses."""

@@ -15,12 +15,11 @@ _JUMP_MARGIN = 3
 # Under a shift one dual vector may dominate, so that replicates take two values and a few agree by chance. The best
 # of many first trials is also flattered. So a leader is confirmed on the first number; the second ends all doubt.
 _CONFIRMING_REPLICATES, MOST_REPLICATES = 8, 32
+_TRIAL_REPLICATES = 4
 # Missing mass makes a rule look precise, so it counts as this many standard errors. A tail that has failed is a factor.
 _UNSEEN, _DISTRUST = 3, 16
-# Coordinates are built on while their best candidate is within this factor of the leader.
-_LAG = 4
-# From trials of this size on, a cut with more points on each line may repay them.
-LARGE_M = 10
+# A run's bound on its bias is wide at times, so an unbiased rule is preferred that has up to so many times the error.
+_BIASED = 2
 
 
 class Race:
@@ -28,7 +27,6 @@ class Race:
 
     target: Target
     m: int
-    batch: int  # replicates in a trial
     is_last_round = False  # of `quad`: whether the target's run will take most of what is left
 
     def __init__(self, problem: Problem, edges: bool = False) -> None:
@@ -46,7 +44,7 @@ class Race:
     def enter(self, candidate: Candidate) -> None:
         """With a trial, unless it brings its own."""
         if not candidate.samples or candidate in self.candidates:
-            candidate.measure(self.m, self.batch)
+            candidate.measure(self.m, _TRIAL_REPLICATES)
         if candidate not in self.candidates:
             self.candidates.append(candidate)
 
@@ -122,34 +120,23 @@ class Race:
         return np.min([self.errors(one) for one in self.candidates], axis=0)
 
     def promising(self) -> list[Coordinates]:
-        """The two best coordinates, or one if the next lags; and those that follow the edges of f."""
-        ratios, best = self.ratios(), dict[Coordinates, float]()
-        for one in sorted(self._field(), key=ratios.__getitem__):
-            if not one.coordinates.final:
-                best.setdefault(one.coordinates, ratios[one])
-        leading = [one for one, ratio in best.items() if ratio <= _LAG * min(best.values())][:2]
-        smoothed = [one for one in best if one.follows_edges or one.summed]
-        return list(dict.fromkeys(leading + smoothed[: 1 + (self.m >= LARGE_M)]))
+        """The best coordinates to build on, and the best that smooth f, since that pays most once it is built on."""
+        ranked = [one.coordinates for one in sorted(self._field(), key=self.ratios().__getitem__)]
+        ranked = [one for one in ranked if not one.final]
+        return list(dict.fromkeys(ranked[:1] + [one for one in ranked if one.smooths][:1]))
 
     def finish(self) -> None:
         """Give further trials to those that may still be the best, until the budget stops it or one has won."""
-        while True:
-            ratios = self.ratios()
-            leader = min(self._field(), key=lambda one: self._limit(one, ratios, 0.75))
-            bar = self._limit(leader, ratios, 0.75)
-            rivals = [one for one in self._field() if one is not leader and self._limit(one, ratios, 0.1) < bar]
-            if leader is not self.baseline and self.winner() is self.baseline:
-                rivals.append(self.baseline)
-            if self.at_rounding(leader):
-                rivals = []
-            if leader.replicates_at(self.m) < _CONFIRMING_REPLICATES and len(self.candidates) > 1:
-                rivals = [leader]
-            elif rivals:
-                rivals = [leader, *sorted(rivals, key=lambda one: self._limit(one, ratios, 0.1))]
-            open_ = [one for one in rivals if one.replicates_at(self.m) < MOST_REPLICATES][:3]
-            if not open_:
-                return
-            self.enter(min(open_, key=lambda one: one.replicates_at(self.m)))
+        while len(self.candidates) > 1:
+            ratios, trials = self.ratios(), {one: one.replicates_at(self.m) for one in self._field()}
+            chosen = leader = min(trials, key=lambda one: self._limit(one, ratios, 0.75))
+            if trials[leader] >= _CONFIRMING_REPLICATES:
+                hopes = {one: self._limit(one, ratios, 0.1) for one in trials}
+                rivals = [one for one in trials if hopes[one] < self._limit(leader, ratios, 0.75)]
+                chosen = min(rivals, key=lambda one: (trials[one], hopes[one]))
+                if len(rivals) == 1 or trials[chosen] >= MOST_REPLICATES or self.at_rounding(leader):
+                    return
+            self.enter(chosen)
 
     def winner(self) -> Candidate:
         ratios, field = self.ratios(), self._field()
@@ -171,9 +158,9 @@ class Race:
         return [one for one in self.candidates if self.edges and one.coordinates.follows_edges] or self.candidates
 
     def _limit(self, candidate: Candidate, ratios: dict[Candidate, float], level: float) -> float:
-        """A confidence limit for the true ratio. A trial at a smaller size counts as a batch."""
-        freedom = (candidate.replicates_at(self.m) or self.batch) - 1
-        return candidate.handicap * ratios[candidate] * (freedom / chdtri(freedom, level)) ** 0.5
+        """A confidence limit for the true ratio. Replicates of a smaller size count as one trial."""
+        freedom = (candidate.replicates_at(self.m) or _TRIAL_REPLICATES) - 1
+        return _BIASED**candidate.biased * ratios[candidate] * (freedom / chdtri(freedom, level)) ** 0.5
 
     def table(self, winner: Candidate) -> tuple[Trial, ...]:
         def note(one: Candidate) -> str:

@@ -88,9 +88,7 @@ class Runner(NamedTuple):
         for count in np.unique(np.linspace(self.replicates, most, 33, dtype=int))[::-1].tolist():
             work = count_work(problem.integrand, rule._replace(surrogate=None), count, free)
             padding = sampler.cost * (-(count << work.m) % sampler.multiple + bool(rule.nodes) * 4 * sampler.multiple)
-            # Without the search for jumps the bound is wider, which a costly f prefers unless the run is long.
-            dear = problem.costly and 4 * work.jumps > work.evaluations
-            if dear or (count == self.replicates and work.evaluations + padding > left):
+            if problem.is_blind(work.evaluations) or (count == self.replicates and work.evaluations + padding > left):
                 work = work._replace(jumps=0, plateaus=0, evaluations=work.evaluations - work.jumps - work.plateaus)
             if work.evaluations + padding <= left:
                 break

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from .._engine.bound.terms import student
-from .._engine.edges.heights import jump_cost
 from .._engine.report import Tuning
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
@@ -41,7 +40,7 @@ class Runs:
 
     def __post_init__(self) -> None:
         self.problem, self.budget, self.replicates = self.race.problem, self.race.problem.budget, self.runner.replicates
-        self.least, self.smallest = max(_LEAST_RUN, _LEAST_POINTS * self.replicates), self.replicates
+        self.least = max(_LEAST_RUN, _LEAST_POINTS * self.replicates)
         self._per_error = student(self.replicates, self.runner.confidence)
 
     @property
@@ -80,11 +79,6 @@ class Runs:
         traits = self.problem.traits
         return sample.magnitude if traits.log else sample.magnitude[-1] if traits.posterior else 1.0
 
-    def affordable(self, evaluations: int) -> int:
-        """So many for a run itself, or fewer if that leaves room to look for jumps."""
-        search = jump_cost(self.problem.integrand, self.race.winner().maps) if self.problem.traits.may_jump else 0
-        return min(evaluations, self.budget.left - search * (4 * search <= self.budget.left))
-
     def interim(self, candidate: Candidate, tuning: Tuning, evaluations: int) -> None:
         """A run that is not expected to meet the tolerance."""
         rule = candidate.rule(candidate.size(Target(evaluations, self.replicates)))
@@ -112,8 +106,7 @@ class Runs:
         if stage.trusted and run.heavy and coordinates.credit <= -(points < self.least):
             stage = stage.marked(Status.UNRESOLVED)
         if self.race.started:
-            values, sizes = self.problem.replicates(moments)
-            sample = Sample(rule.net.m, values, np.nan_to_num(sizes.mean(0), posinf=0))
+            sample = Sample.of(self.problem, rule.net.m, moments)
             missed = np.maximum(coordinates.unseen(points), self.race.missed(candidate, sample))
             with np.errstate(all="ignore"):
                 stage = widened(stage, np.where(missed > 0, missed / self._unit(sample), 0))

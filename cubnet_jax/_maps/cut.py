@@ -54,6 +54,11 @@ class Cut(Map):
     def follows_edges(self) -> bool:
         return True
 
+    @property
+    def hides_slivers(self) -> bool:
+        """Several nodes crowd towards the ends of their piece, and two steps are taken only to a plane."""
+        return min(self.nodes) == 1 and self.steps > 2
+
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Cut":
         """Start each search where its edge lies for this f, which may not be the one that the cut was learnt on."""
         lines = random.uniform(np.zeros(2, np.uint32), (_SCOUTS, dim), dtype)  # on the host, where it takes no kernels

@@ -25,7 +25,7 @@ class Lattice(Map):
     """
 
     _leaves = ("steps", "size", "widths")
-    gaussian, reweights = False, True
+    gaussian, reweights, needs_its_net = False, True, True
 
     steps: Any  # (dim,) of uint32, the first 0
     size: Any  # uint32, a power of two

@@ -46,6 +46,7 @@ class Map(Pytree):
     reweights: bool = False  # whether it crowds the points where f is large, and gives the rest large weights
     ready: bool = False  # whether it needs no `prepare` for the f that it was learnt on
     shifts: int = 0  # so many of its first coordinates only shift its points, and are periodic
+    needs_its_net: bool = False  # whether it serves only the mean over the net that it was made for
 
     @property
     def gives_gaussian(self) -> bool:
@@ -60,6 +61,16 @@ class Map(Pytree):
     @property
     def follows_edges(self) -> bool:
         """Whether it reads the switches of f."""
+        return False
+
+    @property
+    def smooths(self) -> bool:
+        """Whether it takes edges out of f."""
+        return self.follows_edges
+
+    @property
+    def hides_slivers(self) -> bool:
+        """Whether its points may all miss what lies between a break and the edge that it was aimed at."""
         return False
 
     def magnification(self) -> Any:

@@ -30,6 +30,10 @@ class Strata(Map):
     def cost(self) -> int:
         return math.prod(self.counts)
 
+    @property
+    def smooths(self) -> bool:
+        return True
+
     def magnification(self) -> Any:
         return 4.0 * len(self.axes)
 

@@ -58,13 +58,10 @@ def walsh_transform(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def node_groups(
-    nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray | None = None, shapes: np.ndarray | None = None
-) -> list[Group]:
+def node_groups(nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray | None = None) -> list[Group]:
     """A group for each coordinate, from the real spectra of its nodes; the weighted and the heaviest come first.
 
     Along coordinate j the integrand's n-th derivative is taken to be ``gamma[j] * curvature[j] ** (n - 1)``.
-    Or, for normal nodes, ``shapes[j, n - 1] * gamma[j] ** 2`` is the variance of its Hermite part of degree n.
     """
     curvature = gamma if curvature is None else curvature
     known: dict[int, np.ndarray] = {}
@@ -72,9 +69,7 @@ def node_groups(
     for j, one in enumerate(nodes):
         if id(one) not in known:
             known[id(one)] = _polynomial_spectra(one)
-        orders = np.arange(DEGREE)
-        squares = curvature[j] ** (2 * orders) if shapes is None else shapes[j] * np.cumprod(orders + 1.0)
-        spectrum = known[id(one)] @ np.append(1, gamma[j] ** 2 * squares)
+        spectrum = known[id(one)] @ np.append(1, gamma[j] ** 2 * curvature[j] ** (2 * np.arange(DEGREE)))
         groups.append(Group(j, 0, spectrum / spectrum[0]))
     return sorted(groups, key=lambda group: (nodes[group.coordinate].weights is None, -gamma[group.coordinate]))
 

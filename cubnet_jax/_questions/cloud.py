@@ -21,7 +21,6 @@ from .._engine.rule import Rule
 from .._engine.run import used_m
 from .._engine.sums.collect import plain_rule, used_net
 from .._engine.sums.mesh import spread
-from .._maps.lattice import Lattice
 from .._maps.learnt import Map
 from .._measures.posterior import Posterior
 from .._nets.decode import to_unit, to_words
@@ -75,7 +74,7 @@ def cloud(
     """
     plain = rule.nodes is None and rule.scramble != "shift"
     net, scramble = (rule.net, rule.scramble) if plain else (plain_rule(rule).net, "lms")
-    maps = tuple(one for one in rule.maps if not (one.follows_edges or isinstance(one, Lattice)))
+    maps = tuple(one for one in rule.maps if not (one.follows_edges or one.needs_its_net))
     # Under a posterior, the engine keeps the weight apart from f and on the log scale.
     posterior = measure if isinstance(measure, Posterior) else Posterior(lambda _: jnp.zeros((), dtype), measure)
     base = watched(trace(f, net.dim, dtype, args, posterior), ())[0]

@@ -28,7 +28,7 @@ def placed(one, points, switches=None):
 
 def started(f, dim, key, *args):
     race = Race(Problem(trace(f, dim, np.dtype(float), args, cn.Normal()), key, Budget(2**15)))
-    race.m, race.batch = 3, 4
+    race.m = 3
     race.enter(race.baseline)
     return race
 

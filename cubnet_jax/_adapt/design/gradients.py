@@ -16,7 +16,7 @@ from ..problem import Problem
 from .sensitivity import LEAST_RATE, differentiable, projection, typed_scales
 
 # Points; from the second number, half of them are kept back to judge the rates, which the others would flatter.
-MOST, _SPLIT, _BATCH = 256, 64, 8
+_MOST, _SPLIT, _BATCH = 256, 64, 8
 # Hessian-vector products are differences of gradients over this step, long enough to see a kink as curvature.
 _STEP = 0.3
 # Above this dimension, only so many directions are rotated, so that the cost stays in proportion to dim.
@@ -55,7 +55,7 @@ def affordable(problem: Problem, maps: tuple[Map, ...], evaluations: int) -> int
     """The points that `measure` can take: none, or a power of two."""
     by_derivatives = not maps and differentiable(problem) is not None
     each = 2 * (GRADIENT if by_derivatives else (problem.dim + 1) * problem.sampler(maps).cost)
-    most = MOST if by_derivatives else max(min(MOST // (4 if maps else 1), 2**16 // problem.dim), 8)
+    most = _MOST if by_derivatives else max(min(_MOST // (4 if maps else 1), 2**16 // problem.dim), 8)
     least = _BATCH // 2 if by_derivatives else 2
     return power_of_two(min(evaluations / each, most)) * (
         (evaluations >= least * each and problem.dim > 1) or evaluations >= 2**12

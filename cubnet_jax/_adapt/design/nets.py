@@ -17,21 +17,11 @@ _GROUPED = 7
 
 
 class Model(NamedTuple):
-    """The arguments of a design. No one model fits every integrand, so the race compares several."""
+    """The arguments of `design_net`."""
 
     gamma: np.ndarray
     curvature: np.ndarray | None  # the rate of further derivatives along each coordinate, if it is not gamma
     antithetic: bool
-    shapes: np.ndarray | None = None  # in normal coordinates, in place of the curvature; see `node_groups`
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        return (
-            self.gamma.tobytes(),
-            self.curvature is None,
-            self.antithetic,
-            self.shapes is None or self.shapes.tobytes(),
-        )
 
 
 def sorted_sobol(weights: np.ndarray, m: int, interlaced: bool = False) -> DigitalNet:
@@ -46,7 +36,7 @@ def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> 
     dim, gamma = len(model.gamma), np.clip(model.gamma, 1e-12, 32)
     curvature = None if model.curvature is None else np.clip(model.curvature, 1e-12, 32)
     if nodes is not None and scores(nodes[0]) is not None:
-        groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature, model.shapes)
+        groups = node_groups(nodes, design.tempered(gamma, np.ones(1), used), curvature)
         columns, rows = spectral_columns(groups, dim, used, model.antithetic)
     else:
         gamma = design.tempered(gamma, design.digit_amplitudes(None), used)

@@ -11,14 +11,10 @@ from ..._engine.bound.bias import LEAST_ANCHORS, fine_points, fine_rules
 from ..._engine.bound.terms import shortfall
 from ..._maps.learnt import Map
 from ..._nets.gauss import gaussian_nodes, legendre_nodes
-from ..._nets.nodes import Nodes, kuperberg_nodes, orthonormal, scores
-from ..._nets.spectral import DEGREE
+from ..._nets.nodes import Nodes, kuperberg_nodes, scores
 from ..problem import Problem
 
-# A whole ladder is measured at once if that takes no more points than this.
-_AT_ONCE = 2**14
 _CHUNK_ENTRIES = 2**22
-_HERMITE = 6
 # A run has at least about so many anchors, among which its bound allows for a few unseen ones.
 _RUN_ANCHORS = 32
 # A derivative may have this many times the value's relative bias, or this relative bias.
@@ -64,16 +60,12 @@ class AxisBias:
 
     def __init__(self, problem: Problem, maps: tuple[Map, ...]) -> None:
         self.problem, self.maps, self.gaussian = problem, maps, problem.sampler(maps).gaussian
-        uniform = problem.uniform(
-            LEAST_ANCHORS if problem.dim * problem.sampler(maps).cost <= 128 else LEAST_ANCHORS // 2
-        )
+        cost = problem.sampler(maps).cost
+        uniform = problem.uniform(LEAST_ANCHORS if problem.dim * cost <= 128 else LEAST_ANCHORS // 2)
         self.anchors = ndtri(uniform) if self.gaussian else uniform
         points = fine_points(6 if problem.dim <= 12 else 4, self.gaussian)
         self._fine = fine_rules(points, len(uniform), self.gaussian, problem.dtype)
-        self._cost = (
-            len(uniform) * problem.sampler(maps).cost * (1 + (problem.nudged is not None))
-        )  # of one point on the lines of an axis
-        self._hermite: dict[int, np.ndarray] = {}  # (anchors, degree, entries)
+        self._cost = len(uniform) * cost * (1 + (problem.nudged is not None))  # of one point on the lines of an axis
         self._sizes = np.zeros(0)  # the means of |values| at the anchors
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
 
@@ -84,9 +76,6 @@ class AxisBias:
 
         The weighted nodes may have so many ``digits`` in all, and new measurements take about so many ``evaluations``.
         """
-        everything = [(j, nodes) for j, ladder in enumerate(ladders) for nodes in (None, *ladder)]
-        if self._cost * sum(self._rule(nodes)[0].shape[1] for _, nodes in everything) <= min(_AT_ONCE, evaluations):
-            self._measure(everything)
         climb = _Climb(ladders, np.zeros(len(ladders), int), digits, evaluations)
         while True:
             with np.errstate(all="ignore"):
@@ -139,16 +128,6 @@ class AxisBias:
         """The evaluations that are needed before any nodes can be chosen."""
         return 0 if self._means else self._cost * self.problem.dim * (self._fine[0].shape[1] + 8)
 
-    def shapes(self, scales: np.ndarray) -> np.ndarray:
-        """The variance of the Hermite parts of degree 1, 2, ... along each axis, over that of the derivative."""
-        self._measure([(j, None) for j in range(self.problem.dim)])
-        with np.errstate(all="ignore"):
-            parts = np.array(
-                [(abs(self._hermite[j][..., : len(scales)] / scales) ** 2).sum((0, 2)) for j in range(self.problem.dim)]
-            )
-            parts = np.nan_to_num(parts / (parts @ np.arange(1, _HERMITE + 1))[:, None], posinf=0)
-        return np.pad(parts + 1e-6 * np.eye(1, _HERMITE), ((0, 0), (0, DEGREE - _HERMITE)))
-
     def _errors(self, nodes: list[Nodes]) -> np.ndarray:
         """(dim, anchors, entries)."""
         self._measure([*enumerate(nodes), *((j, None) for j in range(len(nodes)))])
@@ -163,33 +142,30 @@ class AxisBias:
         return (scores(nodes) if self.gaussian else nodes.values)[None], weights[None]
 
     def _measure(self, wanted: list[tuple[int, Nodes | None]]) -> None:
-        missing = list(
-            {(j, _name(nodes)): (j, nodes) for j, nodes in wanted if (j, _name(nodes)) not in self._means}.values()
-        )
-        (count, dim), chunk = self.anchors.shape, []
-        for k, (j, nodes) in enumerate(missing):
-            abscissae, weights = self._rule(nodes)
-            line = np.repeat(self.anchors[:, None], abscissae.shape[1], 1)
-            line[..., j] = abscissae
-            chunk.append(((j, _name(nodes)), line, weights))
-            if k == len(missing) - 1 or sum(line.size for _, line, _ in chunk) > _CHUNK_ENTRIES:
-                points = np.concatenate([self.anchors[:, None], *(line for _, line, _ in chunk)], 1)
-                values = self.problem.with_changes(points.reshape(-1, dim), self.maps)[1]
-                values = values.reshape(count, points.shape[1], -1)
-                self._sizes = np.nan_to_num(abs(values[:, 0]).mean(0))
-                ends = np.cumsum([1, *(line.shape[1] for _, line, _ in chunk)])
-                with np.errstate(all="ignore"):
-                    for (name, _, weights), start, end in zip(chunk, ends, ends[1:], strict=False):
-                        # About the value at the anchor, which keeps the rounding of the weights out.
-                        terms = (values[:, start:end] - values[:, :1]) * weights[..., None]
-                        far = self.gaussian & (weights[..., None] < self.problem.eps.min()) & ~np.isfinite(terms)
-                        terms = np.where(far, 0, terms)
-                        self._means[name] = terms.sum(1)
-                        if self.gaussian and not name[1]:
-                            self._hermite[name[0]] = (
-                                orthonormal(self._fine[0], _HERMITE, True)[1:].swapaxes(0, 1) @ terms
-                            )
-                chunk = []
+        missing = {name: nodes for j, nodes in wanted if (name := (j, _name(nodes))) not in self._means}
+        chunk, entries = {}, 0
+        for k, (name, nodes) in enumerate(missing.items(), 1):
+            chunk[name] = self._rule(nodes)
+            entries += self.anchors.size * chunk[name][0].shape[1]
+            if k == len(missing) or entries > _CHUNK_ENTRIES:
+                self._evaluate(chunk)
+                chunk, entries = {}, 0
+
+    def _evaluate(self, rules: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]]) -> None:
+        """Each rule along its axis. The sums are about the values at the anchors, which keeps rounding out."""
+        ends = np.cumsum([1, *(abscissae.shape[1] for abscissae, _ in rules.values())])
+        lines = list(zip(rules.items(), map(slice, ends, ends[1:]), strict=True))
+        points = np.repeat(self.anchors[:, None], ends[-1], 1)
+        for ((axis, _), (abscissae, _)), line in lines:
+            points[:, line, axis] = abscissae
+        values = self.problem.with_changes(points.reshape(-1, self.problem.dim), self.maps)[1]
+        values = values.reshape(*points.shape[:2], -1)
+        self._sizes = np.nan_to_num(abs(values[:, 0]).mean(0))
+        with np.errstate(all="ignore"):
+            for (name, (_, weights)), line in lines:
+                terms = (values[:, line] - values[:, :1]) * weights[..., None]
+                far = self.gaussian & (weights[..., None] < self.problem.eps.min()) & ~np.isfinite(terms)
+                self._means[name] = np.where(far, 0, terms).sum(1)
 
 
 def describe_nodes(nodes: list[Nodes]) -> str:

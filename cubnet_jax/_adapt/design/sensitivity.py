@@ -26,7 +26,7 @@ LEAST_RATE = 0.05
 
 
 class Sensitivity(NamedTuple):
-    """Rates for each coordinate j. For exp(sum gamma_j x_j) all five are gamma_j.
+    """Rates for each coordinate j. For exp(sum gamma_j x_j) all four are gamma_j.
 
     Below, |.| is a root mean square over points, g the gradient and H the Hessian.
     """
@@ -35,7 +35,6 @@ class Sensitivity(NamedTuple):
     row: np.ndarray  # |H_j.| / |g|
     curvature: np.ndarray  # |H_jj| / |g_j|
     coupling: np.ndarray  # |H_jk| / |g_k|, over all k other than j
-    mixed: np.ndarray  # |g_j|, scaled so that products fit the mixed derivatives
     source: str
 
 
@@ -57,7 +56,7 @@ def measure(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray, product
     # Redrawing x_j changes a linear function by its slope / sqrt(6), in the root mean square.
     gamma = np.sqrt(6 * changes / max(values, 6 * changes.sum() / 16))
     gamma *= max(1, 0.5 / np.linalg.norm(gamma))
-    return Sensitivity(gamma, gamma, gamma, gamma, gamma, "differences")
+    return Sensitivity(gamma, gamma, gamma, gamma, "differences")
 
 
 def differentiable(problem: Problem) -> Integrand | None:
@@ -112,7 +111,6 @@ def _rates(gradient: np.ndarray, diagonal: np.ndarray, rest: np.ndarray) -> Sens
         row=np.sqrt(diagonal + rest),
         curvature=np.sqrt(diagonal / np.maximum(gradient, 1e-30)),
         coupling=np.sqrt(rest / others),
-        mixed=np.sqrt(gradient * rest.sum() / (gradient @ others)),
         source="derivatives",
     )
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from ..._engine import control
-from ..._maps.surrogate import MAX_DEGREE, Index, Surrogate, by_order, eliminate, nonzero, strides, sweeps
+from ..._maps.surrogate import MAX_DEGREE, Index, Surrogate, by_order, nonzero, strides
 from ..sampler import Evaluate, Sampler
 
 # On a normal axis the knot of this degree is 11 deviations out, where many formulas overflow.
@@ -19,8 +19,8 @@ _GROWTH, _PASSES, _BAND = 0.3, 3, 30.0
 _MOST_PASSES, _PASS_WORK = 6, 2**13
 # This share of a batch goes to the lowest degrees.
 _EXPLORED = 1 / 4
-# A term this far above rounding, as a logarithm, is no exact zero. A step towards a larger one costs the second number.
-_NONZERO, _TOLL = 5, 0.5
+# A term this far above rounding, as a logarithm, is no exact zero.
+_NONZERO = 5
 # The most of `Surrogate.spread`: a normal axis is then three times as wide.
 _MOST_SPREAD = 0.9
 
@@ -45,29 +45,36 @@ def leja_knots(gaussian: bool) -> np.ndarray:
 
 
 class SparseGrid:
-    """``evaluate`` takes points (n, dim) to entries (n, entries), in units in which the entries count alike."""
+    """``evaluate`` takes points (n, dim) to entries (n, entries), in units in which the entries count alike.
 
-    def __init__(self, dim: int, gaussian: bool, evaluate: Callable[[np.ndarray], np.ndarray], eps: float) -> None:
-        self.gaussian, self.knots, self.evaluate, self.eps = gaussian, leja_knots(gaussian), evaluate, eps
-        self.degrees, self.keys = np.zeros((0, dim), np.uint8), np.zeros(0, np.uint64)
-        self.values: list[np.ndarray] = []
-        self.sizes = np.zeros(0)  # of the coefficients, as logarithms
+    The entry ``guide``, if there is one, gives an envelope.
+    """
+
+    enveloped = False  # whether terms are chosen for what the envelope leaves
+    finished = False
+    # The interpolants with their coefficients: the plain one, and one under the envelope if that is sound.
+    fits: list[tuple[Surrogate, np.ndarray]]
+
+    def __init__(
+        self, dim: int, gaussian: bool, evaluate: Callable[[np.ndarray], np.ndarray], eps: float, guide: int | None
+    ) -> None:
+        self.gaussian, self.evaluate, self.eps, self.guide = gaussian, evaluate, eps, guide
+        self.knots, self.degrees = leja_knots(gaussian), np.zeros((0, dim), np.uint8)
+        self.evaluated: list[np.ndarray] = []
+        self.sources = np.zeros(0, int)  # for each term, its place among the points that were evaluated
         self.barred = np.zeros(0, np.uint64)  # the keys of points where f is not finite
-        self.kept = np.zeros(0, bool)  # for each point that was evaluated, whether it is a term
-        self.finished = False
-        self.guide: int | None = None  # the entry that gives the envelope, if terms are chosen for one
 
     def __len__(self) -> int:
-        return len(self.keys)
+        return len(self.degrees)
 
-    def grow(self, size: int, multiple: int = 1, bent: bool = True) -> None:
+    def grow(self, size: int, multiple: int = 1) -> None:
         """To at most ``size`` points, in batches of a ``multiple``, or until no term promises more than rounding.
 
-        If an axis without a slope may be ``bent``, it starts with two degrees on each.
+        It starts with two degrees on each axis, since one without a slope may still bend.
         """
         dim = self.degrees.shape[1]
         if not len(self) and size > dim and not self.finished:
-            bends = 2 * np.eye(dim * (bent and size > 2 * dim), dim, dtype=np.uint8)
+            bends = 2 * np.eye(dim * (size > 2 * dim), dim, dtype=np.uint8)
             self._add(np.vstack([np.eye(dim + 1, dim, -1, np.uint8), bends]))
         while len(self) and not self.finished and (room := (size - len(self)) // multiple * multiple) > 0:
             count = -(-int(_GROWTH * len(self) + 8) // multiple) * multiple
@@ -77,43 +84,34 @@ class SparseGrid:
                 self._add(degrees)
 
     def _add(self, degrees: np.ndarray) -> None:
-        values, keys = self.evaluate(self.knots[degrees]), degrees @ strides(degrees.shape[1])
-        good = np.isfinite(values).all(1)
-        self.barred = np.append(self.barred, keys[~good])
+        start, steps = sum(map(len, self.evaluated)), strides(degrees.shape[1])
+        self.evaluated.append(self.evaluate(self.knots[degrees]))
+        good = np.isfinite(self.evaluated[-1]).all(1)
+        self.barred = np.append(self.barred, degrees[~good] @ steps)
         for bad in degrees[~good]:
             good &= (degrees < bad).any(1)
-        self.degrees, self.keys = np.vstack([self.degrees, degrees[good]]), np.append(self.keys, keys[good])
-        self.values.append(values[good])
-        self.kept = np.append(self.kept, good)
+        order = by_order(degrees := np.vstack([self.degrees, degrees[good]]))
+        self.degrees, self.sources = degrees[order], np.append(self.sources, start + np.flatnonzero(good))[order]
+        self.keys, self.values = self.degrees @ steps, np.concatenate(self.evaluated)[self.sources]
         self.finished = len(self) < 2 or self.degrees.sum() > _MOST_TOTAL_DEGREE
         if len(self) > 1:
-            self._weigh(np.concatenate(self.values))
+            self._fit()
 
-    def _weigh(self, values: np.ndarray) -> None:
-        steps = sweeps(self.degrees, self.knots, self.gaussian)
-        sizes = np.linalg.norm(eliminate(values, steps), axis=1)
-        if self.guide is not None:  # the terms of one axis still make the envelope, and only the others change
-            (terms, axes), lines = nonzero(self.degrees), np.ones((self.degrees.shape[1], len(self.knots)))
-            own, single, heights = self.degrees[terms, axes], np.bincount(terms) == 1, np.ones(len(self))
-            guide = values[:, self.guide].real
-            with np.errstate(all="ignore"):
-                lines[axes[single[terms]], own[single[terms]]] = guide[single] / guide[0]
-                np.multiply.at(heights, terms, lines[axes, own])
-                under = np.linalg.norm(eliminate(values / heights[:, None], steps), axis=1)
-            sizes = np.where(single | ~np.isfinite(under), sizes, under)
-        self._noise = np.log(self.eps * np.median(np.linalg.norm(values, axis=1)) + 1e-300)
+    def _fit(self) -> None:
+        plain = Surrogate.of(self.degrees, self.knots, np.zeros(self.degrees.shape[1]), self.gaussian)
+        under = None if self.guide is None else plain.enveloped(plain.along_axes(self.values[:, self.guide].real))
+        with np.errstate(all="ignore"):
+            self.fits = [(one, one.coefficients(self.values)) for one in (plain, under) if one is not None]
+        # The terms of one axis make the envelope, so they keep their sizes under it.
+        single = np.count_nonzero(self.degrees, axis=1)[:, None] == 1
+        sizes = np.linalg.norm(np.where(single, self.fits[0][1], self.fits[-self.enveloped][1]), axis=1)
         self.sizes = np.log(sizes + 1e-300)
+        self._noise = np.log(self.eps * np.median(np.linalg.norm(self.values, axis=1)) + 1e-300)
         self._rates = self._decay()
-        # A small term may stand before a large one, and is then worth that.
-        line = (self._rates - _TOLL).cumsum(1)
-        self._beyond = np.maximum.accumulate(line[:, ::-1], 1)[:, ::-1] - line
 
     def _decay(self) -> np.ndarray:
-        """The logarithm of a term over the one below it, for each axis and each degree on that.
-
-        It is uneven, as each knot is near a singularity or far from it, but alike for all terms.
-        """
-        dim, width = self.degrees.shape[1], len(self.knots)
+        """The logarithm of a term over the one below it, (2, dim): for an axis's first degree, and for its others."""
+        dim = self.degrees.shape[1]
         terms, axes = nonzero(self.degrees)
         lower = Index(self.keys)(self.keys[terms] - strides(dim)[axes])
         sizes = np.maximum(self.sizes, self._noise)
@@ -129,10 +127,7 @@ class SparseGrid:
         kinds = axes + dim * (own > 1)
         sums, counts = (np.bincount(kinds, part, 2 * dim).reshape(2, dim) for part in (steps - prior[kinds], None))
         shared = sums.sum(1, keepdims=True) / (counts.sum(1, keepdims=True) + 1)
-        rates = np.repeat(np.minimum(prior.reshape(2, dim) + (sums + shared) / (counts + 1), 0).T, [2, width - 2], 1)
-        places = (axes * width + own)[own > 1]
-        sums, counts = (np.bincount(places, part, rates.size) for part in (steps[own > 1] - rates.flat[places], None))
-        return rates + (sums / (counts + 0.3)).reshape(rates.shape)
+        return np.minimum(prior.reshape(2, dim) + (sums + shared) / (counts + 1), 0)
 
     def _chosen(self, count: int, explore: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Up to so many new terms, and their expected sizes. Later passes build on what earlier ones expect.
@@ -179,31 +174,28 @@ class SparseGrid:
         entering = np.flatnonzero(degrees[bases, ways] == 0)
         owners, others = np.append(owners, entering), np.append(others, ways[entering])
         own = degrees[bases[owners], others] + (others == ways[owners]).astype(int)
-        below, top = sizes[find(new[owners] - steps[others])], np.full(len(new), -np.inf)
+        below = sizes[find(new[owners] - steps[others])]
         pairs = (np.bincount(owners, own) == 2) & (np.bincount(owners) == 2)
-        votes = below + self._rates[others, own] + self._pairing * pairs[owners]
+        votes = below + self._rates[np.minimum(own, 2) - 1, others] + self._pairing * pairs[owners]
         if len(zero := np.flatnonzero(below < self._noise + _NONZERO)):  # above a zero there are only zeros
             votes = np.where(np.isin(owners, owners[zero]), np.minimum(votes, self._noise + _NONZERO), votes)
-        np.maximum.at(top, owners, votes)
         expected = np.bincount(owners, votes) / np.bincount(owners)
-        promise = (expected + top) / 2 + np.bincount(owners, self._beyond[others, own])
         if band == np.inf:
-            best = np.lexsort((-promise, degrees.sum(1)[bases]))[:count]
+            best = np.lexsort((-expected, degrees.sum(1)[bases]))[:count]
         else:
-            best = np.argsort(-promise)[:count]
-            best = best[promise[best] > max(promise[best[0]] - band, self._noise - 2)]
+            best = np.argsort(-expected)[:count]
+            best = best[expected[best] > max(expected[best[0]] - band, self._noise - 2)]
         chosen = degrees[bases[best]]
         chosen[np.arange(len(best)), ways[best]] += 1
         return chosen, expected[best]
 
-    def surrogate(self) -> tuple[Surrogate, np.ndarray]:
-        """With the positions of its terms in this grid. Its spread suits the terms that would come next."""
+    def spread(self) -> np.ndarray:
+        """The `Surrogate.spread` that suits the terms that would come next."""
         degrees, expected = self._chosen(len(self) // 4 + 4)
         if not len(degrees):
             degrees, expected = self.degrees[-1:], np.zeros(1)
-        mean, order = np.average(degrees, 0, np.exp(2 * (expected - expected.max()))), by_order(self.degrees)
-        spread = np.minimum(mean / (mean + 1), _MOST_SPREAD)
-        return Surrogate.of(self.degrees[order], self.knots, spread, self.gaussian), order
+        mean = np.average(degrees, 0, np.exp(2 * (expected - expected.max())))
+        return np.minimum(mean / (mean + 1), _MOST_SPREAD)
 
 
 def less_surrogate(sampler: Sampler, surrogate: Surrogate, on_grid: list[np.ndarray]) -> Evaluate:

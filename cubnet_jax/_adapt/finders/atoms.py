@@ -23,7 +23,6 @@ class Atoms(MapFinder):
     """Has one turn, if the trace shows a table or a rounding. The steps must lie alike on both lines."""
 
     share = 0.9
-    done = False
 
     def propose(self) -> Iterator[Candidate]:
         problem = self.problem
@@ -42,7 +41,7 @@ class Atoms(MapFinder):
             breaks = np.concatenate([found[j] for j in axes[:kept]])
             strata = Strata._build(breaks=breaks, axes=tuple(axes[:kept]), counts=tuple(counts[:kept]))
             self.race.findings.append(f"f only steps along {len(axes)} of its axes")
-            yield Candidate(problem, Coordinates((strata,), False, self.race.plain.rare, summed=True))
+            yield Candidate(problem, Coordinates((strata,), False, self.race.plain.rare))
 
     def _breaks(self, bases: np.ndarray, axis: int) -> np.ndarray:
         """The scores at which f steps along an axis, or none if it does anything else."""

@@ -14,14 +14,16 @@ class Finder:
     """Knows one kind of structure, and keeps what it learns of it from one round to the next."""
 
     share: float  # of what is left of a round
+    advance = 0.0  # evaluations that it may take from the last run of `quad`, up to a third of that
     audits = False  # whether what it finds can show a bound to be false, so that it is heard before any run
+    done = False  # for those that have one turn
 
     def __init__(self, race: Race) -> None:
         self.race, self.problem, self.budget = race, race.problem, race.problem.budget
 
     def allowance(self, left: int) -> float:
         """The evaluations for its turn, when the round has so many left."""
-        return self.share * left
+        return max(self.share * left, self.race.is_last_round * min(self.advance, self.budget.left / 3))
 
     def propose(self) -> Iterator[Candidate]:
         """Candidates, within ``budget.left`` evaluations; spending more just ends its turn.
@@ -40,7 +42,7 @@ class MapFinder(Finder):
     def allowance(self, left: int) -> float:
         reserve = _COSTLY_RESERVE * self.problem.traits.scaled if self.problem.costly else RESERVE
         urgent = self.audits or self.race.target.m is not None
-        return self.share * max(left, urgent * min(self.budget.left, reserve))
+        return max(super().allowance(left), urgent * self.share * min(self.budget.left, reserve))
 
 
 class Baseline(Finder):

@@ -8,8 +8,6 @@ from .base import Finder
 
 # Directions are measured anew, and what was built on them is begun again, for this many times the gradients.
 _RENEWAL = 8
-# In smaller trials Sobol' does about as well in any basis.
-_LEAST_M = 5
 
 
 class Directions(Finder):
@@ -23,8 +21,8 @@ class Directions(Finder):
                 continue
             count = gradients.affordable(self.problem, coordinates.maps, self.budget.left * 3 // 4)
             known = 0 if coordinates.gradients is None else len(coordinates.gradients.first)
-            if count > _RENEWAL * known or count == gradients.MOST > 2 * known:
+            if count > _RENEWAL * known:
                 found = gradients.measure(self.problem, coordinates.maps, self.race.scales(), count, coordinates.smooth)
                 coordinates.gradients = found or coordinates.gradients
-                if found is not None and found.rotation is not None and self.race.m >= _LEAST_M:
+                if found is not None and found.rotation is not None:
                     yield Candidate(self.problem, coordinates, "Sobol', rotated", (found.rotation,))

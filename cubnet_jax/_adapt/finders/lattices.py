@@ -38,41 +38,37 @@ class Lattices(Finder):
         super().__init__(race)
         self.known: dict[Coordinates, OnLattice] = {}
 
-    def allowance(self, left: int) -> float:
-        """Enough for a trial or two, whatever the finders before it have taken."""
-        return max(super().allowance(left), min(self.race.target.evaluations, self.budget.left) / 8)
-
     def propose(self) -> Iterator[Candidate]:
         problem, race = self.problem, self.race
         m = race.baseline.size(race.target) - _BELOW
         if problem.dim > _MOST_DIM or not _LEAST_M <= m <= MAX_M - _BELOW:
             return
         smooth = [one for one in race.promising() if problem.traits.smooth or one.follows_edges]
-        poles = [one.coordinates for one in race.candidates if one.coordinates.pole]
-        for base in dict.fromkeys([*poles, *smooth[:1], *self.known]):
-            if used_m(m, total_cost(base.maps)) >= _PER_AXIS * np.sum(~_periodic(problem.dim, base.maps)):
+        poles = [one.coordinates for one in race.candidates if one.coordinates.singular_faces]
+        for base in dict.fromkeys([*poles, *smooth[:1]]):
+            if used_m(m, total_cost(base.maps)) >= _PER_AXIS * np.sum(~_periodic(problem, base.maps)):
                 if base not in self.known:
                     self.known[base] = OnLattice(problem, base)
-                self.known[base].least_m = m
+                self.known[base].trial_m = m
                 yield self.known[base]
 
 
 class OnLattice(Candidate):
     """A randomly shifted rank-1 lattice."""
 
-    rate, handicap = 1.5, 1.0
-    least_m = 0  # of its trials
+    rate, trial_m = 1.5, 0
 
     def __init__(self, problem: Problem, base: Coordinates) -> None:
-        self.base, self.periodic, self.rules = base.maps, _periodic(problem.dim, base.maps), dict[int, Rule]()
+        self.base, self.rules = base.maps, dict[int, Rule]()
+        self.periodic, self.shifts = _periodic(problem, base.maps), _shifts(problem, base.maps)
         if not problem.traits.gaussian and (not base.maps or base.maps[0].gives_gaussian):
             # Any face may hold a pole, and what floats lose of it would else be missing from so small a bound.
             gaps = np.full((2, problem.dim), float(np.finfo(problem.dtype).epsneg))
             self.base = (Faces._build(gaps=gaps, singular=gaps > 0, losses=0 * gaps), *base.maps)
         # Its points reach what lies far out. The list of the plain coordinates may still change.
-        rare = [one for one in base.rare if not one.beyond_edges] if base.maps else base.rare
+        rare = base.short_of_edges() if base.maps else base.rare
         maps = (*self.base, self._lattice(0))
-        super().__init__(problem, Coordinates(maps, False, rare, final=True))
+        super().__init__(problem, Coordinates(maps, False, rare))
         self.name = f"a lattice{base.describe()}"
 
     def rule(self, m: int) -> Rule:
@@ -87,23 +83,25 @@ class OnLattice(Candidate):
         return min(super().size(target), MAX_M)
 
     def measure(self, m: int, count: int) -> None:
-        """The first trial follows a smaller one, which tells its rate."""
-        if not self.samples:
-            super().measure(self.least_m - _BELOW, count)
-        super().measure(max(m, self.least_m), count)
+        super().measure(max(m, self.trial_m), count)
 
     def _lattice(self, m: int) -> Lattice:
         """Of ``2**m`` points."""
-        dim, shifts = len(self.periodic), self.base[-1].shifts if self.base else 0
+        dim, shifts = len(self.periodic), self.shifts
         steps = generator(np.where(np.arange(dim) < shifts, _SLIGHT, _WEIGHT), m)
         steps[0] = 0
         widths = np.where(self.periodic, 1, np.clip(_WIDTH * 2 ** (m / max(dim - shifts, 1) / 2), 1, _WIDEST))
         return Lattice._build(steps=steps, size=np.array(2**m, np.uint32), widths=widths)
 
 
-def _periodic(dim: int, maps: tuple[Map, ...]) -> np.ndarray:
+def _shifts(problem: Problem, maps: tuple[Map, ...]) -> int:
+    """Widening a shift crowds the points towards the breaks, so that they meet any sliver beside a jump."""
+    return maps[-1].shifts if maps and not (problem.traits.may_jump and maps[-1].hides_slivers) else 0
+
+
+def _periodic(problem: Problem, maps: tuple[Map, ...]) -> np.ndarray:
     """The coordinates that need no widening: shifts along a line, and the last angle of polar ones."""
-    periodic = np.arange(dim) < (maps[-1].shifts if maps else 0)
+    periodic = np.arange(problem.dim) < _shifts(problem, maps)
     outer = [one for one in maps if not one.shifts][-1:]
     periodic[[len(one.centre) - 1 for one in outer if isinstance(one, Polar)]] = True
     return periodic

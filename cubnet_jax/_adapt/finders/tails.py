@@ -18,7 +18,6 @@ class Tails(MapFinder):
     """Beyond a kink or a jump f may be anything, whatever it is at all points of a run."""
 
     share, audits = 1 / 8, True
-    done = False
 
     def propose(self) -> Iterator[Candidate]:
         traits, plain = self.problem.traits, self.race.baseline

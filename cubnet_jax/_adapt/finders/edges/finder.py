@@ -7,41 +7,40 @@ import numpy as np
 
 from ...._base import keys
 from ...._engine.edges.heights import follows_all
-from ...._engine.pullback import total_cost
 from ...._maps.cascade import Cascade
 from ...._maps.cut import Cut
 from ...._maps.learnt import Map
 from ...._maps.rotation import Rotation
 from ...._maps.split import Split
-from ...candidate import Candidate, look_size
+from ...candidate import Candidate
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
-from ...race import LARGE_M
+from ...race import Race
 from ..base import MapFinder
 from . import proposals
 
 # Of a cheap f, so many evaluations take far less time than compiling a cut.
 _QUICK = 2**19
+# From trials of this size on, a cut with more points on each line may repay them.
+_LARGE_M = 10
 
 
 class Edges(MapFinder):
-    """Walks to the switches as soon as it can afford that, and a look at what it finds.
+    """Walks to the switches as soon as it can afford that, and a pilot run of what it finds.
 
     Each map takes a long compilation, so none is tried that `quad` is unlikely to need.
     """
 
     share = 0.9
-    done = False
     held: tuple[Coordinates, tuple[Map, ...]] | None = None  # a cut in the race, and a richer one that waits
 
-    def allowance(self, left: int) -> float:
-        """Following a jump gains so much that it is worth a part of the last run."""
-        advance = self.race.is_last_round * self.problem.traits.may_jump * self.budget.left / 3
-        return max(super().allowance(left), advance)
+    def __init__(self, race: Race) -> None:
+        super().__init__(race)
+        self.advance = np.inf if self.problem.traits.may_jump else 0
 
     def propose(self) -> Iterator[Candidate]:
-        if self.held and (self.race.winner().coordinates is self.held[0] or self.race.m >= LARGE_M):
-            candidate, self.held = self._looked_at(self.held[1], look_size(self.budget.left / 2)), None
+        if self.held and (self.race.winner().coordinates is self.held[0] or self.race.m >= _LARGE_M):
+            candidate, self.held = self._piloted(self.held[1], self.budget.left / 2), None
             yield candidate
         price = 0 if self.problem.traits.smooth else proposals.most_evaluations(self.problem.integrand.traced)
         if self.done or not 0 < 1.5 * price <= self.budget.left or self._needless():
@@ -50,13 +49,13 @@ class Edges(MapFinder):
         self.budget.spend(price)
         rivalled = any(one.coordinates.aimed and one.coordinates.follows_edges for one in self.race.candidates)
         found, lean = _following(self.problem, self.race.edges, rivalled), None
-        m = look_size(self.budget.left / (len(found) + 1))
+        each = self.budget.left / (len(found) + 1)
         for maps in found:
             self.race.findings.append("f has kinks or jumps that can be followed")
             if lean and isinstance(maps[-1], Cut) and self.race.target.m is None:
                 self.held = lean, maps
                 continue
-            candidate = self._looked_at(maps, m)
+            candidate = self._piloted(maps, each)
             lean = candidate.coordinates if isinstance(maps[-1], Cut) else None
             yield candidate
 
@@ -70,13 +69,10 @@ class Edges(MapFinder):
             np.all(race.errors(race.winner(), quick) < quick.goal)
         )
 
-    def _looked_at(self, maps: tuple[Map, ...], m: int) -> Candidate:
-        rare = [one for one in self.race.plain.rare if not one.beyond_edges]
-        candidate, size = (
-            Candidate(self.problem, Coordinates(maps, maps[-1].gaussian, rare)),
-            m + (total_cost(maps) > 4),
-        )
-        candidate.record(size, candidate.look(size))
+    def _piloted(self, maps: tuple[Map, ...], evaluations: float) -> Candidate:
+        rare = self.race.plain.short_of_edges()
+        candidate = Candidate(self.problem, Coordinates(maps, maps[-1].gaussian, rare))
+        candidate.record(*candidate.pilot(evaluations))
         rare[:] = [one for one in rare if not self._reaches(candidate, one)]
         return candidate
 

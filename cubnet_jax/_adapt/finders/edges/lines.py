@@ -54,7 +54,7 @@ def cuts_along(
     drawn = ndtri(random.uniform(np.asarray(jax.random.key_data(key)), (_LINES, traced.dim), traced.dtype))
     bases = np.concatenate([rare[: _LINES // 4], drawn])[:_LINES]
     bases = (bases - np.outer(bases @ direction, direction)).astype(traced.dtype)
-    roots, flat = jax.device_get(_survey(traced, unit, grid, bases, gaussian, scaled))
+    roots, flat = jax.device_get(_roots(traced, unit, grid, bases, gaussian, scaled))
     if not roots.real.any():
         return []
     density = np.exp(-(roots.t.astype(float) ** 2) / 2) * roots.real
@@ -114,7 +114,7 @@ def _edges(roots: _Roots, density: np.ndarray, jumps: np.ndarray) -> list[_Edge]
 
 
 @search_jit(4, 5)
-def _survey(
+def _roots(
     traced: Traced, direction: Array, grid: Array, bases: Array, gaussian: bool, scaled: bool
 ) -> tuple[_Roots, Array]:
     """The roots nearest to the lines' ``bases``, at t = 0, and whether f is flat on each cell of the grid."""

@@ -7,12 +7,10 @@ from scipy.special import ndtr
 
 from ...._maps.faces import Faces
 from ...._maps.learnt import Map
-from ...candidate import Candidate, look_size
+from ...candidate import Candidate
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
-from ...race import Race
 from ..base import MapFinder
-from ..rays.rare import is_rare_indicator
 from ..tails import far_mass
 from . import fitting, modes, profiles
 from .climb import Peak
@@ -28,8 +26,8 @@ _AT_A_FACE = 1e-3
 _NARROW = 0.2
 # A peak is hidden from a run that expects fewer points on it.
 _HITS = 100
-# A run may grow until its error is so many times less than the first's. Errors within the second factor are alike.
-_GROWTH, _NEARLY = 30, 4
+# A run may grow until its error is so many times less than the first's.
+_GROWTH = 30
 # One peak that is this small, on no more background than this, keeps its edge beyond the reach of nodes.
 _LONE_VOLUME, _LONE_BACKGROUND = 1e-4, 1e-3
 
@@ -41,11 +39,6 @@ class Peaks(MapFinder):
     granted, finished, suspected = 0, False, False
     noted: Rare | None = None
 
-    def __init__(self, race: Race) -> None:
-        super().__init__(race)
-        if self.problem.traits.may_jump:  # what looks like a peak is often the far side of an edge
-            self.share /= 2
-
     def propose(self) -> Iterator[Candidate]:
         plain = self.race.plain
         suspect = plain.credit < 0 or plain.heavy
@@ -56,7 +49,7 @@ class Peaks(MapFinder):
                 self._search()
                 self.finished = bool(self.found) or self.granted >= modes.thorough(self.problem)
             self.suspected = plain.credit < 0 or plain.heavy or bool(self.found)
-            yield from self._without_leaks()
+            yield from self.found
 
     def _search(self) -> None:
         """Adds to ``found`` step by step, so that what the budget allowed is kept."""
@@ -64,20 +57,17 @@ class Peaks(MapFinder):
         if problem.traits.scaled and not problem.units.shifts:
             problem.set_units(problem.moments(race.baseline.rule(3), 2))
         screening = modes.screen(problem)
-        if is_rare_indicator(problem, screening.logs):
-            return
         # No run will follow to test the tails of a rule that is only tuned.
-        m = look_size(self.granted / 16)
-        moments = race.baseline.look(m) if race.target.m is not None and self.granted >= 2**13 else None
+        pilot = race.baseline.pilot(self.granted / 16) if race.target.m is not None and self.granted >= 2**13 else None
         if (pole := modes.find_pole(problem, screening, plain.heavy or plain.credit < 0)) is not None:
             plain.credit, plain.smooth, plain.unbounded = min(plain.credit, -1), False, True
             race.findings.append("f is unbounded")
             polar = about_pole(problem, screening.z[np.argmax(screening.total)])
             if polar or np.minimum(pole, 1 - pole).min() < _AT_A_FACE:
-                (self._add((polar,)).coordinates if polar else plain).pole = True
+                (self._add((polar,)).coordinates if polar else plain).singular_faces = True
         self._fit(screening, self._climbed(screening))
-        if moments and not problem.traits.scaled:
-            race.baseline.record(m, moments)
+        if pilot and not problem.traits.scaled:
+            race.baseline.record(*pilot)
 
     def _fit(self, screening: modes.Screening, peaks: list[Peak]) -> None:
         """The cheapest maps first. One that leaves f constant ends it."""
@@ -106,9 +96,8 @@ class Peaks(MapFinder):
             uneven = fit < _POOR_FIT
         if faces or uneven or len(peaks) > 3:
             self._add((*entrance, fitting.fit_axes(problem, sample, faces)))
-        if uneven and not faces and 0 < len(peaks) < 15 and problem.dim <= 32:
-            count = 15 if problem.dim <= 4 or len(peaks) > 3 else 7
-            self._add((fitting.refine(problem, components, count).as_map(_NARROW),))
+        if uneven and not faces and 0 < len(peaks) < fitting.REFINED and problem.dim <= 32:
+            self._add((fitting.refine(problem, components).as_map(_NARROW),))
 
     def _faces(self, z: np.ndarray) -> Faces | None:
         problem = self.problem
@@ -160,8 +149,7 @@ class Peaks(MapFinder):
 
     def _add(self, maps: tuple[Map, ...], smooth: bool = False) -> Candidate:
         candidate = Candidate(self.problem, Coordinates(maps, smooth))
-        m = look_size(self.granted / 16) + (self.problem.sampler(maps).cost > 4)
-        moments = candidate.look(m)
+        m, moments = candidate.pilot(self.granted / 16)
         if not self.found and not self.race.candidates:
             self.problem.set_units(moments)
         candidate.record(m, moments)
@@ -169,27 +157,12 @@ class Peaks(MapFinder):
         self.found.append(candidate)
         return candidate
 
-    def _without_leaks(self) -> list[Candidate]:
-        """Drop the maps that lose tails, if one that holds them is nearly as precise."""
-        sound = [one for one in self.found if _holds_its_tails(one)]
-        return [
-            one
-            for one in self.found
-            if one in sound
-            or one.coordinates.pole
-            or not any(np.all(_spread(other) <= _NEARLY * _spread(one)) for other in sound)
-        ]
-
-
-def _spread(candidate: Candidate) -> np.ndarray:
-    """The standard error of each entry in its first look."""
-    return np.maximum(candidate.sample.rmse / len(candidate.sample.values) ** 0.5, np.finfo(float).tiny)
-
 
 def _holds_its_tails(candidate: Candidate) -> bool:
     """A peak may fit well in its bulk, and still have tails that no normal component reaches."""
-    beyond = candidate.coordinates.unseen(len(candidate.sample.values) << candidate.sample.m)
-    return candidate.coordinates.credit > 0 and bool(np.all(_GROWTH * beyond <= _spread(candidate)))
+    count, beyond = len(candidate.sample.values), candidate.coordinates.unseen
+    leaks = _GROWTH * beyond(count << candidate.sample.m) > candidate.sample.rmse / count**0.5
+    return candidate.coordinates.credit > 0 and not np.any(leaks)
 
 
 def _hidden(problem: Problem, peaks: list[Peak], screening: modes.Screening) -> Rare:

@@ -28,6 +28,8 @@ _FITTED = 4.0
 _GOOD_FIT = 0.95
 # Components are made wider by this over the root of the dimension, which costs the same variance in any.
 WIDE = 0.7
+# So many components and the measure fill a power of two.
+REFINED = 15
 # The least share that a background is taken to have, and so the most that a mixture's weights can be.
 _LEAST_BACKGROUND = 0.01
 
@@ -124,9 +126,9 @@ def _measured(problem: Problem, components: Components) -> tuple[Components, Sam
     return components, sample, float(1 / (weights @ np.exp(np.minimum(ratio, 100))))
 
 
-def refine(problem: Problem, components: Components, count: int) -> Components:
-    """Population Monte Carlo: ``count`` components, moved by expectation-maximisation on fresh samples."""
-    components = _split(components, count, problem.random)
+def refine(problem: Problem, components: Components) -> Components:
+    """Population Monte Carlo: more components, moved by expectation-maximisation on fresh samples."""
+    components = _split(components, REFINED, problem.random)
     for step in range(12):
         sample = draw(problem, components, 1.0 if step < 8 else 0.5)
         if sample.share > 0:

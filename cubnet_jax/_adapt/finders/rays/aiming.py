@@ -22,9 +22,9 @@ _FLAT, _VARYING, _BOTH = (8, 1, 0), (9, 16, 0), (10, 24, 24)
 
 
 class Pencil(NamedTuple):
-    """In the first ``rank`` coordinates of ``frame``: rays from a ``centre``, or else lines along the first axis."""
+    """In the first ``rank`` coordinates after a rotation: rays from a ``centre``, or else lines along the first."""
 
-    frame: Rotation
+    rotation: Rotation
     rank: int
     centre: np.ndarray | None = None
 
@@ -34,7 +34,7 @@ class Pencil(NamedTuple):
 
     @property
     def maps(self) -> tuple[Map, ...]:
-        return tuple(filter(None, (self.frame, self.polar)))
+        return tuple(filter(None, (self.rotation, self.polar)))
 
     def scores(self, z: np.ndarray) -> np.ndarray:
         """The coordinates that its maps take to the points z."""
@@ -51,7 +51,7 @@ class Pencil(NamedTuple):
         return z[:, None] + (moved - w[:, None]) @ self._rotated(np.eye(z.shape[1])).T
 
     def _rotated(self, z: np.ndarray) -> np.ndarray:
-        return self.frame.rotated(z)[..., : self.rank]
+        return self.rotation.rotated(z)[..., : self.rank]
 
 
 def crossing(level: Level, pencil: Pencil, z: np.ndarray, closed: bool = False) -> Crossing | None:

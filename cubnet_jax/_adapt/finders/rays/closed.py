@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...._maps.cut import Cut
 from ...._maps.rotation import Rotation
 from ...budget import power_of_two
-from ...candidate import Candidate, look_size
+from ...candidate import Candidate
 from ...coordinates import Coordinates
 from ..base import MapFinder
 from . import aiming
@@ -25,16 +24,11 @@ _CONFINED = 0.9
 class ClosedEdges(MapFinder):
     """Has one turn, after a cut has been found. Rays from the middle of the region then cross its edge squarely."""
 
-    share = 0.9
-    done = False
-
-    def allowance(self, left: int) -> float:
-        """In the last round the cut has taken all that was left."""
-        return max(super().allowance(left), self.race.is_last_round * min(self.budget.left / 4, 4 * _LEAST))
+    share, advance = 0.9, 4 * _LEAST
 
     def propose(self) -> Iterator[Candidate]:
         problem, others = self.problem, [one.coordinates for one in self.race.candidates]
-        cut = any(isinstance(each, Cut) for one in others for each in one.maps)
+        cut = any(each.shifts for one in others for each in one.maps)
         if self.done or not cut or any(one.aimed for one in others) or self.budget.left < _LEAST:
             return
         self.done = True
@@ -47,21 +41,12 @@ class ClosedEdges(MapFinder):
         for region in z[event], z[~event]:
             if len(region) < _LEAST_INSIDE or np.cov(region.T).trace() > _CONFINED * problem.dim:
                 continue
-            pencil = aiming.Pencil(Rotation.onto(np.eye(problem.dim, 1)), problem.dim, _median(region))
+            pencil = aiming.Pencil(Rotation.onto(np.eye(problem.dim, 1)), problem.dim, region.mean(0))
             if (crossing := aiming.crossing(level, pencil, region, closed=True)) is None:
                 continue
             self.race.findings.append("f jumps at a closed edge")
             maps = (*pencil.maps[1:], aiming.with_nodes(crossing, level, False, not hits[~event].any()))
-            rare = [one for one in self.race.plain.rare if not one.beyond_edges]
-            candidate, m = Candidate(problem, Coordinates(maps, False, rare)), max(look_size(self.budget.left / 2), 6)
-            candidate.record(m, candidate.look(m))
+            candidate = Candidate(problem, Coordinates(maps, False, self.race.plain.short_of_edges()))
+            candidate.record(*candidate.pilot(self.budget.left / 2))
             yield candidate
             return
-
-
-def _median(z: np.ndarray) -> np.ndarray:
-    """The geometric one, from which opposite rays carry the most nearly equal masses."""
-    centre = z.mean(0)
-    for _ in range(8):
-        centre = np.average(z, 0, 1 / np.maximum(np.linalg.norm(z - centre, axis=1), 1e-12))
-    return centre

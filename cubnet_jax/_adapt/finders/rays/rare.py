@@ -1,18 +1,15 @@
 """An f that is zero but for a rare event."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from ...._maps.learnt import Map
 from ...._maps.rotation import Rotation
-from ...._tracing import may_underflow
 from ...budget import GRADIENT, power_of_two
-from ...candidate import Candidate, look_size
+from ...candidate import Candidate
 from ...coordinates import Coordinates, Rare
-from ...problem import Problem
 from ..base import MapFinder
 from . import aiming, clusters
 from .aiming import Pencil
@@ -27,31 +24,22 @@ _LEAST, _MOST = 2**13, 2**16
 _WIDTH = 3.5
 # Binary digits for each doubling: a blend is not smooth, and an edge that is not followed leaves less again.
 _RAY_RATE, _POINT_RATE = 0.7, 0.55
-# A bound of so many standard errors comes from edges that the rays miss.
-_FAR_OFF = 3
 # Directions that hold less than this share of the normals of the edge are left alone, where a fit would add only noise.
 _IDLE = 1e-4
 # A direction with less than this times the least share is noise. Turning onto it would mix f's own axes for nothing.
 _CLEAR = 4
 
 
-class _Aim(NamedTuple):
-    maps: tuple[Map, ...]
-    moment: float  # in proportion to the mean square of its values
-    uncovered: Rare
-
-
 class RareEvents(MapFinder):
     """Finds the event once, and aims rays at it. Where they do not serve, or once they fail, it aims points."""
 
     share, audits = 0.35, True
-    done = False
     waiting: tuple[Candidate, Population, Pencil] | None = None
 
     def propose(self) -> Iterator[Candidate]:
         if self.waiting is not None:
             rays, population, lines = self.waiting
-            if rays.coordinates.credit < 0 or _is_far_off(rays):
+            if rays.coordinates.credit < 0:
                 yield self._points(population, lines)
                 self.waiting = None
         if self.done or self.budget.left < _LEAST or not self.race.started or not has_level(self.problem):
@@ -93,7 +81,7 @@ class RareEvents(MapFinder):
             start = clusters.fit(ends @ basis[:, :rank], np.full(len(ends), 1 / len(ends)), random, KEPT / 3)
             count = max(min(allowance // 12, self.budget.left // (ROUNDS + 2)) // BLOCK, 1) * BLOCK
             if (population := populate(problem, clusters.blended(start), basis, rank, count)) is not None:
-                return level, population, Pencil(_frame(population, basis, sizes, rank), rank)
+                return level, population, Pencil(_towards(population, basis, sizes, rank), rank)
         return None
 
     def _rays(self, level: Level, population: Population, lines: Pencil) -> Candidate | None:
@@ -102,53 +90,34 @@ class RareEvents(MapFinder):
         if problem.dim == 1:
             return None
         drawn = population.z[problem.random.choice(len(weights), 8 * aiming.RAYS, p=weights)]
-        pencils = lines, lines._replace(centre=np.zeros(problem.dim))
-        aims = [self._aim(level, population, pencil, drawn) for pencil in pencils]
-        if not any(aims):
-            aims = [self._aim(level, population, lines._replace(centre=weights @ population.z), drawn)]
-        best = min(filter(None, aims), key=lambda aim: aim.moment, default=None)
-        return best and self._tried(best.maps, [best.uncovered])
-
-    def _aim(self, level: Level, population: Population, pencil: Pencil, drawn: np.ndarray) -> _Aim | None:
-        if (crossing := aiming.crossing(level, pencil, drawn)) is None:
+        for centre in None, np.zeros(problem.dim), weights @ population.z:
+            pencil = lines._replace(centre=centre)
+            if (crossing := aiming.crossing(level, pencil, drawn)) is not None:
+                break
+        else:
             return None
         scores, tilts = pencil.scores(population.z), pencil.log_weights(population.z)
         # The mass on a line is about that beyond a point of the event on it.
         masses = log_ndtr(scores[:, 0] * (1 if crossing.inner == level.positive else -1)) + tilts
-        blend = clusters.covering(scores[:, 1:], population.logs, population.sizes + masses, self.problem.random, 1)
+        blend = clusters.covering(scores[:, 1:], population.logs, population.sizes + masses, problem.random, 1)
         densities = clusters.log_ratios(clusters.components(blend), scores[:, 1:]) - masses
         crossing = aiming.with_nodes(crossing, level, np.ptp(population.sizes + tilts) < 1e-3, True)
-        moment = population.weights @ np.exp(population.sizes - densities)
-        return _Aim((*pencil.maps, blend, crossing), moment, population.uncovered(densities))
+        return self._piloted((*pencil.maps, blend, crossing), population.uncovered(densities))
 
     def _points(self, population: Population, lines: Pencil) -> Candidate:
-        z, frame = lines.scores(population.z), lines.frame
+        z = lines.scores(population.z)
         blend = clusters.covering(z, population.logs, population.sizes, self.problem.random)
-        return self._tried((frame, blend), [population.uncovered(clusters.log_ratios(clusters.components(blend), z))])
+        densities = clusters.log_ratios(clusters.components(blend), z)
+        return self._piloted((lines.rotation, blend), population.uncovered(densities))
 
-    def _tried(self, maps: tuple[Map, ...], rare: list[Rare]) -> Candidate:
-        candidate = Candidate(self.problem, Coordinates(maps, False, rare, aimed=True, final=True))
+    def _piloted(self, maps: tuple[Map, ...], uncovered: Rare) -> Candidate:
+        candidate = Candidate(self.problem, Coordinates(maps, False, [uncovered], aimed=True))
         candidate.rate = _RAY_RATE if candidate.coordinates.follows_edges else _POINT_RATE
-        m = max(look_size(min(self.budget.left / 2, _MOST / 8)), 5)
-        candidate.record(m, candidate.look(m))
+        candidate.record(*candidate.pilot(min(self.budget.left / 2, _MOST / 8)))
         return candidate
 
 
-def is_rare_indicator(problem: Problem, logs: np.ndarray) -> bool:
-    """Whether these values of log|f| are of an event that `RareEvents` will be able to afford."""
-    hits = logs[logs > -np.inf]
-    if not 0 < len(hits) <= _RARE / 2 * logs.size or np.ptp(hits) or problem.budget.total < 4 * _LEAST:
-        return False
-    return has_level(problem) and not any(may_underflow(problem.integrand.traced))
-
-
-def _is_far_off(rays: Candidate) -> bool:
-    """Whether its last run fell short for another reason than the spread of its replicates."""
-    spread = rays.sample.rmse / len(rays.sample.values) ** 0.5
-    return rays.failed is not None and bool(np.any(rays.failed[1] > _FAR_OFF * spread))
-
-
-def _frame(population: Population, basis: np.ndarray, sizes: np.ndarray, rank: int) -> Rotation:
+def _towards(population: Population, basis: np.ndarray, sizes: np.ndarray, rank: int) -> Rotation:
     """Axes towards the event, and then along the columns of the basis whose ``sizes`` stand out."""
     weights = population.weights
     mean, rank = weights @ population.z @ basis * (np.arange(len(basis)) < rank), min(rank, clusters.RANK)

@@ -1,13 +1,10 @@
-"""Ways to make a net of any size, and the candidates that follow them."""
-
-from typing import NamedTuple
+"""The candidates that follow a design, with plain digits or on nodes."""
 
 import numpy as np
 
 from ..._engine.pullback import total_cost
 from ..._engine.rule import Rule
 from ..._engine.run import count_work, used_m
-from ..._maps.learnt import Map
 from ..._nets.gauss import midpoint_nodes
 from ..._nets.nodes import Nodes, kuperberg_nodes
 from ..budget import OutOfBudgetError
@@ -15,56 +12,32 @@ from ..candidate import BIAS_SHARE, Candidate, Target
 from ..coordinates import Coordinates
 from ..problem import Problem
 from ..sampler import MAX_P
-from .nets import Model, designed_net, sorted_sobol
+from .models import Design
+from .nets import designed_net, sorted_sobol
 from .nodes import AxisBias, Choice, describe_nodes, heavy_ladder, light_ladder
-
-# A run's bound on its bias is wide at times, so an unbiased rule is preferred that has up to so many times the error.
-_BIASED = 2
-
-
-class Recipe(NamedTuple):
-    """A rule but for its size and the number of its nodes."""
-
-    name: str
-    maps: tuple[Map, ...]  # after those of the coordinates
-    order: np.ndarray  # the coordinates' importance
-    model: Model | None = None  # without one the net is Sobol's
-    heavy: int | None = None  # so many coordinates get weighted nodes, and the rest equal ones; None for no nodes
-    interlaced: bool = False
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        """Its name, unless it has a model; then all else that tells it apart."""
-        return (self.name if self.model is None else self.model.identity, self.maps, self.heavy)
 
 
 class Designed(Candidate):
     """A net made for f, with plain digits."""
 
-    hoped: np.ndarray  # for nodes, the standard error that they were first chosen for
-
-    def __init__(self, problem: Problem, coordinates: Coordinates, recipe: Recipe) -> None:
-        super().__init__(problem, coordinates, recipe.name, recipe.maps)
-        self.recipe, self._rules = recipe, dict[int, Rule]()
-        if recipe.model is not None:
-            self.handicap, self.rate = 1.0, 1.1 + 0.3 * problem.traits.smooth + 0.2 * self.biased
+    def __init__(self, problem: Problem, coordinates: Coordinates, design: Design) -> None:
+        super().__init__(problem, coordinates, design.name, design.maps)
+        self.design, self._rules = design, dict[int, Rule]()
+        if design.model is not None:
+            self.rate = 1.1 + 0.3 * problem.traits.smooth + 0.2 * self.biased
 
     def rule(self, m: int) -> Rule:
         if m not in self._rules:
             self._rules[m] = self._made(m)
         return self._rules[m]
 
-    def nodes_at(self, m: int) -> tuple[bytes, ...]:
-        """What tells its nodes from others."""
-        return ()
-
     def _made(self, m: int, nodes: list[Nodes] | None = None) -> Rule:
-        if self.recipe.model is None:
-            net = sorted_sobol(self.recipe.order, m, self.recipe.interlaced)
+        if self.design.model is None:
+            net = sorted_sobol(self.design.order, m, self.design.interlaced)
         else:
-            net = designed_net(self.recipe.model, nodes, m, used_m(m, total_cost(self.maps)))
+            net = designed_net(self.design.model, nodes, m, used_m(m, total_cost(self.maps)))
         shared = nodes[0] if nodes and all(one is nodes[0] for one in nodes) else nodes
-        return Rule(net, shared, "lms" if self.recipe.model is None else "shift")._replace(maps=self.maps)
+        return Rule(net, shared, "lms" if self.design.model is None else "shift")._replace(maps=self.maps)
 
 
 class OnNodes(Designed):
@@ -72,36 +45,35 @@ class OnNodes(Designed):
 
     biased = True
 
-    def __init__(self, problem: Problem, coordinates: Coordinates, recipe: Recipe, lines: AxisBias) -> None:
-        super().__init__(problem, coordinates, recipe)
-        self.handicap *= _BIASED
-        self.lines, self._choices = lines, dict[int, tuple[Choice, np.ndarray]]()
+    def __init__(self, problem: Problem, coordinates: Coordinates, design: Design, heavy: int, lines: AxisBias) -> None:
+        """So many ``heavy`` coordinates get weighted nodes, and the rest equal ones."""
+        super().__init__(problem, coordinates, design)
+        self.heavy, self.lines, self._choices = heavy, lines, dict[int, tuple[Choice, np.ndarray]]()
         # The lines take some of a run, and a run across an edge is repeated without nodes.
         self.usable = 0.8 if problem.traits.smooth or coordinates.follows_edges else 0.42
 
     def choose(self, m: int, allowed: np.ndarray, target: Target) -> Choice | None:
         """Nodes for this size with a bias of at most ``allowed``, or as near as those get that the target affords."""
-        top, recipe, gaussian = self._most_digits(target), self.recipe, self.lines.gaussian
+        top, design, gaussian = self._most_digits(target), self.design, self.lines.gaussian
         if not top:
             return None
         # Coordinates that only shift the points along their line are periodic.
         shifts = sum(one.shifts for one in self.maps)
-        ranks = np.argsort(np.argsort(-recipe.order[shifts:], kind="stable"))
+        ranks = np.argsort(np.argsort(-design.order[shifts:], kind="stable"))
         light, heavy = light_ladder(gaussian, top), heavy_ladder(gaussian, top)
         ladders = [[midpoint_nodes(p) for p in range(1, top + 1)]] * shifts
-        ladders += [heavy if rank < (recipe.heavy or 0) else light for rank in ranks]
+        ladders += [heavy if rank < self.heavy else light for rank in ranks]
         spare = min(self.problem.budget.left, target.evaluations) / 8
         choice = self.lines.choose(ladders, allowed, used_m(m, total_cost(self.maps)), spare)
-        if recipe.model is None:  # Sobol's net gains nothing from fewer digits
+        if design.model is None:  # Sobol's net gains nothing from fewer digits
             choice = choice._replace(nodes=[max(choice.nodes, key=lambda nodes: nodes.p)] * len(ladders))
         self._choices[m], self._target = (choice, allowed), target
-        self.name, self.bias = (
-            f"{recipe.name}, {describe_nodes(choice.nodes)}{self.coordinates.describe()}",
-            choice.bias,
-        )
+        self.name = f"{design.name}, {describe_nodes(choice.nodes)}{self.coordinates.describe()}"
+        self.bias = choice.bias
         return choice
 
     def nodes_at(self, m: int) -> tuple[bytes, ...]:
+        """What tells its nodes from others."""
         return tuple(one.values[:2].tobytes() for one in self._choices[m][0].nodes)
 
     def _most_digits(self, target: Target) -> int:

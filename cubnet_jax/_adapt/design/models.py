@@ -1,0 +1,56 @@
+"""The designs that are worth a trial, given the rates of f. No one model fits every integrand."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._maps.learnt import Map
+from ..._nets.sobol import MAX_DIM
+from .gradients import Gradients
+from .nets import Model
+from .sensitivity import Sensitivity
+
+_PAIRED = "designed for interactions, in mirrored pairs"
+# As a share of the slope, this keeps interactions that the Hessian happens not to show from being taken for absent.
+_FLOOR = 0.3
+# A plain digit of a normal coordinate moves it about as far as this many times that of a uniform one.
+_NORMAL_SPAN = 3.5
+
+
+class Design(NamedTuple):
+    """A net but for its size."""
+
+    name: str
+    maps: tuple[Map, ...]  # after those of the coordinates
+    order: np.ndarray  # the coordinates' importance
+    model: Model | None = None  # without one the net is Sobol's
+    interlaced: bool = False
+
+
+class Designs(NamedTuple):
+    """Each by falling promise."""
+
+    plain: list[Design]
+    on_nodes: list[Design]
+
+
+def on_the_cube(rates: Sensitivity) -> Designs:
+    slope, sobol = rates.slope, Design("sorted Sobol'", (), rates.slope)
+    product = np.maximum.reduce([rates.row, _FLOOR * slope, np.sqrt(slope * rates.curvature)])
+    curved = Model(np.maximum(rates.coupling, 0.1 * slope), np.maximum(rates.curvature, 0.5 * slope), False)
+    paired = Design(_PAIRED, (), slope, Model(product, None, True))
+    strong = Design("designed for strong interactions", (), slope, Model(2 * product, None, False))
+    interlaced = [sobol._replace(name="interlaced Sobol'", interlaced=True)] * (2 * len(slope) <= MAX_DIM)
+    on_nodes = [paired, Design("designed for curvature", (), slope, curved), sobol]
+    return Designs([paired, sobol, strong, *interlaced], on_nodes)
+
+
+def in_normal_coordinates(gradients: Gradients) -> Designs:
+    """After their rotation, if they have one, and without it."""
+    on_nodes = []
+    for rotation in dict.fromkeys([gradients.rotation, None]):
+        slope, row = gradients.rates(rotation)
+        gamma, maps = np.maximum(row, _FLOOR * slope), () if rotation is None else (rotation,)
+        on_nodes.append(Design(_PAIRED + ", rotated" * bool(maps), maps, gamma, Model(gamma, None, True)))
+    first = on_nodes[0]._replace(model=Model(_NORMAL_SPAN * on_nodes[0].order, None, True))
+    return Designs([first, Design("sorted Sobol'", (), np.hypot(slope, row))], on_nodes)
