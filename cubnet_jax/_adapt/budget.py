@@ -7,8 +7,8 @@ from typing import Any
 from .._base import checks
 from .._engine.host import Ledger
 
-# What a gradient, and one with a Hessian-vector product, count as.
-GRADIENT, HESSIAN_PRODUCT = 3, 6
+# What a gradient counts as.
+GRADIENT = 3
 
 
 class OutOfBudgetError(Exception):

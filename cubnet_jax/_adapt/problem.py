@@ -1,5 +1,6 @@
 """An integrand under study: its values at loose points and on nets, in common units and within a budget."""
 
+from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -134,6 +135,13 @@ class Problem:
         with np.errstate(invalid="ignore"):
             changes = [np.where(np.isfinite(one - values), one - values, 0) for one in moved]
         return leaves[0], np.hstack([values, *changes])
+
+    def by_rows(self, function: Callable[[np.ndarray], Any], z: np.ndarray, size: int, price: int = 1) -> Any:
+        """A compiled function of ``size`` points, on any number. Each costs so many evaluations, as does padding."""
+        padded = np.pad(z, ((0, -len(z) % size), (0, 0)), mode="edge").astype(self.dtype)
+        self.budget.spend(price * len(padded))
+        parts = jax.device_get(list(map(function, padded.reshape(-1, size, self.dim))))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[: len(z)], *parts)
 
     def entries(self, leaves: list[np.ndarray]) -> np.ndarray:
         """From what `Sampler.at` returns."""

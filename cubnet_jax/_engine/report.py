@@ -31,7 +31,7 @@ class Tuning:
     weights : array or None
         The coordinate weights learnt from f.
     evaluations : int
-        Evaluations of f, a gradient counting as three and a Hessian-vector product as six.
+        Evaluations of f, a gradient counting as three.
     seconds : float
         Wall time, compilation included.
     """

@@ -14,6 +14,7 @@ from ...._engine.integrand import Integrand, halves
 from ...._engine.pullback import in_coordinates
 from ...._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit
 from ...budget import GRADIENT, power_of_two
+from ...derivatives import differences, traces
 from ...problem import Problem
 from .climb import Peak, Slope, climb, fit
 
@@ -111,8 +112,7 @@ def concentrated(problem: Problem, screening: Screening) -> Concentrated | None:
     plain = not hides_terms(*terms) and not (any(may_underflow(terms.traced)) and np.isinf(screening.logs).any())
     if (plain and not np.any(shown < limit)) or count_terms(*terms) == 0:
         return None
-    problem.budget.spend(count)
-    logs = np.asarray(_log_terms(*terms, screening.z.astype(problem.dtype)), np.float64)
+    logs = problem.by_rows(partial(_log_terms, *terms), screening.z, count)
     shares = effective_share(logs)
     hidden = not plain and bool(np.any(shares < _ONE_POINT / count))
     return Concentrated(terms, logs, np.flatnonzero(shares < limit), hidden) if np.any(shares < limit) else None
@@ -180,28 +180,19 @@ def _alike(one: Peak, other: Peak) -> bool:
 
 def _slope(problem: Problem, terms: _Terms, term: int, block: int) -> Slope:
     """By automatic differentiation if f has it, and else by differences."""
+    exact = traces(_gradients, *terms, np.zeros((_BATCH, problem.dim), problem.dtype), np.int32(term))
 
-    def by_derivatives(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        padded = np.pad(z, ((0, -len(z) % _BATCH), (0, 0)), mode="edge").astype(problem.dtype)
-        problem.budget.spend(GRADIENT * len(padded))
-        parts = [_gradients(*terms, part, np.int32(term)) for part in padded.reshape(-1, _BATCH, problem.dim)]
-        height, gradient = (np.concatenate(leaf)[: len(z)].astype(np.float64) for leaf in zip(*parts, strict=True))
+    def logs(z: np.ndarray) -> np.ndarray:
+        return problem.by_rows(partial(_log_terms, *terms), z, block)[:, term]
+
+    def slope(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if exact:
+            height, gradient = problem.by_rows(lambda x: _gradients(*terms, x, np.int32(term)), z, _BATCH, GRADIENT)
+        else:
+            height, gradient = differences(logs, z, problem.eps.max() ** 0.4)
         return height - (z**2).sum(-1) / 2, gradient - z
 
-    def by_differences(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        step = problem.eps.max() ** 0.4
-        moved = (z[:, None] + step * np.eye(problem.dim + 1, problem.dim, -1)).reshape(-1, problem.dim)
-        padded = np.pad(moved, ((0, -len(moved) % block), (0, 0)), mode="edge").astype(problem.dtype)
-        problem.budget.spend(len(padded))
-        logs = np.concatenate([_log_terms(*terms, part)[:, term] for part in padded.reshape(-1, block, problem.dim)])
-        logs = logs[: len(moved)].astype(np.float64).reshape(len(z), -1)
-        return logs[:, 0] - (z**2).sum(-1) / 2, (logs[:, 1:] - logs[:, :1]) / step - z
-
-    try:
-        _gradients.eval_shape(*terms, np.zeros((_BATCH, problem.dim), problem.dtype), np.int32(term))
-    except Exception:  # f has traced already, so only its derivative is missing, which has no common type.
-        return by_differences
-    return by_derivatives
+    return slope
 
 
 @search_jit(1)

@@ -1,8 +1,7 @@
 """One function whose sign tells the two sides of the jumps of f, and walks that it guides."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 from ...._engine.edges.surfaces import to_point
 from ...._tracing import Traced, layout, search_jit, switches
 from ...budget import GRADIENT
+from ...derivatives import differences
 from ...problem import Problem
 
 BLOCK, _MOST_SWITCHES = 64, 2048
@@ -41,14 +41,12 @@ class Level(NamedTuple):
 
     def linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The heights and the gradients. Differences stand in for those that are NaN, as an idle branch makes them."""
-        problem = self.problem
-        problem.budget.spend(GRADIENT * len(z))
-        evaluate = partial(_slopes, problem.integrand.traced, self.signs.astype(problem.dtype))
-        heights, slopes = _in_blocks(problem, evaluate, z)
+        problem, signs = self.problem, self.signs.astype(self.problem.dtype)
+        traced, gaussian = problem.integrand.traced, problem.traits.gaussian
+        heights, slopes = problem.by_rows(lambda x: _slopes(traced, signs, x, gaussian), z, BLOCK, GRADIENT)
         spoilt, step = np.isfinite(heights) & np.isnan(slopes).any(1), np.finfo(problem.dtype).eps ** 0.4
         if 0 < spoilt.sum() * problem.dim <= problem.budget.left / STEPS:
-            moved = self.heights(switches_at(problem, z[spoilt, None] + step * np.eye(problem.dim)))
-            slopes[spoilt] = (moved - heights[spoilt, None]) / step
+            slopes[spoilt] = differences(lambda x: self.heights(switches_at(problem, x)), z[spoilt], step)[1]
         return heights, slopes
 
     def walk(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,15 +98,9 @@ def readings(problem: Problem, values: np.ndarray, hits: np.ndarray) -> list[Lev
 
 def switches_at(problem: Problem, z: np.ndarray) -> np.ndarray:
     """Along the last axis, in place of the coordinates."""
-    rows = z.reshape(-1, problem.dim)
-    problem.budget.spend(len(rows) + -len(rows) % BLOCK)
-    return _in_blocks(problem, partial(_switches, problem.integrand.traced), rows).reshape(*z.shape[:-1], -1)
-
-
-def _in_blocks(problem: Problem, evaluate: Callable[..., Any], z: np.ndarray) -> Any:
-    blocks = np.pad(z, ((0, -len(z) % BLOCK), (0, 0)), mode="edge").astype(problem.dtype).reshape(-1, BLOCK, z.shape[1])
-    parts = jax.device_get([evaluate(block, problem.traits.gaussian) for block in blocks])
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[: len(z)], *parts)
+    traced, gaussian = problem.integrand.traced, problem.traits.gaussian
+    values = problem.by_rows(lambda x: _switches(traced, x, gaussian), z.reshape(-1, problem.dim), BLOCK)
+    return values.reshape(*z.shape[:-1], -1)
 
 
 @search_jit(2)

@@ -1,0 +1,77 @@
+"""Gradients for the finders: by JAX where f has them, and else by differences."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import random
+from .._engine.integrand import Integrand
+from .._engine.pullback import unscaled
+from .._tracing import for_derivatives
+from .batches import in_batches
+from .budget import GRADIENT
+from .problem import Problem
+
+BATCH, _CHUNK_ENTRIES = 8, 2**22
+
+
+def traces(function: Any, *arguments: Any) -> bool:
+    """Whether the jitted derivative of something that has traced already exists."""
+    try:
+        function.eval_shape(*arguments)
+    except Exception:  # A missing derivative has no common type.
+        return False
+    return True
+
+
+def differences(evaluate: Callable[[np.ndarray], np.ndarray], z: np.ndarray, step: float) -> tuple[Any, Any]:
+    """The values at points (n, dim), and their slopes, (n, dim, ...)."""
+    dim, parts = z.shape[1], []
+    for part in np.array_split(z, min(z.size * dim // _CHUNK_ENTRIES + 1, len(z))):
+        values = evaluate((part[:, None] + step * np.eye(dim + 1, dim, -1)).reshape(-1, dim))
+        parts.append(values.reshape(len(part), dim + 1, *values.shape[1:]))
+    values = np.concatenate(parts)
+    with np.errstate(all="ignore"):
+        return values[:, 0], (values[:, 1:] - values[:, :1]) / step
+
+
+def differentiable(problem: Problem) -> bool:
+    x, seeds = np.zeros((BATCH, problem.dim), problem.dtype), np.zeros(BATCH, np.uint32)
+    return traces(_gradients, *_shared(problem, np.ones(len(problem.eps))), x, seeds)
+
+
+def gradients(problem: Problem, scales: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Of the entries over ``scales``, added with random signs: in the mean square, derivatives then add over entries.
+
+    The points have shape (copies, n, dim) and fill whole batches. The copies of a point share their signs.
+    """
+    seeds = np.tile(problem.random.integers(2**32, size=x.shape[1], dtype=np.uint32), len(x))
+    batches = zip(x.astype(problem.dtype).reshape(-1, BATCH, problem.dim), seeds.reshape(-1, BATCH), strict=True)
+    problem.budget.spend(GRADIENT * len(seeds))
+    return np.reshape(in_batches(_gradients, [_shared(problem, scales)], list(batches)), x.shape).astype(float)
+
+
+def _shared(problem: Problem, scales: np.ndarray) -> tuple[Integrand, list[np.ndarray]]:
+    integrand = unscaled(problem.integrand, problem.units.shifts)
+    leaves = zip(problem.as_leaves(scales), integrand.outputs, strict=True)
+    typed = [part.astype(np.finfo(out.dtype).dtype) for part, out in leaves]
+    return integrand._replace(traced=for_derivatives(integrand.traced)), typed
+
+
+@jax.jit
+def _gradients(integrand: Integrand, scales: list[Array], x: Array, seeds: Array) -> Array:
+    def added(point: Array, seed: Array) -> Array:
+        total = jnp.zeros((), x.dtype)
+        for stream, (y, scale) in enumerate(zip(integrand(point), scales, strict=True)):
+            parts = jnp.stack([y.real, y.imag]) if jnp.iscomplexobj(y) else y[None]
+            counter = jnp.arange(math.prod(parts.shape), dtype=jnp.uint32).reshape(parts.shape)
+            signs = (random.mix(random.mix(seed + np.uint32(stream)) + counter) & 1).astype(parts.dtype) * 2 - 1
+            total += (parts / scale[None] * signs).sum().astype(x.dtype)
+        return total
+
+    return jax.vmap(jax.grad(added))(x, seeds)
