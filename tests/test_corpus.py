@@ -7,6 +7,7 @@ import corpus
 import numpy as np
 import pytest
 import sparse_grid
+import score
 from calibrate import Case
 from scipy import stats
 
@@ -91,3 +92,12 @@ def test_the_sparse_grid_converges_and_counts_its_points(normal, exact):
     *_, (spent, value) = sparse_grid.estimates(lambda x: seen.append(x) or np.exp(x @ A), len(A), normal, 3000)
     assert 2000 < spent == len(np.unique(np.vstack(seen), axis=0)) == len(np.vstack(seen)) <= 3000
     assert value == pytest.approx(exact, rel=1e-12)
+
+
+def test_a_score_is_repeatable_and_counts_what_falls_short(capsys):
+    member = corpus.fresh("genz-oscillatory", 5, np.random.default_rng(0))
+    first, again, short = (score.by_quad(member, rtol, 2000, 8, 0) for rtol in (1e-2, 1e-2, 1e-12))
+    assert first[:3] == again[:3]
+    assert first.bits <= np.log2(2000) < short.bits - score.CLIP
+    score.compare({"small:genz:one": short}, {"small:genz:one": first})
+    assert "| all | 1 | 1 | 4 |" in capsys.readouterr().out

@@ -95,7 +95,8 @@ def converge(search: Search, runs: Runs) -> None:
 def _rounds(search: Search, runs: Runs) -> None:
     race, budget = search.race, search.budget
     size = max(runs.least, budget.spent)
-    while not runs.done and budget.left >= runs.replicates:
+    # A far smaller run than those before would pass where they have failed, since it sees less.
+    while not runs.done and budget.left >= runs.replicates + budget.spent // 8 * bool(runs.best):
         race.is_last_round = last = budget.left < 2 * _GROWTH * size
         size = int(budget.left / (1 + _LEARNING)) if last else size
         # Trials are a few doublings smaller than the run, and more so as there are more candidates to afford.

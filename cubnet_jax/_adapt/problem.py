@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from .._base.arrays import flatten
 from .._engine.edges.heights import jump_cost
@@ -77,6 +77,10 @@ class Problem:
     def uniform(self, count: int) -> np.ndarray:
         """Points strictly inside the cube."""
         return ((self.random.integers(2**23, size=(count, self.dim)) + 0.5) / 2**23).astype(self.dtype)
+
+    def draw(self, count: int, maps: tuple[Map, ...] = ()) -> np.ndarray:
+        """Random points in the coordinates of the maps."""
+        return ndtri(self.uniform(count)) if self.sampler(maps).gaussian else self.uniform(count)
 
     def for_each_entry(self, values: tuple[Any, ...]) -> np.ndarray:
         return np.repeat(values, [out.size for out in self.integrand.outputs])

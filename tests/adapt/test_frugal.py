@@ -105,3 +105,8 @@ def test_a_product_takes_few_terms_and_its_rule_holds_for_any_integrand(measure,
     ours, loaded = (cn.integrate(f, rule, key=key, args=(3.0,), measure=measure, confidence=0.999) for rule in rules)
     assert abs(ours.value - factor.prod() - 0.5 * (measure is None)) <= ours.error
     np.testing.assert_allclose(loaded.estimates, ours.estimates, rtol=1e-12)
+
+
+def test_a_long_run_of_a_model_that_may_jump_is_searched_and_not_charged_for_it(key):
+    result = cn.quad(cn.from_numpy(Model()), 7, key=key, rtol=1e-6, max_evaluations=2**17)
+    assert abs(result.value - exact(A)) <= 2 * result.error <= 2e-6 * result.value

@@ -1,8 +1,10 @@
+import corpus
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
+from support import keys
 
 import cubnet_jax as cn
 from cubnet_jax._adapt.budget import Budget
@@ -90,3 +92,15 @@ def test_a_ball_under_the_normal_measure(key):
     res = cn.quad(lambda z: jnp.where(jnp.sum((z - centre) ** 2) < 2.25, 1.0, 0.0), 3, key=key, rtol=1e-6, **options)
     assert res.success
     assert abs(res.value - special.chndtr(2.25, 3, centre @ centre)) <= res.error
+
+
+@pytest.mark.slow
+def test_slivers_beside_a_curved_jump_are_in_the_bound(key):
+    family, args = corpus.named("rare-product")(2), (np.array(0.23183701), np.array([0.12879529, 0.15253737]))
+    member = family.member(args)
+    rule = cn.tune(member.f, 2, 13, key=key, **member.options)
+    assert "lattice" in rule.tuning.choice
+    results = jax.lax.map(lambda key: cn.integrate(member.f, rule, key=key, **member.options), keys(20))
+    misses = abs(results.value - member.exact) / results.error
+    assert np.mean(misses <= 1) >= 0.85
+    assert misses.max() < 3

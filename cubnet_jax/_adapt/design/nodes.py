@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..._engine.bound.bias import LEAST_ANCHORS, fine_points, fine_rules
 from ..._engine.bound.terms import shortfall
@@ -61,11 +60,10 @@ class AxisBias:
     def __init__(self, problem: Problem, maps: tuple[Map, ...]) -> None:
         self.problem, self.maps, self.gaussian = problem, maps, problem.sampler(maps).gaussian
         cost = problem.sampler(maps).cost
-        uniform = problem.uniform(LEAST_ANCHORS if problem.dim * cost <= 128 else LEAST_ANCHORS // 2)
-        self.anchors = ndtri(uniform) if self.gaussian else uniform
+        self.anchors = problem.draw(LEAST_ANCHORS if problem.dim * cost <= 128 else LEAST_ANCHORS // 2, maps)
         points = fine_points(6 if problem.dim <= 12 else 4, self.gaussian)
-        self._fine = fine_rules(points, len(uniform), self.gaussian, problem.dtype)
-        self._cost = len(uniform) * cost * (1 + (problem.nudged is not None))  # of one point on the lines of an axis
+        self._fine = fine_rules(points, len(self.anchors), self.gaussian, problem.dtype)
+        self._cost = len(self.anchors) * cost * (1 + (problem.nudged is not None))  # of one point on an axis's lines
         self._sizes = np.zeros(0)  # the means of |values| at the anchors
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
 

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..._engine.control import ROUGH_REMAINDER
 from ..._engine.rule import Rule
@@ -63,8 +62,7 @@ class Remainder(Candidate):
         return values / self.scales
 
     def _check(self, count: int) -> None:
-        x = self.problem.uniform(count)
-        x = ndtri(x) if self.sampler.gaussian else x
+        x = self.problem.draw(count, self.maps)
         values = self.problem.with_changes(x, self.maps, self.moving and not self.checks)[1]
         self.checks.append((x, values[:, : self.entries]))
         if len(self.checks) == 1:
@@ -120,9 +118,8 @@ class Remainder(Candidate):
         (x, values), scales = map(np.concatenate, zip(*self.checks, strict=True)), self.scales[: self.entries]
         with np.errstate(all="ignore"):
             fitted = surrogate.variation(coefficients[:, : self.entries], x.T.astype(float)).T
-            sample = Sample(
-                0, values - np.where(scales < np.inf, scales, 0) * fitted, np.nan_to_num(abs(values).mean(0))
-            )
+            left = values - np.where(scales < np.inf, scales, 0) * fitted
+            sample = Sample(0, left, np.nan_to_num(abs(values).mean(0)))
             return float(np.linalg.norm(sample.rmse / scales)) + 1e-300, sample
 
     def _look_for_pole(self) -> None:
@@ -208,7 +205,7 @@ class Remainder(Candidate):
         return super().size(target._replace(evaluations=min(target.evaluations, most)))
 
     def rule(self, m: int) -> Rule:
-        self.surrogate = self.history[-1][0]._replace(spread=self.grid.spread())
+        self.surrogate = self.grid.surrogate()
         return Rule(sorted_sobol(self.surrogate.spread, m))._replace(maps=self.maps, surrogate=self.surrogate)
 
     def evaluator(self) -> Evaluate:

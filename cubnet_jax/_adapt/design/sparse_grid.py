@@ -189,13 +189,13 @@ class SparseGrid:
         chosen[np.arange(len(best)), ways[best]] += 1
         return chosen, expected[best]
 
-    def spread(self) -> np.ndarray:
-        """The `Surrogate.spread` that suits the terms that would come next."""
+    def surrogate(self) -> Surrogate:
+        """With the spread that suits the terms that would come next."""
         degrees, expected = self._chosen(len(self) // 4 + 4)
         if not len(degrees):
             degrees, expected = self.degrees[-1:], np.zeros(1)
         mean = np.average(degrees, 0, np.exp(2 * (expected - expected.max())))
-        return np.minimum(mean / (mean + 1), _MOST_SPREAD)
+        return self.fits[-self.enveloped][0]._replace(spread=np.minimum(mean / (mean + 1), _MOST_SPREAD))
 
 
 def less_surrogate(sampler: Sampler, surrogate: Surrogate, on_grid: list[np.ndarray]) -> Evaluate:

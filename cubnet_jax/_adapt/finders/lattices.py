@@ -32,7 +32,7 @@ _WEIGHT, _SLIGHT = 1 / 2, 1 / 64
 class Lattices(Finder):
     """Builds on the coordinates of a pole, and on the best in which f is smooth."""
 
-    share = 0.7
+    share, advance = 0.7, np.inf
 
     def __init__(self, race: Race) -> None:
         super().__init__(race)

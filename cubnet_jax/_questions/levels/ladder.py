@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from ..._adapt.budget import Budget
+from ..._adapt.problem import Problem
 from ..._adapt.quad import quad
-from ..._adapt.sampler import Sampler
 from ..._base import checks
 from ..._base.arrays import flatten
 from ..._engine.bound.terms import BIAS_MARGIN
@@ -122,13 +122,11 @@ class Ladder:
         first = self.levels[0]
         if self.left < _PROBES:
             return np.zeros_like(self.negligible)
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
-        shape = first.dim, _PROBES
-        x = rng.normal(size=shape) if first.integrand.traits.gaussian else rng.uniform(1e-6, 1 - 1e-6, shape)
+        problem = Problem(first.integrand, self.key, Budget(self.total))
         with first.ledger.raising():
-            leaves = Sampler(first.integrand, (), Budget(self.total)).at(x)
+            values = problem.values(problem.draw(_PROBES))
         first.spent += _PROBES
-        return flatten([np.nan_to_num(abs(leaf), posinf=0).max(-1) for leaf in leaves])
+        return np.nan_to_num(abs(values), posinf=0).max(0)
 
     def _units(self, one: _Level, result: Result) -> np.ndarray:
         """The factors by which the bounds of `quad` fall short of those for a jump of that height."""
