@@ -6,8 +6,8 @@ import calibrate
 import corpus
 import numpy as np
 import pytest
-import sparse_grid
 import score
+import sparse_grid
 from calibrate import Case
 from scipy import stats
 
