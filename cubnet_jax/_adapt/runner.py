@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
 from .._base import keys
 from .._engine.bound import bias
@@ -121,8 +120,7 @@ class Runner(NamedTuple):
                 leaves = [in_units(y, s, shift[..., None]) for y, s, shift in zip(*halves(leaves), shifts, strict=True)]
             return [y.reshape(*y.shape[:-1], *x.shape[1:]) for y in leaves[: len(problem.traits.eps)]]
 
-        uniform = problem.uniform(layout.anchors)
-        anchors = bias.make_anchors(layout, uniform, ndtri(uniform) if sampler.gaussian else uniform, sampler.gaussian)
+        anchors = bias.make_anchors(layout, problem.uniform(layout.anchors), sampler.gaussian)
         assert rule.nodes is not None
         table = node_table(rule.nodes, problem.dim, problem.dtype, sampler.gaussian)
         with np.errstate(all="ignore"):

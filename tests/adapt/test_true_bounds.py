@@ -8,6 +8,7 @@ from scipy import special, stats
 from support import keys
 
 import cubnet_jax as cn
+from cubnet_jax._nets.net import grid_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::cubnet_jax.IntegrationWarning")
 CLAIMS = cn.Status.OK, cn.Status.BIAS_DOMINATES, cn.Status.BUDGET_EXHAUSTED, cn.Status.ROUNDING_LIMIT
@@ -43,6 +44,18 @@ def test_a_rule_that_meets_a_peak_it_was_not_made_for(key):
     rule = cn.tune(f, 4, 10, key=key, args=(0.1,))
     results = [cn.integrate(f, rule, key=key, args=(300.0,)) for key in keys(60)]
     holds(results, 1 + (np.pi / 300) ** 2 * special.erf(300**0.5 / 2) ** 4)
+
+
+def test_a_bias_that_lies_in_the_tail_of_another_coordinate():
+    def f(z):
+        return jax.nn.sigmoid(0.4 * z[0] * jnp.exp(z[1] / 5 + z[1] ** 3 / 100) - 0.9)
+
+    t = np.arange(-9, 9, 1 / 64)
+    weights = stats.norm.pdf(t) / 64
+    exact = weights @ np.asarray(jax.jit(f)(np.stack(np.meshgrid(t, t)))) @ weights
+    rule = cn.Rule(grid_net([5, 5]), cn.gaussian_nodes(5, weighted=True), "shift")
+    results = [cn.integrate(f, rule, key=key, measure=cn.Normal()) for key in keys(30)]
+    assert holds(results, exact) > 25
 
 
 def test_a_pole_whose_tip_a_sparse_grid_hides():

@@ -65,8 +65,6 @@ class OnNodes(Designed):
         ladders += [heavy if rank < self.heavy else light for rank in ranks]
         spare = min(self.problem.budget.left, target.evaluations) / 8
         choice = self.lines.choose(ladders, allowed, used_m(m, total_cost(self.maps)), spare)
-        if design.model is None:  # Sobol's net gains nothing from fewer digits
-            choice = choice._replace(nodes=[max(choice.nodes, key=lambda nodes: nodes.p)] * len(ladders))
         self._choices[m], self._target = (choice, allowed), target
         self.name = f"{design.name}, {describe_nodes(choice.nodes)}{self.coordinates.describe()}"
         self.bias = choice.bias

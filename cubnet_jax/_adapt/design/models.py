@@ -13,8 +13,6 @@ from .sensitivity import Sensitivity
 _PAIRED = "designed for interactions, in mirrored pairs"
 # As a share of the slope, this keeps interactions that the Hessian happens not to show from being taken for absent.
 _FLOOR = 0.3
-# A plain digit of a normal coordinate moves it about as far as this many times that of a uniform one.
-_NORMAL_SPAN = 3.5
 
 
 class Design(NamedTuple):
@@ -38,10 +36,12 @@ def on_the_cube(rates: Sensitivity) -> Designs:
     slope, sobol = rates.slope, Design("sorted Sobol'", (), rates.slope)
     product = np.maximum.reduce([rates.row, _FLOOR * slope, np.sqrt(slope * rates.curvature)])
     curved = Model(np.maximum(rates.coupling, 0.1 * slope), np.maximum(rates.curvature, 0.5 * slope), False)
-    paired = Design(_PAIRED, (), slope, Model(product, None, True))
-    strong = Design("designed for strong interactions", (), slope, Model(2 * product, None, False))
+    # Weights cost variance, so they go to the axes that bend most, where equal weights need many digits.
+    bends = slope * np.maximum(rates.curvature, slope) ** 3
+    paired = Design(_PAIRED, (), bends, Model(product, None, True))
+    strong = Design("designed for strong interactions", (), bends, Model(2 * product, None, False))
     interlaced = [sobol._replace(name="interlaced Sobol'", interlaced=True)] * (2 * len(slope) <= MAX_DIM)
-    on_nodes = [paired, Design("designed for curvature", (), slope, curved), sobol]
+    on_nodes = [paired, Design("designed for curvature", (), bends, curved), sobol]
     return Designs([paired, sobol, strong, *interlaced], on_nodes)
 
 
@@ -52,5 +52,4 @@ def in_normal_coordinates(gradients: Gradients) -> Designs:
         slope, row = gradients.rates(rotation)
         gamma, maps = np.maximum(row, _FLOOR * slope), () if rotation is None else (rotation,)
         on_nodes.append(Design(_PAIRED + ", rotated" * bool(maps), maps, gamma, Model(gamma, None, True)))
-    first = on_nodes[0]._replace(model=Model(_NORMAL_SPAN * on_nodes[0].order, None, True))
-    return Designs([first, Design("sorted Sobol'", (), np.hypot(slope, row))], on_nodes)
+    return Designs([on_nodes[0], Design("sorted Sobol'", (), np.hypot(slope, row))], on_nodes)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.bound.bias import LEAST_ANCHORS, fine_points, fine_rules
+from ..._engine.bound.bias import LEAST_ANCHORS, anchor_points, fine_points, fine_rules
 from ..._engine.bound.terms import shortfall
 from ..._maps.learnt import Map
 from ..._nets.gauss import gaussian_nodes, legendre_nodes
@@ -60,9 +60,9 @@ class AxisBias:
     def __init__(self, problem: Problem, maps: tuple[Map, ...]) -> None:
         self.problem, self.maps, self.gaussian = problem, maps, problem.sampler(maps).gaussian
         cost = problem.sampler(maps).cost
-        self.anchors = problem.draw(LEAST_ANCHORS if problem.dim * cost <= 128 else LEAST_ANCHORS // 2, maps)
-        points = fine_points(6 if problem.dim <= 12 else 4, self.gaussian)
-        self._fine = fine_rules(points, len(self.anchors), self.gaussian, problem.dtype)
+        uniform = problem.uniform(LEAST_ANCHORS if problem.dim * cost <= 128 else LEAST_ANCHORS // 2)
+        self.anchors, _, self._shares = anchor_points(uniform, self.gaussian)
+        self._fine = fine_rules(fine_points(4, self.gaussian), len(self.anchors), self.gaussian, problem.dtype)
         self._cost = len(self.anchors) * cost * (1 + (problem.nudged is not None))  # of one point on an axis's lines
         self._sizes = np.zeros(0)  # the means of |values| at the anchors
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
@@ -79,7 +79,8 @@ class AxisBias:
             with np.errstate(all="ignore"):
                 errors = self._errors(climb.nodes) / self._limits(allowed)
                 total = errors.sum(0)
-                unseen = shortfall(total, self._noise(allowed), np.inf) * len(total) / _RUN_ANCHORS
+                central = np.where(self._shares[:, None] >= 1, total, 0)
+                unseen = shortfall(total, central, self._noise(allowed), np.inf) * len(total) / _RUN_ANCHORS
                 shares = np.nan_to_num(
                     abs(total.mean(0)) + total.std(0, ddof=1) / len(total) ** 0.5 + unseen, nan=np.inf
                 )
@@ -94,8 +95,7 @@ class AxisBias:
         nodes, raised = climb.nodes, False
         room = climb.digits - sum(map(_weighted_digits, nodes))
         for j in np.argsort(-blame):
-            # Others wait for the next round, or are not worth raising beside an axis that is stuck.
-            if blame[j] < blame.max() / (4 if raised else 30):
+            if blame[j] < blame.max() / 4:  # it waits for the next round, or matters little beside one that is stuck
                 break
             for following in climb.ladders[j][climb.rungs[j] + 1 :][:1]:
                 needed = _weighted_digits(following) - _weighted_digits(nodes[j])
@@ -158,12 +158,12 @@ class AxisBias:
             points[:, line, axis] = abscissae
         values = self.problem.with_changes(points.reshape(-1, self.problem.dim), self.maps)[1]
         values = values.reshape(*points.shape[:2], -1)
-        self._sizes = np.nan_to_num(abs(values[:, 0]).mean(0))
+        self._sizes = np.nan_to_num(np.average(abs(values[:, 0]), 0, self._shares))
         with np.errstate(all="ignore"):
             for (name, (_, weights)), line in lines:
                 terms = (values[:, line] - values[:, :1]) * weights[..., None]
                 far = self.gaussian & (weights[..., None] < self.problem.eps.min()) & ~np.isfinite(terms)
-                self._means[name] = np.where(far, 0, terms).sum(1)
+                self._means[name] = self._shares[:, None] * np.where(far, 0, terms).sum(1)
 
 
 def describe_nodes(nodes: list[Nodes]) -> str:

@@ -1,6 +1,5 @@
 """What the loop needs of a finder."""
 
-import math
 from collections.abc import Iterator
 
 from ..candidate import Candidate
@@ -48,7 +47,7 @@ class MapFinder(Finder):
 class Baseline(Finder):
     """Plain Sobol', which is always in the race, and the same under each map.
 
-    Their rates differ, so they are tried again as the trials grow: the less often, the further they lag.
+    Their rates differ, so they are tried again once the trials have grown fourfold.
     """
 
     share, audits = 1.0, True
@@ -57,8 +56,4 @@ class Baseline(Finder):
         race = self.race
         if not race.started:
             yield race.baseline
-        ratios = race.ratios()
-        for one, ratio in ratios.items():
-            age = race.m - one.sample.m
-            if one.stands_for_coordinates and age > max(math.log2(ratio / min(ratios.values())) / 2 - 1, 0):
-                yield one
+        yield from [one for one in race.candidates if one.stands_for_coordinates and race.m > one.sample.m + 1]

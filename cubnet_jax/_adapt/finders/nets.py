@@ -35,19 +35,15 @@ class Nets(Finder):
         self.lines: dict[tuple[Map, ...], AxisBias] = {}
 
     def propose(self) -> Iterator[Candidate]:
-        # A design gains less than the size of its net, so it cannot catch a leader that is further ahead of Sobol'.
-        target, ratios = self.race.target, self.race.ratios()
-        hope = min(ratio / 2 ** one.size(target) for one, ratio in ratios.items() if one.stands_for_coordinates)
-        if target.m is not None or min(ratios.values()) >= hope:
-            searches = map(self._search, self.race.promising())
-            yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*searches)))
+        searches = map(self._search, self.race.promising())
+        yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*searches)))
 
     def _search(self, coordinates: Coordinates) -> Iterator[Candidate]:
         designable = self.race.baseline.size(self.race.target) <= MAX_M
         plain, on_nodes = ([one for one in own if designable or not one.model] for own in self._designs(coordinates))
         yield from (Designed(self.problem, coordinates, one) for one in plain[:1])
         safe = coordinates.smooth and coordinates.credit >= 0 and not np.any(coordinates.unseen(_NODE_POINTS))
-        if safe and 3 * self._lines(coordinates.maps).price <= self.budget.left:
+        if safe and 2 * self._lines(coordinates.maps).price <= self.budget.left:
             yield from self._on_nodes(coordinates, on_nodes)
         yield from (Designed(self.problem, coordinates, one) for one in plain[1:])
 
@@ -81,7 +77,7 @@ class Nets(Finder):
         for design in designs:
             yield from self._balanced(coordinates, design, first * (design.model is not None), tried)
         for heavy in range(min(_MOST_HEAVY, self.problem.dim) + 1):
-            best = min(tried, key=self.race.ratios().__getitem__, default=None)
+            best = min((one for one in tried if one.design.model), key=self.race.ratios().__getitem__, default=None)
             if best is None or heavy > max(best.heavy, first) + 2:
                 return
             yield from self._balanced(coordinates, best.design, heavy, tried)

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ..._base.arrays import namespace, take
 from ..._base.bits import expand
+from ..._base.normal import normal_cdf, normal_quantile
 from ..._nets.table import NodeTable
 from ..sums.blocks import CPU_MOST_ENTRIES
 
@@ -31,6 +32,8 @@ _SPARSE_ANCHORS, _LEADING, _STRIDE = 16, 4, 8
 _TAPER_WIDTH, _TAPER_STEPS = 2.5, 20
 # In normal coordinates it reaches this far, somewhat past the points of a net, by the size of a float.
 _REACH = {4: 6.4, 8: 9.6}
+# Wide anchors are wider by this over the root of the dimension, and stop at the second number.
+_WIDENING, _FURTHEST = 2.0, 6.0
 
 
 class Layout(NamedTuple):
@@ -50,6 +53,7 @@ class Lines(NamedTuple):
     bias: Any
     magnitude: Any  # the mean of |f|
     beyond: Any  # what may lie past the ends of the fine rule
+    central: Any = None  # the bias of the anchors that are not in a tail, and 0 for the others
 
 
 class Anchors(NamedTuple):
@@ -58,7 +62,7 @@ class Anchors(NamedTuple):
     uniform: Any  # (dim,): picks the nodes
     points: Any  # (dim,): the same in the integrand's coordinates
     axes: Any  # (axes,)
-    shares: Any  # (axes,): how many axes each line stands for
+    shares: Any  # (axes,): how many axes each line stands for, times the anchor's weight
     abscissae: Any  # (fine,)
     weights: Any  # (fine,)
 
@@ -123,15 +127,31 @@ def _ramp(t: np.ndarray) -> np.ndarray:
     return _TAPER_WIDTH * (t * ndtr(t) + np.exp(-t * t / 2) / math.sqrt(2 * math.pi))
 
 
-def make_anchors(layout: Layout, uniform: Any, points: Any, gaussian: bool) -> Anchors:
-    """From uniform points of shape (anchors, dim), and the same in the integrand's coordinates."""
-    count, dim = uniform.shape
+def anchor_points(uniform: Any, gaussian: bool) -> tuple[Any, Any, Any]:
+    """From uniform points (anchors, dim): points in the integrand's coordinates, their probabilities and weights.
+
+    Under the normal measure the bias may all lie in a tail of the other coordinates, so half of them are drawn wide.
+    """
+    xp, dim = namespace(uniform), uniform.shape[1]
+    if not gaussian:
+        return uniform, uniform, xp.ones_like(uniform[:, 0])
+    width, (quantile, cdf) = 1 + _WIDENING / dim**0.5, (ndtri, ndtr) if xp is np else (normal_quantile, normal_cdf)
+    z = quantile(uniform)
+    z = xp.where(uniform[:, :1] * 2**12 % 1 < 0.5, z, xp.clip(width * z, -_FURTHEST, _FURTHEST))
+    ratio = xp.exp(xp.minimum((1 - width**-2) / 2 * (z * z).sum(1) - dim * math.log(width), 80))
+    return z, xp.minimum(cdf(z), 1 - xp.finfo(z.dtype).epsneg), 2 / (1 + ratio)
+
+
+def make_anchors(layout: Layout, uniform: Any, gaussian: bool) -> Anchors:
+    """From uniform points of shape (anchors, dim)."""
+    (count, dim), (points, uniform, weights) = uniform.shape, anchor_points(uniform, gaussian)
     axes, shares = np.tile(np.arange(layout.axes), (count, 1)), np.ones((count, layout.axes))
     if layout.axes < dim:
         axes[:, _LEADING:] = _LEADING + _STRIDE * (axes[:, _LEADING:] - _LEADING) + np.arange(count)[:, None] % _STRIDE
         shares[:, _LEADING:] = _STRIDE * (axes[:, _LEADING:] < dim)
     fine = fine_rules(layout.fine, count, gaussian, uniform.dtype)
-    return Anchors(uniform, points, np.minimum(axes, dim - 1).astype(np.int32), shares.astype(uniform.dtype), *fine)
+    shares = shares.astype(uniform.dtype) * weights[:, None]
+    return Anchors(uniform, points, np.minimum(axes, dim - 1).astype(np.int32), shares, *fine)
 
 
 def place_lines(table: NodeTable, anchors: Anchors) -> Probes:
@@ -183,7 +203,7 @@ def probe(
     lines, fitting = (probes.axes, probes.shares, probes.rows), max(most_points // (count * points), 1)
     if xp is np:
         parts = [along(*(part[:, k : k + fitting] for part in lines)) for k in range(0, total, fitting)]
-        return jax.tree.map(lambda *leaves: np.moveaxis(np.sum(leaves, 0), -1, 0), *parts)
+        return _by_anchor(jax.tree.map(lambda *leaves: np.sum(leaves, 0), *parts), probes)
     step = max(k for k in range(1, min(fitting, total) + 1) if total % k == 0)
 
     def at_step(number: Any) -> list[Lines]:
@@ -192,6 +212,13 @@ def probe(
         )
 
     sums = along(*lines) if step == total else _summed(jax.jit(at_step), total // step)
+    return _by_anchor(sums, probes)
+
+
+def _by_anchor(sums: list[Lines], probes: Probes) -> list[Lines]:
+    """The first line of an anchor stands for one axis, so its share is the anchor's weight."""
+    xp, central = namespace(sums, probes), probes.shares[:, 0] >= 1
+    sums = [one._replace(central=xp.where(expand(central, one.bias.ndim), one.bias, 0)) for one in sums]
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), sums)
 
 

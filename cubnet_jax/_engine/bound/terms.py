@@ -131,7 +131,7 @@ def _bias_from_lines(lines: Lines, sample: Sample, sampling: Any, eps: float, fa
     bias = centred_mean(lines.bias)
     error = gain * interval(lines.bias, magnitude, factors.anchors)[1] + (gain - 1) * abs(bias)
     error = xp.where(blind, xp.maximum(error, magnitude), error)
-    sizes, unseen = abs(lines.bias), shortfall(lines.bias, eps * magnitude, magnitude)
+    sizes, unseen = abs(lines.bias), shortfall(lines.bias, lines.central, eps * magnitude, magnitude)
     lopsided = (sizes.max(0) > max(0.2, 4 / len(sizes)) * sizes.sum(0)) & (
         abs(bias) + error + unseen > xp.maximum(_BLIND_SHARE * magnitude, sampling / 2)
     )
@@ -139,15 +139,17 @@ def _bias_from_lines(lines: Lines, sample: Sample, sampling: Any, eps: float, fa
     return Bias(bias, error, blind | lopsided, unseen)
 
 
-def shortfall(biases: Any, noise: Any, most: Any) -> Any:
+def shortfall(biases: Any, central: Any, noise: Any, most: Any) -> Any:
     """What the mean of these biases, one for each anchor along axis 0, may lack.
 
     Bias that sits in a corner or a peak shows as a few lines far worse than the rest. Lines that were not drawn are
-    then taken to be worse again by the same factor, or by more if that is steep, up to a mean of ``most``.
+    then taken to be worse again by the same factor, or by more if that is steep, up to a mean of ``most``. Tails are
+    drawn on purpose, so only the ``central`` lines count as steep.
     """
     xp, count = namespace(biases, noise), len(biases)
     sizes = xp.sort(abs(biases), axis=0)
     worst, usual = sizes[-1], xp.maximum(sizes[-1 - min(max(count // 4, 3), 7, count - 1)], 4 * noise)
-    more = _WORSE_LINES * worst / count
-    ratio = xp.minimum(worst / xp.where(usual > 0, _USUAL_RATIO * usual, 1), 1e9)
-    return xp.maximum(more, xp.minimum(more * ratio * xp.maximum(ratio / _STEEP, 1) ** 2, most))
+    unit, peak = xp.where(usual > 0, _USUAL_RATIO * usual, 1), abs(central).max(0)
+    ratio = xp.minimum(peak / unit, 1e9)
+    steep = _WORSE_LINES / count * peak * ratio * xp.maximum(ratio / _STEEP, 1) ** 2
+    return xp.maximum(_WORSE_LINES / count * worst * xp.clip(worst / unit, 1, _STEEP), xp.minimum(steep, most))

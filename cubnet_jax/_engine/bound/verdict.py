@@ -146,7 +146,8 @@ def _ratio(top: Outcome, above: Sample, bottom: Outcome, below: Sample, eps: flo
 
     lines = None
     if above.lines and below.lines:
-        lines = Lines(residual(above.lines.bias, below.lines.bias), *map(added, above.lines[1:], below.lines[1:]))
+        pairs = zip((residual, added, added, residual), above.lines, below.lines, strict=True)
+        lines = Lines(*(joined(a, b) for joined, a, b in pairs))
     plain = None if above.plain is None else residual(above.plain, below.plain)
     magnitude, height, tail, doubt = map(added, above[1:5], below[1:5])
     sample = Sample(residual(above.estimates, below.estimates), magnitude, height, tail, doubt, lines, plain)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
 from ..._base import bits, random
 from ..._base.arrays import namespace
@@ -83,5 +82,4 @@ def _scrambled(net: DigitalNet, keys: Any, method: str, digits: int) -> DigitalN
 def draw_lines(space: Space, nodes: AnyNodes, key: Any, layout: bias.Layout) -> bias.Probes:
     """The lines that measure the bias."""
     uniform = random.uniform(key, (layout.anchors, space.dim), space.dtype)
-    points = (ndtri if namespace(key) is np else normal_quantile)(uniform) if space.gaussian else uniform
-    return bias.place_lines(space.table(nodes), bias.make_anchors(layout, uniform, points, space.gaussian))
+    return bias.place_lines(space.table(nodes), bias.make_anchors(layout, uniform, space.gaussian))

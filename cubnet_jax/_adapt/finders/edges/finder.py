@@ -21,8 +21,6 @@ from . import proposals
 
 # Of a cheap f, so many evaluations take far less time than compiling a cut.
 _QUICK = 2**19
-# From trials of this size on, a cut with more points on each line may repay them.
-_LARGE_M = 10
 
 
 class Edges(MapFinder):
@@ -39,7 +37,7 @@ class Edges(MapFinder):
         self.advance = np.inf if self.problem.traits.may_jump else 0
 
     def propose(self) -> Iterator[Candidate]:
-        if self.held and (self.race.winner().coordinates is self.held[0] or self.race.m >= _LARGE_M):
+        if self.held and self.race.winner().coordinates is self.held[0]:
             candidate, self.held = self._piloted(self.held[1], self.budget.left / 2), None
             yield candidate
         price = 0 if self.problem.traits.smooth else proposals.most_evaluations(self.problem.integrand.traced)

@@ -10,6 +10,7 @@ from ...._maps.learnt import Map
 from ...candidate import Candidate
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
+from ...race import Race
 from ..base import MapFinder
 from ..tails import far_mass
 from . import fitting, modes, profiles
@@ -38,6 +39,11 @@ class Peaks(MapFinder):
     share, audits = 0.5, True
     granted, finished, suspected = 0, False, False
     noted: Rare | None = None
+
+    def __init__(self, race: Race) -> None:
+        super().__init__(race)
+        if self.problem.traits.may_jump:  # what looks like a peak is often the far side of an edge
+            self.share /= 2
 
     def propose(self) -> Iterator[Candidate]:
         plain = self.race.plain
@@ -94,7 +100,7 @@ class Peaks(MapFinder):
         if peaks:
             components, fit = self._mixtures(screening, peaks, components, fit, entrance)
             uneven = fit < _POOR_FIT
-        if faces or uneven or len(peaks) > 3:
+        if faces or uneven:
             self._add((*entrance, fitting.fit_axes(problem, sample, faces)))
         if uneven and not faces and 0 < len(peaks) < fitting.REFINED and problem.dim <= 32:
             self._add((fitting.refine(problem, components).as_map(_NARROW),))
@@ -115,15 +121,16 @@ class Peaks(MapFinder):
         fit: float,
         entrance: tuple[Map, ...],
     ) -> tuple[fitting.Components, float]:
-        """A narrow and a wide one. Returns the components that they keep, and no fit if both lose tails."""
+        """A narrow one, and a wide one if that loses tails. Returns their components, and no fit if both do."""
         kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
         components = fitting.Components(*(part[kept] for part in components))
         lone = len(peaks) == 1 and peaks[0].log_volume < np.log(_LONE_VOLUME)
         smooth = lone and components.shares[0] < _LONE_BACKGROUND and fit >= _POOR_FIT and not entrance
-        self._add((*entrance, components.as_map(_NARROW)), smooth)
+        narrow = self._add((*entrance, components.as_map(_NARROW)), smooth)
         # Again, since the units may have changed.
         left_out = np.delete(self._note(_hidden(self.problem, peaks, screening)).masses, kept[1:] - 1, 0)
-        self._add((*entrance, components.as_map(fitting.WIDE)))
+        if not _holds_its_tails(narrow):
+            self._add((*entrance, components.as_map(fitting.WIDE)))
         for candidate in self.found:
             candidate.coordinates.rare.append(Rare(np.zeros(len(left_out)), left_out))
         return components, fit * any(map(_holds_its_tails, self.found))

@@ -87,9 +87,9 @@ def _weighted(problem: Problem, z: np.ndarray, log_weights: np.ndarray, gaps: np
     return Sample(z, combined(problem.log_sizes(z, gaps), log_weights) + log_weights)
 
 
-def draw(problem: Problem, components: Components, widening: float) -> Sample:
-    """Equally from all components, so widened."""
-    count, normals, wide = len(components.shares), _normals(problem), components.widened(widening)
+def draw(problem: Problem, components: Components) -> Sample:
+    """Equally from all components, widened."""
+    count, normals, wide = len(components.shares), _normals(problem), components.widened(WIDE)
     parts = zip(np.array_split(normals, count), wide.means, wide.factors, strict=True)
     z = np.concatenate([mean + part @ factor.T for part, mean, factor in parts])
     return _weighted(problem, z, np.log(count) - logsumexp(wide.log_densities(z), 0))
@@ -109,7 +109,7 @@ def on_peaks(problem: Problem, peaks: list[Peak]) -> tuple[Components, Sample, f
 
 
 def _measured(problem: Problem, components: Components) -> tuple[Components, Sample, float]:
-    sample = draw(problem, components, WIDE)
+    sample = draw(problem, components)
     if sample.share == 0:
         return components, sample, 1.0
     weights = np.exp(sample.log_weights - logsumexp(sample.log_weights))
@@ -129,8 +129,8 @@ def _measured(problem: Problem, components: Components) -> tuple[Components, Sam
 def refine(problem: Problem, components: Components) -> Components:
     """Population Monte Carlo: more components, moved by expectation-maximisation on fresh samples."""
     components = _split(components, REFINED, problem.random)
-    for step in range(12):
-        sample = draw(problem, components, 1.0 if step < 8 else 0.5)
+    for _ in range(12):
+        sample = draw(problem, components)
         if sample.share > 0:
             weights = sample.tempered()
             for _ in range(3):
@@ -169,7 +169,7 @@ def _maximised(components: Components, z: np.ndarray, weights: np.ndarray) -> Co
 
 def fit_axes(problem: Problem, sample: Sample, faces: Faces | None) -> Axes:
     """As vegas does: give each axis the marginal distribution of |f|, sample again, and repeat."""
-    dim, levels, settled = problem.dim, _quantiles(sample), 0
+    dim, levels = problem.dim, _quantiles(sample)
     for _ in range(12):
         # Half the points go far out along one axis, so that its tails are seen.
         t, far = _normals(problem), 2.5
@@ -178,9 +178,8 @@ def fit_axes(problem: Problem, sample: Sample, faces: Faces | None) -> Axes:
         z, log_weights = stretch(levels, t)
         log_weights = log_weights.sum(1) - np.logaddexp(0, widened)
         share, sample = sample.share, _weighted(problem, z, log_weights, None if faces is None else faces.gaps)
-        settled = settled + 1 if _TEMPERED < sample.share < 1.1 * share else 0
         levels = _quantiles(sample) if sample.share else levels
-        if settled == 2:
+        if _TEMPERED < sample.share < 1.1 * share:
             break
     return Axes._build(levels=levels)
 
