@@ -18,8 +18,6 @@ _CONFIRMING_REPLICATES, MOST_REPLICATES = 8, 32
 _TRIAL_REPLICATES = 4
 # Missing mass makes a rule look precise, so it counts as this many standard errors. A tail that has failed is a factor.
 _UNSEEN, _DISTRUST = 3, 16
-# A run's bound on its bias is wide at times, so an unbiased rule is preferred that has up to so many times the error.
-_BIASED = 2
 
 
 class Race:
@@ -160,7 +158,7 @@ class Race:
     def _limit(self, candidate: Candidate, ratios: dict[Candidate, float], level: float) -> float:
         """A confidence limit for the true ratio. Replicates of a smaller size count as one trial."""
         freedom = (candidate.replicates_at(self.m) or _TRIAL_REPLICATES) - 1
-        return _BIASED**candidate.biased * ratios[candidate] * (freedom / chdtri(freedom, level)) ** 0.5
+        return ratios[candidate] * (freedom / chdtri(freedom, level)) ** 0.5
 
     def table(self, winner: Candidate) -> tuple[Trial, ...]:
         def note(one: Candidate) -> str:

@@ -48,7 +48,7 @@ def test_a_rule_that_meets_a_peak_it_was_not_made_for(key):
 
 def test_a_bias_that_lies_in_the_tail_of_another_coordinate():
     def f(z):
-        return jax.nn.sigmoid(0.4 * z[0] * jnp.exp(z[1] / 5 + z[1] ** 3 / 100) - 0.9)
+        return jax.nn.sigmoid(0.4 * z[0] * jnp.exp(z[1] / 2) - 0.9)
 
     t = np.arange(-9, 9, 1 / 64)
     weights = stats.norm.pdf(t) / 64

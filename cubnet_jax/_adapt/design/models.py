@@ -30,6 +30,7 @@ class Designs(NamedTuple):
 
     plain: list[Design]
     on_nodes: list[Design]
+    paper: Design | None = None  # Sobol's net, for equal weights on all axes
 
 
 def on_the_cube(rates: Sensitivity) -> Designs:
@@ -41,8 +42,8 @@ def on_the_cube(rates: Sensitivity) -> Designs:
     paired = Design(_PAIRED, (), bends, Model(product, None, True))
     strong = Design("designed for strong interactions", (), bends, Model(2 * product, None, False))
     interlaced = [sobol._replace(name="interlaced Sobol'", interlaced=True)] * (2 * len(slope) <= MAX_DIM)
-    on_nodes = [paired, Design("designed for curvature", (), bends, curved), sobol]
-    return Designs([paired, sobol, strong, *interlaced], on_nodes)
+    on_nodes = [paired, Design("designed for curvature", (), bends, curved)]
+    return Designs([paired, sobol, strong, *interlaced], on_nodes, sobol)
 
 
 def in_normal_coordinates(gradients: Gradients) -> Designs:

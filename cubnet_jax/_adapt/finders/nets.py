@@ -20,7 +20,7 @@ from .base import Finder
 _NODE_POINTS = 10**4
 # Nodes are first chosen for an error this far below the best so far.
 _HOPE = 2
-# Designs are compared with weighted nodes on so many axes. The best may then get them on up to the second number.
+# Weighted nodes are first tried on so many axes, and on up to the second number.
 _FIRST_HEAVY, _MOST_HEAVY = 2, 7
 
 
@@ -40,11 +40,15 @@ class Nets(Finder):
 
     def _search(self, coordinates: Coordinates) -> Iterator[Candidate]:
         designable = self.race.baseline.size(self.race.target) <= MAX_M
-        plain, on_nodes = ([one for one in own if designable or not one.model] for own in self._designs(coordinates))
+        designs = self._designs(coordinates)
+        plain = [one for one in designs.plain if designable or not one.model]
         yield from (Designed(self.problem, coordinates, one) for one in plain[:1])
         safe = coordinates.smooth and coordinates.credit >= 0 and not np.any(coordinates.unseen(_NODE_POINTS))
         if safe and 2 * self._lines(coordinates.maps).price <= self.budget.left:
-            yield from self._on_nodes(coordinates, on_nodes)
+            if designs.paper:
+                yield from self._balanced(coordinates, designs.paper, 0, [])
+            if designs.on_nodes and designable:
+                yield from self._on_nodes(coordinates, designs.on_nodes)
         yield from (Designed(self.problem, coordinates, one) for one in plain[1:])
 
     def _designs(self, coordinates: Coordinates) -> Designs:
@@ -72,15 +76,23 @@ class Nets(Finder):
         return self.lines[maps]
 
     def _on_nodes(self, coordinates: Coordinates, designs: list[Design]) -> Iterator[OnNodes]:
-        """Each design, and then the best with weights on ever more axes, until that has failed to help twice."""
+        """The number of weighted axes for the first design; the others with that; and the number for the best."""
         tried, first = list[OnNodes](), min(_FIRST_HEAVY, self.problem.dim)
-        for design in designs:
-            yield from self._balanced(coordinates, design, first * (design.model is not None), tried)
-        for heavy in range(min(_MOST_HEAVY, self.problem.dim) + 1):
-            best = min((one for one in tried if one.design.model), key=self.race.ratios().__getitem__, default=None)
-            if best is None or heavy > max(best.heavy, first) + 2:
-                return
-            yield from self._balanced(coordinates, best.design, heavy, tried)
+
+        def best() -> tuple[Design, int]:
+            one = min(tried, key=self.race.ratios().__getitem__, default=None)
+            return (designs[0], first) if one is None else (one.design, one.heavy)
+
+        def counts(design: Design) -> Iterator[OnNodes]:
+            for heavy in (*range(first, min(_MOST_HEAVY, self.problem.dim) + 1), *range(first)):
+                if heavy <= best()[1] + 2:  # more have not yet failed to help twice
+                    yield from self._balanced(coordinates, design, heavy, tried)
+
+        yield from counts(designs[0])
+        for design in designs[1:]:
+            yield from self._balanced(coordinates, design, best()[1], tried)
+        if best()[0] is not designs[0]:
+            yield from counts(best()[0])
 
     def _balanced(
         self, coordinates: Coordinates, design: Design, heavy: int, tried: list[OnNodes]
@@ -94,8 +106,7 @@ class Nets(Finder):
             digits = candidate.rate * max(candidate.size(race.target) - race.m, 0)
             factor = BIAS_SHARE * race.target.replicates**0.5 * 2**digits
             allowed = np.maximum(factor * hoped, 2 * race.rounding())
-            choice = candidate.choose(race.m, allowed, race.target)
-            if choice is None or np.all(choice.bias > np.maximum(factor * race.least_errors(), allowed)):
+            if candidate.choose(race.m, allowed, race.target) is None:
                 return
             if any(one.design is design and one.nodes_at(race.m) == candidate.nodes_at(race.m) for one in tried):
                 return

@@ -33,7 +33,7 @@ _TAPER_WIDTH, _TAPER_STEPS = 2.5, 20
 # In normal coordinates it reaches this far, somewhat past the points of a net, by the size of a float.
 _REACH = {4: 6.4, 8: 9.6}
 # Wide anchors are wider by this over the root of the dimension, and stop at the second number.
-_WIDENING, _FURTHEST = 2.0, 6.0
+_WIDENING, _FURTHEST = 3.0, 6.0
 
 
 class Layout(NamedTuple):
