@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._engine.control import ROUGH_REMAINDER
 from ..._engine.rule import Rule
+from ..._engine.run import used_m
 from ..._engine.sums.moments import Moments
 from ..._maps.learnt import Map
 from ..._maps.surrogate import Surrogate
@@ -27,21 +28,26 @@ _WORK, _COSTLY_WORK, _REUSED_WORK, _PER_EVALUATION, _PER_OPERATION = 2**30, 2**3
 _ADDED = 1 / 8
 # The decay until more is known. Between checks the terms grow so much, and it is measured over so many such steps.
 _DECAY, _STEP, _STEPS = 0.6, 1.5, 5
+# An envelope is taken up where it leaves so many times less.
+_CLEARLY = 2
 # From so near a face, f is unbounded if it grows by this factor between a hundredth and a ten-thousandth of the way.
 _NEAR_A_FACE, _GROWING = 0.25, 1.3
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
 _CAUTION = 1.6
+# Its largest value in a run, in deviations.
+_LARGEST = 6
 # The remainder is too rough for a net to gain much over random points.
 _RATE = 0.55
 _LEAST_POINTS, _LEAST_CHECKS, _MOST_CHECKS = 16, 16, 256
-# Sizes that a plan weighs, for the grid and for the run.
-_OPTIONS = 24
+# Sizes that a plan weighs, for the grid and for the run; and the factors by which a run may correct its forecasts.
+_OPTIONS, _CORRECTIONS = 24, (1 / 4, 16)
 
 
 class Remainder(Candidate):
     """Sobol' on f less its interpolant. Its sample is the remainder at random points, which serve at every size."""
 
     rate = 1.5
+    correction: np.ndarray | float = 1.0
     decay = 0.0  # the remainder's norm falls like the terms to minus this power
     probed = 0.0  # the largest value on the grid when it last looked for a pole
 
@@ -105,7 +111,7 @@ class Remainder(Candidate):
     def _assess(self) -> None:
         """Try the interpolants at the random points, and measure the decay on the same ones."""
         grid, (norms, samples) = self.grid, zip(*(self._left(*fit) for fit in self.grid.fits), strict=True)
-        best = int(np.argmin(norms))
+        best = int(norms[-1] * (1 if grid.enveloped else _CLEARLY) < norms[0])
         grid.enveloped, self.samples = bool(best), [samples[best]]
         self.history = [*(one for one in self.history[-_STEPS:] if one[0].size < len(grid)), grid.fits[best]]
         earlier = self._left(*self.history[0])[0]
@@ -150,8 +156,8 @@ class Remainder(Candidate):
     def _errors(self, terms: np.ndarray, points: np.ndarray, replicates: int) -> np.ndarray:
         """The standard error of each entry, along a new last axis, for a grid and a run of these sizes."""
         gain, points = np.maximum(terms / len(self.grid), 1)[..., None] ** self.decay, points[..., None]
-        rmse = np.maximum(self.sample.rmse / gain, self.coordinates.overlooked(self.sample.magnitude))
-        error = rmse / replicates**0.5 / (points / replicates) ** _RATE
+        rmse = np.maximum(self.correction * self.sample.rmse / gain, self.coordinates.overlooked(self.sample.magnitude))
+        error = rmse / replicates**0.5 / (points / replicates) ** _RATE + unseen_step(_LARGEST * rmse, points)
         if self.problem.traits.smooth or self.coordinates.follows_edges:
             return error
         return error + ROUGH_REMAINDER * unseen_step(self.coordinates.span, points)
@@ -187,7 +193,11 @@ class Remainder(Candidate):
             self._assess()
 
     def record(self, m: int, moments: list[Moments]) -> None:
-        self._seen(m, moments)
+        """A run shows how far off the forecasts are: its points are many, and go where the remainder is."""
+        run = self._seen(m, moments)
+        with np.errstate(all="ignore"):
+            ratio = run.rmse * 2 ** (_RATE * used_m(m, self.sampler.cost)) / self.sample.rmse
+        self.correction = np.clip(np.nan_to_num(ratio, nan=1), *_CORRECTIONS)
 
     def prepare(self, target: Target) -> tuple[Rule, int]:
         budget, before = self.problem.budget, self.problem.budget.spent

@@ -1,5 +1,6 @@
 """What the loop needs of a finder."""
 
+import math
 from collections.abc import Iterator
 
 from ..candidate import Candidate
@@ -47,7 +48,7 @@ class MapFinder(Finder):
 class Baseline(Finder):
     """Plain Sobol', which is always in the race, and the same under each map.
 
-    Their rates differ, so they are tried again once the trials have grown fourfold.
+    Their rates differ, so they are tried again as the trials grow: the less often, the further they lag.
     """
 
     share, audits = 1.0, True
@@ -56,4 +57,9 @@ class Baseline(Finder):
         race = self.race
         if not race.started:
             yield race.baseline
-        yield from [one for one in race.candidates if one.stands_for_coordinates and race.m > one.sample.m + 1]
+        ratios = race.ratios()
+        for one, ratio in ratios.items():
+            if one.stands_for_coordinates and race.m - one.sample.m > max(
+                math.log2(ratio / min(ratios.values())) / 2, 1
+            ):
+                yield one

@@ -33,7 +33,7 @@ class Smoothness(Finder):
                 grids.append(self.grids[name])
         # The best so far takes most, and one that lags far behind the leader little.
         for grid in sorted(grids, key=lambda one: ratios.get(one, 0)):
-            share = 0.7 / np.clip(ratios.get(grid, 0) / min(ratios.values()) / 3, 1, 4)
+            share = (0.7 if len(grids) > 1 else 1) / np.clip(ratios.get(grid, 0) / min(ratios.values()) / 3, 1, 4)
             young = min(_YOUNG_SHARE * target.evaluations / grid.cost, _YOUNG)
             if grid.grow(target, int(share * self.budget.left), int(young)):
                 yield grid
