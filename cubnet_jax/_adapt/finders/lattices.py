@@ -85,6 +85,10 @@ class OnLattice(Candidate):
     def measure(self, m: int, count: int) -> None:
         super().measure(max(m, self.trial_m), count)
 
+    def _extrapolated(self, target: Target) -> np.ndarray:
+        """It converges so late and so fast that a trial says nothing of a smaller size."""
+        return super()._extrapolated(target) + (np.inf if self.size(target) < self.sample.m else 0)
+
     def _lattice(self, m: int) -> Lattice:
         """Of ``2**m`` points."""
         dim, shifts = len(self.periodic), self.shifts
