@@ -53,6 +53,11 @@ class Coordinates:
         return any(one.smooths for one in self.maps)
 
     @property
+    def rippled(self) -> bool:
+        """Whether the weights of a fitted map vary on scales that gradients do not show."""
+        return not self.smooth and any(one.reweights for one in self.maps)
+
+    @property
     def final(self) -> bool:
         """Whether nothing is to be built on them."""
         return self.aimed or any(one.needs_its_net for one in self.maps)

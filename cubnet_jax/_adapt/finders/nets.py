@@ -39,7 +39,9 @@ class Nets(Finder):
         yield from filter(None, itertools.chain.from_iterable(itertools.zip_longest(*searches)))
 
     def _search(self, coordinates: Coordinates) -> Iterator[Candidate]:
-        designable = self.race.baseline.size(self.race.target) <= MAX_M
+        # A design ignores the ripples of a fitted map. It falls behind at sizes that `quad`'s trials do not reach.
+        rippled = coordinates.rippled and self.race.target.m is None
+        designable = self.race.baseline.size(self.race.target) <= MAX_M and not rippled
         designs = self._designs(coordinates)
         plain = [one for one in designs.plain if designable or not one.model]
         yield from (Designed(self.problem, coordinates, one) for one in plain[:1])

@@ -121,16 +121,15 @@ class Peaks(MapFinder):
         fit: float,
         entrance: tuple[Map, ...],
     ) -> tuple[fitting.Components, float]:
-        """A narrow one, and a wide one if that loses tails. Returns their components, and no fit if both do."""
+        """A narrow and a wide one. Returns the components that they keep, and no fit if both lose tails."""
         kept = np.append(0, 1 + np.argsort(-components.shares[1:])[:_MOST_COMPONENTS])
         components = fitting.Components(*(part[kept] for part in components))
         lone = len(peaks) == 1 and peaks[0].log_volume < np.log(_LONE_VOLUME)
         smooth = lone and components.shares[0] < _LONE_BACKGROUND and fit >= _POOR_FIT and not entrance
-        narrow = self._add((*entrance, components.as_map(_NARROW)), smooth)
+        self._add((*entrance, components.as_map(_NARROW)), smooth)
         # Again, since the units may have changed.
         left_out = np.delete(self._note(_hidden(self.problem, peaks, screening)).masses, kept[1:] - 1, 0)
-        if not _holds_its_tails(narrow):
-            self._add((*entrance, components.as_map(fitting.WIDE)))
+        self._add((*entrance, components.as_map(fitting.WIDE)))
         for candidate in self.found:
             candidate.coordinates.rare.append(Rare(np.zeros(len(left_out)), left_out))
         return components, fit * any(map(_holds_its_tails, self.found))
