@@ -137,7 +137,9 @@ def anchor_points(uniform: Any, gaussian: bool) -> tuple[Any, Any, Any]:
         return uniform, uniform, xp.ones_like(uniform[:, 0])
     width, (quantile, cdf) = 1 + _WIDENING / dim**0.5, (ndtri, ndtr) if xp is np else (normal_quantile, normal_cdf)
     z = quantile(uniform)
-    z = xp.where(uniform[:, :1] * 2**12 % 1 < 0.5, z, xp.clip(width * z, -_FURTHEST, _FURTHEST))
+    # By the parity of its bits, so that each half has all shifts of the fine rule and all axes.
+    wide = np.array([[number.bit_count() % 2] for number in range(len(uniform))], bool)
+    z = xp.where(wide, xp.clip(width * z, -_FURTHEST, _FURTHEST), z)
     ratio = xp.exp(xp.minimum((1 - width**-2) / 2 * (z * z).sum(1) - dim * math.log(width), 80))
     return z, xp.minimum(cdf(z), 1 - xp.finfo(z.dtype).epsneg), 2 / (1 + ratio)
 
