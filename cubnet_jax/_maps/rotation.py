@@ -22,7 +22,7 @@ class Rotation(Map):
 
     left: Any
     right: Any
-    widths: Any  # of the first coordinates
+    widths: Any  # of the first coordinates; above 1 only in stored rules
 
     @classmethod
     def onto(cls, directions: np.ndarray) -> "Rotation":
@@ -42,9 +42,6 @@ class Rotation(Map):
         if 2 * rank >= dim:
             return cls._build(left=np.eye(dim) + left @ right, right=None, widths=widths)
         return cls._build(left=left, right=right, widths=widths)
-
-    def widened(self, count: int, width: float) -> "Rotation":
-        return self._replace(widths=np.where(np.arange(len(self.widths)) < count, width, 1.0))
 
     def rotated(self, rows: np.ndarray) -> np.ndarray:
         """Gradients of shape (n, dim), in the new coordinates."""

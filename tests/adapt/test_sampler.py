@@ -57,7 +57,7 @@ def test_an_accelerator_makes_the_points_of_a_trial(m, replicates, nodes, monkey
 @pytest.mark.parametrize(
     ("maps", "gaussian"),
     [
-        ((Rotation.onto(TURN[:, :1]).widened(2, 1.3),), True),
+        ((Rotation.onto(TURN[:, :1])._replace(widths=np.full(2, 1.3)),), True),
         ((Rotation.onto(TURN),), False),
         (
             (Mixture.of(np.array([[1.0, 0, 0], [0, -1, 0]]), np.stack([TURN, np.eye(3)]) / 2, np.array([1.0, 3]), 3),),

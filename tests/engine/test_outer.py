@@ -19,7 +19,10 @@ def test_a_rotation_apart_gives_the_same_leaves(log):
         return jax.jit(jax.vmap(mapped(base, maps), -1, -1))(x.reshape(2, -1))
 
     base = trace(lambda z: z * z[0] + z[1], 2, np.dtype(float), (), cn.Normal(), log)
-    maps = Cut([[True]], [False], [0.3], 2, (1, 1)), Rotation.onto(np.array([[0.6], [0.8]])).widened(1, 1.3)
+    maps = (
+        Cut([[True]], [False], [0.3], 2, (1, 1)),
+        Rotation.onto(np.array([[0.6], [0.8]]))._replace(widths=np.array([1.3, 1])),
+    )
     x = np.random.default_rng(0).normal(size=(2, 3, 4))
     np.testing.assert_allclose(rotation_apart(block)(base, maps, x), block(base, maps, x), rtol=1e-12)
     assert seen == [1, 2]

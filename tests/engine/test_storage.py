@@ -22,7 +22,7 @@ MAPS = (
     Faces._build(gaps=np.full((2, 5), 1e-16), singular=np.eye(2, 5, dtype=bool)),
     Axes._build(levels=np.tile(1.1 * KNOTS, (5, 1))),
     Mixture.of(np.ones((1, 5)), TURN[None] / 3, np.ones(1), 2.0),
-    Rotation.onto(TURN).widened(1, 1.5),
+    Rotation.onto(TURN)._replace(widths=np.array([1.5, 1])),
     Rotation.onto(TURN[:, :2]),
     Cut([[True, False]], [False], [0.1], 3, (2, 3)),
     Cascade._build(owners=np.arange(2), inner=np.ones(2), count=2, steps=1),
