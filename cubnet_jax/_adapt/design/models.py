@@ -41,9 +41,10 @@ def on_the_cube(rates: Sensitivity) -> Designs:
     bends = slope * np.maximum(rates.curvature, slope) ** 3
     paired = Design(_PAIRED, (), bends, Model(product, None, True))
     strong = Design("designed for strong interactions", (), bends, Model(2 * product, None, False))
+    steep = Design("designed for steep slopes, in mirrored pairs", (), bends, Model(2 * slope, None, True))
     interlaced = [sobol._replace(name="interlaced Sobol'", interlaced=True)] * (2 * len(slope) <= MAX_DIM)
     on_nodes = [paired, Design("designed for curvature", (), bends, curved)]
-    return Designs([paired, sobol, strong, *interlaced], on_nodes, sobol)
+    return Designs([paired, sobol, strong, steep, *interlaced], on_nodes, sobol)
 
 
 def in_normal_coordinates(gradients: Gradients) -> Designs:
