@@ -56,6 +56,17 @@ def test_what_lies_beyond_its_reach_is_in_the_bound(f, dim, measure, exact, key)
     assert 5 * res.stderr < abs(res.value - exact) <= res.error < 0.01 * exact
 
 
+def test_what_a_box_rounds_off_at_a_singular_face_is_in_the_bound(x32, key):
+    def f(x):
+        return (x[0] - 1.7) ** -0.6
+
+    measure, width = cn.Box(1.7, 2.0), 2 - float(np.float32(1.7))
+    integrand = trace(f, 1, np.dtype(np.float32), (), measure)
+    rule = OnLattice(Problem(integrand, key, Budget(2**20)), Coordinates()).rule(10)
+    res = cn.integrate(f, rule, key=key, measure=measure)
+    assert 5 * res.stderr < abs(res.value - width**0.4 / 0.4) <= res.error
+
+
 def test_it_keeps_the_integral_under_another_net(key):
     rule = cn.Rule(cn.sobol(3, 10))._replace(maps=lattice(3, 6).maps)
     res = cn.integrate(lambda x: jnp.exp(x.sum()), rule, key=key, confidence=0.999)

@@ -18,6 +18,7 @@ from ..coordinates import Coordinates
 from ..problem import Problem
 from ..race import Race
 from .base import Finder
+from .peaks.faces import probe_faces
 
 # A lattice shows its rate only near its full size, so trials are just this many digits smaller than the run.
 _BELOW = 3
@@ -64,7 +65,8 @@ class OnLattice(Candidate):
         if not problem.traits.gaussian and (not base.maps or base.maps[0].gives_gaussian):
             # Any face may hold a pole, and what floats lose of it would else be missing from so small a bound.
             gaps = np.full((2, problem.dim), float(np.finfo(problem.dtype).epsneg))
-            self.base = (Faces._build(gaps=gaps, singular=gaps > 0, losses=0 * gaps), *base.maps)
+            losses = found.losses if (found := probe_faces(problem, np.zeros(problem.dim))) else 0 * gaps
+            self.base = (Faces._build(gaps=gaps, singular=gaps > 0, losses=losses), *base.maps)
         # Its points reach what lies far out. The list of the plain coordinates may still change.
         rare = base.short_of_edges() if base.maps else base.rare
         maps = (*self.base, self._lattice(0))
