@@ -31,6 +31,7 @@ def test_a_gaussian_expectation_in_a_bad_basis_gains_hundreds(key):
     assert rmse(cn.Rule(cn.sobol(32, 14)), problem) > 300 * rmse(rule, problem)
 
 
+@pytest.mark.slow
 def test_a_tuned_rule_stays_true_and_differentiable_when_the_parameters_move(key):
     a = np.linspace(0.1, 0.3, 6)
 

@@ -40,6 +40,7 @@ def test_the_papers_integrands(name, target, key):
 @pytest.mark.parametrize(
     "problem", [*integrands.genz(4, seed=3), integrands.lognormal(4)], ids=lambda problem: problem.name
 )
+@pytest.mark.slow
 def test_tuned_rules_gain_or_hold_and_their_bound_covers(problem, key):
     rule = cn.tune(problem.f, 4, 11, key=key)
     assert gain(problem.f, rule) > (3 if problem.kind == "smooth" else 1 / 1.5)
