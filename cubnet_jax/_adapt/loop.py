@@ -106,7 +106,8 @@ def _rounds(search: Search, runs: Runs) -> None:
             search.learn(target, m, min(int(_LEARNING * size), budget.left), partial(_needed, race, runs, size))
         if not race.started:  # the budget holds one run and no more
             return
-        needed = _needed(race, runs, min(_REACH * size, budget.left))
+        # In the last round, a run that may fall short must leave most of the budget for the next.
+        needed = _needed(race, runs, min(_REACH * size, budget.left // (_GROWTH if last else 1)))
         hopeful, interim = race.hopeful(), min(max(int(_INTERIM * size), runs.replicates), budget.left)
         if not needed and (not last or (hopeful.coordinates.credit < 0 and interim >= runs.least)):
             runs.interim(hopeful, search.report(hopeful), interim)
