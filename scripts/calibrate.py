@@ -102,20 +102,26 @@ def _generator(seed: int, name: object) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(str(name).encode())])
 
 
-def _flat(tree: Any) -> np.ndarray:
+def flat(tree: Any) -> np.ndarray:
     entries = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
     return entries.astype(np.promote_types(entries.dtype, float))
 
 
+def bounds_off(result: cn.Result, exact: Any) -> np.ndarray:
+    """For each output, the error over the bound."""
+    with np.errstate(all="ignore"):
+        beyond = abs(flat(result.value) - flat(exact)) - REFERENCE * abs(flat(exact))
+        return np.where(beyond <= 0, 0, np.nan_to_num(beyond / flat(result.error), nan=np.inf, posinf=np.inf))
+
+
 def judge(case: Case, label: str, exact: Any, results: Sequence[cn.Result], awkward: bool) -> list[Run]:
     """Runs of one integral with different keys."""
-    exact = _flat(exact)
-    errors = np.array([abs(_flat(result.value) - exact) for result in results])
-    bounds = np.array([_flat(result.error) for result in results])
+    exact = flat(exact)
+    errors = np.array([abs(flat(result.value) - exact) for result in results])
+    bounds = np.array([flat(result.error) for result in results])
     claimed = np.array([result.status.name not in DISTRUSTING for result in results])
+    misses = [bounds_off(result, exact) for result in results]
     with np.errstate(all="ignore"):
-        beyond = errors - REFERENCE * abs(exact)
-        misses = np.where(beyond <= 0, 0, np.nan_to_num(beyond / bounds, nan=np.inf, posinf=np.inf))
         rmse = np.sqrt((errors[claimed] ** 2).sum(0) / claimed.sum())
         widths = bounds / np.fmax(rmse, max(np.finfo(case.precision).eps, REFERENCE) * abs(exact))
     return [

@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import corpus
 import gaussian_integrands
@@ -23,13 +23,12 @@ import kinked_integrands
 import numpy as np
 import peaked_integrands
 import peers
-from calibrate import DISTRUSTING, REFERENCE
+from calibrate import DISTRUSTING, bounds_off, flat
 from corpus import Problem
 from timing import header, row
 
 import cubnet_jax as cn
 from cubnet_jax._adapt import budget, problem, runner
-from cubnet_jax._adapt.design.sparse_grid import less_surrogate
 from cubnet_jax._engine.integrand import trace
 
 MODULES = "genz", "gaussian", "singular", "smooth", "tails", "payoffs", "measures", "isotropic", "local", "rare"
@@ -103,28 +102,19 @@ def tuned(member: Problem, m: int, seed: int) -> Score:
     start = time.process_time()
     rule = cn.tune(member.f, member.dim, m, key=jax.random.key(seed), **member.options)
     integrand = trace(member.f, member.dim, jax.dtypes.canonicalize_dtype(float), member.args, member.measure, False)
-    study, through = problem.Problem(integrand, jax.random.key(seed + 1), budget.Budget(2**27)), None
-    if rule.surrogate is not None:
-        sampler = study.sampler(rule.maps)
-        through = less_surrogate(sampler, rule.surrogate, sampler.at(rule.surrogate.points(study.dtype).T))
-    result = runner.Runner(study, 32, 0.95).run(rule, 32 << m, through)[0].result
+    study = runner.Runner(problem.Problem(integrand, jax.random.key(seed + 1), budget.Budget(2**27)), 32, 0.95)
+    result = study.run(rule, 32 << m, study.evaluator(rule))[0].result
     return _scored(member, result, _relative(result), start)
-
-
-def _flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def _relative(result: cn.Result) -> float:
     with np.errstate(all="ignore"):
-        return float(np.clip(np.nan_to_num(_flat(result.error) / abs(_flat(result.value)), nan=1).max(), FLOOR, 1))
+        return float(np.clip(np.nan_to_num(flat(result.error) / abs(flat(result.value)), nan=1).max(), FLOOR, 1))
 
 
 def _scored(member: Problem, result: cn.Result, cost: float, start: float) -> Score:
-    claimed, miss = result.status.name not in DISTRUSTING, 0.0
-    if claimed and member.exact is not None:
-        beyond = abs(_flat(result.value) - _flat(member.exact)) - REFERENCE * abs(_flat(member.exact))
-        miss = float(np.max(np.maximum(beyond, 0) / np.maximum(_flat(result.error), 1e-300)))
+    claimed = result.status.name not in DISTRUSTING
+    miss = float(bounds_off(result, member.exact).max()) if claimed and member.exact is not None else 0.0
     choice = result.rule.tuning.choice if result.rule.tuning else ""
     return Score(math.log2(cost) + DISOWNED * (not claimed), miss, choice, time.process_time() - start)
 

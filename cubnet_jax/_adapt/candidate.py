@@ -13,7 +13,6 @@ from .._engine.run import conclude, count_work, used_m
 from .._engine.sums.moments import Moments
 from .._engine.sums.stream import MAX_M
 from .._maps.learnt import Map
-from .budget import power_of_two
 from .coordinates import Coordinates
 from .problem import Problem
 from .sampler import Evaluate
@@ -128,7 +127,7 @@ class Candidate:
 
     def pilot(self, evaluations: float) -> tuple[int, list[Moments]]:
         """A run of about this size that tests the tails of the coordinates. Returns what `record` takes."""
-        m = max(min(power_of_two(evaluations / _PILOT_REPLICATES).bit_length() - 1, _PILOT_M), self._least_m, 2)
+        m = max(min(int(evaluations / _PILOT_REPLICATES).bit_length() - 1, _PILOT_M), self._least_m, 2)
         rule, integrand = self.rule(m), self.problem.integrand
         moments = self.problem.moments(rule, _PILOT_REPLICATES)
         work = count_work(integrand, rule, _PILOT_REPLICATES, 0)._replace(plateaus=0)

@@ -49,7 +49,7 @@ class Coordinates:
         return any(one.follows_edges for one in self.maps)
 
     @property
-    def smooths(self) -> bool:
+    def removes_edges(self) -> bool:
         return any(one.smooths for one in self.maps)
 
     @property

@@ -121,7 +121,7 @@ class Race:
         """The best coordinates to build on, and the best that smooth f, since that pays most once it is built on."""
         ranked = [one.coordinates for one in sorted(self._field(), key=self.ratios().__getitem__)]
         ranked = [one for one in ranked if not one.final]
-        return list(dict.fromkeys(ranked[:1] + [one for one in ranked if one.smooths][:1]))
+        return list(dict.fromkeys(ranked[:1] + [one for one in ranked if one.removes_edges][:1]))
 
     def finish(self) -> None:
         """Give further trials to those that may still be the best, until the budget stops it or one has won."""

@@ -63,21 +63,26 @@ class Runner(NamedTuple):
 
     def check(self, rule: Rule) -> Run:
         """A few replicates, whose bound is all but sure but for the bias."""
-        problem, through = self.problem, None
+        problem, part = self.problem, None
         if (whole := rule.surrogate) is not None:
             degrees = np.asarray(whole.degrees)
             low = np.count_nonzero(degrees, axis=1) < 2  # an envelope is made of these
             low[np.argsort(degrees.sum(1), kind="stable")[: int(_CHECK_SHARE * whole.size)]] = True
             part = Surrogate.of(degrees[low], np.asarray(whole.knots), np.asarray(whole.spread), whole.gaussian)
             part = part if whole.envelope is None else part.enveloped(np.asarray(whole.envelope)) or part
-            sampler = problem.sampler(rule.maps)
-            through = less_surrogate(sampler, part, sampler.at(part.points(problem.dtype).T))
         work = count_work(problem.integrand, rule, CHECK_REPLICATES)._replace(
             lines=None, plain=None, jumps=0, plateaus=0
         )
-        evidence = self._evidence(rule, problem.fresh_key(), work, through)
+        evidence = self._evidence(rule, problem.fresh_key(), work, self.evaluator(rule._replace(surrogate=part)))
         heights = [np.zeros(out.shape, out.dtype).real for out in problem.integrand.outputs]
         return conclude(problem.integrand, rule, evidence._replace(jumps=heights), work, _CHECK_CONFIDENCE)
+
+    def evaluator(self, rule: Rule) -> Evaluate | None:
+        """What `run` needs for a rule whose sparse grid has not been evaluated."""
+        if (surrogate := rule.surrogate) is None:
+            return None
+        sampler = self.problem.sampler(rule.maps)
+        return less_surrogate(sampler, surrogate, sampler.at(surrogate.points(self.problem.dtype).T))
 
     def _work(self, rule: Rule, evaluations: int) -> Work:
         """Sizes are powers of two, so what a net leaves of the evaluations goes to further replicates."""

@@ -113,7 +113,7 @@ class Remainder(Candidate):
         grid, (norms, samples) = self.grid, zip(*(self._left(*fit) for fit in self.grid.fits), strict=True)
         best = int(norms[-1] * (1 if grid.enveloped else _CLEARLY) < norms[0])
         grid.enveloped, self.samples = bool(best), [samples[best]]
-        self.history = [*(one for one in self.history[-_STEPS:] if one[0].size < len(grid)), grid.fits[best]]
+        self.history = [*(one for one in self.history[-_STEPS:] if one[0].size < len(grid)), grid.fit]
         earlier = self._left(*self.history[0])[0]
         gained = math.log(earlier / norms[best]) if earlier < np.inf > norms[best] else -np.inf
         decay = (gained + _DECAY / 2) / (math.log(len(grid) / self.history[0][0].size) + 1 / 2)

@@ -67,6 +67,11 @@ class SparseGrid:
     def __len__(self) -> int:
         return len(self.degrees)
 
+    @property
+    def fit(self) -> tuple[Surrogate, np.ndarray]:
+        """The one of the `fits` that is in use."""
+        return self.fits[-1 if self.enveloped else 0]
+
     def grow(self, size: int, multiple: int = 1) -> None:
         """To at most ``size`` points, in batches of a ``multiple``, or until no term promises more than rounding.
 
@@ -104,7 +109,7 @@ class SparseGrid:
             self.fits = [(one, one.coefficients(self.values)) for one in (plain, under) if one is not None]
         # The terms of one axis make the envelope, so they keep their sizes under it.
         single = np.count_nonzero(self.degrees, axis=1)[:, None] == 1
-        sizes = np.linalg.norm(np.where(single, self.fits[0][1], self.fits[-self.enveloped][1]), axis=1)
+        sizes = np.linalg.norm(np.where(single, self.fits[0][1], self.fit[1]), axis=1)
         self.sizes = np.log(sizes + 1e-300)
         self._noise = np.log(self.eps * np.median(np.linalg.norm(self.values, axis=1)) + 1e-300)
         self._rates = self._decay()
@@ -195,7 +200,7 @@ class SparseGrid:
         if not len(degrees):
             degrees, expected = self.degrees[-1:], np.zeros(1)
         mean = np.average(degrees, 0, np.exp(2 * (expected - expected.max())))
-        return self.fits[-self.enveloped][0]._replace(spread=np.minimum(mean / (mean + 1), _MOST_SPREAD))
+        return self.fit[0]._replace(spread=np.minimum(mean / (mean + 1), _MOST_SPREAD))
 
 
 def less_surrogate(sampler: Sampler, surrogate: Surrogate, on_grid: list[np.ndarray]) -> Evaluate:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from ..candidate import Candidate
+from ..coordinates import Coordinates
 from ..race import Race
 
 # A costly f has no reserve, unless it is a logarithm or a likelihood, which is nearly always a peak.
@@ -43,6 +44,12 @@ class MapFinder(Finder):
         reserve = _COSTLY_RESERVE * self.problem.traits.scaled if self.problem.costly else RESERVE
         urgent = self.audits or self.race.target.m is not None
         return max(super().allowance(left), urgent * self.share * min(self.budget.left, reserve))
+
+    def piloted(self, coordinates: Coordinates, evaluations: float) -> Candidate:
+        """Sobol' in new coordinates, after a run of about this size that tests their tails."""
+        candidate = Candidate(self.problem, coordinates)
+        candidate.record(*candidate.pilot(evaluations))
+        return candidate
 
 
 class Baseline(Finder):

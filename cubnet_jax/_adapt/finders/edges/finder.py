@@ -38,7 +38,7 @@ class Edges(MapFinder):
 
     def propose(self) -> Iterator[Candidate]:
         if self.held and self.race.winner().coordinates is self.held[0]:
-            candidate, self.held = self._piloted(self.held[1], self.budget.left / 2), None
+            candidate, self.held = self._tried(self.held[1], self.budget.left / 2), None
             yield candidate
         price = 0 if self.problem.traits.smooth else proposals.most_evaluations(self.problem.integrand.traced)
         if self.done or not 0 < 1.5 * price <= self.budget.left or self._needless():
@@ -53,7 +53,7 @@ class Edges(MapFinder):
             if lean and isinstance(maps[-1], Cut) and self.race.target.m is None:
                 self.held = lean, maps
                 continue
-            candidate = self._piloted(maps, each)
+            candidate = self._tried(maps, each)
             lean = candidate.coordinates if isinstance(maps[-1], Cut) else None
             yield candidate
 
@@ -67,10 +67,9 @@ class Edges(MapFinder):
             np.all(race.errors(race.winner(), quick) < quick.goal)
         )
 
-    def _piloted(self, maps: tuple[Map, ...], evaluations: float) -> Candidate:
+    def _tried(self, maps: tuple[Map, ...], evaluations: float) -> Candidate:
         rare = self.race.plain.short_of_edges()
-        candidate = Candidate(self.problem, Coordinates(maps, maps[-1].gaussian, rare))
-        candidate.record(*candidate.pilot(evaluations))
+        candidate = self.piloted(Coordinates(maps, maps[-1].gaussian, rare), evaluations)
         rare[:] = [one for one in rare if not self._reaches(candidate, one)]
         return candidate
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...._maps.cut import Cut
 from ...._maps.rotation import Rotation
 from ...budget import power_of_two
 from ...candidate import Candidate
@@ -28,7 +29,7 @@ class ClosedEdges(MapFinder):
 
     def propose(self) -> Iterator[Candidate]:
         problem, others = self.problem, [one.coordinates for one in self.race.candidates]
-        cut = any(each.shifts for one in others for each in one.maps)
+        cut = any(isinstance(each, Cut) for one in others for each in one.maps)
         if self.done or not cut or any(one.aimed for one in others) or self.budget.left < _LEAST:
             return
         self.done = True
@@ -46,7 +47,5 @@ class ClosedEdges(MapFinder):
                 continue
             self.race.findings.append("f jumps at a closed edge")
             maps = (*pencil.maps[1:], aiming.with_nodes(crossing, level, False, not hits[~event].any()))
-            candidate = Candidate(problem, Coordinates(maps, False, self.race.plain.short_of_edges()))
-            candidate.record(*candidate.pilot(self.budget.left / 2))
-            yield candidate
+            yield self.piloted(Coordinates(maps, False, self.race.plain.short_of_edges()), self.budget.left / 2)
             return

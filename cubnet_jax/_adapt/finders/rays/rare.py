@@ -102,18 +102,18 @@ class RareEvents(MapFinder):
         blend = clusters.covering(scores[:, 1:], population.logs, population.sizes + masses, problem.random, 1)
         densities = clusters.log_ratios(clusters.components(blend), scores[:, 1:]) - masses
         crossing = aiming.with_nodes(crossing, level, np.ptp(population.sizes + tilts) < 1e-3, True)
-        return self._piloted((*pencil.maps, blend, crossing), population.uncovered(densities))
+        return self._aimed((*pencil.maps, blend, crossing), population.uncovered(densities))
 
     def _points(self, population: Population, lines: Pencil) -> Candidate:
         z = lines.scores(population.z)
         blend = clusters.covering(z, population.logs, population.sizes, self.problem.random)
         densities = clusters.log_ratios(clusters.components(blend), z)
-        return self._piloted((lines.rotation, blend), population.uncovered(densities))
+        return self._aimed((lines.rotation, blend), population.uncovered(densities))
 
-    def _piloted(self, maps: tuple[Map, ...], uncovered: Rare) -> Candidate:
-        candidate = Candidate(self.problem, Coordinates(maps, False, [uncovered], aimed=True))
-        candidate.rate = _RAY_RATE if candidate.coordinates.follows_edges else _POINT_RATE
-        candidate.record(*candidate.pilot(min(self.budget.left / 2, _MOST / 8)))
+    def _aimed(self, maps: tuple[Map, ...], uncovered: Rare) -> Candidate:
+        coordinates = Coordinates(maps, False, [uncovered], aimed=True)
+        candidate = self.piloted(coordinates, min(self.budget.left / 2, _MOST / 8))
+        candidate.rate = _RAY_RATE if coordinates.follows_edges else _POINT_RATE
         return candidate
 
 
