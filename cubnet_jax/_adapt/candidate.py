@@ -108,6 +108,10 @@ class Candidate:
         """Whether it adds nothing to them."""
         return type(self) is Candidate and self.maps == self.coordinates.maps
 
+    @property
+    def may_jump(self) -> bool:
+        return self.problem.traits.may_jump and not self.coordinates.follows_edges
+
     @cached_property
     def magnification(self) -> float:
         return float(sum(one.magnification() for one in self.maps))
@@ -170,7 +174,7 @@ class Candidate:
         count = max(self.usable * target.evaluations / 2**m * (target.m is None), target.replicates)
         rmse = np.maximum(sample.rmse, self.coordinates.overlooked(sample.magnitude) * 2 ** (-sample.m / 2))
         error = rmse * 2 ** (self.rate * (sample.m - m)) / count**0.5
-        blind = self.problem.is_blind(target.evaluations) and not self.coordinates.follows_edges
+        blind = self.may_jump and self.problem.is_blind(target.evaluations)
         return error + unseen_step(self.coordinates.span, count * 2**m) if blind else error
 
 

@@ -18,7 +18,7 @@ from .runs import Runs
 # Each round is for a run this many times as large as the last, and spends the second share of that on learning.
 _GROWTH, _LEARNING = 4, 1 / 4
 # The winner is run at the size that should meet the tolerance, if that is at most so many times the round's.
-# Otherwise it is run at the second share, which keeps a result at hand and tests its tails.
+# Otherwise an interim run may take the second share.
 _REACH, _INTERIM = 2, 1 / 8
 
 
@@ -108,14 +108,24 @@ def _rounds(search: Search, runs: Runs) -> None:
             return
         # In the last round, a run that may fall short must leave most of the budget for the next.
         needed = _needed(race, runs, min(_REACH * size, budget.left // (_GROWTH if last else 1)))
-        hopeful, interim = race.hopeful(), min(max(int(_INTERIM * size), runs.replicates), budget.left)
-        if not needed and (not last or (hopeful.coordinates.credit < 0 and interim >= runs.least)):
-            runs.interim(hopeful, search.report(hopeful), interim)
+        if not needed:
+            _interim(search, runs, min(max(int(_INTERIM * size), runs.replicates), budget.left))
         if (needed or last) and not runs.done:
             runs.attempt(*search.prepare(runs.target(needed or budget.left)))
             if not needed:
                 return
         size *= _GROWTH
+
+
+def _interim(search: Search, runs: Runs, evaluations: int) -> None:
+    """A run that tests the tails beyond what is known of them. Of a costly f it also keeps a result at hand."""
+    race, hopeful = search.race, search.race.hopeful()
+    if race.is_last_round:
+        useful = evaluations >= runs.least and hopeful.coordinates.credit < 0
+    else:
+        useful = evaluations >= max(runs.least, hopeful.coordinates.magnitude[0]) or race.problem.costly
+    if useful:
+        runs.interim(hopeful, search.report(hopeful), evaluations)
 
 
 def _needed(race: Race, runs: Runs, most: int) -> int | None:

@@ -1,5 +1,8 @@
 """Choosing the best candidate from few replicates, without falling behind scrambled Sobol' by bad luck."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtri, fdtri
 
@@ -20,6 +23,14 @@ _TRIAL_REPLICATES = 4
 _UNSEEN, _DISTRUST = 3, 16
 
 
+class Idea(NamedTuple):
+    """A candidate that takes long to make, and so waits until it is wanted."""
+
+    wanted: Callable[[], bool]
+    price: float  # evaluations
+    make: Callable[[], Candidate]
+
+
 class Race:
     """The candidates so far, compared by their forecasts for the ``target``. Trials have ``2**m`` points."""
 
@@ -32,6 +43,7 @@ class Race:
         self.problem, self.plain, self.edges = problem, Coordinates(), edges
         self.baseline, self.candidates = Candidate(problem, self.plain), list[Candidate]()
         self.findings: list[str] = []  # what the finders have found, in plain words
+        self.ideas: list[Idea] = []
         self.weights: np.ndarray | None = None  # of the coordinates, if a finder has measured them
 
     @property
@@ -76,7 +88,7 @@ class Race:
     def _noise(self, candidate: Candidate, sample: Sample) -> np.ndarray:
         """At a jump all replicates may agree and still be one point off."""
         rounding = (100 + 4 * candidate.magnification) * self.problem.eps
-        jumps = self.problem.traits.may_jump and not candidate.coordinates.follows_edges and sample.m > 0
+        jumps = candidate.may_jump and sample.m > 0
         return sample.noise + (rounding + jumps * 2.0**-sample.m) * sample.magnitude
 
     def weighed_bias(self, candidate: Candidate, target: Target) -> np.ndarray:
@@ -138,11 +150,10 @@ class Race:
 
     def winner(self) -> Candidate:
         ratios, field = self.ratios(), self._field()
-        margin = _JUMP_MARGIN if self.problem.traits.may_jump else _MARGIN
 
         def beats_baseline(one: Candidate) -> bool:
             luck = fdtri(len(self.baseline.sample.values) - 1, len(one.sample.values) - 1, _CONFIDENCE) ** 0.5
-            return ratios[one] * max(margin, luck) < 1
+            return ratios[one] * max(_JUMP_MARGIN if one.may_jump else _MARGIN, luck) < 1
 
         clear = filter(beats_baseline, field) if self.baseline in field else field
         return min(clear, key=lambda one: self._limit(one, ratios, 0.75), default=self.baseline)
@@ -153,7 +164,13 @@ class Race:
         return min((one for one in ratios if not one.biased), key=ratios.__getitem__)
 
     def _field(self) -> list[Candidate]:
-        return [one for one in self.candidates if self.edges and one.coordinates.follows_edges] or self.candidates
+        """A rule that is reused should miss nothing that is known, since `integrate` could not allow for that."""
+        field = [one for one in self.candidates if self.edges and one.coordinates.follows_edges] or self.candidates
+        return [one for one in field if self.target.m is None or not self._falls_short(one)] or field
+
+    def _falls_short(self, candidate: Candidate) -> bool:
+        error = candidate.forecast(self.target) + self.weighed_bias(candidate, self.target)
+        return bool(np.any(candidate.coordinates.unseen(self.target.evaluations) > _UNSEEN * error))
 
     def _limit(self, candidate: Candidate, ratios: dict[Candidate, float], level: float) -> float:
         """A confidence limit for the true ratio. Replicates of a smaller size count as one trial."""

@@ -11,6 +11,7 @@ from .._engine.bound import bias
 from .._engine.bound.verdict import Evidence
 from .._engine.control import evidence_of
 from .._engine.edges.heights import jump_heights
+from .._engine.edges.jumps import Jumps
 from .._engine.edges.plateaus import is_level
 from .._engine.integrand import halves
 from .._engine.rule import Rule
@@ -75,7 +76,9 @@ class Runner(NamedTuple):
         )
         evidence = self._evidence(rule, problem.fresh_key(), work, self.evaluator(rule._replace(surrogate=part)))
         heights = [np.zeros(out.shape, out.dtype).real for out in problem.integrand.outputs]
-        return conclude(problem.integrand, rule, evidence._replace(jumps=heights), work, _CHECK_CONFIDENCE)
+        return conclude(
+            problem.integrand, rule, evidence._replace(jumps=Jumps(heights, heights)), work, _CHECK_CONFIDENCE
+        )
 
     def evaluator(self, rule: Rule) -> Evaluate | None:
         """What `run` needs for a rule whose sparse grid has not been evaluated."""

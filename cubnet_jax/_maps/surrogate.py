@@ -106,11 +106,10 @@ class Surrogate(Pytree):
             usable = np.all(abs(np.log(abs(heights))) < _MOST_LOG_HEIGHT) and np.isfinite(means).all()
         return self._replace(envelope=np.append(0, envelope[1:]), heights=heights, means=means) if usable else None
 
-    def along_axes(self, values: np.ndarray) -> np.ndarray:
-        """The envelope that fits these values, of shape (terms,), on the axes through the first point."""
+    def along_axes(self, coefficients: np.ndarray) -> np.ndarray:
+        """The envelope that equals the plain interpolant with these, (terms,), on the axes through the first point."""
         _, rows, (_, places) = self.links[0]
         with np.errstate(all="ignore"):
-            coefficients = self.coefficients(values[:, None])[:, 0]
             return np.bincount(rows[places], coefficients[1 : len(rows) + 1] / coefficients[0])
 
     @property

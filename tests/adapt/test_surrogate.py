@@ -36,7 +36,7 @@ def test_an_envelope_makes_a_product_of_the_terms_along_the_axes():
     def product(x):
         return (1 + x[:, 0] ** 2) * (3 - x[:, 1]) * (0.2 - x[:, 2] ** 2)
 
-    grid = plain.enveloped(plain.along_axes(product(plain.points(np.float64))))
+    grid = plain.enveloped(plain.along_axes(plain.coefficients(product(plain.points(np.float64))[:, None])[:, 0]))
     other = grid.points(np.float64)
     coefficients = grid.coefficients((product(other) * (1 + other[:, 1]))[:, None])
     mean = 4 / 3 * (11 / 3) * (0.2 - 1 / 3)

@@ -104,9 +104,10 @@ class SparseGrid:
 
     def _fit(self) -> None:
         plain = Surrogate.of(self.degrees, self.knots, np.zeros(self.degrees.shape[1]), self.gaussian)
-        under = None if self.guide is None else plain.enveloped(plain.along_axes(self.values[:, self.guide].real))
         with np.errstate(all="ignore"):
-            self.fits = [(one, one.coefficients(self.values)) for one in (plain, under) if one is not None]
+            self.fits = [(plain, terms := plain.coefficients(self.values))]
+            if self.guide is not None and (under := plain.enveloped(plain.along_axes(terms[:, self.guide].real))):
+                self.fits.append((under, under.coefficients(self.values)))
         # The terms of one axis make the envelope, so they keep their sizes under it.
         single = np.count_nonzero(self.degrees, axis=1)[:, None] == 1
         sizes = np.linalg.norm(np.where(single, self.fits[0][1], self.fit[1]), axis=1)

@@ -1,7 +1,7 @@
 """The kinds of structure that `tune` and `quad` look for, in the order of their turns."""
 
 from .atoms import Atoms
-from .base import Baseline, Finder
+from .base import Baseline, Finder, Ideas
 from .directions import Directions
 from .edges.finder import Edges
 from .lattices import Lattices
@@ -22,6 +22,7 @@ FINDERS: tuple[type[Finder], ...] = (
     Atoms,
     Edges,
     ClosedEdges,
+    Ideas,
     Directions,
     Isotropy,
     Smoothness,

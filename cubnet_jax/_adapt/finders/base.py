@@ -52,6 +52,19 @@ class MapFinder(Finder):
         return candidate
 
 
+class Ideas(MapFinder):
+    """Makes what other finders have put off, once it is wanted and a round can afford it."""
+
+    share, advance = 0.9, math.inf
+
+    def propose(self) -> Iterator[Candidate]:
+        for idea in list(self.race.ideas):
+            if idea.price <= self.budget.left and idea.wanted():
+                candidate = idea.make()
+                self.race.ideas.remove(idea)
+                yield candidate
+
+
 class Baseline(Finder):
     """Plain Sobol', which is always in the race, and the same under each map.
 

@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from ..._base.arrays import centred_mean, constant, namespace
+from ..edges.jumps import Jumps
 from ..edges.plateaus import is_level
 from ..integrand import Traits, halves
 from ..result import UNDERFLOW, Status
@@ -23,7 +24,7 @@ class Evidence(NamedTuple):
     moments: list[Moments]
     plain: list[Moments] | None = None  # of the same net without nodes
     lines: list[Lines] | None = None
-    jumps: list[Any] | None = None  # without them, a jump may be as high as the range of the values
+    jumps: Jumps | None = None  # without them, a jump may be as high as the range of the values
     rises: list[Any] | None = None  # off a plateau, beyond a kink
     steps: list[Any] | None = None  # what a remainder may be where no point has met it; it then covers jumps too
 
@@ -58,7 +59,9 @@ def verdict(
     xp, count = namespace(evidence), len(traits.eps)
     moments = [rescaled(one, -1) for one in evidence.moments]
     blank = xp.stack([(one.magnitude == 0).all() for one in moments]).all() & (traits.scaled or not traits.smooth)
-    samples, tails = zip(*(_sample(traits, points, evidence, moments, i, blank) for i in range(count)), strict=True)
+    samples, tails = zip(
+        *(_sample(traits, points, evidence, moments, i, blank, factors.unseen) for i in range(count)), strict=True
+    )
     live = [xp.moveaxis(one.value, -1, 0) for one in moments[:count]]
     outcomes, flags = zip(
         *(_outcome(*leaf, factors) for leaf in zip(live, samples, tails, traits.eps, strict=True)), strict=True
@@ -84,7 +87,7 @@ def verdict(
 
 
 def _sample(
-    traits: Traits, points: float, evidence: Evidence, moments: list[Moments], i: int, blank: Any
+    traits: Traits, points: float, evidence: Evidence, moments: list[Moments], i: int, blank: Any, unseen: Any
 ) -> tuple[Sample, Tail]:
     """Leaf ``i`` with the replicates along axis 0, and as a constant to JAX."""
     xp, one = namespace(evidence), constant(moments[i])
@@ -93,12 +96,13 @@ def _sample(
     # Where no step was seen, its height is taken to be 1 or the value, whichever is more.
     level = is_level(one) & traits.jumping[i]
     guess = xp.where(level, xp.maximum(magnitude, 1), (blank | traits.discrete[i]).astype(magnitude.dtype))
-    height = reduce(xp.maximum, (found[i] for found in (evidence.jumps, evidence.rises) if found is not None), guess)
+    jumps = evidence.jumps
+    height = reduce(xp.maximum, (found[i] for found in (jumps and jumps.left, evidence.rises) if found), guess)
     doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
     tail = judge_tail(estimates, extremes, magnitude, height, doubt, points, traits.eps[i], traits.fixed_nodes)
     if evidence.steps is not None:
         height = xp.maximum(height, evidence.steps[i])
-    elif traits.jumping[i] and evidence.jumps is None:
+    elif traits.jumping[i] and jumps is None:
         height = xp.maximum(height, one.extremes.max(-1).sum(0))
     plain = None
     if evidence.plain is not None:
@@ -108,6 +112,8 @@ def _sample(
         plain = xp.moveaxis(plain, -1, 0)
     lines = None if evidence.lines is None else evidence.lines[i]
     tail = tail._replace(unresolved=tail.unresolved | (doubt > _MOST_DOUBT * magnitude))
+    if jumps is not None:  # a wider sliver is met by points, and shows in their spread
+        doubt = doubt + xp.minimum(jumps.sliver, unseen).astype(doubt.dtype) * jumps.largest[i]
     return Sample(estimates, magnitude, height, tail.error, doubt, lines, plain), tail
 
 

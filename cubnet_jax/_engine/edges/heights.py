@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,15 +28,15 @@ def before_follower(base: Integrand, maps: tuple[Map, ...]) -> tuple[Integrand, 
     return in_coordinates(inner, maps[count].gives_gaussian) if maps[count:] else inner, maps[count:]
 
 
-def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> list[Any]:
-    """For each value, its largest jump that no map follows, in units of ``exp(shifts)`` if it is scaled."""
+def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array) -> jumps.Jumps:
+    """In units of ``exp(shifts)`` if the integrand is scaled."""
     # The maps beyond a follower make no difference, and would each need a compilation.
     maps = maps[: _first_follower(maps) + 1]
     found = _visited(base, maps, shifts, key, False)
     followed = found.heights and any(one.follows_edges for one in maps)
-    counted = _missed(base, maps, found.landing, found.jumps) if followed else True
-    found, counted = (found, counted) if checks.is_traced((found, counted)) else jax.device_get((found, counted))
-    return found.largest(counted)
+    missed = _missed(base, maps, found.landing, found.jumps) if followed else (True, 0.0)
+    found, (counted, sliver) = (found, missed) if checks.is_traced((found, missed)) else jax.device_get((found, missed))
+    return jumps.Jumps(found.largest(counted), found.largest(), sliver)
 
 
 def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Visit:
@@ -46,7 +47,7 @@ def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Vis
 def follows_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
     """Whether the last map follows every kink and jump that has a switch."""
     found = edge_points(base, maps, keys.from_data(np.zeros(2, np.uint32)))
-    return not np.logical_and(*jax.device_get((found.real, _missed(base, maps, found.landing, found.real)))).any()
+    return not np.logical_and(*jax.device_get((found.real, _missed(base, maps, found.landing, found.real)[0]))).any()
 
 
 def _visited(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array, kinks: bool) -> jumps.Visit:
@@ -66,10 +67,12 @@ def _visit(
 
 
 @search_jit()
-def _missed(base: Integrand, maps: tuple[Map, ...], landing: Landing, real: Array) -> Array:
-    """Whether the follower's breaks miss each point, by enough to matter beside the likeliest of the real edges."""
+def _missed(base: Integrand, maps: tuple[Map, ...], landing: Landing, real: Array) -> tuple[Array, Array]:
+    """Whether the follower's breaks miss each point by enough to matter; and `Jumps.sliver` for the other real ones."""
     inner, (follower,) = before_follower(base, maps)
-    return jumps.matter(jumps.gaps_to_breaks(inner.traced, follower, inner.traits.gaussian, landing, real)[0])
+    gaps = jumps.gaps_to_breaks(inner.traced, follower, inner.traits.gaussian, landing, real)[0]
+    missed, density = jumps.matter(gaps), jnp.where(real, jnp.exp(-(landing.depth**2) / 2), 0).max()
+    return missed, density * jnp.where(real & ~missed, gaps, 0).sum() / jnp.maximum(real.sum(), 1).astype(gaps.dtype)
 
 
 def jump_cost(base: Integrand, maps: tuple[Map, ...]) -> int:

@@ -28,6 +28,14 @@ REACH = 8.3
 Follower = Cut | Crossing | Split | Cascade
 
 
+class Jumps(NamedTuple):
+    """What the bound needs to know of them."""
+
+    left: list[Any]  # for each value, the height of the largest that no map follows
+    largest: list[Any]
+    sliver: Any = 0.0  # an upper estimate of the probability between a map's breaks and the edges that they follow
+
+
 class Visit(NamedTuple):
     """What walks onto the switches have found. All but ``elsewhere`` have a leading axis of walkers."""
 

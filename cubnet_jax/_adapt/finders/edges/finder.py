@@ -15,7 +15,7 @@ from ...._maps.split import Split
 from ...candidate import Candidate
 from ...coordinates import Coordinates, Rare
 from ...problem import Problem
-from ...race import Race
+from ...race import Idea, Race
 from ..base import MapFinder
 from . import proposals
 
@@ -30,16 +30,12 @@ class Edges(MapFinder):
     """
 
     share = 0.9
-    held: tuple[Coordinates, tuple[Map, ...]] | None = None  # a cut in the race, and a richer one that waits
 
     def __init__(self, race: Race) -> None:
         super().__init__(race)
         self.advance = np.inf if self.problem.traits.may_jump else 0
 
     def propose(self) -> Iterator[Candidate]:
-        if self.held and self.race.winner().coordinates is self.held[0]:
-            candidate, self.held = self._tried(self.held[1], self.budget.left / 2), None
-            yield candidate
         price = 0 if self.problem.traits.smooth else proposals.most_evaluations(self.problem.integrand.traced)
         if self.done or not 0 < 1.5 * price <= self.budget.left or self._needless():
             return
@@ -51,11 +47,14 @@ class Edges(MapFinder):
         for maps in found:
             self.race.findings.append("f has kinks or jumps that can be followed")
             if lean and isinstance(maps[-1], Cut) and self.race.target.m is None:
-                self.held = lean, maps
+                self.race.ideas.append(Idea(partial(self._leads, lean), 4 * each, partial(self._tried, maps, 2 * each)))
                 continue
             candidate = self._tried(maps, each)
             lean = candidate.coordinates if isinstance(maps[-1], Cut) else None
             yield candidate
+
+    def _leads(self, coordinates: Coordinates) -> bool:
+        return self.race.winner().coordinates is coordinates
 
     def _needless(self) -> bool:
         """Whether f only kinks, and the winner should meet the tolerance before a cut would have compiled."""

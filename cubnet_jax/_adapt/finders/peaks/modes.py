@@ -104,7 +104,7 @@ class Concentrated(NamedTuple):
 
 
 def concentrated(problem: Problem, screening: Screening) -> Concentrated | None:
-    if problem.dim > MAX_DIM:
+    if problem.dim > MAX_DIM or all(problem.traits.discrete):  # which has no slope to climb
         return None
     terms, count = _terms_of(problem.integrand), len(screening.z)
     limit, shown = max(_CONCENTRATED, _ONE_POINT / count), effective_share(screening.logs)

@@ -5,10 +5,8 @@ from scipy.special import ndtri
 
 from ...._maps.axes import SPACING, Axes, stretch
 from ...._maps.faces import Faces
-from ...candidate import Candidate
-from ...coordinates import Rare
 from ...problem import Problem
-from .modes import Screening, combined
+from .modes import combined
 
 # These go beyond the points of any net, so that the map's straight ends do not matter.
 _KNOTS = SPACING * np.arange(-36, 37)
@@ -16,8 +14,6 @@ _KNOTS = SPACING * np.arange(-36, 37)
 _OFFSETS, _POINTS, _FALL = np.sinh(np.linspace(-22, 22, 161)) * 2e-8, 257, 90
 # Points that test the fit, beside the peaks. If the logarithms of their weights span more, f is no product.
 _CHECKS, _PRODUCT = 256, 0.25
-# A point whose weight is this many times the mean is not covered.
-_CONTRAST = 30
 
 
 def product_axes(problem: Problem, through: np.ndarray, peaks: np.ndarray, faces: Faces | None) -> Axes | None:
@@ -32,7 +28,9 @@ def product_axes(problem: Problem, through: np.ndarray, peaks: np.ndarray, faces
         rows.append(v[2:-2] - np.diff(v, 2)[1:-1] / 6 + np.diff(v, 4) / 36)
     if not np.all(np.diff(levels := np.array(rows)) > 0):
         return None
-    z, logs = stretch(levels, np.vstack([_inverse(levels, peaks), problem.random.normal(size=(_CHECKS, problem.dim))]))
+    z, logs = stretch(
+        levels, np.vstack([unstretched(levels, peaks), problem.random.normal(size=(_CHECKS, problem.dim))])
+    )
     logs = logs.sum(1) + combined(problem.log_sizes(z, gaps), logs.sum(1))
     return Axes._build(levels=levels) if logs.max() < logs.min() + _PRODUCT else None
 
@@ -67,16 +65,8 @@ def _quantiles(problem: Problem, through: np.ndarray, axis: int, gaps: np.ndarra
     return centre + width * np.sinh(CubicSpline(scores, fine[1:-1])(_KNOTS))
 
 
-def _inverse(levels: np.ndarray, z: np.ndarray) -> np.ndarray:
+def unstretched(levels: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Roughly, the points that the map takes to z."""
     grid = np.linspace(-40, 40, 641)
     table = stretch(levels, np.repeat(grid[:, None], len(levels), 1))[0]
     return np.column_stack([np.interp(own, column, grid) for own, column in zip(z.T, table.T, strict=True)])
-
-
-def uncovered(candidate: Candidate, axes: Axes, screening: Screening) -> Rare:
-    """What plain points have seen away from the lines, where the map seldom goes."""
-    chances = np.exp(-stretch(axes.levels, _inverse(axes.levels, screening.z))[1].sum(1)) / len(screening.z)
-    masses = np.nan_to_num(screening.sizes(candidate.problem), posinf=0) / len(screening.z)
-    bare = np.any(masses > _CONTRAST * chances[:, None] * candidate.sample.magnitude, axis=1)
-    return Rare(chances[bare], masses[bare])

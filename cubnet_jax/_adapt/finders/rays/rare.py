@@ -1,6 +1,7 @@
 """An f that is zero but for a rare event."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -10,6 +11,7 @@ from ...._maps.rotation import Rotation
 from ...budget import GRADIENT, power_of_two
 from ...candidate import Candidate
 from ...coordinates import Coordinates, Rare
+from ...race import Idea
 from ..base import MapFinder
 from . import aiming, clusters
 from .aiming import Pencil
@@ -34,14 +36,8 @@ class RareEvents(MapFinder):
     """Finds the event once, and aims rays at it. Where they do not serve, or once they fail, it aims points."""
 
     share, audits = 0.35, True
-    waiting: tuple[Candidate, Population, Pencil] | None = None
 
     def propose(self) -> Iterator[Candidate]:
-        if self.waiting is not None:
-            rays, population, lines = self.waiting
-            if rays.coordinates.credit < 0:
-                yield self._points(population, lines)
-                self.waiting = None
         if self.done or self.budget.left < _LEAST or not self.race.started or not has_level(self.problem):
             return
         # Else a whole replicate would hardly be zero, or the mean so small a part of the range.
@@ -55,9 +51,10 @@ class RareEvents(MapFinder):
         whole = population.whole()
         self.race.plain.rare.append(whole)
         self.race.findings.append(f"f is zero but for an event of probability about {whole.chances[0]:.1g}")
-        if (aimed := self._rays(level, population, lines)) is not None:
-            self.waiting = aimed, population, lines
-        yield aimed or self._points(population, lines)
+        points = partial(self._points, population, lines)
+        if (rays := self._rays(level, population, lines)) is not None:
+            self.race.ideas.append(Idea(lambda: rays.coordinates.credit < 0, _LEAST / 8, points))
+        yield rays or points()
 
     def _event(self, allowance: int) -> tuple[Level, Population, Pencil] | None:
         problem, random = self.problem, self.problem.random
