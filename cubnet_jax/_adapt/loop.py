@@ -30,19 +30,20 @@ class Search:
         self.finders = [kind(race) for kind in FINDERS]
 
     def learn(self, target: Target, m: int, evaluations: int, enough: Callable[[], object]) -> None:
-        """One round, with trials of ``2**m`` points. It ends early once the winner is good ``enough``."""
+        """One round, with trials of ``2**m`` points. Once the winner is good ``enough``, only audits go on."""
         race, budget, end = self.race, self.budget, self.budget.spent + evaluations
-        race.target, race.m = target, m
+        race.target, race.m, settled = target, m, False
         for finder in self.finders:
-            if not finder.audits and (not race.started or enough()):
-                return
+            if not finder.audits and (settled := settled or not race.started or bool(enough())):
+                continue
             left, before = end - budget.spent, budget.spent
             with budget.within(finder.allowance(left)):
                 for candidate in finder.propose():
                     race.enter(candidate)
             end += max(budget.spent - before - int(finder.share * left), 0)  # the others do not pay for more
-        with budget.within(0 if enough() else end - budget.spent):
-            race.finish()
+        if not settled:
+            with budget.within(0 if enough() else end - budget.spent):
+                race.finish()
 
     def prepare(self, target: Target) -> tuple[Candidate, Rule, int]:
         """The winner, its rule, and the evaluations left for its run. Making a rule may hand the lead to another."""

@@ -10,7 +10,7 @@ from .._base import keys
 from .._engine.bound import bias
 from .._engine.bound.verdict import Evidence
 from .._engine.control import evidence_of
-from .._engine.edges.heights import jump_heights
+from .._engine.edges.heights import jump_cost, jump_heights
 from .._engine.edges.jumps import Jumps
 from .._engine.edges.plateaus import is_level
 from .._engine.integrand import halves
@@ -91,6 +91,8 @@ class Runner(NamedTuple):
         """Sizes are powers of two, so what a net leaves of the evaluations goes to further replicates."""
         problem, left = self.problem, self.problem.budget.left
         sampler, free = problem.sampler(rule.maps), min(int(_FREE_SHARE * left), _MOST_FREE)
+        if problem.traits.may_jump and any(one.smooths for one in rule.maps):  # only the search shows that it does
+            free = max(free, jump_cost(problem.integrand, rule.maps))
         most = int(np.clip(evaluations >> rule.net.m, self.replicates, 2 * self.replicates))
         for count in np.unique(np.linspace(self.replicates, most, 33, dtype=int))[::-1].tolist():
             work = count_work(problem.integrand, rule._replace(surrogate=None), count, free)

@@ -226,3 +226,11 @@ def test_a_posterior_whose_tails_no_normal_component_holds():
     assert result.success
     np.testing.assert_allclose(result.value, [4 / 10002, 501 / 502], rtol=1e-4)
     assert result.log_evidence == pytest.approx(special.betaln(4, 9998) - np.log(501), abs=1e-4)
+
+
+def test_a_peak_that_is_a_product_is_left_constant(key):
+    centres, widths = np.array([0.3, 0.45, 0.6, 0.7]), np.array([0.02, 0.05, 0.01, 0.03])
+    result = cn.quad(lambda x: jnp.prod(1 / jnp.cosh((x - centres) / widths) ** 2), 4, key=key, rtol=1e-7)
+    exact = np.prod(widths * (np.tanh((1 - centres) / widths) + np.tanh(centres / widths)))
+    assert abs(result.value - exact) <= 2 * result.error
+    assert result.evaluations < 2**18

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support import keys
 
 import cubnet_jax as cn
@@ -125,3 +125,29 @@ def test_a_pole_at_a_corner_whose_tail_few_replicates_do_not_show():
         results = [cn.quad(lambda x: (2 - x.sum()) ** -1.2, 2, key=one, **options) for one in keys(24)]
     wrong = [bool(abs(one.value - exact) > one.error) and one.status != cn.Status.UNRESOLVED for one in results]
     assert sum(wrong) <= 1
+
+
+def bump(x, centre, width):
+    return jnp.prod(jax.scipy.stats.norm.pdf(x, centre, width))
+
+
+def test_a_lesser_peak_that_a_fitted_map_leaves_out():
+    def f(x):
+        return bump(x, 0.35, 0.04) + 1e-3 * bump(x, 0.8, 0.025)
+
+    results = [cn.quad(f, 4, key=key, rtol=1e-4, max_evaluations=2**18) for key in keys(4)]
+    assert holds(results, 1.001) == 4
+
+
+def test_slivers_beside_an_edge_that_has_bent_since_its_cut_was_learnt():
+    def level(t, y, a, xp):
+        return t + a * (xp.sinh(t) ** 3 / 10 + xp.exp(t)) + 0.3 * y - 0.5
+
+    def f(z, a):
+        return level(*z, a, jnp) > 0
+
+    y, weights = special.roots_hermitenorm(80)
+    roots = np.array([optimize.brentq(level, -20, 20, (one, 0.01, np), 1e-15) for one in y])
+    rule = cn.tune(f, 2, 12, key=keys(1)[0], args=(0.0,), measure=cn.Normal(), edges=True)
+    results = [cn.integrate(f, rule, key=key, args=(0.01,), measure=cn.Normal()) for key in keys(20)]
+    assert holds(results, np.average(special.ndtr(-roots), weights=weights)) == 20

@@ -16,7 +16,7 @@ class Finder:
 
     share: float  # of what is left of a round
     advance = 0.0  # evaluations that it may take from the last run of `quad`, up to a third of that
-    audits = False  # whether what it finds can show a bound to be false, so that it is heard before any run
+    audits = False  # whether it can show a bound or a forecast to be false, and so is heard before any run
     done = False  # for those that have one turn
 
     def __init__(self, race: Race) -> None:
@@ -52,14 +52,14 @@ class MapFinder(Finder):
         return candidate
 
 
-class Ideas(MapFinder):
+class Ideas(Finder):
     """Makes what other finders have put off, once it is wanted and a round can afford it."""
 
-    share, advance = 0.9, math.inf
+    share, advance, audits = 0.9, math.inf, True  # what seems good enough for so large a run often is not
 
     def propose(self) -> Iterator[Candidate]:
         for idea in list(self.race.ideas):
-            if idea.price <= self.budget.left and idea.wanted():
+            if self.race.started and idea.price <= self.budget.left and idea.wanted():
                 candidate = idea.make()
                 self.race.ideas.remove(idea)
                 yield candidate

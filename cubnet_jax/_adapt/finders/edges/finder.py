@@ -47,14 +47,18 @@ class Edges(MapFinder):
         for maps in found:
             self.race.findings.append("f has kinks or jumps that can be followed")
             if lean and isinstance(maps[-1], Cut) and self.race.target.m is None:
-                self.race.ideas.append(Idea(partial(self._leads, lean), 4 * each, partial(self._tried, maps, 2 * each)))
+                self.race.ideas.append(
+                    Idea(partial(self._limits, lean), 4 * each, partial(self._tried, maps, 2 * each))
+                )
                 continue
             candidate = self._tried(maps, each)
             lean = candidate.coordinates if isinstance(maps[-1], Cut) else None
             yield candidate
 
-    def _leads(self, coordinates: Coordinates) -> bool:
-        return self.race.winner().coordinates is coordinates
+    def _limits(self, lean: Coordinates) -> bool:
+        """Whether the winner is built on this cut, and falls short."""
+        winner = self.race.winner()
+        return winner.coordinates is lean and bool(np.any(self.race.errors(winner) > self.race.target.goal))
 
     def _needless(self) -> bool:
         """Whether f only kinks, and the winner should meet the tolerance before a cut would have compiled."""

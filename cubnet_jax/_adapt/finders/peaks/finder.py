@@ -87,10 +87,9 @@ class Peaks(MapFinder):
         top = sample.z[np.argmax(sample.log_weights)]
         faces = self._faces(top) if 64 * problem.dim <= self.granted else None
         entrance, means = (faces,) if faces else (), np.reshape([peak.mean for peak in peaks], (-1, problem.dim))
-        # On one infinite axis a sparse grid is cheaper.
-        if (faces or peaks or (problem.traits.unbounded and problem.dim > 1)) and (
-            axes := profiles.product_axes(problem, top, means, faces)
-        ):
+        # On one axis a mixture serves a peak, and a sparse grid an infinite range, for less.
+        worthwhile = faces or bool(peaks) + problem.traits.unbounded + (problem.dim > 1) > 1
+        if worthwhile and (axes := profiles.product_axes(problem, top, means, faces)):
             self.race.findings.append("Each axis was given the centre, scale and decay that f has along it")
             candidate = self._add((*entrance, axes))
             candidate.rate = 1.5  # what is left is a sum of ripples along the axes, each of which Sobol' stratifies
