@@ -8,8 +8,9 @@ import numpy as np
 
 from .._engine.bound.terms import student
 from .._engine.bound.verdict import Evidence
+from .._engine.control import ROUGH_REMAINDER
 from .._engine.rule import Rule
-from .._engine.run import conclude, count_work, used_m
+from .._engine.run import conclude, count_work, hides_edges, used_m
 from .._engine.sums.moments import Moments
 from .._engine.sums.stream import MAX_M
 from .._maps.learnt import Map
@@ -174,8 +175,9 @@ class Candidate:
         count = max(self.usable * target.evaluations / 2**m * (target.m is None), target.replicates)
         rmse = np.maximum(sample.rmse, self.coordinates.overlooked(sample.magnitude) * 2 ** (-sample.m / 2))
         error = rmse * 2 ** (self.rate * (sample.m - m)) / count**0.5
+        height = ROUGH_REMAINDER * hides_edges(self.problem.traits, self.maps) * sample.magnitude
         blind = self.may_jump and self.problem.is_blind(target.evaluations)
-        return error + unseen_step(self.coordinates.span, count * 2**m) if blind else error
+        return error + unseen_step(np.fmax(height, self.coordinates.span) if blind else height, count * 2**m)
 
 
 def unseen_step(height: np.ndarray | float, points: np.ndarray | float) -> np.ndarray | float:

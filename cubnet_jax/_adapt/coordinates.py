@@ -84,6 +84,10 @@ class Coordinates:
         """The deviation of one point that is due to rare values, if a sample with this mean of |f| has met none."""
         return np.sqrt(np.maximum(self.magnitude[1] - _BLIND * magnitude, 0)) * np.sqrt(self.span)
 
+    def outside(self, span: np.ndarray) -> np.ndarray:
+        """The mass of the values that earlier samples have met, and one with this range has not come near."""
+        return np.maximum(self.span - _BLIND * span, 0) / max(self.magnitude[0], 1)
+
     def unseen(self, points: float) -> np.ndarray | float:
         """The mass that a run of so many points would miss. The tip of a pole holds about what the nearest adds."""
         return sum((one.unseen(points) for one in self.rare), self.unbounded * self.span / points)

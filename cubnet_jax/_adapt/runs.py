@@ -108,6 +108,8 @@ class Runs:
         if self.race.started:
             sample = Sample.of(self.problem, rule.net.m, moments)
             missed = np.maximum(coordinates.unseen(points), self.race.missed(candidate, sample))
+            if not candidate.biased:
+                missed = np.maximum(missed, coordinates.outside(self.problem.spans(moments)))
             with np.errstate(all="ignore"):
                 stage = widened(stage, np.where(missed > 0, missed / self._unit(sample), 0))
             candidate.record(rule.net.m, moments)

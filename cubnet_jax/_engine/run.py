@@ -18,6 +18,7 @@ from .._tracing import log_magnitudes, may_underflow, operations
 from .bound import bias
 from .bound.terms import Multipliers, student
 from .bound.verdict import Evidence, Outcome, verdict
+from .control import ROUGH_REMAINDER
 from .edges.heights import jump_cost
 from .edges.plateaus import is_level, rises
 from .integrand import Integrand, Traits
@@ -57,6 +58,11 @@ def used_m(m: int, cost: int) -> int:
 def takes_gaussian(integrand: Integrand, rule: Rule) -> bool:
     """Whether the rule's points are taken in normal coordinates."""
     return rule.maps[-1].gaussian if rule.maps else integrand.traits.gaussian
+
+
+def hides_edges(traits: Traits, maps: tuple[Map, ...]) -> bool:
+    """Whether the spread of the replicates may be far less than what lies beyond an edge that no point has met."""
+    return not traits.smooth and any(one.flattens for one in maps) and not any(one.needs_its_net for one in maps)
 
 
 def is_costly(integrand: Integrand) -> bool:
@@ -166,6 +172,7 @@ def conclude(
         anchors=student(work.lines.anchors if work.lines else 0, confidence),
         unseen=-math.log1p(-confidence) / work.replicates * 2.0**-work.m,
         unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
+        least_step=ROUGH_REMAINDER * hides_edges(traits, rule.maps),
         rounding=(rounding + sum(one.magnification() for one in rule.maps)) * _coarseness(integrand, rule),
         tolerated=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
     )

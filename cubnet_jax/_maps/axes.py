@@ -22,7 +22,7 @@ class Axes(Map):
     """
 
     _leaves = ("levels",)
-    reweights = True
+    reweights = flattens = True
 
     levels: Any  # (dim, knots), increasing: the spline's coefficients, at `KNOTS` or more on both sides
 

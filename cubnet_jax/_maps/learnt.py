@@ -44,6 +44,7 @@ class Map(Pytree):
 
     gaussian: bool = True  # whether it takes standard normal coordinates, or else those of the cube
     reweights: bool = False  # whether it crowds the points where f is large, and gives the rest large weights
+    flattens: bool = False  # whether it may leave f constant to many digits, wherever its points go
     ready: bool = False  # whether it needs no `prepare` for the f that it was learnt on
     shifts: int = 0  # so many of its first coordinates only shift its points, and are periodic
     needs_its_net: bool = False  # whether it serves only the mean over the net that it was made for

@@ -151,3 +151,29 @@ def test_slivers_beside_an_edge_that_has_bent_since_its_cut_was_learnt():
     rule = cn.tune(f, 2, 12, key=keys(1)[0], args=(0.0,), measure=cn.Normal(), edges=True)
     results = [cn.integrate(f, rule, key=key, args=(0.01,), measure=cn.Normal()) for key in keys(20)]
     assert holds(results, np.average(special.ndtr(-roots), weights=weights)) == 20
+
+
+@pytest.mark.parametrize(
+    ("tail", "mass"),
+    [
+        (lambda t: jnp.maximum(t - 4.5, 0), stats.norm.pdf(4.5) - 4.5 * special.ndtr(-4.5)),
+        (lambda t: jax.scipy.special.ndtr((t - 4.5) / 0.2), special.ndtr(-4.5 / 1.04**0.5)),
+    ],
+    ids=["kink", "smooth"],
+)
+def test_a_peak_that_is_a_product_but_for_its_tail(tail, mass):
+    def f(x):
+        return bump(x, 0.5, 0.03) * (1 + tail((x - 0.5).sum() / 0.06))
+
+    assert holds([cn.quad(f, 4, key=key, rtol=1e-3, max_evaluations=2**16) for key in keys(3)], 1 + mass) == 3
+
+
+def test_a_stretch_that_leaves_f_constant_allows_for_a_kink_that_no_point_meets(key):
+    def f(x, height):
+        return bump(x, 0.5, 0.03) * (1 + height * jnp.maximum((x - 0.5).sum() / 0.06 - 4.5, 0))
+
+    rule = cn.tune(f, 4, 10, key=key, args=(0.0,))
+    assert "stretch" in rule.tuning.choice
+    rule = cn.Rule(cn.sobol(4, 8))._replace(maps=tuple(one for one in rule.maps if one.flattens))
+    exact = 1 + stats.norm.pdf(4.5) - 4.5 * special.ndtr(-4.5)
+    assert holds([cn.integrate(f, rule, key=key, args=(1.0,)) for key in keys(10)], exact) > 5

@@ -9,7 +9,7 @@ from ..coordinates import Rare
 from ..problem import Problem
 from .base import MapFinder
 
-# The normal scores that are looked at. Values there count as unseen from this many times the mean of |f|.
+# The normal scores that are looked at. Values there count as unseen from this many times the mean of |f|, or its range.
 _FAR, _CONTRAST = np.arange(4.75, 8.1, 0.25), 30
 _LEAST_POINTS, _MOST_POINTS = 64, 3072
 
@@ -41,7 +41,8 @@ def far_mass(problem: Problem, candidate: Candidate, evaluations: int) -> Rare:
     around = np.exp(dim * np.log(width) - (1 - width**-2) * (wide**2).sum(1) / 2) / len(wide)
     values = problem.entries(sampler.at(np.concatenate([lines.reshape(-1, dim), wide]).T))
     with np.errstate(all="ignore"):
-        share = np.maximum(1 - _CONTRAST * candidate.sample.magnitude / abs(values), 0)
-        excess = np.nan_to_num(share * abs(problem.centred(values)), posinf=0)
+        deviations = abs(problem.centred(values) - candidate.sample.mean)
+        usual = np.fmin(candidate.sample.magnitude / abs(values), candidate.coordinates.span / deviations)
+        excess = np.nan_to_num(np.maximum(1 - _CONTRAST * usual, 0) * deviations, posinf=0)
     chances, kept = np.concatenate([along, around]), excess.any(1)
     return Rare(chances[kept], (chances[:, None] * excess)[kept], beyond_edges=True)

@@ -26,6 +26,7 @@ class Multipliers(NamedTuple):
     anchors: float  # Student's t for the anchors
     unseen: float  # a region that no point met may still have this volume
     unplaced: float  # between them the fine rules place a jump to within this, even if they all agree
+    least_step: float  # such a region is at least this share of the mean of |f| high
     rounding: Any  # systematic rounding, in units of eps * mean |f|
     tolerated: Any  # a bias of up to this share of the mean of |f| is no fault
 
@@ -80,7 +81,7 @@ def terms(sample: Sample, eps: float, factors: Multipliers) -> Terms:
     """The bound, term by term."""
     xp, magnitude = namespace(sample), sample.magnitude
     stderr, width = interval(sample.estimates, magnitude, factors.replicates)
-    missed = factors.unseen * sample.height
+    missed = factors.unseen * xp.maximum(sample.height, factors.least_step * magnitude).astype(magnitude.dtype)
     sampling = width + missed + sample.tail
     # Differences below the least normal number are flushed to zero.
     flushed = (magnitude > 0).astype(stderr.dtype) * xp.finfo(stderr.dtype).tiny

@@ -93,7 +93,7 @@ class Peaks(MapFinder):
             self.race.findings.append("Each axis was given the centre, scale and decay that f has along it")
             candidate = self._add((*entrance, axes))
             candidate.rate = 1.5  # what is left is a sum of ripples along the axes, each of which Sobol' stratifies
-            if candidate.coordinates.credit > 0 and not candidate.coordinates.rare[0].masses.any():
+            if _holds_its_tails(candidate):
                 return
         if peaks:
             components, fit = self._mixtures(components, fit, entrance)

@@ -14,12 +14,14 @@ _KNOTS = SPACING * np.arange(-36, 37)
 _OFFSETS, _POINTS, _FALL = np.sinh(np.linspace(-22, 22, 161)) * 2e-8, 257, 90
 # Points that test the fit, beside the peaks. If the logarithms of their weights span more, f is no product.
 _CHECKS, _PRODUCT = 256, 0.25
+# Points so many times as far out must not depart from a product by the second number times what most of them do.
+_WIDE, _UNUSUAL = 2, 1e3
 
 
 def product_axes(problem: Problem, through: np.ndarray, peaks: np.ndarray, faces: Faces | None) -> Axes | None:
     """From the lines ``through`` a point, if |f| is a product. They need no sample, so it is exact to many digits."""
     gaps, rows = None if faces is None else faces.gaps, []
-    if problem.budget.left < 2 * (problem.dim * (len(_OFFSETS) + _POINTS) + _CHECKS):
+    if problem.budget.left < 2 * (problem.dim * (len(_OFFSETS) + _POINTS) + 2 * _CHECKS):
         return None
     for axis in range(problem.dim):
         if (v := _quantiles(problem, through, axis, gaps)) is None:
@@ -32,7 +34,22 @@ def product_axes(problem: Problem, through: np.ndarray, peaks: np.ndarray, faces
         levels, np.vstack([unstretched(levels, peaks), problem.random.normal(size=(_CHECKS, problem.dim))])
     )
     logs = logs.sum(1) + combined(problem.log_sizes(z, gaps), logs.sum(1))
-    return Axes._build(levels=levels) if logs.max() < logs.min() + _PRODUCT else None
+    fits = logs.max() < logs.min() + _PRODUCT and not _parts_far_out(problem, levels, gaps)
+    return Axes._build(levels=levels) if fits else None
+
+
+def _parts_far_out(problem: Problem, levels: np.ndarray, gaps: np.ndarray | None) -> bool:
+    """Whether f is a product in its bulk alone. Replicates would then agree to many digits, and be wrong.
+
+    Two points of a product may trade coordinates, and the sum of their logarithms stays the same.
+    """
+    pairs = stretch(levels, _WIDE * problem.random.normal(size=(2, _CHECKS // 2, problem.dim)))[0]
+    traded = np.where(problem.random.random(pairs.shape[1:]) < 0.5, pairs, pairs[::-1])
+    logs = problem.log_sizes(np.reshape([pairs, traded], (-1, problem.dim)), gaps).reshape(4, _CHECKS // 2, -1)
+    with np.errstate(invalid="ignore"):
+        defects, rounding = abs(logs[0] + logs[1] - logs[2] - logs[3]), problem.eps * (1 + abs(logs)).sum(0)
+    defects = np.where(np.isfinite(defects), defects, 0)
+    return bool(np.any(defects > _UNUSUAL * (np.quantile(defects, 0.75, axis=0) + rounding)))
 
 
 def _quantiles(problem: Problem, through: np.ndarray, axis: int, gaps: np.ndarray | None) -> np.ndarray | None:
