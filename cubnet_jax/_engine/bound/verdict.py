@@ -59,9 +59,8 @@ def verdict(
     xp, count = namespace(evidence), len(traits.eps)
     moments = [rescaled(one, -1) for one in evidence.moments]
     blank = xp.stack([(one.magnitude == 0).all() for one in moments]).all() & (traits.scaled or not traits.smooth)
-    samples, tails = zip(
-        *(_sample(traits, points, evidence, moments, i, blank, factors.unseen) for i in range(count)), strict=True
-    )
+    leaves = (_sample(traits, points, evidence, moments, i, blank, factors.unseen) for i in range(count))
+    samples, tails = zip(*leaves, strict=True)
     live = [xp.moveaxis(one.value, -1, 0) for one in moments[:count]]
     outcomes, flags = zip(
         *(_outcome(*leaf, factors) for leaf in zip(live, samples, tails, traits.eps, strict=True)), strict=True

@@ -47,9 +47,8 @@ class Edges(MapFinder):
         for maps in found:
             self.race.findings.append("f has kinks or jumps that can be followed")
             if lean and isinstance(maps[-1], Cut) and self.race.target.m is None:
-                self.race.ideas.append(
-                    Idea(partial(self._limits, lean), 4 * each, partial(self._tried, maps, 2 * each))
-                )
+                richer = partial(self._tried, maps, 2 * each)
+                self.race.ideas.append(Idea(partial(self._limits, lean), 4 * each, richer))
                 continue
             candidate = self._tried(maps, each)
             lean = candidate.coordinates if isinstance(maps[-1], Cut) else None
