@@ -33,6 +33,8 @@ _IMPORTANCE_MARGIN = 1.2
 # So few evaluations of a cheap f take less time than compiling the call. From so many operations, they take more.
 _FREE_EVALUATIONS, _COSTLY_OPERATIONS = 2**16, 2**17
 _PLATEAU_POINTS = 128
+# A spline that is fitted to a product errs most in its tails, by up to about this share.
+_RIPPLE = 1e-3
 # In units of eps: the integral of a surrogate and its values are rounded apart. The integrals of its terms are
 # found in float64, and lose the second number for each degree.
 _SURROGATE_ROUNDING, _PER_DEGREE = 2, 0.5
@@ -173,6 +175,7 @@ def conclude(
         unseen=-math.log1p(-confidence) / work.replicates * 2.0**-work.m,
         unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
         least_step=ROUGH_REMAINDER * hides_edges(traits, rule.maps),
+        ripple=_RIPPLE * any(one.flattens for one in rule.maps),
         rounding=(rounding + sum(one.magnification() for one in rule.maps)) * _coarseness(integrand, rule),
         tolerated=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
     )

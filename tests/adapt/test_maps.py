@@ -234,3 +234,15 @@ def test_a_peak_that_is_a_product_is_left_constant(key):
     exact = np.prod(widths * (np.tanh((1 - centres) / widths) + np.tanh(centres / widths)))
     assert abs(result.value - exact) <= 2 * result.error
     assert result.evaluations < 2**18
+
+
+def test_the_misfit_of_a_stretch_is_not_taken_for_a_heavy_tail():
+    data = np.linspace(-1.7, 1.9, 6)
+
+    def log_likelihood(z):
+        return jnp.sum(jax.scipy.stats.norm.logpdf(data, z, 0.05))
+
+    for key in keys(3):
+        result = cn.quad(log_likelihood, 6, key=key, measure=cn.Normal(), log=True, rtol=1e-4, max_evaluations=2**19)
+        assert abs(result.value - stats.norm.logpdf(data, 0, np.hypot(1, 0.05)).sum()) <= 2 * result.error
+        assert result.evaluations < 2**18

@@ -26,12 +26,21 @@ class Tail(NamedTuple):
 
 
 def judge_tail(
-    estimates: Any, extremes: Any, magnitude: Any, height: Any, doubt: Any, points: float, eps: float, on_nodes: bool
+    estimates: Any,
+    extremes: Any,
+    magnitude: Any,
+    height: Any,
+    doubt: Any,
+    points: float,
+    eps: float,
+    on_nodes: bool,
+    ripple: Any = 0.0,
 ) -> Tail:
     """From the replicates' means, (replicates, ...), and `Moments.extremes`, (2, replicates, ...).
 
     Extremes that a jump of the known ``height`` explains are rare hits, which the bound's term for jumps covers.
-    Nor does a tail matter that is dwarfed by the ``doubt`` in the bound.
+    Nor does a tail matter that is dwarfed by the ``doubt`` in the bound. One that stays within a ``ripple``,
+    as a share of the mean of |f|, is a map's own misfit, and only widens the bound.
     """
     xp, count = namespace(estimates), len(estimates)
     centre = abs(estimates.mean(0)) if xp.iscomplexobj(estimates) else estimates.mean(0)
@@ -62,6 +71,7 @@ def judge_tail(
         & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5))
         & (10 * reach > spread / count**0.5)
         & (100 * reach > doubt / unit)
+        & (excess[0] > ripple)
     )
     upper = xp.minimum(xi * (1 + top**-0.5), 0.8)
     shortfall = _WIDENING * reach * upper / (1 - upper) * xp.clip(2 * (xi / _LIGHT - 1), 0, 1)

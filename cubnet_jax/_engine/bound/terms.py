@@ -27,6 +27,7 @@ class Multipliers(NamedTuple):
     unseen: float  # a region that no point met may still have this volume
     unplaced: float  # between them the fine rules place a jump to within this, even if they all agree
     least_step: float  # such a region is at least this share of the mean of |f| high
+    ripple: float  # a map that leaves f constant does so to within this share
     rounding: Any  # systematic rounding, in units of eps * mean |f|
     tolerated: Any  # a bias of up to this share of the mean of |f| is no fault
 

@@ -59,7 +59,7 @@ def verdict(
     xp, count = namespace(evidence), len(traits.eps)
     moments = [rescaled(one, -1) for one in evidence.moments]
     blank = xp.stack([(one.magnitude == 0).all() for one in moments]).all() & (traits.scaled or not traits.smooth)
-    leaves = (_sample(traits, points, evidence, moments, i, blank, factors.unseen) for i in range(count))
+    leaves = (_sample(traits, points, evidence, moments, i, blank, factors) for i in range(count))
     samples, tails = zip(*leaves, strict=True)
     live = [xp.moveaxis(one.value, -1, 0) for one in moments[:count]]
     outcomes, flags = zip(
@@ -86,7 +86,7 @@ def verdict(
 
 
 def _sample(
-    traits: Traits, points: float, evidence: Evidence, moments: list[Moments], i: int, blank: Any, unseen: Any
+    traits: Traits, points: float, evidence: Evidence, moments: list[Moments], i: int, blank: Any, factors: Multipliers
 ) -> tuple[Sample, Tail]:
     """Leaf ``i`` with the replicates along axis 0, and as a constant to JAX."""
     xp, one = namespace(evidence), constant(moments[i])
@@ -98,7 +98,9 @@ def _sample(
     jumps = evidence.jumps
     height = reduce(xp.maximum, (found[i] for found in (jumps and jumps.left, evidence.rises) if found), guess)
     doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
-    tail = judge_tail(estimates, extremes, magnitude, height, doubt, points, traits.eps[i], traits.fixed_nodes)
+    tail = judge_tail(
+        estimates, extremes, magnitude, height, doubt, points, traits.eps[i], traits.fixed_nodes, factors.ripple
+    )
     if evidence.steps is not None:
         height = xp.maximum(height, evidence.steps[i])
     elif traits.jumping[i] and jumps is None:
@@ -112,7 +114,7 @@ def _sample(
     lines = None if evidence.lines is None else evidence.lines[i]
     tail = tail._replace(unresolved=tail.unresolved | (doubt > _MOST_DOUBT * magnitude))
     if jumps is not None:  # a wider sliver is met by points, and shows in their spread
-        doubt = doubt + xp.minimum(jumps.sliver, unseen).astype(doubt.dtype) * jumps.largest[i]
+        doubt = doubt + xp.minimum(jumps.sliver, factors.unseen).astype(doubt.dtype) * jumps.largest[i]
     return Sample(estimates, magnitude, height, tail.error, doubt, lines, plain), tail
 
 
