@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.bound.terms import student
+from .._engine.bound.sampling import student
 from .._engine.bound.verdict import Evidence
 from .._engine.control import ROUGH_REMAINDER
 from .._engine.rule import Rule

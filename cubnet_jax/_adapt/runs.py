@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._engine.bound.terms import student
+from .._engine.bound.sampling import student
 from .._engine.report import Tuning
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule

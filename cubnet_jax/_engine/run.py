@@ -16,7 +16,8 @@ from .._base.arrays import constant, namespace
 from .._maps.learnt import Map
 from .._tracing import log_magnitudes, may_underflow, operations
 from .bound import bias
-from .bound.terms import Multipliers, student
+from .bound.sampling import student
+from .bound.terms import Multipliers
 from .bound.verdict import Evidence, Outcome, verdict
 from .control import ROUGH_REMAINDER
 from .edges.heights import jump_cost
@@ -28,8 +29,6 @@ from .rule import Rule
 from .sums import blocks
 from .sums.collect import Work, collect
 
-# Importance weights leave rare large errors in the replicates, of which Student's interval misses too many.
-_IMPORTANCE_MARGIN = 1.2
 # So few evaluations of a cheap f take less time than compiling the call. From so many operations, they take more.
 _FREE_EVALUATIONS, _COSTLY_OPERATIONS = 2**16, 2**17
 _PLATEAU_POINTS = 128
@@ -170,7 +169,7 @@ def conclude(
         if rule.surrogate.envelope is not None:  # its factors are often alike, and then round the same way
             rounding += math.sqrt(integrand.dim) + integrand.dim / 4
     factors = Multipliers(
-        replicates=student(work.replicates, confidence) * (_IMPORTANCE_MARGIN if reweighted else 1),
+        replicates=student(work.replicates, confidence, reweighted),
         anchors=student(work.lines.anchors if work.lines else 0, confidence),
         unseen=-math.log1p(-confidence) / work.replicates * 2.0**-work.m,
         unplaced=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,

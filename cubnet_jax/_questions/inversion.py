@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._engine.bound.sampling import interval, student
 from .._engine.bound.tails import judge_tail
-from .._engine.bound.terms import interval, student
 from .cloud import Cloud
 from .histogram import BINS, TIE, Grid, Histogram
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..._base.arrays import centred_mean, matmul
-from .terms import BIAS_MARGIN, interval, student
+from .error_budget import BIAS_MARGIN
+from .sampling import interval, student
 
 
 def propagate(

@@ -1,15 +1,12 @@
 """The error bound of one leaf, in NumPy or in JAX. docs/method.md gives the reasoning for each term."""
 
-import math
 from typing import Any, NamedTuple
-
-from scipy.special import stdtrit
 
 from ..._base.arrays import centred_mean, namespace
 from .bias import Lines
+from .error_budget import BIAS_MARGIN
+from .sampling import interval
 
-# The bias is estimated from a skewed sample, whose mean falls short more often than Student's t allows.
-BIAS_MARGIN = 1.25
 # The bound allows for this many more lines that are worse than any drawn. In a sample of normal sizes the largest is
 # at most about the second number times the one that it is compared with.
 _WORSE_LINES, _USUAL_RATIO = 3, 2.0
@@ -73,11 +70,6 @@ class Terms(NamedTuple):
         return abs(self.bias.value) > namespace(self).maximum(self.sampling + self.rounding, 2 * self.bias.error)
 
 
-def student(count: int, confidence: float) -> float:
-    """The t of a two-sided interval for the mean of ``count`` samples."""
-    return float(stdtrit(max(count - 1, 1), (1 + confidence) / 2))
-
-
 def terms(sample: Sample, eps: float, factors: Multipliers) -> Terms:
     """The bound, term by term."""
     xp, magnitude = namespace(sample), sample.magnitude
@@ -88,24 +80,6 @@ def terms(sample: Sample, eps: float, factors: Multipliers) -> Terms:
     flushed = (magnitude > 0).astype(stderr.dtype) * xp.finfo(stderr.dtype).tiny
     rounding = xp.asarray(factors.rounding * eps, stderr.dtype) * magnitude + flushed
     return Terms(stderr, sampling, _bias(sample, sampling, missed, eps, factors), rounding + sample.doubt)
-
-
-def interval(samples: Any, magnitude: Any, t: float) -> tuple[Any, Any]:
-    """The standard error of the mean over axis 0, and the half-width of its interval.
-
-    That is Student's, widened by the first Edgeworth term: the mean of a skewed sample, such as a
-    singularity gives, misses more often than ``t`` allows.
-    """
-    xp, count = namespace(samples, magnitude), len(samples)
-    if count == 1:
-        return xp.full_like(magnitude, math.inf), xp.full_like(magnitude, math.inf)
-    # Powers are taken in units of the mean of |f|, lest small values underflow.
-    unit = xp.where(magnitude > 0, magnitude, 1)
-    deviation = (samples - centred_mean(samples)[None]) / unit[None].astype(samples.dtype)
-    squares = abs(deviation) ** 2
-    second, third = squares.sum(0), abs((deviation * squares.astype(samples.dtype)).sum(0))
-    stderr = unit * xp.sqrt(second / (count * (count - 1)))
-    return stderr, t * stderr + unit * third / xp.where(second > 0, second, 1) * (2 * t**2 + 1) / (6 * count)
 
 
 def _bias(sample: Sample, sampling: Any, missed: Any, eps: float, factors: Multipliers) -> Bias:

@@ -17,7 +17,7 @@ from ..._adapt.budget import Budget, check_evaluations, power_of_two
 from ..._adapt.sampler import Sampler
 from ..._base import checks
 from ..._base.arrays import flatten
-from ..._engine.bound.terms import interval, student
+from ..._engine.bound.sampling import interval, student
 from ..._engine.control import ROUGH_REMAINDER
 from ..._engine.host import Ledger
 from ..._engine.integrand import AnyMeasure, Integrand, trace

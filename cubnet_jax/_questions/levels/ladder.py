@@ -16,7 +16,7 @@ from ..._adapt.problem import Problem
 from ..._adapt.quad import quad
 from ..._base import checks
 from ..._base.arrays import flatten
-from ..._engine.bound.terms import BIAS_MARGIN
+from ..._engine.bound.error_budget import BIAS_MARGIN
 from ..._engine.host import Ledger
 from ..._engine.integrand import AnyMeasure, trace
 from ..._engine.result import IntegrationWarning, Result, Status
