@@ -5,6 +5,13 @@ import math
 from collections.abc import Iterable, Sequence
 
 
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    """A number with its noun: "1 peak", "3 peaks". Give ``plural`` where it is not the singular with an "s"."""
+    if count == 1:
+        return f"1 {singular}"
+    return f"{count} {plural or singular + 's'}"
+
+
 def table_html(title: str, rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
     """A table for notebooks. All HTML of the package is made here, and every cell is escaped."""
 
