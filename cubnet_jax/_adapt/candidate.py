@@ -1,185 +1,194 @@
-"""A way to make a rule of any size, and the error to expect of it."""
+"""A way to make a rule of any size, and the error budget to expect of it."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.bound.sampling import student
-from .._engine.bound.verdict import Evidence
-from .._engine.control import ROUGH_REMAINDER
+from .._engine.bound.error_budget import BIAS_MARGIN, ErrorBudget, Region, missable
+from .._engine.bound.evidence import Evidence
+from .._engine.bound.known import KnownRegions
+from .._engine.bound.regions import least_step
+from .._engine.bound.rounding import rounding_under
 from .._engine.rule import Rule
-from .._engine.run import conclude, count_work, hides_edges, used_m
+from .._engine.run import conclude
 from .._engine.sums.moments import Moments
-from .._engine.sums.stream import MAX_M
-from .._maps.learnt import Map
+from .._engine.work import count_work, used_m
+from .._maps.learnt import Map, total_cost
 from .coordinates import Coordinates
-from .problem import Problem
-from .sampler import Evaluate
+from .estimates import Estimates
+from .sizes import MANY_POINTS, REPLICATES
+from .survey.survey import Survey
+from .target import Target
 
 # A run that fell short is not expected to improve until it has grown by this factor, since runs of one size would be
 # repeated until one passed by chance.
 _RETRY = 1.5
-# The replicates of a pilot run, and its largest m: beyond that, the tails show no better.
-_PILOT_REPLICATES, _PILOT_M = 32, 10
-# A bias of this share of the RMSE of one replicate counts as much as that RMSE: the mean of 32 has 0.18 of it,
-# and the bias is an upper estimate.
-BIAS_SHARE = 0.25
-
-
-class Target(NamedTuple):
-    """The run that a rule is wanted for."""
-
-    evaluations: int
-    replicates: int
-    m: int | None = None  # the size of the net, if the caller has fixed it
-    goal: np.ndarray | float = 0.0  # for each entry, a standard error that is small enough
-    least: int = 0  # evaluations in a run that may stop at the goal
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Independent estimates, each from ``2**m`` evaluations."""
-
-    m: int
-    values: np.ndarray  # (count, entries)
-    magnitude: np.ndarray  # the mean of |f|
-
-    @classmethod
-    def of(cls, problem: Problem, m: int, moments: list[Moments]) -> "Sample":
-        values, sizes = problem.replicates(moments)
-        return cls(m, values, np.nan_to_num(sizes.mean(0), posinf=0))
-
-    @cached_property
-    def mean(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return self.values.mean(0)
-
-    @cached_property
-    def rmse(self) -> np.ndarray:
-        """Of one estimate; infinite if f was not finite."""
-        unit = np.maximum(np.nan_to_num(self.magnitude), np.finfo(float).tiny)
-        with np.errstate(all="ignore"):
-            rmse = unit * np.std((self.values - self.values[0]) / unit, axis=0, ddof=1)
-        return np.where(np.isfinite(self.values).all(0), np.nan_to_num(rmse, nan=np.inf), np.inf)
-
-    @cached_property
-    def noise(self) -> np.ndarray:
-        """What its mean is all but sure to be within."""
-        return student(len(self.values), 0.9999) * self.rmse / len(self.values) ** 0.5
+# A share of the mean of |f| that float32 can hold, times the points of any run.
+_MOST_SHARE = 1e18
 
 
 class Candidate:
-    """Scrambled Sobol' in some coordinates. Other kinds override what differs."""
+    """Scrambled Sobol' in some coordinates. Other kinds of rule override what differs."""
 
     rate = 1.0  # binary digits gained for each doubling of the net
-    bias: np.ndarray | float = 0.0  # an upper estimate for its latest rule, for each entry
-    biased = False
-    failed: tuple[int, np.ndarray | float] = (0, 0.0)  # the evaluations and the error of a run that fell short
+    on_nodes = False
+    bias: np.ndarray | float = 0.0  # of its latest rule: an upper estimate, for each entry
     usable = 1.0  # the share of a run's evaluations that its bound leaves to the replicates
+    failed: tuple[int, np.ndarray | float] = (0, 0.0)  # the evaluations and the bound of a run that fell short
+    sample: Estimates  # from its largest trials, once it has been ``tried``
+    tried = False
 
     def __init__(
-        self, problem: Problem, coordinates: Coordinates, name: str = "Sobol'", maps: tuple[Map, ...] = ()
+        self, survey: Survey, coordinates: Coordinates, name: str = "Sobol'", maps: tuple[Map, ...] = ()
     ) -> None:
         """``maps`` follow those of the coordinates."""
-        self.problem, self.coordinates = problem, coordinates
-        self.name, self.maps = name + coordinates.describe(), coordinates.maps + maps
-        self.samples: list[Sample] = []  # one for each size
+        self.survey, self.problem, self.coordinates = survey, survey.problem, coordinates
+        self.name = name + coordinates.describe()
+        self.maps = coordinates.maps + maps
+
+    # Making rules
 
     def rule(self, m: int) -> Rule:
         """The rule with ``2**m`` points."""
         return Rule(self.problem.sobol(m))._replace(maps=self.maps)
 
     def size(self, target: Target) -> int:
-        """The largest m that the target allows."""
-        points = max(int(self.usable * target.evaluations) // target.replicates, 1)
-        return min(points.bit_length() - 1, MAX_M) if target.m is None else target.m
+        """The m of its rule for a run."""
+        return target.size(self.usable)
 
     def prepare(self, target: Target) -> tuple[Rule, int]:
         """The rule for a run, and the evaluations left for it. This may spend some, and change the forecast."""
         return self.rule(self.size(target)), target.evaluations
 
-    def evaluator(self) -> Evaluate | None:
-        """What evaluates the points of the prepared rule, if that is not f alone."""
+    def on_grid(self) -> list[np.ndarray] | None:
+        """The leaves of f on the sparse grid of the prepared rule, if it has one."""
         return None
 
     @property
-    def stands_for_coordinates(self) -> bool:
-        """Whether it adds nothing to them."""
+    def is_sobol(self) -> bool:
+        """Whether it adds nothing to its coordinates."""
         return type(self) is Candidate and self.maps == self.coordinates.maps
 
     @property
     def may_jump(self) -> bool:
         return self.problem.traits.may_jump and not self.coordinates.follows_edges
 
-    @cached_property
-    def magnification(self) -> float:
-        return float(sum(one.magnification() for one in self.maps))
+    # Trying them
 
-    @property
-    def sample(self) -> Sample:
-        return self.samples[-1]
+    def try_out(self, m: int, count: int) -> None:
+        """Run at least so many more replicates, of ``2**m`` evaluations or else of the size that it has reached."""
+        sampler, m = self.problem.sampler(self.maps), max(m, self._least_m)
+        count = max(count, sampler.multiple >> used_m(m, sampler.cost))
+        self.record(self.estimates(m, self.problem.moments(self.rule(m), count)))
+
+    def pilot(self, evaluations: float) -> "Candidate":
+        """A trial of about this size, with enough replicates to test the tails of the coordinates."""
+        m = max(int(min(evaluations / REPLICATES, MANY_POINTS)).bit_length() - 1, self._least_m, 2)
+        rule, integrand = self.rule(m), self.problem.integrand
+        moments = self.problem.moments(rule, REPLICATES)
+        work = count_work(integrand, rule, REPLICATES, 0)._replace(plateaus=0)
+        run = conclude(integrand, rule, Evidence(moments), work, 0.95, sent=False)
+        self.coordinates.tails.add(run.result.success, run.heavy)
+        self.record(self.estimates(m, moments))
+        return self
+
+    def estimates(self, m: int, moments: list[Moments]) -> Estimates:
+        """At a jump all replicates may agree, and still be one point off."""
+        one_point = 2.0**-m if self.may_jump else 0.0
+        return Estimates.of(self.problem, m, moments, self._shared_rounding + one_point)
+
+    def record(self, new: Estimates) -> None:
+        """Take in a trial or a run."""
+        if self.tried and self.sample.m == new.m:
+            new = self.sample.joined(new)
+        if not self.tried or self.sample.m <= new.m:
+            self.sample, self.tried = new, True
+        if not self.on_nodes:
+            self.survey.pool(self.coordinates, new)
 
     def replicates_at(self, m: int) -> int:
         """How many estimates say how it does at this size."""
-        return len(self.sample.values) * (self.sample.m >= m)
-
-    def measure(self, m: int, count: int) -> None:
-        """Run at least so many more replicates, of ``2**m`` evaluations or else of the size that it has reached."""
-        sampler, m = self.problem.sampler(self.maps), max(m, self._least_m)
-        self.record(m, self.problem.moments(self.rule(m), max(count, sampler.multiple >> used_m(m, sampler.cost))))
-
-    def pilot(self, evaluations: float) -> tuple[int, list[Moments]]:
-        """A run of about this size that tests the tails of the coordinates. Returns what `record` takes."""
-        m = max(min(int(evaluations / _PILOT_REPLICATES).bit_length() - 1, _PILOT_M), self._least_m, 2)
-        rule, integrand = self.rule(m), self.problem.integrand
-        moments = self.problem.moments(rule, _PILOT_REPLICATES)
-        work = count_work(integrand, rule, _PILOT_REPLICATES, 0)._replace(plateaus=0)
-        run = conclude(integrand, rule, Evidence(moments), work, 0.95, sent=False)
-        self.coordinates.note(run.result.success, run.heavy)
-        return m, moments
+        return self.sample.count if self.sample.m >= m else 0
 
     @property
     def _least_m(self) -> int:
-        return max([(self.problem.sampler(self.maps).cost - 1).bit_length() + 1, *(one.m for one in self.samples)])
+        """Two points of the net, and no fewer than before."""
+        return max((total_cost(self.maps) - 1).bit_length() + 1, self.sample.m if self.tried else 0)
 
-    def record(self, m: int, moments: list[Moments]) -> None:
-        """Take in replicates, unless it has larger ones."""
-        new = self._seen(m, moments)
-        if self.samples and self.sample.m == m:
-            old = self.samples.pop()
-            new = Sample(m, np.concatenate([old.values, new.values]), (old.magnitude + new.magnitude) / 2)
-        if not self.samples or self.sample.m < m:
-            self.samples.append(new)
+    # Forecasting
 
-    def _seen(self, m: int, moments: list[Moments]) -> Sample:
-        """The coordinates are told of it."""
-        sample = Sample.of(self.problem, m, moments)
-        if not self.biased:
-            self.coordinates.see(len(sample.values) << m, sample.magnitude, self.problem.spans(moments))
-        return sample
+    def forecast(self, target: Target) -> ErrorBudget:
+        """The error budget of the target's run."""
+        failed_at, shortfall = self.failed
+        shortfall = shortfall * min(_RETRY * failed_at / target.evaluations, 1) ** self.rate
+        stderr, step, evaluations = self._extrapolated(target)
+        known = self._known(self.size(target), evaluations, self.sample)
+        return ErrorBudget(
+            sampling=np.fmax(target.t * stderr, shortfall),
+            bias=BIAS_MARGIN * self._expected_bias(target),
+            rounding=self._rounding * self.problem.eps * self.sample.magnitude,
+            regions=[Region(step), *(one.region(evaluations, target.confidence) for one in known)],
+            missable=missable(evaluations, target.confidence),
+        )
 
-    def forecast(self, target: Target) -> np.ndarray:
-        """The standard error of each entry in the target's run, bias apart."""
-        evaluations, shortfall = self.failed
-        shortfall = shortfall * min(_RETRY * evaluations / target.evaluations, 1) ** self.rate
-        rounding = self.problem.eps * self.sample.magnitude / 2 / target.replicates**0.5
-        return np.hypot(np.fmax(self._extrapolated(target), shortfall), rounding)
+    def unseen(self, m: int, sample: Estimates, evaluations: int) -> KnownRegions | None:
+        """``Rule.unseen`` for a run of so many evaluations. ``sample`` is that run, if it has been made."""
+        known = self._known(m, evaluations, sample)
+        if sample is not self.sample and not self.on_nodes:
+            known.append(self.coordinates.beyond(sample))
+        probabilities, masses = KnownRegions.joined(known, len(self.problem.eps)).unresolved_by(2**m)
+        with np.errstate(all="ignore"):
+            shares = np.fmin(masses / np.where(sample.magnitude > 0, sample.magnitude, 1), _MOST_SHARE)
+        return KnownRegions(probabilities * total_cost(self.maps), shares) if len(probabilities) else None
 
-    def expected_bias(self, target: Target) -> np.ndarray | float:
+    def hidden(self, m: int) -> list[KnownRegions]:
+        """The regions that the survey has found, and the points of its rule seldom reach."""
+        return self.coordinates.hidden()
+
+    def _known(self, m: int, evaluations: float, sample: Estimates) -> list[KnownRegions]:
+        """Those, with whatever other samples show that this one has missed."""
+        known = self.hidden(m)
+        gaps = self.survey.missed_by(sample, self.coordinates, self.bias if self.on_nodes else None)
+        if gaps.any():
+            known.append(KnownRegions(np.zeros(1), gaps[None]))
+        if self.coordinates.unbounded:  # the tip of a pole holds about what the nearest point adds
+            tip = np.broadcast_to(self.coordinates.span, gaps.shape) / evaluations
+            known.append(KnownRegions(np.array([1 / evaluations]), tip[None]))
+        return known
+
+    def _extrapolated(self, target: Target) -> tuple[np.ndarray, np.ndarray, float]:
+        """The standard error of the target's run, the step that its bound will allow for, and its evaluations."""
+        sample, m, problem = self.sample, self.size(target), self.problem
+        count = target.replicates if target.reused else max(self.usable * target.evaluations / 2**m, target.replicates)
+        rmse = np.maximum(sample.rmse, self.coordinates.overlooked(sample) * 2 ** (-sample.m / 2))
+        step = least_step(problem.traits, self.maps) * sample.magnitude
+        if self.may_jump and problem.skips_jumps(target.evaluations):
+            step = np.fmax(step, self.coordinates.span)
+        return rmse * 2 ** (self.rate * (sample.m - m)) / count**0.5, step, count * 2**m
+
+    def _expected_bias(self, target: Target) -> np.ndarray | float:
         return 0.0
 
-    def _extrapolated(self, target: Target) -> np.ndarray:
-        sample, m = self.sample, self.size(target)
-        count = max(self.usable * target.evaluations / 2**m * (target.m is None), target.replicates)
-        rmse = np.maximum(sample.rmse, self.coordinates.overlooked(sample.magnitude) * 2 ** (-sample.m / 2))
-        error = rmse * 2 ** (self.rate * (sample.m - m)) / count**0.5
-        height = ROUGH_REMAINDER * hides_edges(self.problem.traits, self.maps) * sample.magnitude
-        blind = self.may_jump and self.problem.is_blind(target.evaluations)
-        return error + unseen_step(np.fmax(height, self.coordinates.span) if blind else height, count * 2**m)
+    @property
+    def _shared_rounding(self) -> float:
+        """The share of the mean of |f| within which two rules are all but sure to agree."""
+        return (100 + 4 * self._rounding) * self.problem.eps.max()
+
+    @cached_property
+    def _rounding(self) -> float:
+        return float(rounding_under(self.problem.integrand, self.maps))
 
 
-def unseen_step(height: np.ndarray | float, points: np.ndarray | float) -> np.ndarray | float:
-    """What the bound adds for a step that no point has met, as a standard error."""
-    return 1.5 * height / points
+def reducible(forecast: ErrorBudget) -> np.ndarray:
+    """The part of a bound that a larger or a better rule may remove."""
+    return forecast._replace(rounding=0.0).total
+
+
+def ratio(own: ErrorBudget, other: ErrorBudget) -> float:
+    """One bound over another. Among many entries, those that gain least count most."""
+    ours, theirs = own.total, other.total
+    # An entry that both get to rounding, such as a constant, says nothing about either.
+    telling = ~((ours <= 2 * own.rounding) & (theirs <= 2 * other.rounding))
+    with np.errstate(all="ignore"):
+        ratios = np.clip(np.nan_to_num(ours / theirs, nan=1), 1e-100, 1e100)
+    return float(np.sqrt(np.mean(ratios[telling] ** 2))) if telling.any() else 1.0

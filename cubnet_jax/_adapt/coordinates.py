@@ -1,97 +1,113 @@
-"""A change of variables that rules may be built on, and what is known of f under it."""
+"""A change of variables that rules may be built on, and what the survey knows of f under it."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from .._maps.learnt import Map
-from .design.gradients import Gradients
+from .._engine.bound.known import KnownRegions
+from .._maps.learnt import Map, follows_edges
+from .estimates import Estimates
+from .sizes import REPLICATES
+from .survey.slopes import Rates
 
-# A sample has missed where the integral comes from if it saw this many times less of |f| than a larger one.
+# A sample has missed a part of f if its mean of |f|, or its range, is this many times less than another's.
 _BLIND = 4
 
 
-class Rare(NamedTuple):
-    """Regions where f is known to have mass, and that few points hit."""
+@dataclass
+class TailTests:
+    """How the runs so far have judged the tails. One near the limit passes now and then, so no single run decides."""
 
-    chances: np.ndarray  # (regions,): a run sees those whose chances add up to one over its points
-    masses: np.ndarray  # (regions, entries)
-    beyond_edges: bool = False  # whether lines that cross every edge reach them
+    score: int = 0  # the runs that passed, less those that failed
+    heavy: bool = False  # whether a tail widened the bound of the last
 
-    def unseen(self, points: float) -> np.ndarray:
-        order = np.argsort(-(self.masses.max(1, initial=0) / np.maximum(self.chances, 1e-300)))
-        return self.masses[order][np.cumsum(self.chances[order]) * points < 1].sum(0)
+    @property
+    def failed(self) -> bool:
+        return self.score < 0
+
+    def add(self, passed: bool, heavy: bool) -> None:
+        """A light tail clears old failures, and a failure old passes."""
+        least = 1 if passed and not heavy else -2
+        self.score = max(self.score + 1 if passed else min(self.score, 1) - 1, least)
+        self.heavy = heavy
+
+
+class Rotated(NamedTuple):
+    """A rotation that may follow some coordinates, and the rates of change of f along its axes."""
+
+    rotation: Map
+    rates: Rates
 
 
 @dataclass(eq=False)
 class Coordinates:
-    """Without maps, those that f came in."""
+    """Without maps, they are the *plain* ones that f came in."""
 
     maps: tuple[Map, ...] = ()
     # Whether nodes or a polynomial may follow. Splines and splits are not smooth enough, and under most mixtures the
     # bias comes from thin shells that the lines of the bound seldom cross.
     smooth: bool = True
-    rare: list[Rare] = field(default_factory=list)
-    # Runs whose tails passed, less those whose tails failed. A tail near the limit passes now and then.
-    credit: int = 0
-    heavy: bool = False  # whether a tail widened the bound of the last of them
-    gradients: Gradients | None = None  # in normal coordinates, once they are known
-    # For each entry, the range of all values so far; and the mean of |f| in the largest sample, with its evaluations.
-    span: np.ndarray | float = 0.0
-    magnitude: tuple[int, np.ndarray | float] = (0, 0.0)
-    aimed: bool = False  # whether they were fitted to a rare event, and so see as much of it as lines across its edge
-    unbounded: bool = False  # whether f is, in them
-    singular_faces: bool = False  # whether a pole of f lies on their faces
+    parent: "Coordinates | None" = None  # whose regions stay hidden, unless the maps were fitted to them
+    rare_event: bool = False  # whether they were fitted to one, and so see as much of it as lines across its edge
+    pole_on_face: bool = False
+
+    # The rest is learnt.
+    regions: list[KnownRegions] = field(default_factory=list)  # with probabilities for one evaluation
+    far_regions: list[KnownRegions] = field(default_factory=list)  # those in the tails of the measure
+    leaks: bool = False  # whether a fitted map leaves out enough of them to limit a long run
+    unbounded: bool = False  # whether f is
+    tails: TailTests = field(default_factory=TailTests)
+    rotated: Rotated | None = None
+    span: np.ndarray | float = 0.0  # the range of all values so far
+    largest: Estimates | None = None  # of the unbiased samples
+    reference: Estimates | None = None  # the largest of them that has enough replicates to check others by
 
     @property
     def follows_edges(self) -> bool:
-        return any(one.follows_edges for one in self.maps)
+        return follows_edges(self.maps)
 
     @property
     def removes_edges(self) -> bool:
-        return any(one.smooths for one in self.maps)
+        return any(one.removes_edges for one in self.maps)
 
     @property
-    def rippled(self) -> bool:
-        """Whether the weights of a fitted map vary on scales that gradients do not show."""
-        return not self.smooth and any(one.reweights for one in self.maps)
+    def sees_past_edges(self) -> bool:
+        return self.rare_event or self.follows_edges
 
     @property
     def final(self) -> bool:
         """Whether nothing is to be built on them."""
-        return self.aimed or any(one.needs_its_net for one in self.maps)
+        return self.rare_event or any(one.needs_its_net for one in self.maps)
 
     @property
-    def sees_past_edges(self) -> bool:
-        return self.aimed or self.follows_edges
+    def sound(self) -> bool:
+        return self.tails.score > 0 and not self.leaks
 
-    def short_of_edges(self) -> list[Rare]:
-        """The mass that stays hidden from lines that cross every edge."""
-        return [one for one in self.rare if not one.beyond_edges]
+    def hidden(self, far: bool = True) -> list[KnownRegions]:
+        """The regions that their points seldom reach. Lines across every edge reach the ``far`` ones."""
+        inherited = self.parent.hidden(far and not self.follows_edges) if self.parent else []
+        return [*self.regions, *(self.far_regions if far else []), *inherited]
 
-    def note(self, resolved: bool, heavy: bool) -> None:
-        """Take in what a run has shown of the tails. A light one clears old failures, so chance ones do not last."""
-        least = 1 if resolved and not heavy else -2
-        self.credit, self.heavy = max(self.credit + 1 if resolved else min(self.credit, 1) - 1, least), heavy
+    def pool(self, sample: Estimates) -> None:
+        self.span = np.fmax(self.span, sample.span)
+        if self.largest is None or sample.evaluations >= self.largest.evaluations:
+            self.largest = sample
+        if sample.count >= REPLICATES and (self.reference is None or sample.m >= self.reference.m):
+            self.reference = sample
 
-    def see(self, evaluations: int, magnitude: np.ndarray, span: np.ndarray) -> None:
-        self.span = np.fmax(self.span, span)
-        if evaluations >= self.magnitude[0]:
-            self.magnitude = evaluations, magnitude
+    def overlooked(self, sample: Estimates) -> np.ndarray | float:
+        """The deviation of one point that is due to rare values, if this sample has met none of them."""
+        if self.largest is None:
+            return 0.0
+        return np.sqrt(np.maximum(self.largest.magnitude - _BLIND * sample.magnitude, 0)) * np.sqrt(self.span)
 
-    def overlooked(self, magnitude: np.ndarray) -> np.ndarray:
-        """The deviation of one point that is due to rare values, if a sample with this mean of |f| has met none."""
-        return np.sqrt(np.maximum(self.magnitude[1] - _BLIND * magnitude, 0)) * np.sqrt(self.span)
-
-    def outside(self, span: np.ndarray) -> np.ndarray:
-        """The mass of the values that earlier samples have met, and one with this range has not come near."""
-        return np.maximum(self.span - _BLIND * span, 0) / max(self.magnitude[0], 1)
-
-    def unseen(self, points: float) -> np.ndarray | float:
-        """The mass that a run of so many points would miss. The tip of a pole holds about what the nearest adds."""
-        return sum((one.unseen(points) for one in self.rare), self.unbounded * self.span / points)
+    def beyond(self, run: Estimates) -> KnownRegions:
+        """The region of the values that earlier samples have met, and this run has not come near."""
+        probability = 1 / self.largest.evaluations if self.largest else 1.0
+        heights = np.maximum(self.span - _BLIND * run.span, 0)
+        return KnownRegions(np.array([probability]), probability * np.atleast_2d(heights))
 
     def describe(self) -> str:
         """A phrase to follow the name of a rule."""
-        return "".join(f" on {one.describe()}" for one in self.maps[-1:])
+        return f" on {self.maps[-1].describe()}" if self.maps else ""

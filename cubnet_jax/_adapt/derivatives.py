@@ -1,4 +1,4 @@
-"""Gradients for the finders: by JAX where f has them, and else by differences."""
+"""Gradients for the survey: by JAX where f has them, and else by differences."""
 
 import math
 from collections.abc import Callable
@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from .._base import random
+from .._engine.budget import GRADIENT
+from .._engine.evaluator.batches import in_batches
+from .._engine.evaluator.sampler import CHUNK_ENTRIES
 from .._engine.integrand import Integrand
 from .._engine.pullback import unscaled
 from .._tracing import for_derivatives
-from .batches import in_batches
-from .budget import GRADIENT
 from .problem import Problem
 
-BATCH, _CHUNK_ENTRIES = 8, 2**22
+# Gradients are compiled for so many points at a time. Padding is counted, so they are few.
+BATCH = 4
 
 
 def traces(function: Any, *arguments: Any) -> bool:
@@ -32,7 +34,7 @@ def traces(function: Any, *arguments: Any) -> bool:
 def differences(evaluate: Callable[[np.ndarray], np.ndarray], z: np.ndarray, step: float) -> tuple[Any, Any]:
     """The values at points (n, dim), and their slopes, (n, dim, ...)."""
     dim, parts = z.shape[1], []
-    for part in np.array_split(z, min(z.size * dim // _CHUNK_ENTRIES + 1, len(z))):
+    for part in np.array_split(z, min(z.size * dim // CHUNK_ENTRIES + 1, len(z))):
         values = evaluate((part[:, None] + step * np.eye(dim + 1, dim, -1)).reshape(-1, dim))
         parts.append(values.reshape(len(part), dim + 1, *values.shape[1:]))
     values = np.concatenate(parts)

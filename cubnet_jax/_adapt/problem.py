@@ -8,21 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
 from .._base.arrays import flatten
+from .._engine.budget import Budget
 from .._engine.edges.heights import jump_cost
 from .._engine.edges.motion import nudged
+from .._engine.evaluator.sampler import Sampler
 from .._engine.integrand import Integrand, halves
 from .._engine.rule import Rule
-from .._engine.run import is_costly, used_m
-from .._engine.sums.collect import used_net
-from .._engine.sums.moments import Moments, in_units, rescaled
+from .._engine.sums.moments import Moments, in_units
+from .._engine.work import is_costly, used_m
 from .._maps.learnt import Map
-from .._nets.scramble import host_scrambles
-from .budget import Budget
 from .design.nets import sorted_sobol
-from .sampler import Evaluate, Sampler
 
 # Arguments are moved by about this share: enough for second derivatives to show above rounding.
 _NUDGE = 0.01
@@ -42,8 +40,8 @@ class Problem:
         self.integrand, self.budget, self.costly = integrand, budget, is_costly(integrand)
         self.dim, self.dtype, self.traits = integrand.dim, integrand.dtype, integrand.traits
         self.random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        self.units = Units([], None)
         self.eps = self.for_each_entry(self.traits.eps)
+        self.units = Units(self._as_shifts(np.zeros(len(self.eps))) if self.traits.scaled else [], None)
         self.sobol = cache(partial(sorted_sobol, np.ones(self.dim)))
         self._samplers: dict[tuple[object, ...], Sampler] = {}
 
@@ -62,7 +60,7 @@ class Problem:
             self._samplers[maps] = Sampler(self.integrand, maps, self.budget)
         return self._samplers[maps]
 
-    def is_blind(self, evaluations: float) -> bool:
+    def skips_jumps(self, evaluations: float) -> bool:
         """Whether a run of a costly f is too short to repay the search for its jumps. Its bound is then wider."""
         return self.costly and self.traits.may_jump and evaluations < 4 * self._jump_cost
 
@@ -90,26 +88,32 @@ class Problem:
         parts = np.split(entries, np.cumsum([out.size for out in outputs])[:-1])
         return [part.reshape(out.shape) for part, out in zip(parts, outputs, strict=True)]
 
-    def set_units(self, moments: list[Moments]) -> None:
-        """From the best estimates so far. Entries that were taken before cannot be compared with later ones."""
-        if self.traits.scaled:
-            with np.errstate(all="ignore"):
-                shared = [rescaled(one, -1) for one in moments[: len(self.traits.eps)]]
-                sizes = [np.log(one.magnitude.mean(-1)) + one.shift for one in shared]
-            sizes = [np.asarray(np.where(np.isfinite(size), size, 0)) for size in sizes]
-            shifts = sizes if self.traits.log else [np.full_like(size, sizes[-1]) for size in sizes]
-            self.units = Units(shifts, None)
-            if not self.traits.log:
-                self.units = Units(shifts, np.nan_to_num(np.append(self.replicates(moments)[0].mean(0)[:-1], 0)))
+    def _as_shifts(self, entries: np.ndarray) -> list[np.ndarray]:
+        parts = zip(self.as_leaves(entries), self.integrand.outputs, strict=True)
+        return [part.astype(np.finfo(out.dtype).dtype) for part, out in parts]
 
-    def moments(
-        self, rule: Rule, count: int, key: np.ndarray | None = None, through: Evaluate | None = None
-    ) -> list[Moments]:
-        """Of the replicates that `integrate` would run with the data of this key, or of a fresh one."""
+    def set_units(self, signs: np.ndarray, log_masses: np.ndarray) -> None:
+        """From the terms (n, entries) of an estimate. Entries that were taken before cannot be compared with later."""
+        if not self.traits.scaled:
+            return
+        log_masses = np.where(np.isfinite(log_masses), log_masses, -np.inf)
+        sizes = np.nan_to_num(logsumexp(log_masses, 0), neginf=0)
+        if self.traits.log:
+            self.units = Units(self._as_shifts(sizes), None)
+        else:
+            means = np.nan_to_num(signs * np.exp(log_masses - sizes[-1])).sum(0)
+            self.units = Units(self._as_shifts(np.full_like(sizes, sizes[-1])), np.append(means[:-1], 0))
+
+    def from_logs(self, logs: np.ndarray) -> np.ndarray:
+        """Sizes in the units, from their logarithms (..., entries). Those that are not finite count as zero."""
+        with np.errstate(all="ignore"):
+            sizes = np.exp(logs - flatten(self.units.shifts) if self.traits.scaled else logs)
+        return np.where(np.isfinite(logs), np.fmin(sizes, 1e100), 0)
+
+    def moments(self, rule: Rule, count: int) -> list[Moments]:
+        """Of so many fresh replicates."""
         sampler = self.sampler(rule.maps)
-        net = used_net(jax.device_get(rule.net), used_m(rule.net.m, sampler.cost))
-        nets = host_scrambles(net, self.fresh_key() if key is None else key, count, rule.scramble)
-        return sampler.moments(nets, rule.nodes, through)
+        return sampler.moments(rule, used_m(rule.net.m, sampler.cost), count, self.fresh_key())
 
     def replicates(self, moments: list[Moments]) -> tuple[np.ndarray, np.ndarray]:
         """The means of f and of |f|, each (replicates, entries)."""
@@ -153,14 +157,18 @@ class Problem:
 
     def log_sizes(self, z: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
         """log|f| for each entry, at points in normal coordinates that keep ``gaps`` from the faces of a cube."""
+        return self.signs_and_logs(z, gaps)[1]
+
+    def signs_and_logs(self, z: np.ndarray, gaps: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The signs of the entries, and their `log_sizes`."""
         if not self.traits.gaussian:
             gaps = np.full((2, 1), np.finfo(self.dtype).epsneg) if gaps is None else gaps
             z = np.clip(ndtr(z), gaps[0], 1 - gaps[1])
-        leaves, count = self.sampler().at(z.T), len(self.integrand.outputs)
+        leaves, count = [np.moveaxis(leaf, -1, 0) for leaf in self.sampler().at(z.T)], len(self.integrand.outputs)
+        values = flatten(leaves[:count], 1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = [np.log(abs(y).astype(np.float64)) for y in leaves[:count]]
-            logs = [a + s for a, s in zip(logs, leaves[count:], strict=True)] if self.traits.scaled else logs
-        return flatten([np.moveaxis(leaf, -1, 0) for leaf in logs], 1)
+            logs = np.log(abs(values))
+            return np.sign(values), logs + flatten(leaves[count:], 1) if self.traits.scaled else logs
 
     def _entries(self, values: list[np.ndarray], logs: list[Any]) -> np.ndarray:
         values = values[: len(self.integrand.outputs)]

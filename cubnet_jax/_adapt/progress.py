@@ -33,7 +33,7 @@ def progress_bar(enabled: bool) -> Iterator[Report]:
             nonlocal farthest
             farthest = max(farthest, stage.excess) if stage.trusted else farthest
             missing = math.log(stage.excess) / math.log(farthest) if stage.trusted and stage.excess > 1 else 0
-            bar.n = int(100 * (1 - missing)) * stage.trusted
+            bar.n = int(100 * (1 - missing)) if stage.trusted else 0
             state = f"error {stage.excess:.2g} times the tolerance" if stage.excess > 1 else "within the tolerance"
             bar.set_postfix_str(f"m={m}, {state if stage.trusted else stage.result.status.name}")
 

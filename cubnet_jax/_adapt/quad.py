@@ -11,25 +11,26 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks, keys
-from .._engine.bound.verdict import Evidence
+from .._engine.bound.evidence import Evidence
+from .._engine.budget import Budget, check_evaluations
+from .._engine.evaluator.fused import fused_evidence
 from .._engine.host import Ledger
 from .._engine.integrand import AnyMeasure, Integrand, trace
 from .._engine.integrate import MAX_REPLICATES, check_confidence
-from .._engine.pullback import total_cost
 from .._engine.result import Result, Status, warn_if_failed, with_status
 from .._engine.rule import Rule
-from .._engine.sums import blocks
-from .._engine.sums.collect import Work, collect
 from .._engine.sums.mesh import check_mesh
+from .._engine.work import Work
+from .._maps.learnt import total_cost
 from .._nets.sobol import sobol
-from .budget import Budget, check_evaluations
-from .loop import Search, converge
 from .problem import Problem
 from .processes import together
 from .progress import progress_bar
-from .race import Race
-from .runner import CHECK_REPLICATES, Fused, Runner
+from .rounds import converge
+from .runner import RunFused, Runner
 from .runs import Runs
+from .schedule import Schedule
+from .sizes import TRIAL_REPLICATES
 from .tolerance import advice_for_zeros, make_tolerance
 
 
@@ -100,23 +101,22 @@ def quad(
     least, hint = spent + ledger.calls + replicates, "One run takes that."
     if resume is not None and resume.rule is not None:
         grid = resume.rule.surrogate.size * total_cost(resume.rule.maps) if resume.rule.surrogate else 0
-        least += (CHECK_REPLICATES << resume.rule.net.m) + grid + spent // 16
+        least += (TRIAL_REPLICATES << resume.rule.net.m) + grid + spent // 16
         hint = f"It includes the {spent:,} that resume has spent, and a check of its result."
     budget = Budget(check_evaluations(max_evaluations, least, hint), spent, ledger)
 
     def fused(rule: Rule, key_data: np.ndarray, work: Work) -> Evidence:
-        plan = blocks.plan(integrand, work.m, rule.nodes, work.replicates, None, mesh, total_cost(rule.maps))
-        return jax.device_get(collect(integrand, jax.device_get(rule), keys.from_data(key_data), work, plan, mesh))
+        return jax.device_get(fused_evidence(integrand, jax.device_get(rule), keys.from_data(key_data), work, mesh))
 
-    def lead(fused: Fused) -> Result:
-        race = Race(Problem(integrand, key, budget))
+    def lead(fused: RunFused) -> Result:
+        problem = Problem(integrand, key, budget)
         with progress_bar(progress) as report:
-            runs = Runs(race, Runner(race.problem, replicates, confidence, fused, mesh is not None), tolerance, report)
+            runs = Runs(Runner(problem, replicates, confidence, fused, mesh is not None), tolerance, report)
             try:
                 with ledger.raising():
                     if resume is not None:
                         runs.resume(resume)
-                    converge(Search(race), runs)
+                    converge(Schedule(problem), runs)
             except BaseException as error:
                 if isinstance(error, KeyboardInterrupt) or error is ledger.error:
                     _show_best(runs, error)
@@ -134,13 +134,9 @@ def _check_resume(resume: Any, integrand: Integrand) -> int:
         raise TypeError(
             f"resume must be a Result from quad, which has a rule; got {type(resume).__name__} without one."
         )
-    leaves, tree = jax.tree.flatten(resume.value)
-    shapes = [np.shape(leaf) for leaf in leaves] + [()] * (resume.log_evidence is not None)
-    if (resume.rule.net.dim, tree, shapes) != (
-        integrand.dim,
-        integrand.traits.tree,
-        [o.shape for o in integrand.outputs],
-    ):
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves((resume.value, resume.log_evidence))]
+    same_outputs = jax.tree.structure(resume.value) == integrand.traits.tree
+    if resume.rule.net.dim != integrand.dim or not same_outputs or shapes != [out.shape for out in integrand.outputs]:
         raise ValueError(
             f"resume is the result of another integral, in {resume.rule.net.dim} dimensions with outputs {shapes}. "
             "Pass the same f, dim and measure, or leave resume out."

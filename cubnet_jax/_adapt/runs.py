@@ -1,47 +1,39 @@
 """The runs of `quad`, and which of them is its answer."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from .._engine.bound.sampling import student
-from .._engine.report import Tuning
+from .._engine.bound.error_budget import missable
+from .._engine.bound.verdict import MOST_LOST
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
 from .._engine.run import Run
-from .candidate import Candidate, Sample, Target
-from .race import Race
+from .candidate import Candidate
+from .estimates import Estimates
 from .runner import Runner
-from .tolerance import Stage, Tolerance, excess, judge, looks_zero, widened
+from .sizes import FAST_RATE, FEW_POINTS, OVERHEAD, REPLICATES
+from .target import Target
+from .tolerance import Stage, Tolerance, excess, judge, looks_zero
 
-# A smaller run says too little of the tails to be the answer, unless the budget ends there.
-_LEAST_RUN, _LEAST_POINTS = 512, 16
 # Runs are sized for this many times less than the tolerance, since falling just short costs another.
 _SAFETY = 1.4
-# Binary digits that a tuned rule may be hoped to gain for each doubling.
-_BEST_RATE = 1.5
-# A heavy tail is believed once its coordinates have this credit.
+# A heavy tail is believed once so many runs in its coordinates have passed.
 _CONFIRMED = 2
 
 
-@dataclasses.dataclass
 class Runs:
     """Makes runs within the problem's budget. ``best`` is the answer so far."""
 
-    race: Race
-    runner: Runner
-    tolerance: Tolerance
-    report: Callable[[Stage, int], None]
-    best: Stage | None = None
-    provisional: bool = False  # whether the best is too small or too heavy-tailed to end on
-
-    def __post_init__(self) -> None:
-        self.problem, self.budget, self.replicates = self.race.problem, self.race.problem.budget, self.runner.replicates
-        self.least = max(_LEAST_RUN, _LEAST_POINTS * self.replicates)
-        self._per_error = student(self.replicates, self.runner.confidence)
+    def __init__(self, runner: Runner, tolerance: Tolerance, report: Callable[[Stage, int], None]) -> None:
+        self.runner, self.tolerance, self.report = runner, tolerance, report
+        self.problem, self.budget, self.replicates = runner.problem, runner.problem.budget, runner.replicates
+        # A smaller run says too little of the tails to be the answer, unless the budget ends there.
+        self.least = FEW_POINTS * max(self.replicates, REPLICATES)
+        self.best: Stage | None = None
+        self.provisional = False  # whether the best is too small or too heavy-tailed to end on
 
     @property
     def done(self) -> bool:
@@ -52,84 +44,89 @@ class Runs:
             return not (best.rule.maps or best.rule.surrogate)
         return best.trusted and not self.provisional and bool(np.all((best.error <= best.goal) | self.zeros(best)))
 
+    @property
+    def affords_another(self) -> bool:
+        """A far smaller run than those before would pass where they have failed, since it sees less."""
+        return self.budget.left >= self.replicates + (OVERHEAD * self.budget.spent if self.best else 0)
+
     def zeros(self, stage: Stage) -> np.ndarray:
         """Entries near zero whose ``rtol`` even a fast rule could not reach within the budget."""
         doublings = math.log2(max(self.budget.left / self.budget.spent, 1))
-        return looks_zero(stage, self.tolerance) & (self.tolerance.rtol < 2.0 ** (-_BEST_RATE * doublings))
+        return looks_zero(stage, self.tolerance) & (self.tolerance.rtol < 2.0 ** (-FAST_RATE * doublings))
 
-    def target(self, evaluations: int) -> Target:
+    def target(self, evaluations: int, best: Estimates | None) -> Target:
         """A run is never a tiny share of all that was spent, so that failures cannot go on for long."""
-        least = max(self.least, self.budget.spent // 8)
-        return Target(evaluations, self.replicates, None, self._goal() if self.race.started else 0.0, least)
+        least, goal = max(self.least, int(OVERHEAD * self.budget.spent)), 0.0 if best is None else self._goal(best)
+        return Target(evaluations, self.replicates, self.runner.confidence, goal=goal, least=least)
 
-    def _goal(self) -> np.ndarray:
-        """The standard errors that would meet the tolerance, in the problem's units."""
-        sample, centre = self.race.winner().sample, self.problem.units.centre
-        unit = self._unit(sample)
+    def _goal(self, sample: Estimates) -> np.ndarray:
+        """The bounds that would meet the tolerance, in the problem's units."""
+        unit, centre = self._unit(sample), self.problem.units.centre
         with np.errstate(all="ignore"):
-            value, magnitude = (
-                abs(sample.mean / unit + (0 if centre is None else centre)),
-                sample.magnitude / unit,
-            )
+            value = abs(sample.mean / unit + (0 if centre is None else centre))
+            magnitude = sample.magnitude / unit
             wanted = np.fmax(self.tolerance.wanted(value, magnitude), 16 * self.problem.eps * magnitude)
-        return wanted * unit / self._per_error / _SAFETY
+        return wanted * unit / _SAFETY
 
-    def _unit(self, sample: Sample) -> np.ndarray | float:
+    def _unit(self, sample: Estimates) -> np.ndarray | float:
         """What the result's errors are relative to."""
         traits = self.problem.traits
         return sample.magnitude if traits.log else sample.magnitude[-1] if traits.posterior else 1.0
 
-    def interim(self, candidate: Candidate, tuning: Tuning, evaluations: int) -> None:
-        """A run that is not expected to meet the tolerance."""
-        rule = candidate.rule(candidate.size(Target(evaluations, self.replicates)))
-        self._run(candidate, rule._replace(tuning=tuning), 0)
-
     def attempt(self, candidate: Candidate, rule: Rule, evaluations: int) -> None:
-        """If it falls short, the candidate's forecasts are held to what it showed."""
+        """A run that should meet the tolerance. If it does not, the candidate's forecasts are held to its bound."""
         before = self.budget.spent
-        stage = self._run(candidate, rule, evaluations)
-        if candidate.samples:
-            error = np.where(stage.error > stage.goal, stage.error * self._unit(candidate.sample) / self._per_error, 0)
-            failed = stage.result.status == Status.NONFINITE or (candidate.biased and not stage.trusted)
-            candidate.failed = (
-                max(self.budget.spent - before, evaluations),
-                np.inf if failed else np.nan_to_num(error, posinf=0),
-            )
+        stage = self.run(candidate, rule, evaluations)
+        if stage.result.status == Status.NONFINITE or (candidate.on_nodes and not stage.trusted):
+            bound: np.ndarray | float = np.inf
+        else:
+            bound = np.where(stage.error > stage.goal, stage.error * self._unit(candidate.sample), 0)
+            bound = np.nan_to_num(bound, posinf=0)
+        candidate.failed = max(self.budget.spent - before, evaluations), bound
 
-    def _run(self, candidate: Candidate, rule: Rule, evaluations: int) -> Stage:
-        run, moments = self.runner.run(rule, evaluations, candidate.evaluator())
-        coordinates, points = candidate.coordinates, moments[0].means.shape[-1] << rule.net.m
-        stage = judge(run, self.tolerance)
+    def run(self, candidate: Candidate, rule: Rule, evaluations: int) -> Stage:
+        """A run with as many replicates as the evaluations allow. The candidate and the survey learn from it."""
+        evidence, work = self.runner.gather(rule, evaluations, candidate.on_grid())
+        sample, tails = candidate.estimates(rule.net.m, evidence.moments), candidate.coordinates.tails
+        rule = rule._replace(unseen=candidate.unseen(rule.net.m, sample, sample.evaluations))
+        run = self.runner.conclude(rule, evidence, work)
+        stage, large = judge(run, self.tolerance), sample.evaluations >= self.least
         # Nodes never reach the tails, and where they leave a run unresolved the fault is their own.
-        if points >= self.least and stage.result.status != Status.NONFINITE and not candidate.biased:
-            coordinates.note(stage.trusted, run.heavy)
-        if stage.trusted and run.heavy and coordinates.credit <= -(points < self.least):
+        if large and stage.result.status != Status.NONFINITE and not candidate.on_nodes:
+            tails.add(stage.trusted, run.heavy)
+        untested = tails.score <= 0 if large else tails.failed
+        if stage.trusted and ((run.heavy and untested) or self._rests_on_a_guess(stage, work.points)):
             stage = stage.marked(Status.UNRESOLVED)
-        if self.race.started:
-            sample = Sample.of(self.problem, rule.net.m, moments)
-            missed = np.maximum(coordinates.unseen(points), self.race.missed(candidate, sample))
-            if not candidate.biased:
-                missed = np.maximum(missed, coordinates.outside(self.problem.spans(moments)))
-            with np.errstate(all="ignore"):
-                stage = widened(stage, np.where(missed > 0, missed / self._unit(sample), 0))
-            candidate.record(rule.net.m, moments)
-        self._keep(stage, points < self.least or (run.heavy and coordinates.credit < _CONFIRMED))
+        candidate.record(sample)
+        self._keep(stage, not large or (run.heavy and tails.score < _CONFIRMED))
         return stage
 
+    def _rests_on_a_guess(self, stage: Stage, points: int) -> bool:
+        """Whether a bound that falls short is mostly mass that the run has missed, and that is no small part of f."""
+        if stage.rule.unseen is None:
+            return False
+        confidence = self.runner.confidence
+        share = stage.rule.unseen.region(points, confidence).height * missable(points, confidence)
+        most = share * stage.magnitude > stage.error / 2
+        return bool(np.any(most & (share > MOST_LOST) & (stage.error > stage.wanted)))
+
     def _keep(self, stage: Stage, provisional: bool) -> None:
-        """A later run replaces the best, unless the two agree and it is the less precise."""
-        best, replaces = self.best, True
-        if best is not None and stage.result.status == Status.NONFINITE:
-            # A map may go where f overflows, which the measure itself hardly does.
-            replaces = not (stage.rule.maps or stage.rule.surrogate)
-        elif best is not None and best.trusted and not (self.provisional and stage.trusted and not provisional):
-            worse = excess(stage.error, stage.goal) > excess(best.error, stage.goal)
-            # A larger run that is unresolved has seen what the best one, in the same coordinates, did not.
-            worse &= stage.trusted or stage.rule.maps != best.rule.maps or stage.rule.surrogate is not None
-            replaces = not worse or stage.contradicts(best)
-        if replaces:
+        if self._replaces_best(stage, provisional):
             self.best, self.provisional = stage, provisional
         self.report(self.best or stage, stage.rule.net.m)
+
+    def _replaces_best(self, stage: Stage, provisional: bool) -> bool:
+        """A later run does, unless the two agree and it is the less precise."""
+        if (best := self.best) is None:
+            return True
+        if stage.result.status == Status.NONFINITE:
+            # A map may go where f overflows, which the measure itself hardly does.
+            return not (stage.rule.maps or stage.rule.surrogate)
+        if not best.trusted or (self.provisional and stage.trusted and not provisional):
+            return True
+        if not stage.trusted and stage.rule.maps == best.rule.maps and stage.rule.surrogate is None:
+            return True  # in the same coordinates, it has seen what the best one did not
+        return excess(stage.error, stage.goal) <= excess(best.error, stage.goal) or stage.contradicts(best)
 
     def resume(self, earlier: Result) -> None:
         """Check an earlier result against a few new replicates of its rule, and take it as the best so far."""

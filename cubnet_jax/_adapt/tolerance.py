@@ -13,9 +13,6 @@ from .._engine.result import Result, Status, entries, with_status
 from .._engine.rule import Rule
 from .._engine.run import Run
 
-# Mass that a run has missed is itself a rough estimate.
-_MISSED_MARGIN = 3
-
 
 class Tolerance(NamedTuple):
     """For each entry."""
@@ -61,9 +58,9 @@ class Stage(NamedTuple):
     def marked(self, status: Status) -> "Stage":
         return self._replace(result=with_status(self.result, status))
 
-    def contradicts(self, other: "Stage", slack: float = 1.0) -> bool:
+    def contradicts(self, other: "Stage") -> bool:
         with np.errstate(invalid="ignore"):
-            return bool(np.any(abs(self.value - other.value) > slack * (self.error + other.error)))
+            return bool(np.any(abs(self.value - other.value) > self.error + other.error))
 
 
 def excess(error: np.ndarray, goal: np.ndarray) -> float:
@@ -117,21 +114,6 @@ def judge(run: Run, tolerance: Tolerance) -> Stage:
     return Stage(run.result, value, error, magnitude, wanted, goal)
 
 
-def widened(stage: Stage, missed: np.ndarray) -> Stage:
-    """For mass that the run is known to have missed. If that is most of a bound that falls short, it is no bound."""
-    if not np.any(missed):
-        return stage
-    error, result = stage.error + _MISSED_MARGIN * missed, stage.result
-    leaves, tree = jax.tree.flatten((result.error, result.log_evidence_error))
-    parts = np.split(error, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
-    own, evidence = jax.tree.unflatten(
-        tree, [a.reshape(np.shape(b)).astype(b.dtype) for a, b in zip(parts, leaves, strict=True)]
-    )
-    lost = stage.trusted and np.any((missed > stage.error) & (error > stage.wanted))
-    stage = stage._replace(error=error, result=result._replace(error=own, log_evidence_error=evidence))
-    return stage.marked(Status.UNRESOLVED) if lost else stage
-
-
 def looks_zero(stage: Stage, tolerance: Tolerance) -> np.ndarray:
     """Entries that cannot be told from zero, although they are known to ``rtol`` times the mean of |f|."""
     unmet = (stage.error > stage.wanted) & ~tolerance.logarithmic & (tolerance.atol == 0)
@@ -144,7 +126,7 @@ def looks_zero(stage: Stage, tolerance: Tolerance) -> np.ndarray:
 
 def advice_for_zeros(stage: Stage, zeros: np.ndarray) -> str:
     names = [name for name, _ in itertools.compress(entries(stage.result), zeros)]
-    shown = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    shown = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
     return (
         f"{shown} cannot be told from zero, so rtol alone cannot be met. Pass atol, such as "
         f"atol={2 * stage.error[zeros].max():.0e}; it may have the structure of the output. If the integral is "

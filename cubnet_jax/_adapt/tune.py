@@ -9,25 +9,26 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._base import checks
+from .._engine.budget import Budget, check_evaluations
 from .._engine.host import Ledger
 from .._engine.integrand import AnyMeasure, trace
 from .._engine.rule import Rule
-from .._engine.run import is_costly
 from .._engine.sums.stream import MAX_M
+from .._engine.work import FREE_EVALUATIONS, is_costly
 from .._nets.sobol import sobol
-from .budget import Budget, check_evaluations
-from .candidate import Target
-from .finders.base import RESERVE
-from .loop import Search
 from .problem import Problem
-from .race import Race
+from .schedule import RESERVE, Schedule
+from .sizes import REPLICATES
+from .target import Target
 
-REPLICATES = 32
-# A small race of a cheap f costs less than its compilation, so it gets this many times the run's evaluations, up to
-# the second number, and the third to measure f with.
-_GENEROSITY, _MOST_GENEROUS, _MEASURING = 5, 2**22, 2**16
+# A small race of a cheap f costs less than its compilation, so it gets this many times the run's evaluations,
+_GENEROSITY = 5
+# up to so many.
+_MOST_GENEROUS = 2**22
 # Trials are as large as the rule if the budget holds so many of them.
-_TRIALS, _LEAST_EVALUATIONS = 24, 64
+_TRIALS = 24
+# These pay for a screening and a trial of Sobol'.
+_LEAST_EVALUATIONS = 64
 
 
 def tune(
@@ -77,21 +78,16 @@ def tune(
     checks.outside_jit("tune", integrand, key)
     run = learning = total = max(REPLICATES << m, _LEAST_EVALUATIONS)
     if run < _MOST_GENEROUS and not is_costly(integrand):
-        learning = min(_GENEROSITY * run, _MOST_GENEROUS) + _MEASURING
+        learning = min(_GENEROSITY * run, _MOST_GENEROUS) + FREE_EVALUATIONS
         total = learning + RESERVE
     if max_evaluations is not None:
         total = check_evaluations(max_evaluations, _LEAST_EVALUATIONS, "With fewer, use Rule(sobol(dim, m)).")
         learning = min(total, max(learning, _GENEROSITY * run))
 
-    race = Race(Problem(integrand, key, Budget(total, 0, ledger)), bool(edges))
-    search, target = Search(race), Target(REPLICATES << m, REPLICATES, m)
-
-    def nothing_to_gain() -> bool:
-        return not np.isfinite(race.errors(race.baseline)).all() or (
-            race.at_rounding(race.baseline) and race.problem.traits.smooth
-        )
-
+    schedule = Schedule(Problem(integrand, key, Budget(total, 0, ledger)))
+    target = Target(REPLICATES << m, REPLICATES, m=m, edges=bool(edges))
+    trial_m = min(m, (learning // _TRIALS).bit_length() - 1)
     with ledger.raising():
-        search.learn(target, min(m, (learning // _TRIALS).bit_length() - 1), learning, nothing_to_gain)
-        rule = search.prepare(target)[1]
-    return rule._replace(net=jax.device_put(rule.net))
+        schedule.learn(target, trial_m, learning, True, schedule.nothing_to_gain)
+        winner, rule, _ = schedule.prepare(target)
+    return rule._replace(net=jax.device_put(rule.net), unseen=winner.unseen(m, winner.sample, target.evaluations))

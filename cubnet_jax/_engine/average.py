@@ -15,7 +15,7 @@ from .._nets.nodes import AnyNodes, NodesLike, check_nodes
 from .edges.heights import watched
 from .integrand import AnyMeasure, Integrand, trace
 from .sums import blocks
-from .sums.draws import Nets
+from .sums.draws import ScrambledNets
 from .sums.stream import check_budget, drawn_moments, space_of
 
 
@@ -50,7 +50,7 @@ def average(
 @partial(jax.jit, static_argnums=3)
 def _average(integrand: Integrand, net: DigitalNet, nodes: AnyNodes | None, plan: blocks.Plan) -> list[Array]:
     table = None if nodes is None else space_of(integrand).table(nodes)
-    moments = blocks.planned(drawn_moments, plan, integrand, Nets(jax.tree.map(lambda leaf: leaf[:, None], net), table))
+    moments = blocks.planned(drawn_moments, plan, integrand, ScrambledNets(jax.tree.map(lambda leaf: leaf[:, None], net), table))
     traits = integrand.traits
     values = [(jnp.log(one.value) + one.shift if traits.log else one.value)[..., 0] for one in moments]
     if not traits.posterior:

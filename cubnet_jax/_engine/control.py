@@ -8,19 +8,19 @@ from jax import Array, lax
 from .._base.arrays import constant, namespace
 from .._maps.learnt import Map
 from .._maps.surrogate import Surrogate
-from .bound.verdict import Evidence
+from .bound.evidence import Evidence
+from .bound.regions import ROUGH_SHARE, is_rough
 from .integrand import Integrand, Traits, halves
 from .pullback import in_coordinates
 from .sums.moments import Moments, in_units, largest_log, rescaled
 
 # Entries of f's widest array over the points of the grid that are evaluated at once.
 _GRID_ENTRIES = 2**22
-# A polynomial may fit at every point of a run, and f still leave it beyond an edge that none meets. It is taken to
-# leave it by this share of its own range.
-ROUGH_REMAINDER = 1 / 8
 # The largest remainder of all is up to about this many times a replicate's usual largest. Beyond that it lies on the
-# foot of a peak, whose top is taken to be higher again by the same factor, up to the second number.
-_USUAL_RATIO, _MOST_STEEP = 4, 30
+# foot of a peak, whose top is taken to be higher again by the same factor.
+_USUAL_RATIO = 4
+# But by no more than this one.
+_MOST_STEEP = 30
 
 
 class Fit(NamedTuple):
@@ -73,17 +73,17 @@ def evidence_of(moments: list[Moments], traits: Traits, maps: tuple[Map, ...]) -
     """
     xp, (ours, raw) = namespace(moments), halves(moments)
     joined = [b._replace(means=xp.stack([a.means[0], b.means[1]])) for a, b in zip(ours, raw, strict=True)]
-    rough, steps = not (traits.smooth or any(one.follows_edges for one in maps)), []
+    heights = []
     for own, whole in zip(*([rescaled(constant(one), -1) for one in part] for part in (ours, raw)), strict=True):
         (high, low), centre = own.extremes.max(-1), own.value.mean(-1)
         centre = abs(centre) if xp.iscomplexobj(centre) else centre
         # The polynomial is continuous, so a jump of f is one of the remainder.
-        edge = xp.maximum(high + low, ROUGH_REMAINDER * whole.extremes.max(-1).sum(0))
+        edge = xp.maximum(high + low, ROUGH_SHARE * whole.extremes.max(-1).sum(0))
         sizes = xp.sort(xp.maximum(own.extremes[0] - centre[..., None], own.extremes[1] + centre[..., None]), axis=-1)
         worst, usual = sizes[..., -1], _USUAL_RATIO * sizes[..., sizes.shape[-1] // 2]
         steep = worst * xp.clip(worst / xp.where(usual > 0, usual, 1), 1, _MOST_STEEP)
-        steps.append(xp.maximum(edge, steep) if rough else steep)
-    return Evidence(joined, steps=steps)
+        heights.append(xp.maximum(edge, steep) if is_rough(traits, maps) else steep)
+    return Evidence(joined, remainders=heights)
 
 
 def controlled(integrand: Integrand, surrogate: Surrogate) -> Integrand:

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from .._base import checks
 from .._base.arrays import constant
-from .._maps.learnt import Map
+from .._maps.learnt import Map, follows_edges, total_cost
 from .._measures.chart import Chart, Charted, MeasureLike, Placed
 from .._measures.posterior import Posterior
 from .._tracing import with_finite_slopes
@@ -22,19 +22,19 @@ from .edges.quotients import quotient_evaluations, sample_size, steps_with_input
 from .host import Ledger
 from .integrand import Integrand, trace
 from .integrate import MAX_REPLICATES, check_confidence
-from .pullback import mapped, total_cost
+from .pullback import mapped
 from .result import MOVING_EDGE, Result, warn_if_failed
 from .rule import Rule, check_rule
-from .run import count_work, run, takes_gaussian, used_m
-from .sums.collect import used_net
+from .run import run
+from .work import count_work, takes_gaussian, used_m, used_net
 from .sums.mesh import check_mesh
 from .sums.stream import check_budget
 
 # `tune` allows a derivative more bias than the value, and judges all its entries together. The bound includes it.
-_BIAS_SLACK = 30
+BIAS_SLACK = 30
 
 
-class _Coordinates(Charted):
+class _OwnPoints(Charted):
     """The rule's own points, as they are."""
 
     _static = ("gaussian",)
@@ -92,7 +92,7 @@ def derivative(
     if not jax.tree.leaves(floats):
         raise TypeError(f"args[{argnum}] must hold real floats to be differentiated. Write 1.0 for 1.")
 
-    followed = any(one.follows_edges for one in rule.maps)
+    followed = follows_edges(rule.maps)
 
     def pointwise(parameter: Any, point: Array) -> Any:
         given = zip(leaves, tree.flatten_up_to(parameter), strict=True)
@@ -112,7 +112,7 @@ def derivative(
     cost = total_cost(rule.maps)
     plain = rule._replace(net=used_net(rule.net, used_m(rule.net.m, cost)), maps=())
     if rule.tolerated_bias is not None:
-        plain = plain._replace(tolerated_bias=_BIAS_SLACK * rule.tolerated_bias)
+        plain = plain._replace(tolerated_bias=BIAS_SLACK * rule.tolerated_bias)
     work = count_work(integrand, plain, replicates)
     spare = 2 * (replicates << rule.net.m) - cost * work.evaluations
     with ledger.raising():
@@ -141,7 +141,7 @@ def _lacking(
     base: Integrand, maps: tuple[Map, ...], parameters: list[Any], order: int, key: Array, spent: int, spare: int
 ) -> tuple[Any, int]:
     """`lacking_motion` for a run that has ``spent`` so many evaluations, and those that it adds."""
-    followed = any(one.follows_edges for one in maps)
+    followed = follows_edges(maps)
     inner, rest = before_follower(base, maps) if followed else (base, (None,))
     traced, gaussian = inner.traced, inner.traits.gaussian
     moved = frozenset(i for i, value in enumerate(traced.inputs) if any(value is leaf for leaf in parameters))
@@ -176,7 +176,7 @@ def _differentiated(
 
     def attempt(mode: Callable[..., Any]) -> Integrand:
         function = mode(mode(pointwise)) if order == 2 else mode(pointwise)
-        coordinates = _Coordinates._build(gaussian=gaussian)
+        coordinates = _OwnPoints._build(gaussian=gaussian)
         return trace(lambda point, a: function(a, point), base.dim, base.dtype, (parameter,), coordinates)
 
     try:

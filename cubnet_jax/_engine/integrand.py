@@ -37,8 +37,7 @@ class Traits(NamedTuple):
     posterior: bool  # whether the last value is the weight alone, by whose integral the others are divided
     scaled: bool  # whether each value y is paired with an s, and stands for y * exp(s)
     arguments: int  # how many of the last inputs come from f and its args, not from their closures
-    fixed_nodes: bool = False  # whether it is run on nodes in the cube that no tuning has checked
-    doubts: bool = False  # whether each value is paired with what a map may have lost of it
+    truncated: bool = False  # whether each value is paired with what a map may have lost of it to the ends of floats
     reach: float = math.inf  # the normal score at which the measure's quantiles stop growing
     unbounded: bool = False  # whether the measure has an infinite axis with no scale of its own
 
@@ -50,8 +49,8 @@ class Traits(NamedTuple):
 class Integrand(Pytree):
     """``point -> weight * f(x, *args)``, as a list of inexact arrays.
 
-    The list has the *values*, one for each leaf of f's output; then, with ``traits.doubts``, a doubt for each;
-    then, with ``traits.scaled``, an s for each of those.
+    The list has the *values*, one for each leaf of f's output; then, with ``traits.truncated``, the truncation
+    of each; then, with ``traits.scaled``, an s for each of those.
     """
 
     _leaves = ("traced",)
@@ -208,7 +207,7 @@ def _inexact(y: Array, dtype: np.dtype) -> Array:
 
 
 def halves(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
-    """The y and the s of a scaled integrand, or the values and their doubts."""
+    """The y and the s of a scaled integrand, or the values and their truncations."""
     return leaves[: len(leaves) // 2], leaves[len(leaves) // 2 :]
 
 

@@ -16,7 +16,8 @@ from .host import Ledger
 from .integrand import AnyMeasure, trace
 from .result import Result, warn_if_failed
 from .rule import Rule, check_rule
-from .run import count_work, run
+from .run import run
+from .work import count_work
 from .sums.mesh import check_mesh
 from .sums.stream import check_budget
 

@@ -11,25 +11,23 @@ from jax import Array
 
 from .._base.normal import normal_cdf, normal_quantile
 from .._base.smooth import smooth
-from .._maps.learnt import Map, Switches
+from .._maps.learnt import EdgeMap, Map, Switches
 from .._tracing import switches
 from .integrand import Integrand, halves, weighed
 from .sums.moments import in_units, largest_log
 
-# Past its reach a measure is cut off. What a map finds beyond this share of the reach is doubted twice over, which
-# covers a tail that is slow enough to matter. Scores count towards the distance from the second number on.
-_NEAR_THE_END, _FAR = 0.95, 4.0
-
-
-def total_cost(maps: Sequence[Map]) -> int:
-    """Evaluations of f for one point of the net."""
-    return math.prod(one.cost for one in maps)
+# Past its reach a measure is cut off. Twice what a map finds beyond this share of the reach counts as truncation,
+# which covers a tail that is slow enough to matter.
+_NEAR_THE_END = 0.95
+# Smaller scores do not count towards that distance, since in many dimensions they would add up to it.
+_FAR = 4.0
 
 
 def mapped(integrand: Integrand, maps: Sequence[Map], learnt: bool = False) -> Integrand:
     """An integrand with the same integral. The first map is next to f, on which all may have been ``learnt``."""
     for one in maps:
-        integrand = _pulled_back(in_coordinates(integrand, one.gives_gaussian), one, learnt and one.ready)
+        ready = learnt and isinstance(one, EdgeMap) and one.keeps_its_starts
+        integrand = _pulled_back(in_coordinates(integrand, one.gives_gaussian), one, ready)
     return integrand
 
 
@@ -58,24 +56,24 @@ def _switches(integrand: Integrand) -> Switches:
 def _pulled_back(integrand: Integrand, one: Map, ready: bool) -> Integrand:
     prepared = one if ready else one.prepare(_switches(integrand), integrand.dim, integrand.dtype)
     result = integrand.derived(_under_map, prepared, gaussian=one.gaussian, weighted=True, reach=math.inf)
-    doubts = integrand.traits.doubts or len(result.traced.outputs) > len(integrand.traced.outputs)
-    return result._replace(traits=result.traits._replace(doubts=doubts))
+    truncated = integrand.traits.truncated or len(result.traced.outputs) > len(integrand.traced.outputs)
+    return result._replace(traits=result.traits._replace(truncated=truncated))
 
 
 def _under_map(inner: Integrand, prepared: Map, point: Array) -> list[Array]:
     scaled, reach = inner.traits.scaled, inner.traits.reach if prepared.reweights else math.inf
-    points, weights, log_weights, doubt = prepared.place(point, _switches(inner))
+    points, weights, log_weights, truncation = prepared.place(point, _switches(inner))
 
     def term(x: Array, weight: Any, log_weight: Any) -> list[Array]:
-        leaves, share = weighed(inner(x), scaled, weight, log_weight), doubt
+        leaves, share = weighed(inner(x), scaled, weight, log_weight), truncation
         if reach < math.inf:
-            share = _cut_off(x, reach) + (0 if doubt is None else doubt)
+            share = _cut_off(x, reach) + (0 if truncation is None else truncation)
         if share is None:
             return leaves
         values, logs = halves(leaves) if scaled else (leaves, [])
         count = len(inner.outputs)
         own = [y * share.astype(y.dtype) for y in values[:count]]
-        if inner.traits.doubts:
+        if inner.traits.truncated:
             own = [y + earlier for y, earlier in zip(own, values[count:], strict=True)]
         return [*values[:count], *own, *logs[:count], *logs[:count]]
 
@@ -101,7 +99,7 @@ def _added(terms: list[Array], scaled: bool) -> list[Array]:
 def unscaled(integrand: Integrand, shifts: list[Any]) -> Integrand:
     """The values alone, in units of ``exp(shifts)`` if the integrand is scaled."""
     count = len(integrand.outputs)
-    if not integrand.traits.scaled and not integrand.traits.doubts:
+    if not integrand.traits.scaled and not integrand.traits.truncated:
         return integrand
 
     def at_point(inner: Integrand, shifts: list[Array], point: Array) -> list[Array]:
@@ -110,4 +108,4 @@ def unscaled(integrand: Integrand, shifts: list[Any]) -> Integrand:
         values, logs = halves(inner(point))
         return [in_units(y, s, shift) for y, s, shift in zip(values[:count], logs, shifts, strict=False)]
 
-    return integrand.derived(at_point, shifts, scaled=False, doubts=False)
+    return integrand.derived(at_point, shifts, scaled=False, truncated=False)

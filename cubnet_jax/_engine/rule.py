@@ -10,6 +10,7 @@ from .._maps.surrogate import Surrogate
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import AnyNodes, NodesLike, check_nodes, for_each_coordinate
 from .._nets.scramble import METHODS
+from .bound.known import KnownRegions
 from .report import Tuning
 
 
@@ -35,6 +36,9 @@ class Rule(Pytree):
     surrogate : optional
         A sparse grid of ``surrogate.size`` points, which each run evaluates once. The polynomial through those values
         is integrated exactly, and the net takes the remainder.
+    unseen : optional
+        The ``probabilities`` of regions that `tune` or `quad` has found and this rule's points seldom reach, and their
+        ``masses``, as shares of the mean of ``|f|``. The bound includes what a run may miss of them.
     tuning : Tuning or None
         What `tune` tried and why it chose this rule. JAX transformations drop it.
 
@@ -44,7 +48,7 @@ class Rule(Pytree):
     Rule(DigitalNet(dim=50, m=17, rows=17), Nodes(p=4, degree=11), scramble='lms')
     """
 
-    _leaves = ("net", "nodes", "maps", "tolerated_bias", "surrogate")
+    _leaves = ("net", "nodes", "maps", "tolerated_bias", "surrogate", "unseen")
     _static = ("scramble",)
 
     net: DigitalNet
@@ -52,6 +56,7 @@ class Rule(Pytree):
     maps: tuple[Map, ...] = ()
     tolerated_bias: Any = None
     surrogate: Surrogate | None = None
+    unseen: KnownRegions | None = None
     scramble: str
     tuning: Tuning | None = None
 

@@ -21,7 +21,7 @@ from .._maps.crossing import Crossing
 from .._maps.cut import Cut
 from .._maps.faces import Faces
 from .._maps.lattice import Lattice
-from .._maps.learnt import Map
+from .._maps.learnt import Map, total_cost
 from .._maps.mixture import Mixture
 from .._maps.polar import Polar
 from .._maps.rotation import Rotation
@@ -30,13 +30,16 @@ from .._maps.strata import Strata
 from .._maps.surrogate import MAX_TOTAL_DEGREE, Surrogate, by_order
 from .._nets.net import MAX_COLUMNS, DigitalNet, make_net, strings, with_strings
 from .._nets.nodes import Nodes, NodeSets, scores
-from .pullback import total_cost
+from .bound.known import KnownRegions
 from .report import Trial, Tuning
 from .rule import Rule, check_rule
 
-FORMAT, VERSION = "cubnet_jax rule", 2
+FORMAT = "cubnet_jax rule"
+VERSION = 3
+# These are far above what `tune` makes. They keep a file from someone else from exhausting memory or time.
 MAX_BYTES = 2**28
-_MOST_MAPS, _MOST_COST = 8, 2**12
+_MOST_MAPS = 8
+_MOST_COST = 2**12
 _SURROGATE_ARRAYS = ("degrees", "knots", "spread")
 _MAPS: dict[str, type[Map]] = {
     kind.__name__.lower(): kind
@@ -65,6 +68,8 @@ def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
         arrays |= {f"map{i}.{name}": getattr(each, name) for name in each._leaves}
     for name in (*_SURROGATE_ARRAYS, "envelope") if rule.surrogate else ():
         arrays[f"surrogate.{name}"] = getattr(rule.surrogate, name)
+    if rule.unseen is not None:
+        arrays |= {f"unseen.{name}": array for name, array in rule.unseen._asdict().items()}
     arrays["tolerated_bias"] = rule.tolerated_bias
     tuning = None if rule.tuning is None else dataclasses.asdict(rule.tuning)
     arrays["tuning.weights"] = tuning and tuning.pop("weights")
@@ -166,7 +171,7 @@ def _rule(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Rule:
     _require(not any(isinstance(one, Faces) for one in maps[1:]), "its maps are out of order")
     tolerated = arrays.get("tolerated_bias")
     _require(tolerated is None or (tolerated.shape == () and 0 <= tolerated <= 1), "its tolerated bias is no share")
-    rule = rule._replace(maps=maps, tolerated_bias=tolerated)
+    rule = rule._replace(maps=maps, tolerated_bias=tolerated, unseen=_unseen(arrays))
     if header.get("surrogate") is not None:
         _require(rule.nodes is None, "it has both nodes and a sparse grid")
         rule = rule._replace(surrogate=_surrogate(arrays, net.dim, **header["surrogate"]))
@@ -184,7 +189,9 @@ def _net(arrays: dict[str, np.ndarray], rows: int, interlacing: int) -> DigitalN
     )
     columns, shift, seeds = arrays["net.columns"], arrays["net.shift"], arrays.get("net.seeds")
     dim, m, _ = columns.shape
-    expected = [(columns, (dim, m, 2)), (shift, (dim, 2))] + [(seeds, (dim, interlacing, 2))] * (seeds is not None)
+    expected = [(columns, (dim, m, 2)), (shift, (dim, 2))]
+    if seeds is not None:
+        expected.append((seeds, (dim, interlacing, 2)))
     sound = all(array is not None and (array.shape, array.dtype) == (shape, np.uint32) for array, shape in expected)
     _require(sound and dim > 0 and m <= MAX_COLUMNS, "its net has the wrong shape")
     return with_strings(make_net(columns, rows, shift, interlacing), seeds=jax.device_put(seeds))
@@ -212,6 +219,16 @@ def _surrogate(arrays: dict[str, np.ndarray], dim: int, gaussian: bool) -> Surro
     whole = plain.enveloped(envelope) if fits else None
     _require(whole is not None, "the envelope of its sparse grid has the wrong shape, or vanishes")
     return whole or plain
+
+
+def _unseen(arrays: dict[str, np.ndarray]) -> KnownRegions | None:
+    if not any(name.startswith("unseen.") for name in arrays):
+        return None
+    probabilities, masses = (arrays[f"unseen.{name}"] for name in KnownRegions._fields)
+    fits = masses.ndim == 2 and masses.size > 0 and probabilities.shape == masses.shape[:1]
+    sound = all(part.dtype.kind == "f" and np.all((part >= 0) & (part < np.inf)) for part in (probabilities, masses))
+    _require(fits and sound, "its unseen regions have the wrong shape, or are not positive numbers")
+    return KnownRegions(probabilities, masses)
 
 
 def _map(arrays: dict[str, np.ndarray], name: str, dim: int, kind: str, **static: Any) -> Map:

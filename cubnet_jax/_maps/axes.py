@@ -11,7 +11,9 @@ from .._base.arrays import namespace, take
 from .faces import Faces  # noqa: F401 (released pickles look for it here)
 from .learnt import Map, Spread, Switches, crowding
 
+# Of the knots, in normal scores.
 SPACING = 0.25
+# The least that a map has. They reach 5.5 deviations, beyond most points of a net.
 KNOTS = SPACING * np.arange(-22, 23)
 
 
@@ -22,7 +24,8 @@ class Axes(Map):
     """
 
     _leaves = ("levels",)
-    reweights = flattens = True
+    reweights = True
+    misfit = 1e-3  # a spline that is fitted to a product errs most in its tails
 
     levels: Any  # (dim, knots), increasing: the spline's coefficients, at `KNOTS` or more on both sides
 
@@ -30,6 +33,9 @@ class Axes(Map):
         central = self.levels[:, abs(_knots(self.levels.shape[1])) <= 2]
         slopes = (central[:, 1:] - central[:, :-1]) / SPACING
         return (crowding(central[:, 1:], 1 / slopes).mean(1) ** 2).sum() ** 0.5
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return -stretch(self.levels, unstretched(self.levels, z))[1].sum(1)
 
     def place(self, point: Array, switches: Switches) -> Spread:
         @jax.jit
@@ -67,3 +73,10 @@ def stretch(levels: Any, z: Any) -> tuple[Any, Any]:
     s = b + (middle * (1 + t * (3 + t * (3 - 2 * t))) + right * t**3 - left * (1 - t) ** 3) / 6
     s = s + slope * (position - inside)
     return s, xp.log(slope / SPACING) + (z - s) * (z + s) / 2
+
+
+def unstretched(levels: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Roughly, the points that `stretch` takes to z, of shape (n, dim). On the host."""
+    grid = np.linspace(-40, 40, 641)
+    table = stretch(levels, np.repeat(grid[:, None], len(levels), 1))[0]
+    return np.column_stack([np.interp(own, column, grid) for own, column in zip(z.T, table.T, strict=True)])

@@ -10,11 +10,11 @@ from jax.scipy.linalg import solve_triangular
 
 from .._base.arrays import matmul
 from .._base.normal import normal_cdf, normal_quantile
-from .learnt import Map, Spread, Switches
+from .learnt import EdgeMap, Spread, Switches
 from .roots import line_ends
 
 
-class Cascade(Map):
+class Cascade(EdgeMap):
     """Genz's method for any f: coordinate k is drawn on the *inner* side of edge k, given those before.
 
     One cut would leave a kink wherever two edges meet; this leaves none. Each outer side gets a point too, with the
@@ -42,10 +42,6 @@ class Cascade(Map):
     @property
     def cost(self) -> int:
         return len(self.owners) * (self.steps + 1) + 1
-
-    @property
-    def follows_edges(self) -> bool:
-        return True
 
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Cascade":
         origin, edges = jnp.zeros(dim, dtype), len(self.owners)
@@ -101,7 +97,6 @@ class Cascade(Map):
         return root, jnp.where(slope > 0, -1, jnp.ones_like(slope))
 
     def miss(self, point: Array, normal: Array, switches: Switches) -> Array:
-        """How far from a point on an edge, whose unit normal is given, the root that should be there lies."""
         edges = np.arange(len(self.owners), dtype=np.int32)
         point, normal = self._turned_back(point), self._turned_back(normal)
         roots = jax.vmap(lambda k: self._edge(point, k, switches)[0])(edges)

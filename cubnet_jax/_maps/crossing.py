@@ -11,14 +11,15 @@ from jax import Array, lax
 
 from .._base.normal import normal_cdf
 from .cut import line_rule
-from .learnt import Map, Spread, Switches
+from .learnt import EdgeMap, Spread, Switches
 from .polar import END
 from .roots import divide_by_slope, held_constant
 
+# Points of the scan that brackets the edge.
 SCAN = 6
 
 
-class Crossing(Map):
+class Crossing(EdgeMap):
     """A cut along coordinate 0, whose break is bracketed by a scan, so that the edge may be kinked or bend back.
 
     The *level* is the largest of the switches times their ``signs``. The break is where it first leaves the ``inner``
@@ -40,19 +41,15 @@ class Crossing(Map):
     def cost(self) -> int:
         return SCAN + self.steps + sum(max(n, 1) for n in self.nodes)
 
-    @property
-    def follows_edges(self) -> bool:
-        return True
-
     def place(self, point: Array, switches: Switches) -> Spread:
-        (edge, doubt), (inside, outside) = self._edge(point, switches), (max(n, 1) for n in self.nodes)
+        (edge, truncation), (inside, outside) = self._edge(point, switches), (max(n, 1) for n in self.nodes)
         t, weights = line_rule(edge[None], point[0], (inside, outside), True)
         if 0 in self.nodes:
             index, end = (0, -END) if self.nodes[0] == 0 else (inside, END)
             far, chosen = edge + (end - edge) * normal_cdf(point[0]), np.arange(len(t)) == index
             weight = math.copysign((2 * math.pi) ** -0.5, end) * (end - edge) * jnp.exp(-far * far / 2)
             t, weights = jnp.where(chosen, far, t), jnp.where(chosen, weight, weights)
-        return Spread(jnp.where(np.arange(len(point))[None] == 0, t[:, None], point[None]), weights, doubt=doubt)
+        return Spread(jnp.where(np.arange(len(point))[None] == 0, t[:, None], point[None]), weights, truncation=truncation)
 
     def miss(self, point: Array, normal: Array, switches: Switches) -> Array:
         """How far from a point on an edge the break of its ray lies, times its density over the break's if less."""
@@ -86,7 +83,7 @@ class Crossing(Map):
         return jnp.where(found, moving, root), jnp.where(found, jnp.minimum(error * (1 + abs(root)), 1), 0)
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     """Rows of (t, height): the latest point, the other end of the bracket, and the point last dropped."""
 
     latest: Array
@@ -103,18 +100,18 @@ def _first_root(height: Callable[[Array], Array], grid: Array, steps: int) -> tu
     state, and the search stops at a root.
     """
 
-    def advance(step: Array, state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+    def advance(step: Array, state: tuple[_Bracket, Array]) -> tuple[_Bracket, Array]:
         (s, t), scanning = state, step < SCAN
         new = jnp.stack([t, height(t)])
         same = ((new[1] > 0) == (s.latest[1] > 0)) | _is_root(new, s.other, s.latest)
-        closer = _Search(new, jnp.where(same, s.other, s.latest), jnp.where(same, s.latest, s.other), s.found)
-        further = _Search(new, s.latest, s.latest, (new[1] > 0) & (step > 0))
+        closer = _Bracket(new, jnp.where(same, s.other, s.latest), jnp.where(same, s.latest, s.other), s.found)
+        further = _Bracket(new, s.latest, s.latest, (new[1] > 0) & (step > 0))
         stays = jnp.where(scanning, s.latest[1] > 0, ~s.found | ((step > SCAN) & _is_root(*s[:3])))
         s = jax.tree.map(lambda a, b, c: jnp.where(stays, a, jnp.where(scanning, b, c)), s, further, closer)
         return s, jnp.where(step + 1 < SCAN, grid[jnp.minimum(step + 1, SCAN - 1)], _next(s, jnp.full_like(t, 0.5)))
 
     zeros = jnp.zeros(2, grid.dtype)
-    end = lax.fori_loop(0, SCAN + steps, advance, (_Search(zeros, zeros, zeros, jnp.asarray(False)), grid[0]))[0]
+    end = lax.fori_loop(0, SCAN + steps, advance, (_Bracket(zeros, zeros, zeros, jnp.asarray(False)), grid[0]))[0]
     (a, fa), (b, fb) = end.latest, end.other
     share = jnp.nan_to_num(fa / (fa - fb), nan=0.5)
     root, secant = _next(end, share), a + (b - a) * share
@@ -130,7 +127,7 @@ def _is_root(point: Array, one: Array, other: Array) -> Array:
     )
 
 
-def _next(s: _Search, otherwise: Array) -> Array:
+def _next(s: _Bracket, otherwise: Array) -> Array:
     """By inverse quadratic interpolation where that is monotone, and else at this share of the bracket."""
     (a, fa), (b, fb), (c, fc) = s[:3]
     xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)

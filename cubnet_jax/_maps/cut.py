@@ -18,15 +18,18 @@ from numpy.polynomial import polynomial
 from scipy.special import ndtri
 
 from .._base import random
+from .._base.display import counted
 from .._base.normal import normal_cdf, normal_quantile
-from .learnt import Map, Spread, Switches
+from .learnt import EdgeMap, Spread, Switches
 from .roots import held_constant, moving_root, search
 
-# Before a run, the edges are looked for on so many lines, with so many steps.
-_SCOUTS, _SCOUT_STEPS = 8, 14
+# Before a run, the edges are looked for on so many lines.
+_SCOUTS = 8
+# Those searches may start far off, and so take more steps than any in a run.
+_SCOUT_STEPS = 14
 
 
-class Cut(Map):
+class Cut(EdgeMap):
     """Breaks each line at its edges. An edge is the first, or the last, of the roots of some switches.
 
     For an f with another number of switches, every edge has them all.
@@ -34,7 +37,8 @@ class Cut(Map):
 
     _leaves = ("members", "last", "starts")
     _static = ("gaussian", "steps", "nodes")
-    shifts, ready = 1, True
+    shifts = 1
+    keeps_its_starts = True
 
     members: Any  # (edges, switches), boolean
     last: Any  # (edges,), boolean
@@ -51,13 +55,9 @@ class Cut(Map):
         return self.steps * (len(self.nodes) - 1) + sum(self.nodes)
 
     @property
-    def follows_edges(self) -> bool:
-        return True
-
-    @property
-    def hides_slivers(self) -> bool:
+    def samples_its_breaks(self) -> bool:
         """Several nodes crowd towards the ends of their piece, and two steps are taken only to a plane."""
-        return min(self.nodes) == 1 and self.steps > 2
+        return min(self.nodes) > 1 or self.steps == 2
 
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Cut":
         """Start each search where its edge lies for this f, which may not be the one that the cut was learnt on."""
@@ -67,7 +67,7 @@ class Cut(Map):
             return self
         patient = partial(search, self.gaussian, _SCOUT_STEPS)
         roots, signs = held_constant(lambda: jax.vmap(lambda point: self._for_edges(patient, point, switches))(lines))
-        logs = jnp.where((signs != 0).any(-1), -(roots**2) / 2 * float(self.gaussian), -jnp.inf)
+        logs = jnp.where((signs != 0).any(-1), -(roots**2) / 2 if self.gaussian else jnp.zeros_like(roots), -jnp.inf)
         likeliest = (roots * jax.nn.softmax(logs, 0)).sum(0)
         return self._replace(starts=jnp.where(jnp.isfinite(likeliest), likeliest, starts))
 
@@ -87,7 +87,6 @@ class Cut(Map):
         return jnp.stack(roots)
 
     def miss(self, point: Array, normal: Array, switches: Switches) -> Array:
-        """How far from a point on an edge, whose unit normal is given, the nearest break of its line lies."""
         return jnp.where(jnp.abs(normal[0]) > 1e-3, jnp.abs(self.breaks(point, switches) - point[0]).min(), jnp.inf)
 
     def is_valid(self, dim: int) -> bool:
@@ -101,8 +100,7 @@ class Cut(Map):
         )
 
     def describe(self) -> str:
-        edges = len(self.nodes) - 1
-        return f"a cut across {edges} edge{'s' * (edges > 1)}, with {sum(self.nodes)} points on each line"
+        return f"a cut across {counted(len(self.nodes) - 1, 'edge')}, with {sum(self.nodes)} points on each line"
 
     def _for_edges(self, function: Callable[..., Any], point: Array, switches: Switches) -> Any:
         """``function(along, members, last, start)`` for each edge, on the line through a point."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.display import counted
 from .._base.normal import normal_cdf
 from .._base.smooth import smooth
 from .learnt import Map, Spread, Switches
@@ -19,8 +20,8 @@ NEAR = 0.25
 class Faces(Map):
     """From normal coordinates into the cube, up to ``gaps`` from its faces.
 
-    Floats end somewhere short of a singular face. What lies beyond is reported as a doubt, and enters the bound: a
-    multiple of what the points near the face carry, and more for those that were clipped.
+    Floats end somewhere short of a singular face. What lies beyond is reported as truncation, and enters the bound:
+    a multiple of what the points near the face carry, and more for those that were clipped.
     """
 
     _leaves = ("gaps", "singular", "losses")
@@ -36,8 +37,8 @@ class Faces(Map):
     def place(self, point: Array, switches: Switches) -> Spread:
         gaps = jnp.asarray(self.gaps, point.dtype)
         losses = jnp.zeros_like(gaps) if self.losses is None else jnp.asarray(self.losses, point.dtype)
-        u, doubt = _approach(gaps, self.singular, losses, point)
-        return Spread(u[None], doubt=doubt)
+        u, truncation = _approach(gaps, self.singular, losses, point)
+        return Spread(u[None], truncation=truncation)
 
     def is_valid(self, dim: int) -> bool:
         fits = self.gaps.shape == self.singular.shape == (2, dim) and self.singular.dtype == bool
@@ -46,7 +47,7 @@ class Faces(Map):
 
     def describe(self) -> str:
         count = int(np.sum(np.asarray(self.singular)))
-        return f"a close approach to {count} singular face{'s' * (count > 1)}"
+        return f"a close approach to {counted(count, 'singular face')}"
 
 
 @smooth

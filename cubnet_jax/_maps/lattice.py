@@ -11,6 +11,7 @@ from .._base.normal import normal_quantile
 from .._base.smooth import smooth
 from .learnt import Map, Spread, Switches
 
+# Beyond so many digits the shear would not be exact in float32.
 MAX_M = 22
 # Scores stop where eps to this power lies beyond them. Much further out, points round onto a pole or overflow f.
 _DEPTH = 1.6
@@ -25,7 +26,9 @@ class Lattice(Map):
     """
 
     _leaves = ("steps", "size", "widths")
-    gaussian, reweights, needs_its_net = False, True, True
+    gaussian = False
+    reweights = True
+    needs_its_net = True
 
     steps: Any  # (dim,) of uint32, the first 0
     size: Any  # uint32, a power of two
@@ -40,8 +43,8 @@ class Lattice(Map):
 
     def place(self, point: Array, switches: Switches) -> Spread:
         steps, size = (jnp.asarray(one, np.uint32) for one in (self.steps, self.size))
-        z, log_weight, doubt = _placed(steps, size, jnp.asarray(self.widths, point.dtype), point)
-        return Spread(z[None], None, log_weight[None], doubt)
+        z, log_weight, truncation = _placed(steps, size, jnp.asarray(self.widths, point.dtype), point)
+        return Spread(z[None], None, log_weight[None], truncation)
 
     def is_valid(self, dim: int) -> bool:
         whole = self.steps.dtype == self.size.dtype == np.uint32 and self.size.shape == ()
@@ -59,5 +62,5 @@ def _placed(steps: Array, size: Array, widths: Array, u: Array) -> tuple[Array, 
     y = normal_quantile(jnp.clip(u - jnp.floor(u), limits.epsneg, 1 - limits.epsneg))
     z, reach = widths * y, -float(ndtri(float(limits.eps) ** _DEPTH))
     # A tail like 1 / z**2 holds reach**2 times what its clipped points count.
-    doubt = reach**2 * (abs(z) > reach).any().astype(u.dtype)
-    return jnp.clip(z, -reach, reach), (jnp.log(widths) + (y - z) * (y + z) / 2).sum(), doubt
+    truncation = reach**2 * (abs(z) > reach).any().astype(u.dtype)
+    return jnp.clip(z, -reach, reach), (jnp.log(widths) + (y - z) * (y + z) / 2).sum(), truncation

@@ -1,6 +1,7 @@
 """The protocol of the changes of variables that `tune` learns."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ class Spread(NamedTuple):
     points: Array  # (fan, dim)
     weights: Array | None = None  # (fan,); None leaves a factor out
     log_weights: Array | None = None
-    doubt: Array | None = None  # a scalar: this multiple of the value may be lost to the rounding of the points
+    truncation: Array | None = None  # a scalar: this multiple of the value may lie where floats cannot place a point
 
 
 def crowding(centres: Any, inverse_widths: Any) -> Any:
@@ -43,15 +44,14 @@ class Map(Pytree):
     """A change of variables that leaves the integral of every f as it is. It holds data only, so it can be saved."""
 
     gaussian: bool = True  # whether it takes standard normal coordinates, or else those of the cube
-    reweights: bool = False  # whether it crowds the points where f is large, and gives the rest large weights
-    flattens: bool = False  # whether it may leave f constant to many digits, wherever its points go
-    ready: bool = False  # whether it needs no `prepare` for the f that it was learnt on
-    shifts: int = 0  # so many of its first coordinates only shift its points, and are periodic
+    reweights: bool = False  # whether it is importance sampling: dense where f is large, with large weights elsewhere
+    misfit: float = 0.0  # if it is fitted to leave f constant: the share of the mean of |f| by which it may fail to
     needs_its_net: bool = False  # whether it serves only the mean over the net that it was made for
+    shifts: int = 0  # so many of its first coordinates only shift its points along a line
 
     @property
     def gives_gaussian(self) -> bool:
-        """The same for the points that it gives."""
+        """Whether the points that it gives are in standard normal coordinates."""
         return self.gaussian
 
     @property
@@ -60,23 +60,22 @@ class Map(Pytree):
         return 1
 
     @property
-    def follows_edges(self) -> bool:
-        """Whether it reads the switches of f."""
+    def removes_edges(self) -> bool:
+        """Whether it takes kinks or jumps out of f."""
         return False
 
     @property
-    def smooths(self) -> bool:
-        """Whether it takes edges out of f."""
-        return self.follows_edges
-
-    @property
-    def hides_slivers(self) -> bool:
-        """Whether its points may all miss what lies between a break and the edge that it was aimed at."""
-        return False
+    def angles(self) -> tuple[int, ...]:
+        """The coordinates that go round a circle, so that every f is periodic in them."""
+        return ()
 
     def magnification(self) -> Any:
         """The systematic rounding that the map adds or uncovers, in units of eps times the mean of |f|."""
-        return _EDGE_ROUNDING * self.follows_edges
+        return 0.0
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """Of its evaluations over that of the measure, at points (n, dim) in normal coordinates. On the host."""
+        return np.zeros(len(z))
 
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Map":
         """Do the work that is the same for all points."""
@@ -96,3 +95,42 @@ class Map(Pytree):
 
     def __repr__(self) -> str:
         return f"<{self.describe()}>"
+
+
+class EdgeMap(Map):
+    """Reads the switches of f, and puts its *breaks* on the kinks and jumps that they mark.
+
+    With ``shifts`` it searches each line for its breaks, and so follows an edge of any shape. Without, it follows
+    planes only.
+    """
+
+    keeps_its_starts: bool = False  # whether it needs no `prepare` for the f that it was learnt on
+
+    @property
+    def removes_edges(self) -> bool:
+        return True
+
+    @property
+    def samples_its_breaks(self) -> bool:
+        """Whether its points come near enough to a break to meet what lies between that and the true edge."""
+        return True
+
+    def magnification(self) -> Any:
+        return _EDGE_ROUNDING
+
+    def miss(self, point: Array, normal: Array, switches: Switches) -> Array:
+        """How far from a point on an edge, whose unit normal is given, the break that should be there lies."""
+        raise NotImplementedError
+
+
+def total_cost(maps: Sequence[Map]) -> int:
+    """Evaluations of f for one point of the net."""
+    return math.prod(one.cost for one in maps)
+
+
+def follows_edges(maps: Sequence[Map]) -> bool:
+    return any(isinstance(one, EdgeMap) for one in maps)
+
+
+def reweights(maps: Sequence[Map]) -> bool:
+    return any(one.reweights for one in maps)

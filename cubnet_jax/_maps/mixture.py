@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import gammaln, logsumexp
 
 from .._base.arrays import matmul
+from .._base.display import counted
 from .learnt import Map, Spread, Switches, crowding
 
 _einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -46,6 +48,18 @@ class Mixture(Map):
     def magnification(self) -> Any:
         return (self.shares * (crowding(self.means[:, None], self.inverses) ** 2).sum((1, 2)) ** 0.5).sum()
 
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        white = (z[None] - self.means[:, None]) @ self.inverses.swapaxes(1, 2)
+        components = ((z**2).sum(-1) - (white**2).sum(-1)) / 2 - self.log_dets[:, None]
+        return np.logaddexp(logsumexp(components, 0), 0) - np.log(self.cost)
+
+    def holes(self) -> np.ndarray:
+        """For each component, the probability of the ellipsoid that it takes out of the defensive part."""
+        half = self.means.shape[1] / 2
+        log_volumes = self.log_dets - (self.means**2).sum(1) / 2
+        depths = np.maximum(np.log(self.boost * self.shares) - log_volumes, 1)  # half the squared radius, in widths
+        return np.exp(np.minimum(log_volumes + half * np.log(depths) - gammaln(half + 1), 0))
+
     def place(self, point: Array, switches: Switches) -> Spread:
         means, factors, inverses, log_dets, shares, boost = (
             jnp.asarray(getattr(self, name), point.dtype) for name in self._leaves
@@ -80,5 +94,4 @@ class Mixture(Map):
         return bool(same and np.all(self.shares > 0) and 0 < self.boost <= 1e3)
 
     def describe(self) -> str:
-        count = len(self.means)
-        return f"a mixture of {count} normal component{'s' * (count > 1)} and the measure itself"
+        return f"a mixture of {counted(len(self.means), 'normal component')} and the measure itself"

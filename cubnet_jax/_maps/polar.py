@@ -15,7 +15,10 @@ from .._base.smooth import smooth
 from .learnt import Map, Spread, Switches
 
 # Quantiles are splines over scores up to this size, beyond which lies 1e-33 of the measure.
-END, _SPACING, _DEGREE = 12.0, 0.25, 5
+END = 12.0
+# With this spacing and degree the splines are good to some eight digits.
+_SPACING = 0.25
+_DEGREE = 5
 _SCORES = np.arange(-END, END + _SPACING / 2, _SPACING)
 
 
@@ -30,6 +33,10 @@ class Polar(Map):
     _leaves = ("centre",)
 
     centre: Any  # (rank,): coordinates beyond these stay as they are
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return (len(self.centre) - 1,)
 
     def magnification(self) -> Any:
         return 8 + 2 * len(self.centre) + (self.centre**2).sum()

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .learnt import Switches
 
 
-class _Search(NamedTuple):
+class _Secant(NamedTuple):
     """The secant method on all of an edge's switches at once."""
 
     t: Array  # to be evaluated next
@@ -32,7 +32,7 @@ def search(
     order = jnp.where(last, -1, 1).astype(start.dtype)
     rounding = 64 * float(jnp.finfo(start.dtype).eps)
 
-    def advance(step: Array, s: _Search) -> _Search:
+    def advance(step: Array, s: _Secant) -> _Secant:
         values, run = along(s.t), s.t - s.before
         secants = (values - s.values) / run
         slopes = jnp.where((jnp.abs(run) > rounding) & jnp.isfinite(secants), secants, s.slopes)
@@ -47,11 +47,11 @@ def search(
         t = jnp.clip(s.t + jnp.clip(move, -stride, stride), lowest, highest)
         t = jnp.where((t < low) | (t > high), (low + high) / 2, t)
         t = jnp.where(step == 0, s.t + jnp.where(s.t > (lowest + highest) / 2, -probe, probe), t)
-        return _Search(t, s.t, values, slopes, signs, low, high)
+        return _Secant(t, s.t, values, slopes, signs, low, high)
 
     zeros, ends = jnp.zeros(members.shape, start.dtype), jnp.array([lowest, highest], start.dtype)
 
-    end = lax.fori_loop(0, steps, advance, _Search(start, start, zeros, zeros, zeros, *ends))
+    end = lax.fori_loop(0, steps, advance, _Secant(start, start, zeros, zeros, zeros, *ends))
     found = (end.t > lowest) & (end.t < highest) & (end.signs != 0).any()
     # A break that is still on its way marks no edge, and must not move like one.
     found &= (jnp.abs(end.t - end.before) < probe) | (steps == 2)

@@ -7,8 +7,10 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import matmul
+from .._base.display import counted
 from .learnt import Map, Spread, Switches, is_identity
 
+# So many leading coordinates have a width.
 WIDENED = 2
 
 
@@ -69,4 +71,4 @@ class Rotation(Map):
 
     def describe(self) -> str:
         widened = int(np.sum(np.asarray(self.widths) != 1))
-        return "a rotation" + f" with {widened} direction{'s' * (widened > 1)} widened" * (widened > 0)
+        return f"a rotation with {counted(widened, 'direction')} widened" if widened else "a rotation"

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .learnt import Map, Spread, Switches
+from .._base.display import counted
+from .learnt import EdgeMap, Spread, Switches
 from .roots import divide_by_slope, line_ends
 
 
-class Split(Map):
+class Split(EdgeMap):
     """On each axis of the cube, two straight pieces take a multiple of ``2**-digits`` to the root of a switch.
 
     One digit takes 1/2 there. More digits keep the weights nearer to 1, which matters when many axes are split.
@@ -29,10 +30,6 @@ class Split(Map):
     def __init__(self, owners: Any, count: int, digits: int = 1) -> None:
         self._set(owners=np.asarray(owners, np.int32), breaks=np.full(len(owners), 0.5))
         self._set(gaussian=False, count=int(count), digits=int(digits))
-
-    @property
-    def follows_edges(self) -> bool:
-        return True
 
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Split":
         """Bisect all axes at once. The breaks carry implicit derivatives."""
@@ -69,7 +66,6 @@ class Split(Map):
         return Spread(jnp.clip(x, info.tiny, 1 - info.epsneg)[None], slopes.prod()[None])
 
     def miss(self, point: Array, normal: Array, switches: Switches) -> Array:
-        """How far from a point on an edge, whose unit normal is given, the break of that axis lies."""
         gaps = jnp.abs(point - self.breaks) / jnp.minimum(point, 1 - point)
         return jnp.where((jnp.abs(normal) > 1 - 1e-6) & (self.owners >= 0), gaps, jnp.inf).min()
 
@@ -79,4 +75,4 @@ class Split(Map):
 
     def describe(self) -> str:
         count = int(np.sum(np.asarray(self.owners) >= 0))
-        return f"a split of {count} ax{'ie'[count > 1]}s at an edge, on a grid of {2**self.digits} cells"
+        return f"a split of {counted(count, 'axis', 'axes')} at an edge, on a grid of {2**self.digits} cells"

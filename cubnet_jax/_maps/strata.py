@@ -31,7 +31,7 @@ class Strata(Map):
         return math.prod(self.counts)
 
     @property
-    def smooths(self) -> bool:
+    def removes_edges(self) -> bool:
         return True
 
     def magnification(self) -> Any:

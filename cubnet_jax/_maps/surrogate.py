@@ -26,15 +26,20 @@ from scipy import special
 from .._base.arrays import namespace, take
 from .._base.pytree import Pytree
 
-# Of a term on one axis; and of all terms together, which the work of the elimination goes with.
-MAX_DEGREE, MAX_TOTAL_DEGREE = 255, 2**23
+# Of a term on one axis, so that it fits a byte.
+MAX_DEGREE = 255
+# Of all terms together, which the work of the elimination goes with.
+MAX_TOTAL_DEGREE = 2**23
 # So many doublings of the degree share a kernel, which saves passes over memory. Each doubles that kernel's work.
 _FUSED_JUMPS = 3
-# Forming a term takes as long as so many steps of a matrix product. Compiled, such a product stores its operands, and
-# each of their rows costs as much as the second number of terms.
-_GATHER, _STORED = 48, 3
-# On the host so many numbers stay in the cache, and fewer points would not repay NumPy's calls.
-_CHUNK, _LEAST_CHUNK = 2**17, 32
+# Forming a term takes as long as so many steps of a matrix product.
+_GATHER = 48
+# Compiled, such a product stores its operands, and each of their rows costs as much as so many terms.
+_STORED = 3
+# On the host so many numbers stay in the cache.
+_CHUNK = 2**17
+# Fewer points would not repay NumPy's calls.
+_LEAST_CHUNK = 32
 # An envelope stays well within the range of float32.
 _MOST_LOG_HEIGHT = 60
 
@@ -191,7 +196,8 @@ class Surrogate(Pytree):
         return xp.clip(x, gap, 1 - gap), (1 + spread * (6 * point * (1 - point) - 1)).prod(0)
 
     def __repr__(self) -> str:
-        return f"<a sparse grid of {self.size:,} points{' under an envelope' * (self.envelope is not None)}>"
+        envelope = "" if self.envelope is None else " under an envelope"
+        return f"<a sparse grid of {self.size:,} points{envelope}>"
 
 
 def _linked(links: list[np.ndarray]) -> Iterator[tuple[np.ndarray, ...]]:

@@ -1,1 +1,1 @@
-"""What candidates are made of: rates of change, nets, nodes and sparse grids."""
+"""What candidates are made of: nets, nodes and sparse grids."""

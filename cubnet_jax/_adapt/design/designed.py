@@ -2,29 +2,36 @@
 
 import numpy as np
 
-from ..._engine.pullback import total_cost
+from ..._engine.bound.regions import is_rough
+from ..._engine.budget import OutOfBudgetError
+from ..._engine.evaluator.sampler import MAX_P
 from ..._engine.rule import Rule
-from ..._engine.run import count_work, used_m
+from ..._engine.work import FREE_EVALUATIONS, count_work, used_m
+from ..._maps.learnt import total_cost
 from ..._nets.gauss import midpoint_nodes
 from ..._nets.nodes import Nodes, kuperberg_nodes
-from ..budget import OutOfBudgetError
-from ..candidate import BIAS_SHARE, Candidate, Target
+from ..candidate import Candidate
 from ..coordinates import Coordinates
-from ..problem import Problem
-from ..sampler import MAX_P
+from ..sizes import OVERHEAD
+from ..survey.survey import Survey
+from ..target import Target
 from .models import Design
 from .nets import designed_net, sorted_sobol
 from .nodes import AxisBias, Choice, describe_nodes, heavy_ladder, light_ladder
+
+# Nodes may have a bias of this share of the RMSE of one replicate: the mean of 32 has 0.18 of it, and the bias is an
+# upper estimate.
+BIAS_SHARE = 0.25
 
 
 class Designed(Candidate):
     """A net made for f, with plain digits."""
 
-    def __init__(self, problem: Problem, coordinates: Coordinates, design: Design) -> None:
-        super().__init__(problem, coordinates, design.name, design.maps)
+    def __init__(self, survey: Survey, coordinates: Coordinates, design: Design) -> None:
+        super().__init__(survey, coordinates, design.name, design.maps)
         self.design, self._rules = design, dict[int, Rule]()
-        if design.model is not None:
-            self.rate = 1.1 + 0.3 * problem.traits.smooth + 0.2 * self.biased
+        if design.model is not None:  # the rates that designs have shown on the corpus
+            self.rate = (1.4 if self.problem.traits.smooth else 1.1) + (0.2 if self.on_nodes else 0)
 
     def rule(self, m: int) -> Rule:
         if m not in self._rules:
@@ -43,14 +50,14 @@ class Designed(Candidate):
 class OnNodes(Designed):
     """The same on the fewest nodes whose bias is small beside the error that is expected at each size."""
 
-    biased = True
+    on_nodes = True
 
-    def __init__(self, problem: Problem, coordinates: Coordinates, design: Design, heavy: int, lines: AxisBias) -> None:
+    def __init__(self, survey: Survey, coordinates: Coordinates, design: Design, heavy: int, lines: AxisBias) -> None:
         """So many ``heavy`` coordinates get weighted nodes, and the rest equal ones."""
-        super().__init__(problem, coordinates, design)
+        super().__init__(survey, coordinates, design)
         self.heavy, self.lines, self._choices = heavy, lines, dict[int, tuple[Choice, np.ndarray]]()
         # The lines take some of a run, and a run across an edge is repeated without nodes.
-        self.usable = 0.8 if problem.traits.smooth or coordinates.follows_edges else 0.42
+        self.usable = 0.42 if is_rough(self.problem.traits, self.maps) else 0.8
 
     def choose(self, m: int, allowed: np.ndarray, target: Target) -> Choice | None:
         """Nodes for this size with a bias of at most ``allowed``, or as near as those get that the target affords."""
@@ -63,7 +70,7 @@ class OnNodes(Designed):
         light, heavy = light_ladder(gaussian, top), heavy_ladder(gaussian, top)
         ladders = [[midpoint_nodes(p) for p in range(1, top + 1)]] * shifts
         ladders += [heavy if rank < self.heavy else light for rank in ranks]
-        spare = min(self.problem.budget.left, target.evaluations) / 8
+        spare = OVERHEAD * min(self.problem.budget.left, target.evaluations)
         choice = self.lines.choose(ladders, allowed, used_m(m, total_cost(self.maps)), spare)
         self._choices[m], self._target = (choice, allowed), target
         self.name = f"{design.name}, {describe_nodes(choice.nodes)}{self.coordinates.describe()}"
@@ -79,8 +86,8 @@ class OnNodes(Designed):
         net = self.problem.sobol(self.size(target))
         for p in range(MAX_P, 0, -1):
             rule = Rule(net, kuperberg_nodes(p))._replace(maps=self.maps)
-            work = count_work(self.problem.integrand, rule, target.replicates, None if target.m is not None else 0)
-            if work.lines and (target.m is not None or work.evaluations <= 0.97 * target.evaluations):
+            work = count_work(self.problem.integrand, rule, target.replicates, FREE_EVALUATIONS if target.reused else 0)
+            if work.lines and (target.reused or work.evaluations <= 0.97 * target.evaluations):
                 return p
         return 0
 
@@ -90,30 +97,31 @@ class OnNodes(Designed):
             self._choose_for(run, self._target._replace(evaluations=max(self._target.evaluations, 2 * run.evaluations)))
         choice, _ = self._choices[m]
         # It is marked as chosen in spite of this bias, or a few times it, which noise or other arguments may give.
-        magnitude = self.sample.magnitude if self.samples else self.lines.magnitude
+        magnitude = self.sample.magnitude if self.tried else self.lines.magnitude
         share = np.max(choice.bias / np.where(magnitude > 0, magnitude, np.inf), initial=0)
         return super()._made(m, choice.nodes)._replace(tolerated_bias=np.fmin(np.float64(10 * share), 0.01))
 
     def _choose_for(self, run: Target, target: Target) -> None:
-        error = np.maximum(self.forecast(run), target.goal) * run.replicates**0.5
+        error = np.maximum(self.forecast(run).sampling, target.goal) / run.t * run.replicates**0.5
         allowed = np.maximum(BIAS_SHARE * error / 2, self.problem.eps * self.sample.magnitude)
         if self.choose(self.size(run), allowed, target) is None:
             raise OutOfBudgetError
 
     def prepare(self, target: Target) -> tuple[Rule, int]:
         before, m = self.problem.budget.spent, self.size(target)
-        if target.m is None or m not in self._choices:
+        if not target.reused or m not in self._choices:
             self._rules.pop(m, None)
-            with self.problem.budget.within(target.evaluations / 8 if target.m is None else np.inf):
+            with self.problem.budget.within(np.inf if target.reused else OVERHEAD * target.evaluations):
                 self._choices.pop(m, None)
                 self._choose_for(target, target)
         if m not in self._choices:
             raise OutOfBudgetError
         return self.rule(m), int(self.usable * target.evaluations) - (self.problem.budget.spent - before)
 
-    def expected_bias(self, target: Target) -> np.ndarray:
+    def _expected_bias(self, target: Target) -> np.ndarray:
         """More nodes are taken to keep pace with the error, unless these have already fallen behind."""
         m = self.size(target)
         known = m if m in self._choices else self.sample.m
         choice, allowed = self._choices[known]
-        return choice.bias * np.where(choice.bias <= 2 * allowed, 2.0 ** (self.rate * (known - m)), 1)
+        bias = choice.bias * np.where(choice.bias <= 2 * allowed, 2.0 ** (self.rate * (known - m)), 1)
+        return np.fmin(bias, 1e300)

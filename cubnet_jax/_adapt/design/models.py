@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._maps.learnt import Map
 from ..._nets.sobol import MAX_DIM
-from .gradients import Gradients
+from ..coordinates import Rotated
+from ..survey.slopes import Rates
 from .nets import Model
-from .sensitivity import Sensitivity
 
 _PAIRED = "designed for interactions, in mirrored pairs"
 # As a share of the slope, this keeps interactions that the Hessian happens not to show from being taken for absent.
@@ -33,7 +33,7 @@ class Designs(NamedTuple):
     paper: Design | None = None  # Sobol's net, for equal weights on all axes
 
 
-def on_the_cube(rates: Sensitivity) -> Designs:
+def on_the_cube(rates: Rates) -> Designs:
     slope, sobol = rates.slope, Design("sorted Sobol'", (), rates.slope)
     product = np.maximum.reduce([rates.row, _FLOOR * slope, np.sqrt(slope * rates.curvature)])
     curved = Model(np.maximum(rates.coupling, 0.1 * slope), np.maximum(rates.curvature, 0.5 * slope), False)
@@ -42,16 +42,19 @@ def on_the_cube(rates: Sensitivity) -> Designs:
     paired = Design(_PAIRED, (), bends, Model(product, None, True))
     strong = Design("designed for strong interactions", (), bends, Model(2 * product, None, False))
     steep = Design("designed for steep slopes, in mirrored pairs", (), bends, Model(2 * slope, None, True))
-    interlaced = [sobol._replace(name="interlaced Sobol'", interlaced=True)] * (2 * len(slope) <= MAX_DIM)
+    interlaced = [sobol._replace(name="interlaced Sobol'", interlaced=True)] if 2 * len(slope) <= MAX_DIM else []
     on_nodes = [paired, Design("designed for curvature", (), bends, curved)]
     return Designs([paired, sobol, strong, steep, *interlaced], on_nodes, sobol)
 
 
-def in_normal_coordinates(gradients: Gradients) -> Designs:
-    """After their rotation, if they have one, and without it."""
-    on_nodes = []
-    for rotation in dict.fromkeys([gradients.rotation, None]):
-        slope, row = gradients.rates(rotation)
-        gamma, maps = np.maximum(row, _FLOOR * slope), () if rotation is None else (rotation,)
-        on_nodes.append(Design(_PAIRED + ", rotated" * bool(maps), maps, gamma, Model(gamma, None, True)))
-    return Designs([on_nodes[0], Design("sorted Sobol'", (), np.hypot(slope, row))], on_nodes)
+def in_normal_coordinates(rates: Rates, rotated: Rotated | None) -> Designs:
+    """After the rotation, if there is one, and without it."""
+
+    def paired(name: str, maps: tuple[Map, ...], rates: Rates) -> Design:
+        gamma = np.maximum(rates.row, _FLOOR * rates.slope)
+        return Design(name, maps, gamma, Model(gamma, None, True))
+
+    on_nodes = [paired(_PAIRED, (), rates)]
+    if rotated is not None:
+        on_nodes.insert(0, paired(f"{_PAIRED}, rotated", (rotated.rotation,), rotated.rates))
+    return Designs([on_nodes[0], Design("sorted Sobol'", (), np.hypot(rates.slope, rates.row))], on_nodes)

@@ -26,7 +26,7 @@ class Model(NamedTuple):
 
 def sorted_sobol(weights: np.ndarray, m: int, interlaced: bool = False) -> DigitalNet:
     """Sobol's net, or that of order 2, with its first and best coordinates given to the largest weights."""
-    weights = np.repeat(weights, 1 + interlaced)
+    weights = np.repeat(weights, 2) if interlaced else weights
     net = host_net(host_columns(len(weights), m)[np.argsort(np.argsort(-weights, kind="stable"))], max(m, 1))
     return jax.device_get(interlace(net, 2)) if interlaced else net
 

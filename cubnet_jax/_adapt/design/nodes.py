@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.bound.bias import LEAST_ANCHORS, anchor_points, fine_points, fine_rules
-from ..._engine.bound.terms import shortfall
+from ..._base.display import counted
+from ..._engine.bound.bias import shortfall
+from ..._engine.bound.lines import LEAST_ANCHORS, USUAL_ANCHORS, anchor_points, fine_points, fine_rules
+from ..._engine.derivative import BIAS_SLACK
+from ..._engine.evaluator.sampler import CHUNK_ENTRIES
 from ..._maps.learnt import Map
 from ..._nets.gauss import gaussian_nodes, legendre_nodes
 from ..._nets.nodes import Nodes, kuperberg_nodes, scores
 from ..problem import Problem
 
-_CHUNK_ENTRIES = 2**22
-# A run has at least about so many anchors, among which its bound allows for a few unseen ones.
-_RUN_ANCHORS = 32
-# A derivative may have this many times the value's relative bias, or this relative bias.
-_DERIVATIVE_SLACK, _DERIVATIVE_FLOOR = 30, 1e-6
+# A rule with nodes counts as so many points in finding a peak: the lines that measure its bias must cross it.
+LINE_POINTS = 10**4
+# A derivative may always have this relative bias.
+_DERIVATIVE_FLOOR = 1e-6
 
 
 @dataclass
@@ -50,7 +52,7 @@ def light_ladder(gaussian: bool, top: int) -> list[Nodes]:
 
 def heavy_ladder(gaussian: bool, top: int) -> list[Nodes]:
     """Gauss's nodes."""
-    rungs = (gaussian_nodes(p, weighted=p > 1) if gaussian else legendre_nodes(p) for p in range(1, 7 - gaussian))
+    rungs = (gaussian_nodes(p, weighted=p > 1) if gaussian else legendre_nodes(p) for p in range(1, 6 if gaussian else 7))
     return [nodes for nodes in rungs if nodes.p <= top]
 
 
@@ -63,7 +65,8 @@ class AxisBias:
         uniform = problem.uniform(LEAST_ANCHORS if problem.dim * cost <= 128 else LEAST_ANCHORS // 2)
         self.anchors, _, self._shares = anchor_points(uniform, self.gaussian)
         self._fine = fine_rules(fine_points(4, self.gaussian), len(self.anchors), self.gaussian, problem.dtype)
-        self._cost = len(self.anchors) * cost * (1 + (problem.nudged is not None))  # of one point on an axis's lines
+        copies = 1 if problem.nudged is None else 2
+        self._cost = len(self.anchors) * cost * copies  # of one point on an axis's lines
         self._sizes = np.zeros(0)  # the means of |values| at the anchors
         self._means: dict[tuple[int, bytes], np.ndarray] = {}
 
@@ -80,7 +83,7 @@ class AxisBias:
                 errors = self._errors(climb.nodes) / self._limits(allowed)
                 total = errors.sum(0)
                 central = np.where(self._shares[:, None] >= 1, total, 0)
-                unseen = shortfall(total, central, self._noise(allowed), np.inf) * len(total) / _RUN_ANCHORS
+                unseen = shortfall(total, central, self._noise(allowed), np.inf) * len(total) / USUAL_ANCHORS
                 shares = np.nan_to_num(
                     abs(total.mean(0)) + total.std(0, ddof=1) / len(total) ** 0.5 + unseen, nan=np.inf
                 )
@@ -99,7 +102,7 @@ class AxisBias:
                 break
             for following in climb.ladders[j][climb.rungs[j] + 1 :][:1]:
                 needed = _weighted_digits(following) - _weighted_digits(nodes[j])
-                cost = ((j, _name(following)) not in self._means) * self._cost * 2**following.p
+                cost = 0 if (j, _name(following)) in self._means else self._cost * 2**following.p
                 if needed <= room and cost <= climb.evaluations:
                     climb.rungs[j] += 1
                     room, climb.evaluations, raised = room - needed, climb.evaluations - cost, True
@@ -114,7 +117,7 @@ class AxisBias:
         if self.problem.nudged is None:
             return allowed
         own, change = np.split(self._sizes, 2)
-        share = np.fmax(_DERIVATIVE_SLACK * allowed / np.where(own > 0, own, np.inf), _DERIVATIVE_FLOOR)
+        share = np.fmax(BIAS_SLACK * allowed / np.where(own > 0, own, np.inf), _DERIVATIVE_FLOOR)
         return np.append(allowed, np.maximum(share * change + 8 * self.problem.eps * own, 1e-300))
 
     @property
@@ -145,7 +148,7 @@ class AxisBias:
         for k, (name, nodes) in enumerate(missing.items(), 1):
             chunk[name] = self._rule(nodes)
             entries += self.anchors.size * chunk[name][0].shape[1]
-            if k == len(missing) or entries > _CHUNK_ENTRIES:
+            if k == len(missing) or entries > CHUNK_ENTRIES:
                 self._evaluate(chunk)
                 chunk, entries = {}, 0
 
@@ -171,10 +174,12 @@ def describe_nodes(nodes: list[Nodes]) -> str:
     equal = [one.p for one in nodes if one.weights is None]
 
     def span(digits: list[int]) -> str:
-        return f"p={min(digits)}" + f" to {max(digits)}" * (max(digits) > min(digits))
+        return f"p={min(digits)} to {max(digits)}" if max(digits) > min(digits) else f"p={min(digits)}"
 
-    parts = [f"Gauss nodes of {span(weighted)} on {len(weighted)} ax{'ie'[len(weighted) > 1]}s"] if weighted else []
-    return ", ".join(parts + ([span(equal) + " on the rest" * bool(weighted)] if equal else []))
+    if not weighted:
+        return span(equal)
+    heavy = f"Gauss nodes of {span(weighted)} on {counted(len(weighted), 'axis', 'axes')}"
+    return f"{heavy}, {span(equal)} on the rest" if equal else heavy
 
 
 def _weighted_digits(nodes: Nodes) -> int:

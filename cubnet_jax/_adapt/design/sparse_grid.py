@@ -5,18 +5,20 @@ from functools import cache
 
 import numpy as np
 
-from ..._engine import control
 from ..._maps.surrogate import MAX_DEGREE, Index, Surrogate, by_order, nonzero, strides
-from ..sampler import Evaluate, Sampler
 
 # On a normal axis the knot of this degree is 11 deviations out, where many formulas overflow.
 _MAX_NORMAL_DEGREE = 40
 # The work of an interpolation goes with the sum of all degrees.
 _MOST_TOTAL_DEGREE = 2**19
-# Each batch adds this share to the grid. It is chosen in passes that take terms within a factor of the best.
-_GROWTH, _PASSES, _BAND = 0.3, 3, 30.0
-# A pass visits every term. So a large grid gets few, with a factor that widens; a small one visits so many in all.
-_MOST_PASSES, _PASS_WORK = 6, 2**13
+# Each batch adds this share to the grid.
+_GROWTH = 0.3
+# It is chosen in at least so many passes, each of which builds on what the last expects. There may be twice as many.
+_PASSES = 3
+# A pass takes the terms within this factor of the best.
+_BAND = 30.0
+# A pass visits every term. A small grid gets more passes, up to so many visits; on a large one the factor widens.
+_PASS_WORK = 2**13
 # This share of a batch goes to the lowest degrees.
 _EXPLORED = 1 / 4
 # A term this far above rounding, as a logarithm, is no exact zero.
@@ -79,7 +81,7 @@ class SparseGrid:
         """
         dim = self.degrees.shape[1]
         if not len(self) and size > dim and not self.finished:
-            bends = 2 * np.eye(dim * (size > 2 * dim), dim, dtype=np.uint8)
+            bends = 2 * np.eye(dim if size > 2 * dim else 0, dim, dtype=np.uint8)
             self._add(np.vstack([np.eye(dim + 1, dim, -1, np.uint8), bends]))
         while len(self) and not self.finished and (room := (size - len(self)) // multiple * multiple) > 0:
             count = -(-int(_GROWTH * len(self) + 8) // multiple) * multiple
@@ -141,7 +143,7 @@ class SparseGrid:
         To ``explore``, the first takes the lowest degrees: a term may be large although those below it are small.
         """
         degrees, keys, sizes = self.degrees, self.keys, self.sizes
-        for done in range(max(_MOST_PASSES, _PASS_WORK // len(self))):
+        for done in range(max(2 * _PASSES, _PASS_WORK // len(self))):
             if not (wanted := min(len(self) + count - len(keys), -(-count // _PASSES))):
                 break
             band = np.inf if explore and not done else np.log(_BAND) * (1 + done * len(self) / _PASS_WORK * 4)
@@ -202,15 +204,3 @@ class SparseGrid:
             degrees, expected = self.degrees[-1:], np.zeros(1)
         mean = np.average(degrees, 0, np.exp(2 * (expected - expected.max())))
         return self.fit[0]._replace(spread=np.minimum(mean / (mean + 1), _MOST_SPREAD))
-
-
-def less_surrogate(sampler: Sampler, surrogate: Surrogate, on_grid: list[np.ndarray]) -> Evaluate:
-    """`control.remainders` from the host, given the leaves on the grid."""
-    with np.errstate(all="ignore"):
-        fits = control.fit(surrogate, [np.moveaxis(y, -1, 0) for y in on_grid], sampler.base.traits.scaled)
-
-    def evaluate(points: np.ndarray) -> list[np.ndarray]:
-        x, weight = surrogate.place(points.astype(sampler.base.dtype))
-        return control.remainders(surrogate, fits, x, weight, sampler.at(x))
-
-    return evaluate

@@ -1,6 +1,7 @@
 """The confidence interval for a mean of replicates, in NumPy or in JAX."""
 
 import math
+from functools import cache
 from typing import Any
 
 from scipy.special import stdtrit
@@ -11,6 +12,7 @@ from ..._base.arrays import centred_mean, namespace
 _IMPORTANCE_MARGIN = 1.2
 
 
+@cache
 def student(count: int, confidence: float, reweighted: bool = False) -> float:
     """The t of a two-sided interval for the mean of ``count`` samples, which a map may have ``reweighted``."""
     t = float(stdtrit(max(count - 1, 1), (1 + confidence) / 2))

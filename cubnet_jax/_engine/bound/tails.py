@@ -8,14 +8,18 @@ from typing import Any, NamedTuple
 
 from ..._base.arrays import namespace
 
-# Up to the first xi, Student's interval with its term for skewness holds. From the second, none is to be trusted.
-_LIGHT, _HEAVY = 0.25, 0.47
+# Up to this xi, Student's interval with its term for skewness holds.
+_LIGHT = 0.25
+# From this one, no interval is to be trusted.
+_HEAVY = 0.47
 # The estimate of xi runs high with few replicates, and with fewer points than this, where extremes are not yet far out.
 _MANY_POINTS = 1024
 # The multiple of the expected shortfall that is added to the bound, for the noise in xi and in the largest value.
 _WIDENING = 6
-# One point is too much if it is this share of the sum of |f|, and this many times the mean of |f|.
-_SHARE, _CONTRAST = 0.05, 30
+# One point is too much if it is this share of the sum of |f|,
+_SHARE = 0.05
+# and this many times the mean of |f|.
+_CONTRAST = 30
 
 
 class Tail(NamedTuple):
@@ -30,17 +34,17 @@ def judge_tail(
     extremes: Any,
     magnitude: Any,
     height: Any,
-    doubt: Any,
+    truncation: Any,
     points: float,
     eps: float,
     on_nodes: bool,
-    ripple: Any = 0.0,
+    misfit: Any = 0.0,
 ) -> Tail:
     """From the replicates' means, (replicates, ...), and `Moments.extremes`, (2, replicates, ...).
 
-    Extremes that a jump of the known ``height`` explains are rare hits, which the bound's term for jumps covers.
-    Nor does a tail matter that is dwarfed by the ``doubt`` in the bound. One that stays within a ``ripple``,
-    as a share of the mean of |f|, is a map's own misfit, and only widens the bound.
+    Extremes that a jump of the known ``height`` explains are rare hits, which the region of that jump covers. Nor does
+    a tail matter that is dwarfed by the ``truncation`` in the bound. One that stays within a map's ``misfit`` only
+    widens the bound. ``on_nodes`` is for nodes in the cube that no tuning has checked against f.
     """
     xp, count = namespace(estimates), len(estimates)
     centre = abs(estimates.mean(0)) if xp.iscomplexobj(estimates) else estimates.mean(0)
@@ -55,7 +59,8 @@ def judge_tail(
             unexplained & (count * reach > _SHARE / 2) & (excess[0] > 3 * _CONTRAST) & (excess[-1] > excess[0] / 2)
         )
     # Once the points fill the cells of a float, all replicates stop at the same place short of a singularity.
-    cut_off = 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0) * float(count * points * eps > 1 / 8)
+    filled = count * points * eps > 1 / 8
+    cut_off = 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0) if filled else xp.zeros_like(reach)
     carried |= cut_off > _SHARE
     if count < 8 or points < 16:  # too few for the largest to be extremes
         return Tail(unit * cut_off, carried)
@@ -70,8 +75,8 @@ def judge_tail(
         felt
         & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5))
         & (10 * reach > spread / count**0.5)
-        & (100 * reach > doubt / unit)
-        & (excess[0] > ripple)
+        & (100 * reach > truncation / unit)
+        & (excess[0] > misfit)
     )
     upper = xp.minimum(xi * (1 + top**-0.5), 0.8)
     shortfall = _WIDENING * reach * upper / (1 - upper) * xp.clip(2 * (xi / _LIGHT - 1), 0, 1)

@@ -1,32 +1,22 @@
 """From what a run saw to its values, bounds and status. The same code runs in NumPy and in JAX."""
 
 import math
-from functools import reduce
 from typing import Any, NamedTuple
 
 from ..._base.arrays import centred_mean, constant, namespace
-from ..edges.jumps import Jumps
-from ..edges.plateaus import is_level
 from ..integrand import Traits, halves
 from ..result import UNDERFLOW, Status
 from ..sums.moments import Moments, rescaled
-from .bias import Lines
-from .tails import Tail, judge_tail
-from .terms import Multipliers, Sample, terms
+from .bias import Bias, node_bias
+from .error_budget import BIAS_MARGIN, ErrorBudget, Region
+from .evidence import Evidence, Observed, Terms
+from .lines import Lines
+from .regions import found_step, regions
+from .sampling import interval
+from .tails import judge_tail
 
-# A map that may have lost this share of the mean of |f| to rounding has met a singularity that floats cannot resolve.
-_MOST_DOUBT = 0.01
-
-
-class Evidence(NamedTuple):
-    """What a run saw, for each leaf. All but ``moments`` is in units of the largest of the replicates' shifts."""
-
-    moments: list[Moments]
-    plain: list[Moments] | None = None  # of the same net without nodes
-    lines: list[Lines] | None = None
-    jumps: Jumps | None = None  # without them, a jump may be as high as the range of the values
-    rises: list[Any] | None = None  # off a plateau, beyond a kink
-    steps: list[Any] | None = None  # what a remainder may be where no point has met it; it then covers jumps too
+# If this share of the mean of |f| may lie where no point can go, the integral is not resolved.
+MOST_LOST = 0.01
 
 
 class Outcome(NamedTuple):
@@ -38,14 +28,14 @@ class Outcome(NamedTuple):
     bias: Any
     estimates: Any
     magnitude: Any  # the mean of |f|
-    sampling: Any
-    bias_error: Any
+    sampling: Any  # the part of the bound that is not due to nodes or rounding
+    bias_error: Any  # the half-width of the interval for ``bias``
     rounding: Any
     tail: Any = 0.0  # the part of ``sampling`` that a heavy tail added
 
 
-class _Flags(NamedTuple):
-    """For one leaf: whether any entry has each fault."""
+class _Faults(NamedTuple):
+    """For one leaf: whether any entry has each."""
 
     nonfinite: Any
     unresolved: Any
@@ -53,93 +43,111 @@ class _Flags(NamedTuple):
 
 
 def verdict(
-    traits: Traits, points: float, evidence: Evidence, underflows: Any, factors: Multipliers
+    traits: Traits, points: float, on_nodes: bool, evidence: Evidence, underflows: Any, terms: Terms
 ) -> tuple[list[Outcome], Any]:
-    """The outcome of each value, and the code of the status, for replicates of so many ``points``."""
-    xp, count = namespace(evidence), len(traits.eps)
-    moments = [rescaled(one, -1) for one in evidence.moments]
-    blank = xp.stack([(one.magnitude == 0).all() for one in moments]).all() & (traits.scaled or not traits.smooth)
-    leaves = (_sample(traits, points, evidence, moments, i, blank, factors) for i in range(count))
-    samples, tails = zip(*leaves, strict=True)
-    live = [xp.moveaxis(one.value, -1, 0) for one in moments[:count]]
-    outcomes, flags = zip(
-        *(_outcome(*leaf, factors) for leaf in zip(live, samples, tails, traits.eps, strict=True)), strict=True
-    )
+    """The outcome of each value, and the code of the status, for replicates of so many ``points``.
+
+    ``on_nodes`` is as in `judge_tail`.
+    """
+    xp, moments = namespace(evidence), [rescaled(one, -1) for one in evidence.moments]
+    # A smooth f that is zero at every point is zero, unless it has underflowed.
+    all_zero = xp.stack([(one.magnitude == 0).all() for one in moments]).all() & (traits.scaled or not traits.smooth)
+    leaves, outcomes, faults = [], [], []
+    for leaf, eps in enumerate(traits.eps):
+        observed, unresolved = _observed(traits, points, on_nodes, evidence, moments, leaf, all_zero, terms)
+        outcome, own = _outcome(xp.moveaxis(moments[leaf].value, -1, 0), observed, eps, terms)
+        leaves.append(observed)
+        outcomes.append(outcome)
+        faults.append(own._replace(unresolved=own.unresolved | unresolved.any()))
     if traits.posterior:
-        ratios = (
-            _ratio(outcomes[i], samples[i], outcomes[-1], samples[-1], traits.eps[i], factors) for i in range(count - 1)
-        )
-        outcomes = (*ratios, outcomes[-1])
+        for leaf, eps in enumerate(traits.eps[:-1]):
+            outcomes[leaf] = _ratio(outcomes[leaf], leaves[leaf], outcomes[-1], leaves[-1], eps, terms)
     if traits.scaled:
         outcomes = _restored(outcomes, evidence.moments, moments, traits)
 
     code: Any = xp.asarray(int(Status.OK))
-    for status, found in (
-        (Status.BIAS_DOMINATES, xp.stack([leaf.biased for leaf in flags]).any()),
-        (Status.UNRESOLVED, xp.stack([leaf.unresolved for leaf in flags]).any()),
-        (Status.ALL_ZERO, blank),
+    for status, found in (  # the last that is found counts
+        (Status.BIAS_DOMINATES, xp.stack([one.biased for one in faults]).any()),
+        (Status.UNRESOLVED, xp.stack([one.unresolved for one in faults]).any()),
+        (Status.ALL_ZERO, all_zero),
         (UNDERFLOW, underflows),
-        (Status.NONFINITE, xp.stack([leaf.nonfinite for leaf in flags]).any() | _negative(traits, moments)),
+        (Status.NONFINITE, xp.stack([one.nonfinite for one in faults]).any() | _negative(traits, moments)),
     ):
         code = xp.where(found, int(status), code)
-    return list(outcomes), code.astype("int32")
+    return outcomes, code.astype("int32")
 
 
-def _sample(
-    traits: Traits, points: float, evidence: Evidence, moments: list[Moments], i: int, blank: Any, factors: Multipliers
-) -> tuple[Sample, Tail]:
-    """Leaf ``i`` with the replicates along axis 0, and as a constant to JAX."""
-    xp, one = namespace(evidence), constant(moments[i])
-    estimates, extremes = xp.moveaxis(one.value, -1, 0), xp.moveaxis(one.extremes, -1, 1)
-    magnitude = one.magnitude.mean(-1)
-    # Where no step was seen, its height is taken to be 1 or the value, whichever is more.
-    level = is_level(one) & traits.jumping[i]
-    guess = xp.where(level, xp.maximum(magnitude, 1), (blank | traits.discrete[i]).astype(magnitude.dtype))
-    jumps = evidence.jumps
-    height = reduce(xp.maximum, (found[i] for found in (jumps and jumps.left, evidence.rises) if found), guess)
-    doubt = constant(halves(moments)[1][i].magnitude).mean(-1) if traits.doubts else xp.zeros_like(magnitude)
-    tail = judge_tail(
-        estimates, extremes, magnitude, height, doubt, points, traits.eps[i], traits.fixed_nodes, factors.ripple
+def _bounded(observed: Observed, eps: float, terms: Terms) -> tuple[Outcome, Bias]:
+    """One mean, with the total of its error budget."""
+    xp, magnitude = namespace(observed), observed.magnitude
+    stderr, width = interval(observed.estimates, magnitude, terms.replicates)
+    # Differences below the least normal number are flushed to zero.
+    flushed = xp.where(magnitude > 0, xp.finfo(stderr.dtype).tiny, xp.zeros_like(stderr))
+    rounding = xp.asarray(terms.rounding * eps, stderr.dtype) * magnitude + flushed + observed.truncation
+    budget = ErrorBudget(width + observed.tail, 0.0, rounding, observed.regions, terms.missable)
+    sampling = budget.sampling + budget.unseen
+    bias = node_bias(observed, sampling, eps, terms)
+    # The replicates and the estimate of the bias are independent samples.
+    budget = budget._replace(
+        sampling=xp.hypot(budget.sampling, bias.error), bias=BIAS_MARGIN * abs(bias.value) + bias.shortfall
     )
-    if evidence.steps is not None:
-        height = xp.maximum(height, evidence.steps[i])
-    elif traits.jumping[i] and jumps is None:
-        height = xp.maximum(height, one.extremes.max(-1).sum(0))
+    outcome = Outcome(
+        value=centred_mean(observed.estimates),
+        error=budget.total,
+        stderr=stderr,
+        bias=bias.value,
+        estimates=observed.estimates,
+        magnitude=magnitude,
+        sampling=sampling,
+        bias_error=bias.error,
+        rounding=rounding,
+        tail=observed.tail,
+    )
+    return outcome, bias
+
+
+def _observed(
+    traits: Traits,
+    points: float,
+    on_nodes: bool,
+    evidence: Evidence,
+    moments: list[Moments],
+    leaf: int,
+    all_zero: Any,
+    terms: Terms,
+) -> tuple[Observed, Any]:
+    """One leaf, as a constant to JAX; and which of its entries a few points carry, or floats cannot resolve."""
+    xp, own = namespace(evidence), constant(moments[leaf])
+    estimates, extremes = xp.moveaxis(own.value, -1, 0), xp.moveaxis(own.extremes, -1, 1)
+    magnitude, step = own.magnitude.mean(-1), found_step(traits, evidence, leaf, own, all_zero)
+    truncation = constant(halves(moments)[1][leaf].magnitude).mean(-1) if traits.truncated else xp.zeros_like(magnitude)
+    eps = traits.eps[leaf]
+    tail = judge_tail(estimates, extremes, magnitude, step, truncation, points, eps, on_nodes, terms.misfit)
     plain = None
     if evidence.plain is not None:
-        plain = evidence.plain[i].value
-        if one.shift is not None:
-            plain = plain * xp.exp(evidence.plain[i].shift - one.shift[..., None]).astype(plain.dtype)
+        plain = evidence.plain[leaf].value
+        if own.shift is not None:
+            plain = plain * xp.exp(evidence.plain[leaf].shift - own.shift[..., None]).astype(plain.dtype)
         plain = xp.moveaxis(plain, -1, 0)
-    lines = None if evidence.lines is None else evidence.lines[i]
-    tail = tail._replace(unresolved=tail.unresolved | (doubt > _MOST_DOUBT * magnitude))
-    if jumps is not None:  # a wider sliver is met by points, and shows in their spread
-        doubt = doubt + xp.minimum(jumps.sliver, factors.unseen).astype(doubt.dtype) * jumps.largest[i]
-    return Sample(estimates, magnitude, height, tail.error, doubt, lines, plain), tail
+    lines = None if evidence.lines is None else evidence.lines[leaf]
+    unseen = regions(traits, evidence, leaf, own, step, terms)
+    observed = Observed(estimates, magnitude, tail.error, truncation, unseen, lines, plain)
+    return observed, tail.unresolved | (truncation > MOST_LOST * magnitude)
 
 
-def _outcome(estimates: Any, sample: Sample, tail: Tail, eps: float, factors: Multipliers) -> tuple[Outcome, _Flags]:
-    xp, value, parts = namespace(sample), centred_mean(estimates), terms(sample, eps, factors)
-    sound = xp.isfinite(constant(value)) & xp.isfinite(parts.bias.value) & xp.isfinite(sample.magnitude)
-    outcome = Outcome(
-        value=value,
-        error=xp.where(sound, parts.error, math.inf),
-        stderr=parts.stderr,
-        bias=parts.bias.value,
-        estimates=estimates,
-        magnitude=sample.magnitude,
-        sampling=parts.sampling,
-        bias_error=parts.bias.error,
-        rounding=parts.rounding,
-        tail=sample.tail,
-    )
-    biased = parts.bias_dominates & (
-        abs(parts.bias.value) > xp.asarray(factors.tolerated, parts.stderr.dtype) * sample.magnitude
-    )
-    return outcome, _Flags(~sound.all(), (tail.unresolved | parts.bias.blind).any(), biased.any())
+def _outcome(estimates: Any, observed: Observed, eps: float, terms: Terms) -> tuple[Outcome, _Faults]:
+    """``estimates`` are the observed ones, with their derivatives."""
+    xp, (outcome, bias) = namespace(observed), _bounded(observed, eps, terms)
+    sound = xp.isfinite(outcome.value) & xp.isfinite(bias.value) & xp.isfinite(observed.magnitude)
+    # A bias is a fault if it is clearly more than its own noise, than all other errors, and than the rule accepts.
+    tolerated = xp.asarray(terms.tolerated_bias, outcome.stderr.dtype) * observed.magnitude
+    biased = abs(bias.value) > xp.maximum(xp.maximum(2 * bias.error, outcome.sampling + outcome.rounding), tolerated)
+    error = xp.where(sound, outcome.error, math.inf)
+    outcome = outcome._replace(value=centred_mean(estimates), error=error, estimates=estimates)
+    return outcome, _Faults(~sound.all(), bias.unresolved.any(), biased.any())
 
 
-def _ratio(top: Outcome, above: Sample, bottom: Outcome, below: Sample, eps: float, factors: Multipliers) -> Outcome:
+def _ratio(top: Outcome, above: Observed, bottom: Outcome, below: Observed, eps: float, terms: Terms) -> Outcome:
     """The ratio r of two integrals A and B. As A - r B is linear, it has a bound; over the least B that bounds r."""
     xp = namespace(above)
     ratio = top.value / bottom.value.astype(top.value.dtype)
@@ -155,27 +163,32 @@ def _ratio(top: Outcome, above: Sample, bottom: Outcome, below: Sample, eps: flo
     if above.lines and below.lines:
         pairs = zip((residual, added, added, residual), above.lines, below.lines, strict=True)
         lines = Lines(*(joined(a, b) for joined, a, b in pairs))
-    plain = None if above.plain is None else residual(above.plain, below.plain)
-    magnitude, height, tail, doubt = map(added, above[1:5], below[1:5])
-    sample = Sample(residual(above.estimates, below.estimates), magnitude, height, tail, doubt, lines, plain)
-    parts, total = terms(sample, eps, factors), constant(bottom.value)
+    both = zip(above.regions, below.regions, strict=True)
+    observed = Observed(
+        estimates=residual(above.estimates, below.estimates),
+        magnitude=added(above.magnitude, below.magnitude),
+        tail=added(above.tail, below.tail),
+        truncation=added(above.truncation, below.truncation),
+        regions=[Region(added(a.height, b.height), a.probability) for a, b in both],
+        lines=lines,
+        plain=None if above.plain is None else residual(above.plain, below.plain),
+    )
+    linear, total = _bounded(observed, eps, terms)[0], constant(bottom.value)
     least = xp.maximum(abs(total) - bottom.error, 0).astype(size.dtype)
     return Outcome(
         value=ratio,
-        error=xp.where((least > 0) & xp.isfinite(top.error), parts.error / least, math.inf),
-        stderr=parts.stderr / abs(total).astype(size.dtype),
-        bias=parts.bias.value / total.astype(r.dtype),
+        error=xp.where((least > 0) & xp.isfinite(top.error), linear.error / least, math.inf),
+        stderr=linear.stderr / abs(total).astype(size.dtype),
+        bias=linear.bias / total.astype(r.dtype),
         estimates=ratio[None] + residual(top.estimates, bottom.estimates, ratio) / bottom.value.astype(r.dtype),
         magnitude=above.magnitude / abs(total).astype(size.dtype),
-        sampling=parts.sampling / least,
-        bias_error=parts.bias.error / least,
-        rounding=parts.rounding / abs(total).astype(size.dtype),
+        sampling=linear.sampling / least,
+        bias_error=linear.bias_error / least,
+        rounding=linear.rounding / abs(total).astype(size.dtype),
     )
 
 
-def _restored(
-    outcomes: tuple[Outcome, ...], own: list[Moments], shared: list[Moments], traits: Traits
-) -> tuple[Outcome, ...]:
+def _restored(outcomes: list[Outcome], own: list[Moments], shared: list[Moments], traits: Traits) -> list[Outcome]:
     """Put the shifts back: take logarithms under ``log=True``, and of a posterior's evidence."""
     xp, restored = namespace(own), []
     for i, outcome in enumerate(outcomes):
@@ -189,7 +202,7 @@ def _restored(
             estimates = estimates - (xp.log(outcomes[-1].value) + shared[-1].shift).astype(shift.dtype)
             shift = shift - shared[-1].shift.astype(shift.dtype)
         restored.append(_logarithm(outcome, shift, abs(shared[i].shift) * traits.eps[i])._replace(estimates=estimates))
-    return tuple(restored)
+    return restored
 
 
 def _logarithm(outcome: Outcome, shift: Any, rounding: Any) -> Outcome:
@@ -210,5 +223,6 @@ def _logarithm(outcome: Outcome, shift: Any, rounding: Any) -> Outcome:
 
 def _negative(traits: Traits, moments: list[Moments]) -> Any:
     """Whether a logarithm is wanted of a negative integral, as reversed limits give."""
-    logged = moments[: len(traits.eps)] if traits.log else moments[len(traits.eps) - 1 :][: traits.posterior]
+    values = moments[: len(traits.eps)]
+    logged = values if traits.log else values[-1:] if traits.posterior else []
     return namespace(moments).asarray([(constant(one.value).mean(-1) < 0).any() for one in logged], bool).any()

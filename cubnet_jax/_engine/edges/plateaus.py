@@ -15,8 +15,10 @@ from ..integrand import Integrand
 from ..sums.moments import Moments
 from .surfaces import to_point
 
-# The standard deviations of the normal points that look further out, from the centre on.
-_WIDTHS = np.linspace(0, 1, 128) ** 0.5 * 5
+# So many normal points look further out.
+POINTS = 128
+# Their standard deviations, from the centre on.
+_WIDTHS = np.linspace(0, 1, POINTS) ** 0.5 * 5
 # So many of the nearest points off the plateau give the height of what lies beyond it.
 _NEAREST = 4
 
@@ -26,17 +28,25 @@ def is_level(moments: Moments) -> Any:
     return moments.extremes[0].max(-1) == -moments.extremes[1].max(-1)
 
 
-def rises(integrand: Integrand, moments: list[Moments]) -> list[Any] | None:
-    """For each value, how far its level entries rise off their plateau. ``None`` if there is no need to look."""
-    traits = integrand.traits
-    # Where f may jump, the search for jumps has looked already.
-    kinked = [
-        varies and not jumps for varies, jumps in zip(integrand.traced.program.varies, traits.jumping, strict=False)
-    ]
-    if traits.smooth or traits.scaled or not any(kinked):
+def kinked(integrand: Integrand) -> list[bool]:
+    """For each value, whether a kink may lead off a plateau. Where f may jump, the search for jumps looks instead."""
+    traits, varies = integrand.traits, integrand.traced.program.varies
+    rough = not (traits.smooth or traits.scaled)
+    return [rough and own and not jumps for own, jumps in zip(varies, traits.jumping, strict=False)]
+
+
+def rises(integrand: Integrand, moments: list[Moments], affordable: bool) -> list[Any] | None:
+    """For each value, how far its level entries rise off their plateau. ``None`` if there is no need to look.
+
+    If looking is not ``affordable``, they are taken to rise by their value, or by 1.
+    """
+    if not any(kinked(integrand)):
         return None
     xp = namespace(moments)
-    level = [is_level(one) & flag for one, flag in zip(moments, kinked, strict=False)]
+    level = [is_level(one) & flag for one, flag in zip(moments, kinked(integrand), strict=True)]
+    if not affordable:
+        sizes = (xp.maximum(one.magnitude.mean(-1), 1) for one in moments)
+        return [xp.where(entries, size, 0) for entries, size in zip(level, sizes, strict=True)]
     needed = xp.stack([entries.any() for entries in level]).any()
     if xp is np:
         return jax.device_get(_rises(integrand, level)) if needed else None

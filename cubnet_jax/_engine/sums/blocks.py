@@ -25,12 +25,15 @@ CPU_MOST_ENTRIES = 2**24
 CPU_LINEAR_P = 2
 # Accelerators: blocks as large as memory allows. A derivative holds at least so many arrays of the widest size.
 ACCELERATOR_COPIES = 8
-# They get this share of the memory that the device reports, up to what keeps an array below 2**31 entries.
-ACCELERATOR_SHARE, ACCELERATOR_MOST_BYTES = 1 / 4, 2**33
+# They get this share of the memory that the device reports.
+ACCELERATOR_SHARE = 1 / 4
+# So much keeps an array below 2**31 entries.
+ACCELERATOR_MOST_BYTES = 2**33
 ACCELERATOR_BYTES = 2**30  # if it reports none
-# A loop holds the means of all its steps, and its reverse pass adds them in sequence. So loops are short,
-# unless the outputs are few and in float64; then fewer, longer loops compile sooner.
-LOOP_BITS, LONG_LOOP_BITS = 7, 9
+# A loop holds the means of all its steps, and its reverse pass adds them in sequence. So loops are short.
+LOOP_BITS = 7
+# If the outputs are few and in float64 that matters less, and fewer, longer loops compile sooner.
+LONG_LOOP_BITS = 9
 
 
 class Plan(NamedTuple):
@@ -56,7 +59,7 @@ class Plan(NamedTuple):
         points = self.block_size or self.points // self.replicates
         if self.cpu and not self.block_size:
             copies, most = self.replicates * self.demand.copies, self._fitting(CPU_MOST_ENTRIES, self.width)
-            least = CPU_LEAST_POINTS >> self.demand.differentiated
+            least = CPU_LEAST_POINTS // 2 if self.demand.differentiated else CPU_LEAST_POINTS
             points = max(min(points, CPU_POINTS // copies), min(least, most // self.replicates))
         return max(points, 1).bit_length() - 1
 
@@ -81,7 +84,8 @@ class Plan(NamedTuple):
 
     def _fitting(self, entries: int, live: int) -> int:
         """Points within a budget, if each holds ``live`` entries, or what a reverse pass keeps if that is more."""
-        return entries // (self.demand.copies * max(live, self.kept * self.demand.differentiated))
+        held = max(live, self.kept) if self.demand.differentiated else live
+        return entries // (self.demand.copies * held)
 
 
 def platform(mesh: jax.sharding.Mesh | None) -> str:

@@ -14,7 +14,7 @@ from ..._nets.net import DigitalNet, strings, with_strings
 from ..._nets.nodes import AnyNodes
 from ..._nets.scramble import host_randomize, randomize
 from ..._nets.table import NodeTable, node_table
-from ..bound import bias
+from ..bound.lines import LineSizes, Probes, make_anchors, place_lines
 
 # Shared labels need enough replicates to fill vector registers, and a table that stays in cache.
 _TABLE_REPLICATES = 8
@@ -32,7 +32,7 @@ class Space(NamedTuple):
         return node_table(nodes, self.dim, self.dtype, self.gaussian, normal_quantile)
 
 
-class Nets(NamedTuple):
+class ScrambledNets(NamedTuple):
     """A scrambled net for each replicate."""
 
     stack: DigitalNet  # with leading axes (dim, replicates)
@@ -52,13 +52,13 @@ class SharedLabels(NamedTuple):
 
 def draw(
     space: Space, net: DigitalNet, nodes: AnyNodes | None, keys: Any, method: str, cpu: bool
-) -> Nets | SharedLabels:
+) -> ScrambledNets | SharedLabels:
     """``scramble(net, key, method)`` for each key."""
     if nodes is None:
-        return Nets(_scrambled(net, keys, method, bits.RANDOM_DIGITS), None)
+        return ScrambledNets(_scrambled(net, keys, method, bits.RANDOM_DIGITS), None)
     count, p, table = len(keys), nodes.p, space.table(nodes)
     if not cpu or count < _TABLE_REPLICATES or count * net.dim * 2**p > _TABLE_ENTRIES:
-        return Nets(_scrambled(net, keys, method, p), table)
+        return ScrambledNets(_scrambled(net, keys, method, p), table)
     identity = np.stack([bits.mask([digit]) for digit in reversed(range(p))])
     alphabet = with_strings(net, columns=namespace(keys).broadcast_to(identity, (net.dim, p, 2)))._replace(rows=p)
     permutations = _scrambled(alphabet, keys, method, p)
@@ -79,7 +79,7 @@ def _scrambled(net: DigitalNet, keys: Any, method: str, digits: int) -> DigitalN
     return jax.vmap(partial(randomize, method=method, digits=digits), (None, 0), 1)(net, keys)
 
 
-def draw_lines(space: Space, nodes: AnyNodes, key: Any, layout: bias.Layout) -> bias.Probes:
+def draw_lines(space: Space, nodes: AnyNodes, key: Any, sizes: LineSizes) -> Probes:
     """The lines that measure the bias."""
-    uniform = random.uniform(key, (layout.anchors, space.dim), space.dtype)
-    return bias.place_lines(space.table(nodes), bias.make_anchors(layout, uniform, space.gaussian))
+    uniform = random.uniform(key, (sizes.anchors, space.dim), space.dtype)
+    return place_lines(space.table(nodes), make_anchors(sizes, uniform, space.gaussian))

@@ -23,7 +23,7 @@ from ..._nets.table import NodeTable
 from ..._tracing import Demand, Traced, evaluate, is_fusible, parted, remade
 from ..integrand import Integrand
 from .blocks import Plan
-from .draws import Nets, SharedLabels, Space
+from .draws import ScrambledNets, SharedLabels, Space
 from .moments import Moments, merge, summarise
 
 MAX_M = 40
@@ -40,9 +40,9 @@ def space_of(integrand: Integrand) -> Space:
     return Space(integrand.dim, integrand.dtype, integrand.traits.gaussian)
 
 
-def drawn_moments(integrand: Integrand, drawn: Nets | SharedLabels, plan: Plan) -> list[Moments]:
+def drawn_moments(integrand: Integrand, drawn: ScrambledNets | SharedLabels, plan: Plan) -> list[Moments]:
     """Q_{N,p}(f) and the other moments, for each replicate."""
-    return _of_nets(integrand, *drawn, plan) if isinstance(drawn, Nets) else _of_labels(integrand, drawn, plan)
+    return _of_nets(integrand, *drawn, plan) if isinstance(drawn, ScrambledNets) else _of_labels(integrand, drawn, plan)
 
 
 def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, plan: Plan) -> list[Moments]:

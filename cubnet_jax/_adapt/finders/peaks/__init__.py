@@ -1,1 +1,0 @@
-"""Peaks and singular faces, and maps onto them."""

@@ -1,1 +1,0 @@
-"""Rare events, closed edges and isotropy: what is simple along rays."""

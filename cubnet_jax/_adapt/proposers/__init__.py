@@ -1,0 +1,30 @@
+"""The kinds of rule that `tune` and `quad` try. Each proposer reads the survey, and knows nothing of the others."""
+
+from .atoms import Atoms
+from .base import Brief, Proposer
+from .directions import Directions
+from .edges.proposer import Edges
+from .grids import SparseGrids
+from .lattices import Lattices
+from .nets import Nets
+from .peaks.proposers import Peaks, SampledPeaks
+from .poles import Poles
+from .rays.closed import ClosedEdges
+from .rays.rare import RareEvents
+
+__all__ = ["PROPOSERS", "Brief", "Proposer"]
+
+# In the order of their turns: first the changes of variables, and then the rules that are built on the best of those.
+PROPOSERS: list[type[Proposer]] = [
+    Poles,
+    Peaks,
+    RareEvents,
+    Atoms,
+    Edges,
+    ClosedEdges,
+    SampledPeaks,
+    Directions,
+    SparseGrids,
+    Lattices,
+    Nets,
+]

@@ -1,0 +1,1 @@
+"""Maps onto peaks and singular faces."""

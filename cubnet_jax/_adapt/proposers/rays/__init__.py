@@ -1,0 +1,1 @@
+"""Rare events and closed edges: what is simple along rays."""

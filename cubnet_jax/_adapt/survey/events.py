@@ -1,0 +1,95 @@
+"""An f that is zero but for a rare event: walking to the event, and weighing its regions."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._engine.budget import GRADIENT, power_of_two
+from ..coordinates import Coordinates
+from ..problem import Problem
+from ..sizes import FEW_DIMENSIONS, FEW_POINTS, MANY_POINTS
+from . import mixtures
+from .clusters import clusters, covering, defended
+from .level import BLOCK, STEPS, Level, has_level, readings, switches_at
+from .particles import Particles
+
+# An event is rare if at most this share of the points meets it.
+_RARE = 1 / 64
+# The search takes no more evaluations than this, since the fit then gains little.
+MOST_SEARCH = 2**16
+# Half of the walkers start from hits this many times as far out, in regions that the level may not lead to.
+_WIDTH = 3.5
+# Directions that hold less than this share of the normals of the edge are left alone, where a fit would add only noise.
+_IDLE = 1e-4
+# Rounds of importance sampling, each from a fit to all before.
+_ROUNDS = 3
+
+
+class RareEvent(NamedTuple):
+    """The law of the event differs from the measure mostly along the normals of its edge."""
+
+    level: Level
+    particles: Particles  # all in the event
+    basis: np.ndarray  # (dim, dim): the principal directions of those normals, as columns
+    strengths: np.ndarray  # (dim,): the squares of the normals along each
+    rank: int  # so many of them matter
+
+
+def may_be_rare(problem: Problem, plain: Coordinates) -> bool:
+    """Else a whole replicate would hardly be zero, or the mean so small a part of the range."""
+    sample = plain.largest
+    return has_level(problem) and sample is not None and bool(np.all(sample.magnitude <= 2 * _RARE * plain.span))
+
+
+def hits_at(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """Where f is finite and not zero."""
+    return np.isfinite(problem.log_sizes(z)).any(1)
+
+
+def find_event(problem: Problem) -> RareEvent | None:
+    random, allowance, shape = problem.random, min(problem.budget.left, MOST_SEARCH), (MANY_POINTS // 2, problem.dim)
+    if hits_at(problem, random.normal(size=shape)).mean() > _RARE:
+        return None
+    walkers = max(power_of_two(allowance / (4 * GRADIENT * STEPS)), BLOCK)
+    z = _WIDTH * random.normal(size=shape)
+    z = z[np.argsort(~hits_at(problem, z), kind="stable")[:walkers]]
+    z[::2] = random.normal(size=z[::2].shape)
+    hits, values = hits_at(problem, z), switches_at(problem, z)
+    for level in readings(problem, values, hits)[:2]:
+        if level.holds(values)[::2].mean() > 0.25:
+            continue
+        ends, normals = level.walk(z)
+        if len(ends) < FEW_POINTS / 2:
+            continue
+        _, strengths, rows = np.linalg.svd(normals.T @ normals)
+        rank = max(int(np.sum(strengths > _IDLE * strengths[0])), 2)
+        rank = min(rank, problem.dim) if rank <= FEW_DIMENSIONS else problem.dim
+        # The steps of one walker are far from independent.
+        start = clusters(ends @ rows[:rank].T, np.zeros(len(ends)), np.full(len(ends), 1 / len(ends)), random, 3)
+        count = max(min(allowance // 12, problem.budget.left // (_ROUNDS + 1)) // BLOCK, 1) * BLOCK
+        if (particles := _populate(problem, defended(start), rows.T, rank, count)) is not None:
+            return RareEvent(level, particles, rows.T, strengths, rank)
+    return None
+
+
+def _populate(
+    problem: Problem, start: list[mixtures.Component], basis: np.ndarray, rank: int, count: int
+) -> Particles | None:
+    """Rounds of so many points, which are weighted as draws from the mean of all their densities.
+
+    The fits are in the coordinates of the first ``rank`` columns of ``basis``.
+    """
+    proposals, rounds = [start], []
+    while True:
+        y = mixtures.draw(proposals[-1], problem.random.normal(size=(count, problem.dim)))
+        signs, logs = problem.signs_and_logs(y @ basis.T)
+        rounds.append([part[np.isfinite(logs).any(1)] for part in (y, signs, logs)])
+        y, signs, logs = map(np.concatenate, zip(*rounds, strict=True))
+        if len(y) < FEW_POINTS / 2:
+            return None
+        densities = np.logaddexp.reduce([mixtures.log_density(one, y) for one in proposals])
+        found = Particles(y, signs, logs, -densities - np.log(count))
+        if len(proposals) == _ROUNDS:
+            return replace(found, z=y @ basis.T)
+        proposals.append(covering(y[:, :rank], found.log_sizes, found, problem.random))

@@ -1,0 +1,123 @@
+"""One function whose sign tells the two sides of the jumps of f, and walks that it guides."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._engine.budget import GRADIENT
+from ..._engine.edges.surfaces import to_point
+from ..._tracing import Traced, layout, search_jit, switches
+from ..derivatives import differences
+from ..problem import Problem
+from ..sizes import MOST_SWITCHES
+
+# The switches are compiled for so many points at a time.
+BLOCK = 64
+# A walk has so many steps, of which the last third are kept.
+STEPS = 24
+# None is longer than this, since a level may saturate.
+_STRIDE = 2.0
+# A walker this near to the event takes a random step.
+_NEAR = 0.5
+# That step keeps this share of its position.
+_MEMORY = 0.88
+# One that such a step has left this far from the event goes back, since the level may now lead to another region.
+_ASTRAY = 1.5
+
+
+class Level(NamedTuple):
+    """The largest of the switches times ``signs``, in normal coordinates. The *event* is its positive or other side."""
+
+    problem: Problem
+    signs: np.ndarray
+    positive: bool
+
+    def heights(self, values: np.ndarray) -> np.ndarray:
+        """From `switches_at`."""
+        with np.errstate(invalid="ignore"):
+            return np.where(self.signs != 0, self.signs * values, -np.inf).max(-1)
+
+    def holds(self, values: np.ndarray) -> np.ndarray:
+        """From `switches_at`, whether each point is in the event."""
+        return (self.heights(values) > 0) == self.positive
+
+    def linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The heights and the gradients. Differences stand in for those that are NaN, as an idle branch makes them."""
+        problem, signs = self.problem, self.signs.astype(self.problem.dtype)
+        traced, gaussian = problem.integrand.traced, problem.traits.gaussian
+        heights, slopes = problem.by_rows(lambda x: _slopes(traced, signs, x, gaussian), z, BLOCK, GRADIENT)
+        spoilt, step = np.isfinite(heights) & np.isnan(slopes).any(1), np.finfo(problem.dtype).eps ** 0.4
+        if 0 < spoilt.sum() * problem.dim <= problem.budget.left / STEPS:
+            slopes[spoilt] = differences(lambda x: self.heights(switches_at(problem, x)), z[spoilt], step)[1]
+        return heights, slopes
+
+    def walk(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points near the event and roughly of its law, and unit normals there, from walkers that start at z.
+
+        Each takes steps that keep the normal law, and Newton's steps back into the event. They are never resampled, so
+        a region that one has reached is not lost, and the scale of the level does not matter.
+        """
+        problem, kept, normals = self.problem, [], []
+        homes = np.full_like(z, np.nan)
+        for _ in range(STEPS):
+            heights, slopes = self.linearised(z)
+            with np.errstate(all="ignore"):
+                sizes = np.linalg.norm(slopes, axis=1)
+                gaps = np.where((heights > 0) == self.positive, 0, np.nan_to_num(abs(heights) / sizes, nan=np.inf))
+                steps = -(np.sign(heights) * np.minimum(gaps, _STRIDE) / sizes)[:, None] * slopes
+            lost = ~np.isfinite(steps).all(1)
+            z = np.where(lost[:, None], z, z + steps)
+            near = (gaps < _NEAR) & ~lost
+            homes[near] = z[near]
+            back = (lost | (gaps > _ASTRAY)) & np.isfinite(homes[:, 0])
+            z[back] = homes[back]
+            kept.append(z[near | back])
+            normals.append(slopes[near] / sizes[near, None])
+            shaken = _MEMORY * z + np.sqrt(1 - _MEMORY**2) * problem.random.normal(size=z.shape)
+            z = np.where((lost | near | back)[:, None], shaken, z)
+        return np.concatenate(kept[-STEPS // 3 :]), np.concatenate(normals[STEPS // 3 :])
+
+
+def has_level(problem: Problem) -> bool:
+    """From the trace alone."""
+    if problem.traits.scaled or not problem.traits.may_jump:
+        return False
+    static = layout(problem.integrand.traced)
+    return bool(static.jumps.any()) and static.count <= MOST_SWITCHES and static.reversible
+
+
+def readings(problem: Problem, values: np.ndarray, hits: np.ndarray) -> list[Level]:
+    """That any comparison holds, that all do, that any fails, and that all do.
+
+    First come those that best match the ``hits``, where f is not zero, at points whose switches have these ``values``.
+    """
+    static = layout(problem.integrand.traced)
+    truths = static.each([(group.truth or 1) * group.jumps for group in static.groups]).astype(float)
+    ways = ((1, True), (-1, False), (-1, True), (1, False))
+    levels = [Level(problem, sign * truths, side) for sign, side in ways[:: 1 if static.jumps.sum() > 1 else 2]]
+    return sorted(levels, key=lambda one: np.sum(one.holds(values) != hits))
+
+
+def switches_at(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """Along the last axis, in place of the coordinates."""
+    traced, gaussian = problem.integrand.traced, problem.traits.gaussian
+    values = problem.by_rows(lambda x: _switches(traced, x, gaussian), z.reshape(-1, problem.dim), BLOCK)
+    return values.reshape(*z.shape[:-1], -1)
+
+
+@search_jit(2)
+def _switches(traced: Traced, z: Array, gaussian: bool) -> Array:
+    return jax.vmap(partial(switches, traced))(to_point(z, gaussian))
+
+
+# Without XLA's usual passes, the two copies of a minimum in its gradient may round apart, which makes it NaN.
+@partial(jax.jit, static_argnums=3)
+def _slopes(traced: Traced, signs: Array, z: Array, gaussian: bool) -> tuple[Array, Array]:
+    def level(point: Array) -> Array:
+        return jnp.where(signs != 0, signs * switches(traced, to_point(point, gaussian)), -jnp.inf).max()
+
+    return jax.vmap(jax.value_and_grad(level))(z)

@@ -1,0 +1,139 @@
+"""The search for peaks: which terms of f are concentrated, and where."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._engine.budget import GRADIENT, power_of_two
+from ..._engine.integrand import Integrand, halves
+from ..._engine.pullback import in_coordinates
+from ..._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit
+from ..derivatives import BATCH, differences, traces
+from ..problem import Problem
+from ..sizes import MOST_FAN
+from .climb import Peak, Slope, climb, fit
+from .particles import CONCENTRATED, Particles, effective_share
+
+# Above this dimension a full covariance costs more than most integrands.
+MAX_DIM = 256
+# So many climbs start together.
+_STARTS = 32
+# More follow for as long as they find new peaks, up to so many times.
+_MOST_ROUNDS = 6
+# Each is given so many evaluations, which leaves most for the fits.
+_CLIMB = 1024
+# One point alone carries a term if its effective number of points is below this.
+_ONE_POINT = 1.3
+
+
+class Concentrated(NamedTuple):
+    """The terms of f, and those of them that a few points of the screening carry."""
+
+    terms: "_LogTerms"
+    logs: np.ndarray  # (n, terms)
+    chosen: np.ndarray
+    hidden: bool  # whether one point alone carries a term that f's own values do not show
+
+
+def concentrated(problem: Problem, screening: Particles) -> Concentrated | None:
+    if problem.dim > MAX_DIM or all(problem.traits.discrete):  # which has no slope to climb
+        return None
+    terms, count = _terms_of(problem.integrand), len(screening.z)
+    limit, shown = max(CONCENTRATED, _ONE_POINT / count), effective_share(screening.logs)
+    # Unless the trace shows more than one term, the values at hand tell as much and need no compilation.
+    plain = not hides_terms(*terms) and not (any(may_underflow(terms.traced)) and np.isinf(screening.logs).any())
+    if (plain and not np.any(shown < limit)) or count_terms(*terms) == 0:
+        return None
+    logs = problem.by_rows(partial(_log_terms, *terms), screening.z, count)
+    shares = effective_share(logs)
+    hidden = not plain and bool(np.any(shares < _ONE_POINT / count))
+    return Concentrated(terms, logs, np.flatnonzero(shares < limit), hidden) if np.any(shares < limit) else None
+
+
+def find_peaks(problem: Problem, screening: Particles, found: Concentrated) -> list[Peak]:
+    """Normal fits to the modes of every concentrated term, the heaviest of each first."""
+    peaks: list[Peak] = []
+    starts = int(np.clip(power_of_two(problem.budget.left / len(found.chosen) / _CLIMB), BATCH, _STARTS))
+    for term in found.chosen:
+        slope = _slope(problem, found.terms, int(term), len(screening.z))
+        for peak in _modes(problem, slope, screening.z, found.logs[:, term], starts):
+            if not any(_alike(peak, other) for other in peaks):
+                peaks.append(peak)
+    return peaks
+
+
+class _LogTerms(NamedTuple):
+    traced: Traced  # in normal coordinates
+    logs: tuple[bool, ...]  # which of its outputs are logarithms
+
+
+def _terms_of(integrand: Integrand) -> _LogTerms:
+    """A scaled integrand is climbed by its s: for a posterior, by the likelihood alone."""
+    traits = integrand.traits
+    if traits.scaled:
+        integrand = integrand.derived(lambda inner, _, x: halves(inner(x))[1][0 if traits.log else -1 :], ())
+    traced = for_derivatives(in_coordinates(integrand, True).traced)
+    return _LogTerms(traced, (traits.scaled,) * len(traced.outputs))
+
+
+def _modes(problem: Problem, slope: Slope, z: np.ndarray, logs: np.ndarray, starts: int) -> list[Peak]:
+    """Climb from the best points and from others, until a round finds nothing new that has weight."""
+    order = np.argsort(-np.nan_to_num(logs, nan=-np.inf))
+    best = order[: starts // 4]
+    others = problem.random.permutation(order[starts // 4 : max(np.isfinite(logs).sum(), starts)])
+    queue, negligible = np.concatenate([best, others]), np.log(problem.eps.min())
+    peaks: list[Peak] = []
+    for start in range(0, min(len(queue), _MOST_ROUNDS * starts), starts):
+        ends, heights = climb(slope, z[queue[start : start + starts]])
+        known, waiting = len(peaks), np.isfinite(heights)
+        for peak in peaks:
+            waiting &= peak.shape.distance(ends) > 2
+        while waiting.any() and len(peaks) < 2 * MOST_FAN:
+            top = int(np.argmax(np.where(waiting, heights, -np.inf)))
+            # Even as wide as the measure, so low a mode would weigh nothing.
+            if peaks and heights[top] < max(peak.log_mass for peak in peaks) + negligible:
+                break
+            peak = fit(slope, ends[top], heights[top])
+            waiting &= (peak.shape.distance(ends) > 2) & (np.arange(len(ends)) != top)
+            if not any(_alike(peak, other) for other in peaks):
+                peaks.append(peak)
+        if len(peaks) == known or len(peaks) == 1 or len(peaks) >= 2 * MOST_FAN:
+            break
+    heaviest = max((peak.log_mass for peak in peaks), default=0)
+    return sorted((peak for peak in peaks if peak.log_mass > heaviest + negligible), key=lambda peak: -peak.log_mass)
+
+
+def _alike(one: Peak, other: Peak) -> bool:
+    widths = np.linalg.svd(np.linalg.solve(other.shape.factor, one.shape.factor), compute_uv=False)
+    return bool(other.shape.distance(one.shape.mean[None])[0] < 1 and np.abs(np.log(widths)).max() < 0.3)
+
+
+def _slope(problem: Problem, terms: _LogTerms, term: int, block: int) -> Slope:
+    """By automatic differentiation if f has it, and else by differences."""
+    exact = traces(_gradients, *terms, np.zeros((BATCH, problem.dim), problem.dtype), np.int32(term))
+
+    def logs(z: np.ndarray) -> np.ndarray:
+        return problem.by_rows(partial(_log_terms, *terms), z, block)[:, term]
+
+    def slope(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if exact:
+            height, gradient = problem.by_rows(lambda x: _gradients(*terms, x, np.int32(term)), z, BATCH, GRADIENT)
+        else:
+            height, gradient = differences(logs, z, problem.eps.max() ** 0.4)
+        return height - (z**2).sum(-1) / 2, gradient - z
+
+    return slope
+
+
+@search_jit(1)
+def _log_terms(traced: Traced, logs: tuple[bool, ...], z: Array) -> Array:
+    return jax.vmap(lambda point: log_terms(traced, point, logs=logs))(z)
+
+
+@partial(jax.jit, static_argnums=1)
+def _gradients(traced: Traced, logs: tuple[bool, ...], z: Array, term: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(lambda point: jnp.take(log_terms(traced, point, logs=logs), term)))(z)
