@@ -1,6 +1,8 @@
 """Calls whose results a release fixes. To store those of a release, with that release installed:
 
-python tests/released/cases.py tests/released/COMMIT
+python tests/released/cases.py tests/released/COMMIT [PART ...]
+
+The parts are `basic` for this file, `mapped` and `later`. By default it stores all three.
 """
 
 import inspect
@@ -13,6 +15,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import later
 import mapped
 import numpy as np
 
@@ -52,7 +55,9 @@ def nets():
 
 def objects():
     key, net, nodes = jax.random.key(5), cn.sobol(3, 6), cn.kuperberg_nodes(2)
-    rule, result = cn.tune(f, 3, 8, key=key), cn.quad(lambda x: {"a": f(x), "b": x}, 3, key=key, rtol=1e-3)
+    result = cn.quad(lambda x: {"a": f(x), "b": x}, 3, key=key, rtol=1e-3)
+    # A designed net, whatever tune prefers: `mapped.py` and `later.py` have the other kinds of rule.
+    rule = cn.Rule(cn.design_net(A, 8, nodes), nodes, "shift")._replace(tuning=cn.tune(f, 3, 8, key=key).tuning)
     return {
         "rule": rule,
         "result": result,
@@ -137,5 +142,7 @@ def store(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    store(Path(sys.argv[1]))
-    mapped.store(Path(sys.argv[1]))
+    jax.config.update("jax_enable_x64", True)
+    parts = {"basic": store, "mapped": mapped.store, "later": later.store}
+    for part in sys.argv[2:] or parts:
+        parts[part](Path(sys.argv[1]))
