@@ -33,7 +33,8 @@ def take(table: Any, index: Any) -> Any:
 
 def centred_mean(values: Any, axis: int = 0) -> Any:
     """The mean, summed about the first value: exact for a constant, and a large offset costs no digits."""
-    xp, first = namespace(values), constant(values[(slice(None),) * (axis % values.ndim) + (slice(1),)])
+    xp = namespace(values)
+    first = constant(values[(slice(None),) * (axis % values.ndim) + (slice(1),)])
     first = xp.where(xp.isfinite(first), first, 0)
     return first.squeeze(axis) + (values - first).sum(axis) / values.shape[axis]
 

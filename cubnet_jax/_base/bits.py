@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# The length of a digit string: two words of 32 bits.
 DIGITS = 64
 # Randomisation touches 52 digits and sets the 53rd. A point then lies at the centre of a cell of width
 # 2**-52, which float64 holds exactly and which is neither 0 nor 1.
 RANDOM_DIGITS = 52
 
+# The right shift that brings each digit of a word, leading digit first, to the lowest bit.
 _SHIFTS = np.arange(31, -1, -1, dtype=np.uint32)
 
 

@@ -49,5 +49,6 @@ def combinations(count: int, size: int) -> Iterator[np.ndarray]:
         chosen = np.empty((size, len(rest)), np.int32)
         for position, table in enumerate(binomials):
             n = np.searchsorted(table, rest, side="right") - 1
-            chosen[position], rest = count - 1 - n, rest - table[n]
+            chosen[position] = count - 1 - n
+            rest = rest - table[n]
         yield chosen

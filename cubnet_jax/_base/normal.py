@@ -16,7 +16,8 @@ from jax import Array, lax
 from .normal_fits import LOGARITHM, QUANTILE, TAIL
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
-_NEVER = 4000  # a value that w cannot take, which XLA does not know
+# The w of `_quantile` stays below 1500 or is infinite. XLA does not know that, so it keeps a test against this value.
+_IMPOSSIBLE_W = 4000
 
 
 @jax.jit
@@ -43,11 +44,13 @@ def block_quantile(u: Array, cpu: bool) -> Array:
 
 def _apart(function: Callable[[Array], Array], x: Array) -> Array:
     """``function(x)``. XLA fuses across an optimisation barrier, but not across a conditional."""
-    return lax.cond(x[(0,) * x.ndim] != _NEVER, function, lambda x: x, x)
+    return lax.cond(x[(0,) * x.ndim] != _IMPOSSIBLE_W, function, lambda x: x, x)
 
 
 def _widened(x: Array) -> Array:
-    return x.astype(float if x.dtype.kind in "iub" else np.float64 if x.dtype == np.float64 else np.float32)
+    if x.dtype.kind in "iub":
+        return x.astype(float)
+    return x.astype(np.float64 if x.dtype == np.float64 else np.float32)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# 2**32 over the golden ratio. Added before `mix`, which would otherwise keep 0 at 0.
 GOLDEN = np.uint32(0x9E3779B9)
 
 
@@ -31,7 +32,8 @@ def words(key: Any, shape: tuple[int, ...]) -> Any:
         for i in (0, 1, 0, 1):
             x = mix(x + (key[..., i, None] + GOLDEN))
         return x.reshape(*key.shape[:-1], *shape)
-    counter, data = jnp.arange(math.prod(shape), dtype=jnp.uint32), jnp.concatenate([jax.random.key_data(key)] * 2)
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    data = jnp.concatenate([jax.random.key_data(key)] * 2)
     hashed = chain(lambda x, word: mix(x + GOLDEN + word), counter, lax.optimization_barrier(data))
     return lax.optimization_barrier(hashed).reshape(shape)
 

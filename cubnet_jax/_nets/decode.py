@@ -12,8 +12,10 @@ from .net import DigitalNet, strings
 from .owen import nested_flips
 from .table import NodeTable
 
+# The precision of a float32, with its implicit leading bit.
 _FLOAT32_DIGITS = 24
-_ONE = np.float64(1).view(np.uint64)
+# The bits of 1.0. With 52 digits of x in their mantissa they are those of 1 + x.
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
 
 
 class Words(NamedTuple):
@@ -32,7 +34,7 @@ def to_words(net: DigitalNet, on_nodes: bool, dtype: np.dtype) -> Words:
         columns, shift = (
             pair[..., 0].astype(np.uint64) << 32 | pair[..., 1].astype(np.uint64) for pair in strings(net)[:2]
         )
-        return Words(columns >> 12, shift >> 12 | _ONE) if _in_mantissa(net) else Words(columns, shift)
+        return Words(columns >> 12, shift >> 12 | _BITS_OF_ONE) if _in_mantissa(net) else Words(columns, shift)
     # Rounding would reach 1 and truncation 0. Where the shift goes on past the digits of a float32, as it
     # does after `scramble`, the last digit is held at 1, which is the centre of the cell before it.
     last = np.uint32(1 << (32 - _FLOAT32_DIGITS))
@@ -59,7 +61,7 @@ def to_unit(words: Any, net: DigitalNet, dtype: np.dtype) -> Any:
         words = _nested(words, net, RANDOM_DIGITS)
         if net.rows > RANDOM_DIGITS:
             return (words >> 11).astype(dtype) * 2.0**-53
-        words = words >> 12 | _ONE
+        words = words >> 12 | _BITS_OF_ONE
     # Most CPUs cannot convert vectors of 64-bit integers. Write 52 digits into the mantissa of 1 + x
     # instead; the 53rd comes from the shift alone, and goes into the constant that is subtracted.
     return words.view(dtype) - (1 - ((strings(net).shift[..., 1:] >> 11) & 1).astype(dtype) * 2.0**-53)

@@ -7,6 +7,9 @@ digits that the vector uses.
 
 The table W holds, for each value h, the total weight of the sets of digits whose matrix rows XOR to h.
 Giving the next digit the row h adds w W[h] to the variance, so it gets the row with the least W[h].
+
+Digits go in the order of falling w. The first are *heavy*: each searches all rows, and enters W. The rest are
+*light*: each takes the best of a few pseudo-random rows, and stays out of W.
 """
 
 import math
@@ -24,16 +27,18 @@ from .._base.arrays import namespace, take
 from .._base.bits import RANDOM_DIGITS
 from .net import DigitalNet, check_net, make_net, strings
 from .nodes import AnyNodes, Nodes, NodesLike, check_nodes, for_each_coordinate
-from .spectral import Group, node_groups, spectral_columns, spectral_variance
+from .spectral import LIGHT_DRAWS, LIGHT_SHARE, Group, node_groups, spectral_columns, spectral_variance
 
+# W has 2**m entries, and every heavy digit passes over it. At this size one copy takes 256 MiB.
 MAX_M = 26
-# The table only ranks rows, so float32 will do. Its sum is held at _TOTAL, which leaves 70 decades below.
-_TOTAL, _LEAST = 2.0**110, 2.0**-120
-# Weights are clipped: outside this range they no longer change which row is best.
-_LIGHTEST, _HEAVIEST = 1e-12, 32.0
-# Light digits do not enter W. Each takes the best of this many pseudo-random rows, and digits count as
-# light once that adds less than this share to the variance.
-_DRAWS, _NEGLIGIBLE = 128, 5e-4
+# W only ranks rows, so float32 will do. Its sum is held near the top of that range, which leaves 70 decades below.
+_TABLE_SUM = 2.0**110
+# Added to the entries of W that are not zero, so that none underflows. It is near the bottom of float32's range.
+_TABLE_FLOOR = 2.0**-120
+# Weights are raised to this: below it they no longer change which row is best.
+_LEAST_WEIGHT = 1e-12
+# Weights are lowered to this: above it w is all but 1 for a leading digit, and the best row stays the same.
+_MOST_WEIGHT = 32.0
 
 
 class Steps(NamedTuple):
@@ -71,10 +76,8 @@ def design_net(weights: ArrayLike, m: int, nodes: NodesLike | None = None, *, an
     >>> bool(designed.error < plain.error / 20)
     True
     """
-    gamma, m = (
-        _check_weights(weights),
-        checks.exponent(m, MAX_M, "The design keeps a table of 2**m entries."),
-    )
+    gamma = _check_weights(weights)
+    m = checks.exponent(m, MAX_M, "The design keeps a table of 2**m entries.")
     nodes = check_nodes(nodes, len(gamma))
     if nodes is not None and not _is_plain(nodes):
         return make_net(*spectral_columns(_groups(nodes, gamma, antithetic), len(gamma), m, bool(antithetic)))
@@ -117,7 +120,7 @@ def _groups(nodes: AnyNodes, gamma: Any, *others: Any) -> list[Group]:
             "nodes with weights, for the normal measure or for each coordinate are designed for on the host, so no "
             "argument may be traced. Make this call outside jit and vmap."
         )
-    return node_groups(for_each_coordinate(nodes, len(gamma)), np.clip(gamma, _LIGHTEST, _HEAVIEST))
+    return node_groups(for_each_coordinate(nodes, len(gamma)), np.clip(gamma, _LEAST_WEIGHT, _MOST_WEIGHT))
 
 
 def digit_amplitudes(nodes: Any) -> Any:
@@ -159,7 +162,7 @@ def _construct(gamma: Array, amplitudes: Array, m: int, antithetic: Any) -> Arra
     """The columns of a designed net, (dim, m, 2)."""
     if m == 0:
         return jnp.zeros((len(gamma), 0, 2), jnp.uint32)
-    gamma = jnp.clip(jnp.nan_to_num(lax.stop_gradient(gamma)), _LIGHTEST, _HEAVIEST).astype(jnp.float32)
+    gamma = jnp.clip(jnp.nan_to_num(lax.stop_gradient(gamma)), _LEAST_WEIGHT, _MOST_WEIGHT).astype(jnp.float32)
     amplitudes = lax.stop_gradient(amplitudes).astype(jnp.float32)
     steps = (tempered(gamma, amplitudes, m)[:, None] * amplitudes[None]).ravel()
     digit = jnp.argsort(-steps).astype(jnp.int32)
@@ -191,9 +194,9 @@ class _Greedy(NamedTuple):
 def _choose_rows(steps: Steps, m: int, odd: Array) -> Array:
     """Heavy digits take the best row in turn, and light ones the best of a few."""
     count = len(steps.digit)
-    empty = (jnp.arange(2**m, dtype=jnp.int32) == 0).astype(jnp.float32) * _TOTAL
-    start = _Greedy(jnp.int32(0), empty, jnp.float32(_TOTAL), jnp.float32(0), jnp.zeros(count, jnp.int32))
-    sample = _drawn_rows(jnp.arange(32 * _DRAWS, dtype=jnp.int32), m, odd).reshape(32, _DRAWS)
+    empty = (jnp.arange(2**m, dtype=jnp.int32) == 0).astype(jnp.float32) * _TABLE_SUM
+    start = _Greedy(jnp.int32(0), empty, jnp.float32(_TABLE_SUM), jnp.float32(0), jnp.zeros(count, jnp.int32))
+    sample = _drawn_rows(jnp.arange(32 * LIGHT_DRAWS, dtype=jnp.int32), m, odd).reshape(32, LIGHT_DRAWS)
     end = lax.while_loop(lambda state: state.step < count, partial(_assign, steps, m, odd, sample), start)
     return jnp.where(end.rows > 0, end.rows, _light_rows(end.table, count, m, odd))
 
@@ -201,20 +204,22 @@ def _choose_rows(steps: Steps, m: int, odd: Array) -> Array:
 def _assign(steps: Steps, m: int, odd: Array, sample: Array, state: _Greedy) -> _Greedy:
     """Give one digit the row with the least W, and enter it into W."""
     k, table, count = state.step, state.table, len(steps.digit)
-    weight, row = steps.weight[k], _least(table, odd)
-    variance, total = state.variance + weight * table[row], state.total + weight * state.total
+    weight = steps.weight[k]
+    row = _least(table, odd)
+    variance = state.variance + weight * table[row]
+    total = state.total + weight * state.total
 
     # Light digits meet the heavy ones through their own rows, and each other through an average one.
     later = steps.later[jnp.minimum(k + 1, count - 1)]
     given_up = later * (take(table, sample).min(1).mean() + later * total / 2**m)
-    rest_is_light = (given_up <= _NEGLIGIBLE * variance) & (k >= m)
+    rest_is_light = (given_up <= LIGHT_SHARE * variance) & (k >= m)
 
     # The floor keeps a row that is reachable at all apart from one that is independent of all so far.
     moved = take(table, jnp.arange(2**m, dtype=jnp.int32) ^ row)
-    scale = jnp.where(total > 2 * _TOTAL, _TOTAL / total, 1)
+    scale = jnp.where(total > 2 * _TABLE_SUM, _TABLE_SUM / total, 1)
     return _Greedy(
         step=jnp.where(rest_is_light, count, k + 1),
-        table=(table + weight * moved) * scale + (moved > 0).astype(jnp.float32) * _LEAST,
+        table=(table + weight * moved) * scale + (moved > 0).astype(jnp.float32) * _TABLE_FLOOR,
         total=total * scale,
         variance=variance * scale,
         rows=state.rows.at[steps.digit[k]].set(row),
@@ -228,7 +233,7 @@ def _light_rows(table: Array, count: int, m: int, odd: Array) -> Array:
         other = _drawn_rows(draw * count + jnp.arange(count, dtype=jnp.int32), m, odd)
         return jnp.where((draw == 0) | (take(table, other) < take(table, best)), other, best)
 
-    return lax.fori_loop(np.int32(0), np.int32(_DRAWS), improve, jnp.zeros(count, jnp.int32))
+    return lax.fori_loop(np.int32(0), np.int32(LIGHT_DRAWS), improve, jnp.zeros(count, jnp.int32))
 
 
 def _drawn_rows(counter: Array, m: int, odd: Array) -> Array:

@@ -8,9 +8,10 @@ from scipy import special
 from .._base import checks
 from .nodes import Nodes, orthonormal
 
+# Gauss-Hermite's 64 nodes have degree 127 already, and the outermost a weight below 1e-48.
 MAX_WEIGHTED_P = 6
 # For p = 1, 2, ...: the highest degree that 2**p equal weights reach from the quantile midpoints.
-_DEGREES = (3, 3, 5, 5, 5, 7, 7, 9, 9, 11)
+_EQUAL_WEIGHT_DEGREES = (3, 3, 5, 5, 5, 7, 7, 9, 9, 11)
 
 
 def gaussian_nodes(p: int, *, weighted: bool = False) -> Nodes:
@@ -37,7 +38,7 @@ def gaussian_nodes(p: int, *, weighted: bool = False) -> Nodes:
     """
     if not isinstance(weighted, bool | np.bool_):
         raise TypeError(f"weighted must be True or False, got {weighted!r}. For your own weights use Nodes.")
-    most = MAX_WEIGHTED_P if weighted else len(_DEGREES)
+    most = MAX_WEIGHTED_P if weighted else len(_EQUAL_WEIGHT_DEGREES)
     return _gaussian_nodes(checks.integer("p", p, 1, most, "p is the exponent of the number of nodes."), bool(weighted))
 
 
@@ -66,7 +67,7 @@ def _gaussian_nodes(p: int, weighted: bool) -> Nodes:
 def _matching_moments(p: int) -> np.ndarray:
     """Damped least-norm Newton steps from the quantile midpoints, on the positive half of symmetric nodes."""
     half = special.ndtri(0.5 + (np.arange(2 ** (p - 1)) + 0.5) / 2**p)
-    even = np.arange(2, _DEGREES[p - 1], 2)
+    even = np.arange(2, _EQUAL_WEIGHT_DEGREES[p - 1], 2)
     for _ in range(400):
         hermite = orthonormal(half, even[-1], gaussian=True)
         jacobian = np.sqrt(even)[:, None] * hermite[even - 1]

@@ -14,6 +14,7 @@ from .._base import bits, checks
 from .._base.display import table_html
 from .._base.pytree import Pytree
 
+# A column goes with one bit of a point's index, which has two 32-bit words.
 MAX_COLUMNS = 64
 
 

@@ -1,6 +1,7 @@
 """Cubature nodes."""
 
 import decimal
+import itertools
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import cache
@@ -14,7 +15,9 @@ from jax.typing import ArrayLike
 from .._base import checks
 from .._base.pytree import Pytree
 
+# Nodes are looked up in a table of 2**p values, which compiled code holds whole.
 MAX_P = 20
+# Kuperberg's nodes are summed one by one in decimal arithmetic, so their time doubles with each further digit.
 _MAX_KUPERBERG_P = 16
 
 # The paper's appendix.
@@ -97,8 +100,9 @@ class Nodes(Pytree):
         if getattr(self.values, "ndim", 0) != 1:  # a stack, or whatever jax.tree.map put there
             return "Nodes(...)"
         degree = "" if checks.is_traced(self) else f", degree={self.degree}"
-        kind = ", normal" * (self._scores is not None) + ", weighted" * (self.weights is not None)
-        return f"Nodes(p={self.p}{degree}{kind})"
+        normal = "" if self._scores is None else ", normal"
+        weighted = "" if self.weights is None else ", weighted"
+        return f"Nodes(p={self.p}{degree}{normal}{weighted})"
 
 
 class NodeSets(Pytree):
@@ -156,11 +160,13 @@ def check_nodes(nodes: Any, dim: int) -> AnyNodes | None:
     if nodes is None:
         return None
     several = isinstance(nodes, NodeSets | list | tuple)
-    for one in nodes.sets if isinstance(nodes, NodeSets) else nodes if several else [nodes]:
+    given = nodes if several else [nodes]
+    for one in nodes.sets if isinstance(nodes, NodeSets) else given:
         if not isinstance(one, Nodes):
+            where = " in a list" if several else ""
             raise TypeError(
                 f"nodes must be Nodes, a list with one Nodes for each coordinate, or None, got {type(one).__name__}"
-                f"{' in a list' * several}. Use kuperberg_nodes(p), gaussian_nodes(p) or Nodes(values)."
+                f"{where}. Use kuperberg_nodes(p), gaussian_nodes(p) or Nodes(values)."
             )
         if one.values.ndim != 1:
             raise ValueError(f"nodes is a stack of shape {one.values.shape[:-1]}. Map over it with jax.vmap.")
@@ -175,12 +181,15 @@ def orthonormal(x: np.ndarray, degree: int, gaussian: bool) -> np.ndarray:
 
 
 def _orthonormal(x: np.ndarray, gaussian: bool) -> Iterator[np.ndarray]:
-    y, previous, current, n, step = x if gaussian else 2 * x - 1, np.zeros_like(x), np.ones_like(x), 0, 0.0
-    while True:
+    """P_0, P_1, ... by the three-term recurrence b_n P_n = y P_{n-1} - b_{n-1} P_{n-2}."""
+    y = x if gaussian else 2 * x - 1
+    previous, current = np.zeros_like(x), np.ones_like(x)
+    previous_b = 0.0
+    for n in itertools.count(1):
         yield current
-        n, last = n + 1, step
-        step = n**0.5 if gaussian else n / (4 * n * n - 1) ** 0.5
-        previous, current = current, (y * current - last * previous) / step
+        b = n**0.5 if gaussian else n / (4 * n * n - 1) ** 0.5
+        previous, current = current, (y * current - previous_b * previous) / b
+        previous_b = b
 
 
 def _vector(name: str, values: Any) -> Any:

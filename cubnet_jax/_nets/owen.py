@@ -14,7 +14,7 @@ from jax import Array
 from .._base.random import GOLDEN, chain, mix
 
 # The 31 nodes of a subtree five digits deep take their flips from one 32-bit hash.
-_DEPTH = 5
+_SUBTREE_DEPTH = 5
 
 
 def nested_flips(words: Array, seeds: Array, rows: int, digits: int) -> Array:
@@ -35,10 +35,12 @@ def nested_flips(words: Array, seeds: Array, rows: int, digits: int) -> Array:
     for stream in range(streams):
         # The digits of the stream go down a subtree at a time, and are given by their bit positions.
         positions = top - np.arange(stream, digits, streams)
-        subtrees = -(-len(range(stream, min(rows, digits), streams)) // _DEPTH)
+        subtrees = -(-len(range(stream, min(rows, digits), streams)) // _SUBTREE_DEPTH)
         # A last subtree that is not full is padded with the lowest bit, which lies past all digits.
-        walked = np.pad(positions, (0, _DEPTH))[: subtrees * _DEPTH].reshape(subtrees, _DEPTH).astype(words.dtype)
-        state, salt = jnp.broadcast_to(seeds[..., stream, :1], words.shape), seeds[..., stream, 1:]
+        padded = np.pad(positions, (0, _SUBTREE_DEPTH))[: subtrees * _SUBTREE_DEPTH]
+        walked = padded.reshape(subtrees, _SUBTREE_DEPTH).astype(words.dtype)
+        state = jnp.broadcast_to(seeds[..., stream, :1], words.shape)
+        salt = seeds[..., stream, 1:]
         state, drawn = chain(partial(_descend, words, salt), (state, jnp.zeros_like(words)), walked)
         # Below the last row a prefix has one descendant, whose remaining flips are one uniform draw.
         tail = mix(state ^ salt).astype(words.dtype)

@@ -17,9 +17,12 @@ from .net import DigitalNet, check_net
 from .nodes import AnyNodes, NodesLike, check_nodes
 from .table import node_table
 
+# An array of so many coordinates takes 8 GiB in float64. More points are better streamed.
 MAX_ENTRIES = 2**30
-# From this size the C allocator maps fresh memory for every array; windows well below it reuse theirs.
-_FRESH_BYTES, _WINDOW_BYTES = 2**25, 2**23
+# From this size the C allocator maps fresh memory for every array, which is slow to touch.
+_FRESH_BYTES = 2**25
+# Such an array is gathered from windows of this size, which is small enough for them to reuse their memory.
+_WINDOW_BYTES = 2**23
 
 
 def points(
@@ -51,9 +54,11 @@ def points(
     >>> cn.points(cn.sobol(2, 10), start=2, count=2, order="gray").tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
-    nodes, dtype = check_nodes(nodes, check_net(net).dim), checks.float_dtype(dtype)
+    nodes = check_nodes(nodes, check_net(net).dim)
+    dtype = checks.float_dtype(dtype)
     gray = checks.choice("order", order, ("natural", "gray")) == "gray"
-    size, hint = 2**net.m, f"The net has 2**{net.m} points; build it with a larger m for more."
+    size = 2**net.m
+    hint = f"The net has 2**{net.m} points; build it with a larger m for more."
     if isinstance(start, Array) and checks.is_traced(start):
         if start.shape != () or not jnp.issubdtype(start.dtype, jnp.integer) or count is None:
             raise TypeError("A traced start must be an integer scalar, and needs count=.")
@@ -114,7 +119,10 @@ def _window(
         columns ^= jnp.pad(columns, ((0, 0), (1, 0)))[:, :-1]
     bits = _low_bits(count)
     inner = start[1] & (2**bits - 1)
-    low_word = start[1] - inner + (jnp.arange(-(-count // 2**bits) + (not aligned), dtype=jnp.uint32) << bits)
+    high_rows = -(-count // 2**bits)
+    if not aligned:  # The window starts inside one row of the high table, and may end inside a further one.
+        high_rows += 1
+    low_word = start[1] - inner + (jnp.arange(high_rows, dtype=jnp.uint32) << bits)
     high = shift[:, None] ^ combine(columns[:, :32], low_word)
     if net.m > 32:
         high ^= combine(columns[:, 32:], start[0] + (low_word < start[1] - inner).astype(jnp.uint32))

@@ -13,6 +13,7 @@ from .._base.bits import RANDOM_DIGITS
 from .net import DigitalNet, check_net, strings, with_strings
 
 METHODS = ("lms", "shift", "owen")
+# The digit after the random ones, which moves a point to the centre of its cell.
 _CENTRE = bits.mask([RANDOM_DIGITS])[None]
 
 
@@ -74,7 +75,8 @@ def lower_masks(rows: int, interlacing: int, digits: int = RANDOM_DIGITS) -> np.
 
 def affine_scramble(net: DigitalNet, key: Array, masks: ArrayLike, digits: int = RANDOM_DIGITS) -> DigitalNet:
     """L C and a new shift, where L has a unit diagonal and random entries within ``masks``."""
-    masks, kept = jnp.asarray(masks), bits.mask(range(digits))[None]
+    masks = jnp.asarray(masks)
+    kept = bits.mask(range(digits))[None]
     words = random.words(key, (1 + len(masks), net.dim, 2))
     columns = strings(net).columns & kept[None]
     columns ^= _multiply(words[1:] & masks[:, None], columns)
@@ -98,8 +100,10 @@ def host_scrambles(net: DigitalNet, data: np.ndarray, count: int, method: str) -
 
 def host_randomize(net: DigitalNet, keys: np.ndarray, method: str, digits: int = RANDOM_DIGITS) -> DigitalNet:
     """`randomize` by ``"lms"`` or ``"shift"``, in NumPy, for the data of each of several keys."""
-    masks = bits.join(lower_masks(min(net.rows, digits) * (method == "lms"), net.interlacing, digits))
-    words, kept = bits.join(random.words(keys, (1 + len(masks), net.dim, 2))), ~np.uint64(2 ** (64 - digits) - 1)
+    mixed_rows = min(net.rows, digits) if method == "lms" else 0
+    masks = bits.join(lower_masks(mixed_rows, net.interlacing, digits))
+    words = bits.join(random.words(keys, (1 + len(masks), net.dim, 2)))
+    kept = ~np.uint64(2 ** (64 - digits) - 1)
     plain = bits.join(strings(net).columns) & kept
     columns = np.repeat(plain[None], len(keys), 0)
     for row, mask in enumerate(masks):

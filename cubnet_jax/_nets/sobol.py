@@ -9,7 +9,9 @@ from .._base import checks
 from .._base.bits import DIGITS, RANDOM_DIGITS, split
 from .net import DigitalNet, make_net
 
+# Joe and Kuo's table ends here.
 MAX_DIM = 21201
+# More points would differ only in digits that a scramble does not keep.
 MAX_M = RANDOM_DIGITS
 
 

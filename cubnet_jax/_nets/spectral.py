@@ -18,14 +18,20 @@ from .._base import bits
 from .net import DigitalNet, strings
 from .nodes import Nodes, orthonormal, scores
 
-# As in `design`: light digits take the best of this many rows, once that adds less than this share to the variance.
-_DRAWS, _NEGLIGIBLE = 128, 5e-4
-# In table entries visited: past the first, a digit searches a sample of rows; past the second, all count as light.
-_FULL_SEARCH, _MOST_WORK = 2**27, 2**30
-_SAMPLE = 2**14
+# A light digit takes the best of this many pseudo-random rows, here and in `design`, which spares it a pass over W.
+LIGHT_DRAWS = 128
+# The remaining digits count as light once that would add less than this share to the variance.
+LIGHT_SHARE = 5e-4
+# After so many table entries visited, a heavy group searches only a sample of rows, to save time.
+_FULL_SEARCH_WORK = 2**27
+# The rows in that sample, for each digit.
+_SAMPLED_ROWS = 2**14
+# After so many table entries visited, all further groups count as light, which caps the time of a design.
+_MOST_WORK = 2**30
 # For more light digits than this, sorting the table may take less time than their draws.
-_MANY = 2**12
-DEGREE = 16
+_MANY_LIGHT_DIGITS = 2**12
+# The spectra of nodes take exp(x) up to this degree. Its terms fall factorially, so later ones add little.
+_DEGREE = 16
 
 
 class Group(NamedTuple):
@@ -69,21 +75,22 @@ def node_groups(nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray
     for j, one in enumerate(nodes):
         if id(one) not in known:
             known[id(one)] = _polynomial_spectra(one)
-        spectrum = known[id(one)] @ np.append(1, gamma[j] ** 2 * curvature[j] ** (2 * np.arange(DEGREE)))
+        spectrum = known[id(one)] @ np.append(1, gamma[j] ** 2 * curvature[j] ** (2 * np.arange(_DEGREE)))
         groups.append(Group(j, 0, spectrum / spectrum[0]))
     return sorted(groups, key=lambda group: (nodes[group.coordinate].weights is None, -gamma[group.coordinate]))
 
 
 def _polynomial_spectra(nodes: Nodes) -> np.ndarray:
     """Squared Walsh coefficients, (2**p, degree + 1), of the orthogonal parts of exp(x) times the weight."""
-    gaussian, n = scores(nodes) is not None, np.arange(DEGREE + 1)
+    gaussian = scores(nodes) is not None
+    n = np.arange(_DEGREE + 1)
     positions = np.asarray(scores(nodes) if gaussian else nodes.values, np.float64)
-    factorial = np.array([float(math.factorial(k)) for k in range(2 * DEGREE + 1)])
+    factorial = np.array([float(math.factorial(k)) for k in range(2 * _DEGREE + 1)])
     size = factorial[n] ** -0.5 if gaussian else factorial[n] / factorial[2 * n] / np.sqrt(2 * n + 1)
     weights = np.ones(1) if nodes.weights is None else np.asarray(nodes.weights, np.float64) * 2**nodes.p
-    parts = (size[:, None] * orthonormal(positions, DEGREE, gaussian) * weights).T
+    parts = (size[:, None] * orthonormal(positions, _DEGREE, gaussian) * weights).T
     # A label's first digit is its highest bit.
-    return walsh_transform(parts.reshape((2,) * nodes.p + (-1,)).T.reshape(DEGREE + 1, -1).T) ** 2
+    return walsh_transform(parts.reshape((2,) * nodes.p + (-1,)).T.reshape(_DEGREE + 1, -1).T) ** 2
 
 
 def spectral_columns(
@@ -93,7 +100,8 @@ def spectral_columns(
     digits = max([int(last.digits.max(initial=0)) + 1, *(group.first + group.digits for group in groups)])
     rows = np.zeros((dim, digits), np.int64)
     if m:
-        designer, heavy = _Designer(m, antithetic), 0
+        designer = _Designer(m, antithetic)
+        heavy = 0  # how many groups have entered W
         later = np.cumsum(np.append([group.spectrum[1:].sum() for group in groups], last.weights)[::-1])[::-1]
         for group in itertools.chain(groups, (Group(j, i, np.array([1, w])) for j, i, w in zip(*last, strict=True))):
             if heavy % 4 == 0 and not designer.matters(later[heavy]):
@@ -112,8 +120,10 @@ def spectral_columns(
 
 def spectral_variance(net: DigitalNet, groups: Sequence[Group]) -> float:
     """The criterion that `spectral_columns` lowers, for any net."""
-    columns, table, variance = bits.join(strings(net).columns), np.zeros(2**net.m), 0.0
-    table[0], index = 1, np.arange(2**net.m)
+    columns = bits.join(strings(net).columns)
+    index = np.arange(2**net.m)
+    table = (index == 0).astype(np.float64)
+    variance = 0.0
     for group in groups:
         span = np.zeros(1, np.int64)
         for digit in range(group.first, group.first + group.digits):
@@ -128,9 +138,15 @@ class _Designer:
     """The table W, and what the groups in it have cost."""
 
     def __init__(self, m: int, antithetic: bool) -> None:
-        self.m, self.odd, self.index = m, int(antithetic), np.arange(2**m)
+        self.m = m
+        # The point with index 1 flips every digit if all rows are odd. So an antithetic net takes every other row.
+        self.antithetic = antithetic
+        self.stride = 2 if antithetic else 1
+        self.index = np.arange(2**m)
         self.table = (self.index == 0).astype(np.float64)
-        self.total, self.variance, self.work = 1.0, 0.0, 0
+        self.total = 1.0  # the sum of W
+        self.variance = 0.0
+        self.work = 0  # table entries visited
         self.random = np.random.default_rng(0)
 
     def matters(self, later: float) -> bool:
@@ -138,19 +154,21 @@ class _Designer:
         if self.variance == 0:
             return True
         given_up = later * (self.table[self.drawn(16)].mean() + later * self.total / 2**self.m)
-        return given_up > _NEGLIGIBLE * self.variance and self.work < _MOST_WORK
+        return given_up > LIGHT_SHARE * self.variance and self.work < _MOST_WORK
 
     def drawn(self, count: int) -> np.ndarray:
         """Rows that are each the best of a few."""
-        if count > max(_MANY, 2**self.m // 8):
+        if count > max(_MANY_LIGHT_DIGITS, 2**self.m // 8):
             # The rank of the best of those draws has a known law. Rows that tie are equally likely.
-            rows = self.index[1 :: 1 + self.odd]
+            rows = self.index[1 :: self.stride]
             rows = rows[np.argsort(self.table[rows], kind="stable")]
             _, starts, ties = np.unique(self.table[rows], return_index=True, return_counts=True)
-            ranks = len(rows) * -np.expm1(np.log1p(-self.random.random(count)) / _DRAWS)
+            ranks = len(rows) * -np.expm1(np.log1p(-self.random.random(count)) / LIGHT_DRAWS)
             level = np.searchsorted(starts, ranks, "right") - 1
             return rows[starts[level] + self.random.integers(ties[level])]
-        rows = self.random.integers(1, 2**self.m, (count, _DRAWS)) | self.odd
+        rows = self.random.integers(1, 2**self.m, (count, LIGHT_DRAWS))
+        if self.antithetic:
+            rows |= 1
         return np.take_along_axis(rows, self.table[rows].argmin(1)[:, None], 1)[:, 0]
 
     def add(self, spectrum: np.ndarray, heavy: bool) -> list[int]:
@@ -160,11 +178,16 @@ class _Designer:
         # `span` has the rows of all sets so far, and `cosets` one row from each coset of them, from 0.
         span, cosets, rows = np.zeros(1, np.int64), self.index, []
         while len(span) < len(spectrum) and len(cosets) > 1:
-            size = _DRAWS * 2 if not heavy else _SAMPLE // len(span) if self.work > _FULL_SEARCH else len(cosets)
+            if not heavy:
+                size = LIGHT_DRAWS * 2
+            elif self.work > _FULL_SEARCH_WORK:
+                size = _SAMPLED_ROWS // len(span)
+            else:
+                size = len(cosets)
             searched = cosets[1:] if size >= len(cosets) else cosets[self.random.integers(1, len(cosets), size)]
             candidates = span[:, None] ^ searched
             cost = _mixing(spectrum[len(span) : 2 * len(span)]) @ self.table.take(candidates)
-            cost = np.where(candidates & 1, cost, np.inf) if self.odd else cost
+            cost = np.where(candidates & 1, cost, np.inf) if self.antithetic else cost
             rows.append(int(candidates.flat[cost.argmin()]))
             self.variance += cost.min()
             self.work += cost.size
@@ -178,7 +201,7 @@ class _Designer:
         return rows + self.drawn(len(spectrum).bit_length() - 1 - len(rows)).tolist()
 
     def _add_digit(self, weight: float) -> int:
-        row = 1 + int(self.table[1 :: 1 + self.odd].argmin()) * (1 + self.odd)
+        row = 1 + int(self.table[1 :: self.stride].argmin()) * self.stride
         self.variance += weight * self.table[row]
         moved = self.table.take(self.index ^ row)
         moved *= weight
@@ -191,7 +214,8 @@ class _Designer:
         self.total *= growth
         if self.total > 1e100:
             self.table /= self.total
-            self.total, self.variance = 1.0, self.variance / self.total
+            self.variance /= self.total
+            self.total = 1.0
 
 
 def _mixing(weights: np.ndarray) -> np.ndarray:

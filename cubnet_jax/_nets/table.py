@@ -35,14 +35,18 @@ class NodeTable(NamedTuple):
 def node_table(nodes: AnyNodes, dim: int, dtype: Any, gaussian: bool = False, quantile: Any = ndtri) -> NodeTable:
     """The table of values in the cube or, if ``gaussian``, of normal scores. Traced nodes need a ``quantile``."""
     sets, index = (nodes.sets, nodes.index) if isinstance(nodes, NodeSets) else ((nodes,), (0,) * dim)
-    xp, rows = namespace(nodes), np.array(index, np.int32)
+    rows = np.array(index, np.int32)
+    xp = namespace(nodes)
 
     def positions(one: Nodes) -> Any:
         if scores(one) is not None:
             # The outermost would round onto a face.
             inside = xp.clip(one.values.astype(dtype), np.finfo(dtype).tiny, 1 - np.finfo(dtype).epsneg)
             return scores(one) if gaussian else inside
-        return (quantile if checks.is_traced(one) else ndtri)(one.values.astype(dtype)) if gaussian else one.values
+        if not gaussian:
+            return one.values
+        to_scores = quantile if checks.is_traced(one) else ndtri
+        return to_scores(one.values.astype(dtype))
 
     def stacked(parts: list[Any]) -> Any:
         return xp.stack([xp.repeat(xp.asarray(part, dtype), 2**nodes.p // len(part)) for part in parts])

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import cubnet_jax as cn
-from cubnet_jax._base.display import with_error
+from cubnet_jax._base.display import counted, with_error
 
 
 @pytest.mark.parametrize(
@@ -22,6 +22,11 @@ from cubnet_jax._base.display import with_error
 )
 def test_a_value_has_the_digits_that_its_error_supports(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_only_one_takes_the_singular():
+    assert [counted(n, "peak") for n in (0, 1, 3)] == ["0 peaks", "1 peak", "3 peaks"]
+    assert [counted(n, "axis", "axes") for n in (1, 2)] == ["1 axis", "2 axes"]
 
 
 def test_results_are_short_and_escape_user_text(key):

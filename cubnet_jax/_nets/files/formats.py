@@ -13,7 +13,10 @@ from ..sobol import MAX_M, direction_columns, joe_kuo_table
 from .text import Document, Line, integers
 
 # Comments that start with this word carry what the dnet format has no field for.
-SIGNATURE, VERSION = "cubnet_jax", 1
+SIGNATURE = "cubnet_jax"
+# The version of those comments, so that a release can refuse a file from a later one.
+VERSION = 1
+# Direction numbers give any number of columns. By default take as many as 32-bit generators of Sobol' points do.
 SOBOL_COLUMNS = 32
 
 
@@ -23,7 +26,7 @@ class Content(NamedTuple):
     columns: np.ndarray  # (components, most columns)
     rows: int | None  # None for direction numbers, whose matrices are square
     m: int  # columns to take by default
-    weave: int = 1  # components to interlace into each coordinate
+    factor: int = 1  # the interlacing factor: components still to be interlaced into each coordinate
     interlacing: int | None = None  # the order of rows that are interlaced already, if the file says
     shift: np.ndarray | None = None
 
@@ -55,12 +58,12 @@ def latnetbuilder(document: Document) -> Content:
     interlaced = lone == 5 if lone < len(document.data) else lone not in range(4 + document.data[0].values[0])
     if interlaced:
         names = ("dimensions", "interlacing factor", "components", "columns", "bits")
-        (dim, weave, components, count, bits), body = _header(document, *names)
-        check_components(document, dim, weave, components)
+        (dim, factor, components, count, bits), body = _header(document, *names)
+        check_components(document, dim, factor, components)
     else:
         (components, count, bits), body = _header(document, "dimensions", "columns", "bits")
-        weave = 1
-    return Content(_matrices(document, body, components, count, bits), bits, count, weave)
+        factor = 1
+    return Content(_matrices(document, body, components, count, bits), bits, count, factor)
 
 
 def mps_col(document: Document) -> Content:
@@ -88,13 +91,13 @@ def direction_numbers(document: Document) -> Content:
         _check_direction_line(document, line, j + 1)
         _, degree, inner, *numbers = line.values
         polynomials[j], initial[j, :degree] = 1 << degree | inner << 1 | 1, numbers
-    weave = _declared_weave(document, header, len(polynomials))
+    factor = _declared_factor(document, header, len(polynomials))
     known = joe_kuo_table()[1]
     if document.open_ended and 1 < len(body) < len(known):
         differs = np.argwhere(initial[:, : known.shape[1]] != known[: len(initial)])[1:]
         if differs.tolist() == [[len(body), body[-1].values[1] - 1]]:
             raise cut_short(document)  # Joe and Kuo's table, but for the very last number
-    return Content(direction_columns(polynomials, initial, MAX_M), None, SOBOL_COLUMNS, weave)
+    return Content(direction_columns(polynomials, initial, MAX_M), None, SOBOL_COLUMNS, factor)
 
 
 def reverse_bits(words: np.ndarray) -> np.ndarray:
@@ -115,9 +118,9 @@ def _header(document: Document, *names: str) -> tuple[list[int], list[Line]]:
     return [line.values[0] for line in document.data[: len(names)]], document.data[len(names) :]
 
 
-def check_components(document: Document, dim: int, weave: int, components: int) -> None:
-    if dim * weave != components or not 1 <= weave <= DIGITS:
-        cause = f"{components} components are not {dim} dimensions times the interlacing factor {weave}."
+def check_components(document: Document, dim: int, factor: int, components: int) -> None:
+    if dim * factor != components or not 1 <= factor <= DIGITS:
+        cause = f"{components} components are not {dim} dimensions times the interlacing factor {factor}."
         raise document.error(document.data[2], f"{cause} Mend the header, or check format=.")
 
 
@@ -180,7 +183,7 @@ def check_initial(document: Document, line: Line, numbers: list[int]) -> None:
             raise document.error(line, f"the direction number m_{i} = {number} must be odd and below 2**{i}.")
 
 
-def _declared_weave(document: Document, header: list[Line], found: int) -> int:
+def _declared_factor(document: Document, header: list[Line], found: int) -> int:
     """Check the count of direction-number rows against any header, and return the interlacing factor."""
     numbers = [line.values[0] for line in header]
     if not numbers:
@@ -193,9 +196,9 @@ def _declared_weave(document: Document, header: list[Line], found: int) -> int:
     interlaced = len(numbers) >= 3 or (len(numbers) == 2 and "interlac" in header[1].comment.lower())
     if len(numbers) == 2 and not interlaced and found != numbers[0] and found == numbers[0] * numbers[1]:
         interlaced = True
-    weave = numbers[1] if interlaced else 1
-    check_count(document, found, numbers[0] * weave)
-    return weave
+    factor = numbers[1] if interlaced else 1
+    check_count(document, found, numbers[0] * factor)
+    return factor
 
 
 def _with_directives(document: Document, content: Content) -> Content:

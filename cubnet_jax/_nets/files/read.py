@@ -59,24 +59,24 @@ def read_net(
     content = PARSERS[format or _detect(document)](document)
     components, most_m = content.columns.shape
     last = document.data[-1]
-    dim = components // content.weave if dim is None else checks.integer("dim", dim, 1)
-    if dim * content.weave > components:
+    dim = components // content.factor if dim is None else checks.integer("dim", dim, 1)
+    if dim * content.factor > components:
         raise document.error(
-            last, f"dim={dim}, but the file ends at {components // content.weave} dimensions. Lower dim."
+            last, f"dim={dim}, but the file ends at {components // content.factor} dimensions. Lower dim."
         )
     m = content.m if m is None else checks.exponent(m, bits.DIGITS)
     if m > most_m:
         raise document.error(last, f"m={m}, but the file gives {most_m} columns, for 2**{most_m} points. Lower m.")
     if interlacing is not None:
         interlacing = checks.integer("interlacing", interlacing, 1, bits.DIGITS)
-        if content.weave > 1 and interlacing != content.weave:
-            raise ValueError(f"interlacing={interlacing}, but {path} declares {content.weave}. Leave it out.")
+        if content.factor > 1 and interlacing != content.factor:
+            raise ValueError(f"interlacing={interlacing}, but {path} declares {content.factor}. Leave it out.")
 
-    streams = 1 if content.weave > 1 else interlacing or content.interlacing or _guess_interlacing(document, content)
+    streams = 1 if content.factor > 1 else interlacing or content.interlacing or _guess_interlacing(document, content)
     shift = None if content.shift is None else bits.split(content.shift[:dim])
-    columns = bits.split(content.columns[: dim * content.weave, :m])
+    columns = bits.split(content.columns[: dim * content.factor, :m])
     net = make_net(columns, content.rows or max(m, 1), shift, streams)
-    return interlace(net, content.weave) if content.weave > 1 else net
+    return interlace(net, content.factor) if content.factor > 1 else net
 
 
 def _detect(document: Document) -> str:

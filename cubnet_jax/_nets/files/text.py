@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+# A file is read whole, so a wrong one must not fill the memory.
 MAX_BYTES = 64 * 2**20
+# Room for a column of over 1,000 bits. Python's ``int`` is slow on far longer numbers, or refuses them.
 _MAX_DECIMALS = 400
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -17,21 +17,21 @@ def polynomial_lattice(document: Document) -> Content:
     if lone < len(data):
         raise document.error(data[lone], "a polynomial lattice rule has one number a line. Check format=.")
     numbers = [line.values[0] for line in data]
-    first = int("plattice" in keywords(document))  # LDData's header starts with the base
-    if first and numbers[0] != 2:
+    has_base = "plattice" in keywords(document)  # LDData's header starts with the base
+    first = 1 if has_base else 0
+    if has_base and numbers[0] != 2:
         raise document.error(data[0], f"the base is {numbers[0]}, and only base 2 is supported.")
     if len(numbers) < first + 4:
         raise document.error(data[-1], "the file ends before its generating vector. It is truncated.")
-    dim, weave, components = numbers[first : first + 3]
-    interlaced = "interlac" in data[first + 1].comment.lower() or len(numbers) == first + 5 + components == (
-        first + 5 + dim * weave
-    )
+    dim, factor, components = numbers[first : first + 3]
+    fits_interlaced_header = components == dim * factor and len(numbers) == first + 5 + components
+    interlaced = "interlac" in data[first + 1].comment.lower() or fits_interlaced_header
     if interlaced:
-        check_components(document, dim, weave, components)
+        check_components(document, dim, factor, components)
     else:
-        weave = 1
+        factor = 1
     start = first + (5 if interlaced else 3)
-    check_count(document, max(len(numbers) - start, 0), dim * weave)
+    check_count(document, max(len(numbers) - start, 0), dim * factor)
     degree, modulus = numbers[start - 2 : start]
     if not 1 <= degree <= MAX_COLUMNS or modulus.bit_length() != degree + 1:
         cause = f"the modulus {modulus} must have the degree k = {degree}, between 1 and {MAX_COLUMNS}."
@@ -42,7 +42,7 @@ def polynomial_lattice(document: Document) -> Content:
     # As in the rule's definition, points have k digits; LatNet Builder's own matrices have the same.
     expansions = [_quotient(a << 2 * degree, modulus) for a in numbers[start:]]
     columns = [[(e >> degree - c & 2**degree - 1) << DIGITS - degree for c in range(degree)] for e in expansions]
-    return Content(np.array(columns, np.uint64), degree, degree, weave)
+    return Content(np.array(columns, np.uint64), degree, degree, factor)
 
 
 def _quotient(a: int, b: int) -> int:
@@ -62,11 +62,11 @@ def initial_numbers(document: Document) -> Content:
     if not lone or size > 4:
         raise document.error(document.data[0], "expected one to four header numbers, then a 1. Check format=.")
     numbers = [line.values[0] for line in header]
-    weave = 1
+    factor = 1
     if size >= 3:
         check_components(document, *numbers[:3])
-        weave = numbers[1]
-    check_count(document, len(body) + 1, numbers[0] * weave)
+        factor = numbers[1]
+    check_count(document, len(body) + 1, numbers[0] * factor)
     if len(body) >= MAX_DIM:
         raise document.error(body[-1], f"Joe and Kuo's polynomials end at dimension {MAX_DIM}. Use 'soboljk' rows.")
     polynomials, known = (part[: len(body) + 1] for part in joe_kuo_table())
@@ -81,7 +81,7 @@ def initial_numbers(document: Document) -> Content:
     differs = np.argwhere(initial[1:, : known.shape[1]] != known[1:]).tolist()
     if document.open_ended and len(body) > 1 and differs == [[len(body) - 1, len(body[-1].values) - 1]]:
         raise cut_short(document)
-    return Content(direction_columns(polynomials, initial, MAX_M), None, SOBOL_COLUMNS, weave)
+    return Content(direction_columns(polynomials, initial, MAX_M), None, SOBOL_COLUMNS, factor)
 
 
 def keywords(document: Document) -> list[str]:
