@@ -15,7 +15,7 @@ from .program import Traced, capture, for_derivatives
 from .remesh import on_current_mesh
 from .reverse import remade
 from .rules import any_derivative
-from .slopes import with_finite_slopes
+from .slopes import with_all_slopes, with_finite_slopes
 from .staging import Demand, on_demand
 from .switches import Group, layout, overruled, probed, switches
 from .unswitch import unswitched
@@ -51,6 +51,7 @@ __all__ = [
     "search_jit",
     "switches",
     "unswitched",
+    "with_all_slopes",
     "with_finite_slopes",
     "with_grouped_steps",
 ]

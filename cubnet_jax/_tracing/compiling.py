@@ -21,7 +21,7 @@ _LEAN: _Options = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_co
 # This takes a third of that again, and runs some five times slower.
 _UNOPTIMISED: _Options = (*_LEAN, ("xla_backend_optimization_level", 0))
 # A search evaluates f some 10**4 times. Up to so many operations for each, optimising takes longer than it saves.
-_CHEAP = 2**14
+_CHEAP_OPERATIONS = 2**14
 
 
 def lean_jit(*static: int, rough_only: bool = False) -> Callable[[Callable[..., _R]], Callable[..., _R]]:
@@ -34,7 +34,7 @@ def lean_jit(*static: int, rough_only: bool = False) -> Callable[[Callable[..., 
 
 def search_jit(*static: int) -> Callable[[Callable[..., _R]], Callable[..., _R]]:
     """For a program that evaluates the `Traced` in its first argument at a few points."""
-    return _jit(static, lambda args: _UNOPTIMISED if operations(_traced(args)) <= _CHEAP else _LEAN)
+    return _jit(static, lambda args: _UNOPTIMISED if operations(_traced(args)) <= _CHEAP_OPERATIONS else _LEAN)
 
 
 def _traced(args: tuple[Any, ...]) -> Traced:

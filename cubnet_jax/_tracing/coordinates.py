@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from .jaxprs import called, opened, variables
+from .jaxprs import called, last_uses, opened, variables
 from .program import Traced
-from .vectorize import _FOLD_SIZES, _holds_reduction
+from .vectorize import FOLD_SIZES, holds_reduction
 
 _ELEMENTWISE = frozenset(
     {"add", "sub", "neg", "mul", "div", "square", "integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "abs", "sign"}
@@ -42,9 +42,10 @@ def parted(traced: Traced) -> Parted | None:
     eqns = [eqn for i, eqn in enumerate(jaxpr.eqns) if i >= end or varying.isdisjoint(eqn.outvars)]
     point, unit = cut, 0.0
     users = [i for i, eqn in enumerate(eqns) if cut in variables(eqn.invars)]
-    missing = min(-traced.dim % size for size in _FOLD_SIZES) * (traced.dim > _FOLD_SIZES[0])
+    # The coordinates that would fill the last group of a sum. A short sum is one group as it is.
+    missing = min(-traced.dim % size for size in FOLD_SIZES) if traced.dim > FOLD_SIZES[0] else 0
     if missing and len(users) == 1 and cut not in variables(jaxpr.outvars) and _is_fold(eqns[users[0]]):
-        unit = float(eqns[users[0]].primitive.name == "reduce_prod")
+        unit = 1.0 if eqns[users[0]].primitive.name == "reduce_prod" else 0.0
         point, eqns[users[0]] = _lengthened(eqns[users[0]], cut, traced.dim + missing)
     if point is x:
         return None
@@ -59,9 +60,10 @@ def parted(traced: Traced) -> Parted | None:
 def _last_cut(jaxpr: core.Jaxpr) -> tuple[core.Var, int, set[core.Var]]:
     """The last elementwise image of x that all later work goes through; the equations up to it; and all such images."""
     x = jaxpr.invars[-1]
-    last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in variables(eqn.invars)}
-    last_use |= dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns))
-    cut, end, varying, live = x, 0, {x}, [x]
+    last_use = last_uses(jaxpr)
+    cut, end = x, 0
+    varying = {x}
+    live = [x]  # the images that later equations still read
     for i, eqn in enumerate(jaxpr.eqns):
         if varying.isdisjoint(variables(eqn.invars)):
             continue
@@ -90,7 +92,7 @@ def _is_elementwise(eqn: Any, varying: set[core.Var], like: Any) -> bool:
 
 
 def _is_fold(eqn: Any) -> bool:
-    return eqn.primitive.name in ("reduce_sum", "reduce_prod", "dot_general") and _holds_reduction(eqn, True)
+    return eqn.primitive.name in ("reduce_sum", "reduce_prod", "dot_general") and holds_reduction(eqn, True)
 
 
 def _lengthened(eqn: Any, vector: core.Var, length: int) -> tuple[core.Var, Any]:

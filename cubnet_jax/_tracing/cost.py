@@ -7,11 +7,11 @@ from typing import Any
 
 from jax.extend import core
 
-from .jaxprs import scan_layout, variables
+from .jaxprs import FOREIGN_CALLS, entries, last_uses, scan_layout
 from .program import Program, Traced
 
 # The trace does not tell how often a while loop turns. Solvers commonly take about this many steps.
-_TURNS = 100
+_WHILE_TURNS = 100
 
 
 def operations(traced: Traced) -> float:
@@ -37,28 +37,25 @@ def _live_in_program(program: Program) -> int:
 def _live(jaxpr: core.Jaxpr, marks: list[bool], held: list[core.Var]) -> int:
     """Its last inputs vary as the ``marks`` say. Only those that are ``held`` count, and the caller has the rest."""
     varying = set(itertools.compress(jaxpr.invars[::-1], marks[::-1]))
-    last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in variables(eqn.invars)}
-    last_use |= dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns))
+    last_use = last_uses(jaxpr)
     most = 0
     for i, eqn in enumerate(jaxpr.eqns):
         own = [isinstance(atom, core.Var) and atom in varying for atom in eqn.invars]
         if any(own):
             # What a loop carries may start as a constant, and is held beside its next value.
-            if looping := eqn.primitive.name in ("scan", "while"):
+            looping = eqn.primitive.name in ("scan", "while")
+            if looping:
                 count = len(eqn.outvars)
                 first, count = scan_layout(eqn) if eqn.primitive.name == "scan" else (len(own) - count, count)
                 own[first : first + count] = [True] * count
-            bodies = (_live(body, own, []) for body in core.jaxprs_in_params(eqn.params))
-            made = sum(map(_size, eqn.outvars))
+            made = sum(map(entries, eqn.outvars))
+            carried = made if looping else 0
+            inside = [_live(body, own, []) + carried for body in core.jaxprs_in_params(eqn.params)]
             held = [var for var in held if last_use.get(var, -1) >= i]
-            most = max(most, sum(map(_size, held)) + max([made, *(body + looping * made for body in bodies)]))
+            most = max(most, sum(map(entries, held)) + max([made, *inside]))
             varying.update(eqn.outvars)
             held += eqn.outvars
     return most
-
-
-def _size(var: Any) -> int:
-    return math.prod(getattr(var.aval, "shape", ()))
 
 
 @lru_cache(maxsize=64)
@@ -68,7 +65,8 @@ def _of_program(program: Program) -> float:
 
 def _of_jaxpr(jaxpr: core.Jaxpr) -> float:
     """What does not depend on the point, the last input, is done once for a whole block and so is left out."""
-    varying, total = set(jaxpr.invars[-1:]), 0.0
+    varying = set(jaxpr.invars[-1:])
+    total = 0.0
     for eqn in jaxpr.eqns:
         if any(isinstance(atom, core.Var) and atom in varying for atom in eqn.invars):
             varying.update(eqn.outvars)
@@ -78,11 +76,11 @@ def _of_jaxpr(jaxpr: core.Jaxpr) -> float:
 
 def _of_equation(eqn: Any) -> float:
     name = eqn.primitive.name
-    if name in ("pure_callback", "io_callback", "ffi_call"):
+    if name in FOREIGN_CALLS:
         return math.inf
     inner = [_of_equation(one) for jaxpr in core.jaxprs_in_params(eqn.params) for one in jaxpr.eqns]
     if inner:
-        return sum(inner) * max(eqn.params.get("length", _TURNS if name == "while" else 1), 1)
-    sizes = list(map(_size, (*eqn.outvars, *eqn.invars)))
+        return sum(inner) * max(eqn.params.get("length", _WHILE_TURNS if name == "while" else 1), 1)
+    sizes = list(map(entries, (*eqn.outvars, *eqn.invars)))
     # A product of matrices takes the root of the product of its three sizes.
     return math.sqrt(math.prod(sizes)) if name == "dot_general" else max(sizes[: len(eqn.outvars)], default=0)

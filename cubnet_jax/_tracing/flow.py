@@ -1,21 +1,32 @@
 """Following x through a jaxpr and the calls, loops and branches inside it."""
 
-import math
 import operator
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
 
-from .jaxprs import called, in_smooth_function, is_smooth_call, nested_equations, opened, scan_layout, variables
+from .jaxprs import (
+    called,
+    entries,
+    in_smooth_function,
+    is_smooth_call,
+    last_uses,
+    nested_equations,
+    opened,
+    scan_layout,
+    union,
+    variables,
+)
 from .primitives import JUMP, KINK, NONE, roughness
 
-# The marks of a value, as bits: it depends on x, may jump as x varies, may have a kink.
-VARIES, JUMPS, KINKS = 1, 2, 4
-# It may have a pole; or it may be rough, though finite, at a singularity of a smooth primitive, as arctan(1 / x) is.
-POLES, MASKED = 8, 16
+# The marks of a value, each a bit of one integer.
+VARIES = 1  # It depends on x.
+JUMPS = 2  # It may jump as x varies.
+KINKS = 4  # It may have a kink.
+POLES = 8  # It may have a pole.
+MASKED = 16  # It may be rough, though finite, at a singularity of a smooth primitive, as arctan(1 / x) is.
 
 _MARKS = {NONE: 0, KINK: KINKS, JUMP: JUMPS}
 # These have a finite limit at infinity, at one end or both.
@@ -33,15 +44,16 @@ class Flow(NamedTuple):
 def follow(jaxpr: core.Jaxpr) -> Flow:
     """The flow from the last input, x."""
     flow = _through(jaxpr, [0] * (len(jaxpr.invars) - 1) + [VARIES])
-    width = max(flow.width, *map(_size, [jaxpr.invars[-1], *jaxpr.outvars]))
+    width = max(flow.width, *map(entries, [jaxpr.invars[-1], *jaxpr.outvars]))
     return flow._replace(width=width, kept=max(flow.kept + flow.rebuilt, width), rebuilt=0)
 
 
 def _through(closed: Any, inputs: Sequence[int]) -> Flow:
     jaxpr, _ = opened(closed)
     marks = dict(zip(jaxpr.invars, inputs, strict=True))
-    used = set(variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]))
-    width, kept, rebuilt, separable = 0, 0, 0, True
+    used = last_uses(jaxpr)
+    width = kept = rebuilt = 0
+    separable = True
     squares: set[core.Var] = set()
     signs = {eqn.outvars[0]: eqn.invars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "sign"}
 
@@ -62,9 +74,10 @@ def _through(closed: Any, inputs: Sequence[int]) -> Flow:
         elif eqn.primitive.name in ("sqrt", "rsqrt", "cbrt", "pow") and not squares.isdisjoint(variables(eqn.invars)):
             step = step._replace(outputs=(step.outputs[0] | MASKED,))
         marks.update(zip(eqn.outvars, step.outputs, strict=True))
-        marks.update(dict.fromkeys(references, _union([*operands, *step.outputs])))
-        width = max([width, step.width, *(_size(var) for var in eqn.outvars if marks[var])])
-        kept, rebuilt = kept + step.kept, max(rebuilt, step.rebuilt)
+        marks.update(dict.fromkeys(references, union([*operands, *step.outputs])))
+        width = max([width, step.width, *(entries(var) for var in eqn.outvars if marks[var])])
+        kept += step.kept
+        rebuilt = max(rebuilt, step.rebuilt)
         separable &= all(marks[var] for var in eqn.outvars if var in used)
         separable &= step.separable or eqn.primitive.name != "jit"
     return Flow(tuple(map(read, jaxpr.outvars)), width, kept, rebuilt, separable)
@@ -73,12 +86,14 @@ def _through(closed: Any, inputs: Sequence[int]) -> Flow:
 def _step(eqn: Any, operands: list[int]) -> Flow:
     name, params = eqn.primitive.name, eqn.params
     if is_smooth_call(eqn):
-        sizes = list(map(_size, eqn.outvars))
-        return Flow((_union(operands) | MASKED * bool(_union(operands) & POLES),) * len(sizes), 0, sum(sizes))
+        joined = union(operands)
+        if joined & POLES:
+            joined |= MASKED
+        return Flow((joined,) * len(eqn.outvars), 0, sum(map(entries, eqn.outvars)))
     if (body := called(eqn)) is not None:
         flow = _through(body, operands)
         if name in ("remat2", "checkpoint"):
-            saved = sum(_size(atom) for atom, marks in zip(eqn.invars, operands, strict=True) if marks)
+            saved = sum(entries(atom) for atom, marks in zip(eqn.invars, operands, strict=True) if marks)
             return flow._replace(kept=saved, rebuilt=flow.kept + flow.rebuilt)
         return flow
     if name == "scan":
@@ -95,7 +110,7 @@ def _step(eqn: Any, operands: list[int]) -> Flow:
         return flow._replace(outputs=outputs, width=max(flow.width, test.width))
     if name == "cond":
         flows = [_through(branch, operands[1:]) for branch in params["branches"]]
-        outputs = tuple(operands[0] | _union(marks) for marks in zip(*(f.outputs for f in flows), strict=True))
+        outputs = tuple(operands[0] | union(marks) for marks in zip(*(f.outputs for f in flows), strict=True))
         return Flow(outputs, max(f.width for f in flows), sum(f.kept for f in flows), max(f.rebuilt for f in flows))
     return _opaque(eqn, operands)
 
@@ -103,7 +118,8 @@ def _step(eqn: Any, operands: list[int]) -> Flow:
 def _loop(body: Any, operands: list[int], consts: int, carried: int) -> Flow:
     """The flow through one step, once the marks of the carry have settled."""
     while True:
-        flow, before = _through(body, operands), operands[consts : consts + carried]
+        flow = _through(body, operands)
+        before = operands[consts : consts + carried]
         after = list(map(operator.or_, before, flow.outputs))
         if after == before:
             return flow._replace(outputs=(*after, *flow.outputs[carried:]))
@@ -113,11 +129,11 @@ def _loop(body: Any, operands: list[int], consts: int, carried: int) -> Flow:
 def _opaque(eqn: Any, operands: list[int]) -> Flow:
     """Any other equation: each result may depend on each operand, by way of all the equations inside."""
     equations = list(nested_equations(eqn))
-    marks = _union([*operands, *(_roughness(inner, i) for inner in equations[1:] for i in range(len(inner.outvars)))])
+    marks = union([*operands, *(_roughness(inner, i) for inner in equations[1:] for i in range(len(inner.outvars)))])
     marks |= _singularity(eqn, operands)
     outputs = tuple(marks | _roughness(eqn, i) for i in range(len(eqn.outvars)))
-    width = max((_size(var) for inner in equations for var in inner.outvars), default=0)
-    return Flow(outputs, width, sum(map(_size, eqn.outvars)))
+    width = max((entries(var) for inner in equations for var in inner.outvars), default=0)
+    return Flow(outputs, width, sum(map(entries, eqn.outvars)))
 
 
 def _roughness(eqn: Any, result: int) -> int:
@@ -128,27 +144,22 @@ def _roughness(eqn: Any, result: int) -> int:
 
 def _singularity(eqn: Any, operands: list[int]) -> int:
     """Whether an equation may make a pole, or make one finite."""
-    name, joined = eqn.primitive.name, _union(operands)
-    if name == "div" and operands[1]:  # 0 / 0 along a kink is a jump
-        return 0 if in_smooth_function(eqn) else POLES | MASKED * bool(joined & KINKS)
+    name, joined = eqn.primitive.name, union(operands)
+    pole = POLES | MASKED if joined & KINKS else POLES  # 0 / 0 along a kink is a jump
+    if name == "div" and operands[1]:
+        return 0 if in_smooth_function(eqn) else pole
     if name in ("tan", "rsqrt", "pow") or (name == "integer_pow" and eqn.params["y"] < 0):
-        return POLES | MASKED * bool(joined & KINKS)
-    return MASKED * bool(joined & POLES and (name in _SATURATING or roughness(eqn)))
+        return pole
+    if joined & POLES and (name in _SATURATING or roughness(eqn)):
+        return MASKED
+    return 0
 
 
 def _keeps_square(eqn: Any, squares: set[core.Var]) -> bool:
     """Whether each entry of the result is the square of one number, so that its root has a kink."""
     name, operands = eqn.primitive.name, variables(eqn.invars)
     if name in ("reduce_sum", "reshape", "squeeze"):
-        return squares.issuperset(operands) and _size(eqn.invars[0]) == _size(eqn.outvars[0])
+        return squares.issuperset(operands) and entries(eqn.invars[0]) == entries(eqn.outvars[0])
     if name == "mul":
         return eqn.invars[0] is eqn.invars[1] or not squares.isdisjoint(operands)
     return name == "square" or (name == "integer_pow" and eqn.params["y"] % 2 == 0)
-
-
-def _union(marks: Iterable[int]) -> int:
-    return reduce(operator.or_, marks, 0)
-
-
-def _size(var: Any) -> int:
-    return math.prod(getattr(var.aval, "shape", ()))

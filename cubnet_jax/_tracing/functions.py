@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 # Functions that reach each other through more closures than this, as a recursive one does, count as different.
-_DEPTH = 12
+_MOST_CLOSURES = 12
 _IMMUTABLE = (bool, int, str, bytes, np.dtype, jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef)
 
 
@@ -28,7 +28,7 @@ class Behaviour:
         return hash(getattr(self.function, "__code__", type(self.function)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Behaviour) and self._same(self.function, other.function, _DEPTH)
+        return isinstance(other, Behaviour) and self._same(self.function, other.function, _MOST_CLOSURES)
 
     def _same(self, a: Any, b: Any, depth: int) -> bool:
         if a is b:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .jaxprs import called, jax_function, opened, variables
+from .jaxprs import called, jax_function, last_uses, opened, variables
 from .program import Traced
 
 # On integers these do as Python's operators do, short of overflow. Each gives a bound on its result's size.
@@ -25,15 +25,15 @@ def keeps_integers(traced: Traced, positions: Sequence[int]) -> bool:
     """
     jaxpr = traced.program.jaxpr
     sizes = {jaxpr.invars[i]: abs(int(traced.inputs[i])) for i in positions}
-    read = set(variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]))
     # One that is not read may have been asked for its type.
-    if not read.issuperset(sizes) or not all(_fits(var, size) for var, size in sizes.items()):
+    if not set(last_uses(jaxpr)).issuperset(sizes) or not all(_fits(var, size) for var, size in sizes.items()):
         return False
     for eqn in jaxpr.eqns:
         operands, name = variables(eqn.invars), eqn.primitive.name
         if not any(var in sizes for var in operands):
             continue
-        alone, body = all(var in sizes for var in operands), called(eqn)
+        alone = all(var in sizes for var in operands)
+        body = called(eqn)
         if any(True for _ in core.jaxprs_in_params(eqn.params)):
             # A loop or a function of the user's may close over the integer, and do anything to it.
             if alone or body is None or not jax_function(opened(body)[0].debug_info):

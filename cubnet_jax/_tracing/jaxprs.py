@@ -1,8 +1,11 @@
 """Reading jaxprs in the same way on every supported JAX."""
 
 import itertools
+import math
+import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import jax
@@ -24,6 +27,8 @@ _SMOOTH_FUNCTIONS = frozenset(
 _SMOOTH_CALLS = ("normal_quantile", "normal_cdf", "smooth_lookup", "declared_smooth")
 # These carry their derivative rules as Python functions that are new in every trace.
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+# Primitives that call a function outside JAX.
+FOREIGN_CALLS = frozenset({"pure_callback", "io_callback", "ffi_call"})
 # Primitives that call a jaxpr, and the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"} | dict.fromkeys(
     ("closed_call", *CUSTOM_RULES), "call_jaxpr"
@@ -58,6 +63,28 @@ def called(eqn: core.JaxprEqn) -> Any:
 def variables(atoms: Iterable[Any]) -> list[core.Var]:
     """The atoms that are not literals."""
     return [atom for atom in atoms if isinstance(atom, core.Var)]
+
+
+def last_uses(jaxpr: core.Jaxpr) -> dict[core.Var, int]:
+    """For each variable that is read, the last equation to do so. The outputs are read after all equations."""
+    last = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in variables(eqn.invars)}
+    return last | dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns))
+
+
+def entries(atom: Any) -> int:
+    """The number of entries of an atom; 1 if it has no shape."""
+    return math.prod(getattr(atom.aval, "shape", ()))
+
+
+def placeholders(atoms: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
+    """Arguments of the types of these atoms, to trace a function with."""
+    avals = [atom.aval for atom in atoms]
+    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+
+
+def union(marks: Iterable[int]) -> int:
+    """The union of sets of marks, where a set is an integer with a bit for each mark."""
+    return reduce(operator.or_, marks, 0)
 
 
 def apply(eqn: core.JaxprEqn, operands: Sequence[Any], owner: core.Jaxpr) -> list[Any]:
@@ -95,9 +122,7 @@ def rewritten(value: Any, change: Callable[[core.JaxprEqn], core.JaxprEqn | None
 
 def as_call(eqn: core.JaxprEqn, jitted: Callable[..., Any]) -> core.JaxprEqn:
     """A call that takes the place of an equation."""
-    avals: list[Any] = [atom.aval for atom in eqn.invars]
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
-    (call,) = jax.make_jaxpr(jitted)(*shapes).eqns
+    (call,) = jax.make_jaxpr(jitted)(*placeholders(eqn.invars)).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 

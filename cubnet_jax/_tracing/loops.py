@@ -46,8 +46,10 @@ def _equation(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
 
 
 def _in_groups(eqn: core.JaxprEqn, size: int, *operands: Any) -> list[Any]:
-    (consts, carried), length = scan_layout(eqn), eqn.params["length"]
-    carry, whole = list(operands[consts : consts + carried]), length // size * size
+    consts, carried = scan_layout(eqn)
+    carry = list(operands[consts : consts + carried])
+    length = eqn.params["length"]
+    whole = length // size * size  # the steps that lie in full groups
 
     def in_order(stacks: Any) -> list[Any]:
         return [jnp.flip(one, 0) if eqn.params["reverse"] else one for one in stacks]

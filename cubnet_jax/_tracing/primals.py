@@ -5,7 +5,7 @@ from functools import lru_cache
 import jax
 from jax.extend import core
 
-from .jaxprs import variables
+from .jaxprs import last_uses, variables
 from .program import Program, Traced, capture
 from .switches_table import is_real
 
@@ -35,7 +35,7 @@ def _values(program: Program) -> core.Jaxpr | None:
     ends = [var for eqn in forward for var in eqn.outvars if var not in read and is_real(var)]
     if len(forward) == len(inside) and len(ends) > 1:
         # In forward mode the tangents are among these, and may jump at a mere kink. Only a dropped end is a value.
-        used = set(variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]))
+        used = last_uses(jaxpr)
         ends = [var for var in ends if var not in used]
     if not ends:
         return None

@@ -42,8 +42,10 @@ _SPECTRA = {"eigh": 1, "svd": 0}
 # JAX's functions whose results do not depend on which rows are chosen as pivots.
 _SOLVERS = _names("solve inv det slogdet slogdet_lu cofactor_solve lu_factor")
 
-# The degrees of roughness.
-NONE, KINK, JUMP = range(3)
+# The degrees of roughness, in rising order, so that the roughest of several is their maximum.
+NONE = 0  # smooth
+KINK = 1  # continuous, with a slope that may jump
+JUMP = 2  # perhaps not continuous
 
 
 def roughness(eqn: Any, result: int = 0) -> int:

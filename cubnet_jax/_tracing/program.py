@@ -87,13 +87,16 @@ def capture(
     A function of the library's ``around`` another has no derivative rules that the other's key does not tell apart.
     """
     jaxpr, consts = opened(jax.make_jaxpr(function)(values, jax.ShapeDtypeStruct((dim,), dtype)))
-    jaxpr, inputs = _without_constants(jaxpr), [*consts, *jax.tree.leaves(values)]
+    jaxpr = _without_constants(jaxpr)
+    inputs = [*consts, *jax.tree.leaves(values)]
     _check_indices(jaxpr)
     flow = follow(jaxpr)
     jumping = tuple(bool(marks & JUMPS) for marks in flow.outputs)
     # A traced input may be differentiated, now or after an enclosing jit has been traced.
     active = _traced_floats(inputs)
-    rules = () if not active else describe_rules(jaxpr, active) if around is None else around.program
+    rules: Hashable = ()
+    if active:
+        rules = describe_rules(jaxpr, active) if around is None else around.program
     program = Program(
         key=(fingerprint(jaxpr), flow, rules),
         jaxpr=jaxpr,

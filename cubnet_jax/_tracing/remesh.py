@@ -20,7 +20,7 @@ from .program import Traced
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk")
 
 
-class _Setting(NamedTuple):
+class _Surroundings(NamedTuple):
     """What a trace records of its surroundings."""
 
     mesh: Any
@@ -35,13 +35,13 @@ def on_current_mesh(traced: Traced) -> Traced:
     if all(var.aval.sharding.mesh.empty for var in names if type(var.aval) is jax.core.ShapedArray):
         return traced
     (call,) = jax.make_jaxpr(jax.jit(lax.neg))(np.float32(0)).eqns
-    setting = _Setting(jax.sharding.get_abstract_mesh(), call.ctx, call.params.get("ctx_mesh"))
+    surroundings = _Surroundings(jax.sharding.get_abstract_mesh(), call.ctx, call.params.get("ctx_mesh"))
     return traced._replace(
-        program=replace(program, key=(program.key, setting.mesh), jaxpr=_rebuilt(program.jaxpr, setting))
+        program=replace(program, key=(program.key, surroundings.mesh), jaxpr=_rebuilt(program.jaxpr, surroundings))
     )
 
 
-def _rebuilt(closed: Any, setting: _Setting) -> Any:
+def _rebuilt(closed: Any, surroundings: _Surroundings) -> Any:
     jaxpr, consts = opened(closed)
     renamed: dict[core.Var, core.Var] = {}
 
@@ -52,7 +52,7 @@ def _rebuilt(closed: Any, setting: _Setting) -> Any:
                 aval.shape,
                 aval.dtype,
                 aval.weak_type,
-                sharding=NamedSharding(setting.mesh, PartitionSpec(*[None] * aval.ndim)),
+                sharding=NamedSharding(surroundings.mesh, PartitionSpec(*[None] * aval.ndim)),
             )
         if isinstance(old, core.Literal):  # whose value may carry a type of its own
             return core.Literal(np.array(old.val, aval.dtype), aval)
@@ -62,8 +62,8 @@ def _rebuilt(closed: Any, setting: _Setting) -> Any:
         eqn.replace(
             invars=list(map(atom, eqn.invars)),
             outvars=list(map(atom, eqn.outvars)),
-            params={name: _parameter(eqn, name, setting) for name in eqn.params},
-            ctx=setting.context,
+            params={name: _parameter(eqn, name, surroundings) for name in eqn.params},
+            ctx=surroundings.context,
         )
         for eqn in jaxpr.eqns
     ]
@@ -72,20 +72,20 @@ def _rebuilt(closed: Any, setting: _Setting) -> Any:
     return core.ClosedJaxpr(result, consts) if consts or closed is not jaxpr else result
 
 
-def _parameter(eqn: core.JaxprEqn, name: str, setting: _Setting) -> Any:
+def _parameter(eqn: core.JaxprEqn, name: str, surroundings: _Surroundings) -> Any:
     value = eqn.params[name]
     if is_jaxpr(value):
-        return _rebuilt(value, setting)
+        return _rebuilt(value, surroundings)
     if name == "branches":
-        return tuple(_rebuilt(branch, setting) for branch in value)
+        return tuple(_rebuilt(branch, surroundings) for branch in value)
     if name in _RULES:
 
         def rule(*args: Any) -> tuple[Any, ...]:
             with eqn.ctx.manager:
                 jaxpr, *rest = value.call_wrapped(*args)
-            return _rebuilt(jaxpr, setting), *rest
+            return _rebuilt(jaxpr, surroundings), *rest
 
         return linear_util.wrap_init(rule, debug_info=value.debug_info)
     if name in ("sharding", "out_sharding") and isinstance(value, NamedSharding):
         return None
-    return setting.call_mesh if name == "ctx_mesh" else value
+    return surroundings.call_mesh if name == "ctx_mesh" else value

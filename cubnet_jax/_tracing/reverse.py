@@ -17,7 +17,7 @@ from .._base.arrays import matmul
 
 _CHEAP = frozenset({"gather", "add", "sub", "mul", "neg", "broadcast_in_dim", "reshape", "transpose"})
 # Terms in one short sum. With more, LLVM stops unrolling.
-_TERMS = 8
+_SHORT_SUM_TERMS = 8
 
 
 def remade(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,9 +39,9 @@ def _transpose(cotangent: Array, a: Any, x: Any) -> list[Any]:
         return [None, None]
     if ad.is_undefined_primal(x):
         return [None, a[:, None, None] * cotangent[None]]
-    if x.shape[1] % _TERMS:
+    if x.shape[1] % _SHORT_SUM_TERMS:
         return [matmul(x.reshape(len(x), -1), cotangent.ravel()), None]
-    terms = (x * cotangent[None]).reshape(len(x), -1, _TERMS, x.shape[2])
+    terms = (x * cotangent[None]).reshape(len(x), -1, _SHORT_SUM_TERMS, x.shape[2])
     # Spelt as a subtraction, the sum is not recognised as one that a library kernel could take.
     return [lax.reduce(terms, np.zeros((), x.dtype), lambda a, b: a - (-b), (2,)).sum((1, 2)), None]
 

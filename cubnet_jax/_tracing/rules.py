@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from .fingerprint import describe
-from .jaxprs import CUSTOM_RULES, apply, is_own_root, jax_function, nested_equations, opened
+from .jaxprs import CUSTOM_RULES, apply, is_own_root, jax_function, nested_equations, opened, placeholders
 
 # A rule may call functions with rules of their own, without end. They are followed until one repeats, which is
-# not believed before the least order, and at most to this order of derivative.
-_LEAST_ORDER, _MOST_ORDER = 2, 4
+# not believed before this order of derivative.
+_LEAST_ORDER = 2
+# Rules that never repeat are followed to this order, since each further one takes another trace.
+_MOST_ORDER = 4
 # A rule of more equations than this, such as an ODE solver's adjoint, takes seconds to follow past the least order.
 _LARGE_RULE = 100
 _JITTED: WeakKeyDictionary[core.Jaxpr, dict[Hashable, tuple[Hashable, bool]]] = WeakKeyDictionary()
@@ -22,24 +24,24 @@ _JITTED: WeakKeyDictionary[core.Jaxpr, dict[Hashable, tuple[Hashable, bool]]] = 
 
 def describe_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
     """Tell apart jaxprs of one fingerprint whose derivatives in the ``active`` inputs differ."""
-    search = _Search()
-    rules = search.rules(jaxpr, ())
-    if not search.partial:
+    reader = _RuleReader()
+    rules = reader.rules(jaxpr, ())
+    if not reader.incomplete:
         return rules
     # Some rule depends on which of its operands move, so ask for the very derivative that may be taken.
     derivative = any_derivative(jaxpr, active)
-    return rules, describe(derivative), derivative and search.rules(opened(derivative)[0], (None,))
+    return rules, describe(derivative), derivative and reader.rules(opened(derivative)[0], (None,))
 
 
 def any_derivative(jaxpr: core.Jaxpr, active: Sequence[int]) -> Any:
     """The jaxpr of a derivative in the ``active`` inputs, in whichever mode has one, or None."""
-    function, avals = partial(jax.core.eval_jaxpr, jaxpr, []), [var.aval for var in jaxpr.invars]
-    return _derivative(function, avals, active, True) or _derivative(function, avals, active, False)
+    function = partial(jax.core.eval_jaxpr, jaxpr, [])
+    return _derivative(function, jaxpr.invars, active, True) or _derivative(function, jaxpr.invars, active, False)
 
 
-class _Search:
+class _RuleReader:
     def __init__(self) -> None:
-        self.partial = False  # whether a rule could not be described on its own
+        self.incomplete = False  # whether a rule could not be described on its own
 
     def rules(self, jaxpr: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
         """The rules in a jaxpr, which was reached through the rules ``above``."""
@@ -55,10 +57,10 @@ class _Search:
         """JAX differentiates a jitted function only once, so its rules are read only once."""
         known = _JITTED.setdefault(jaxpr, {})
         if above not in known:
-            search = _Search()
-            known[above] = search.rules(jaxpr, above), search.partial
+            reader = _RuleReader()
+            known[above] = reader.rules(jaxpr, above), reader.incomplete
         rules, incomplete = known[above]
-        self.partial |= incomplete
+        self.incomplete |= incomplete
         return rules
 
     def _rule(self, eqn: core.JaxprEqn, owner: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
@@ -69,11 +71,12 @@ class _Search:
         avals: list[Any] = [atom.aval for atom in eqn.invars]
         active = [i for i in range(eqn.params["num_consts"], len(avals)) if _is_inexact(avals[i])]
         reverse = eqn.primitive.name == "custom_vjp_call"
-        derivative = _derivative(lambda *operands: apply(eqn, operands, owner), avals, active, reverse)
-        self.partial |= derivative is None or (eqn.params["symbolic_zeros"] and not above)
+        derivative = _derivative(lambda *operands: apply(eqn, operands, owner), eqn.invars, active, reverse)
+        self.incomplete |= derivative is None or (eqn.params["symbolic_zeros"] and not above)
         if derivative is None:
             return "no derivative"
-        described, order = describe(derivative), len(above) + 1
+        described = describe(derivative)
+        order = len(above) + 1
         large = sum(1 for outer in opened(derivative)[0].eqns for _ in nested_equations(outer)) > _LARGE_RULE
         if order >= _MOST_ORDER or (order >= _LEAST_ORDER and (large or described in above)):
             return described
@@ -84,7 +87,7 @@ def _is_inexact(aval: Any) -> bool:
     return isinstance(aval, jax.core.ShapedArray) and jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
-def _derivative(function: Callable[..., Any], avals: Sequence[Any], active: Sequence[int], reverse: bool) -> Any:
+def _derivative(function: Callable[..., Any], arguments: Sequence[Any], active: Sequence[int], reverse: bool) -> Any:
     """The jaxpr of a derivative in the active arguments, or None if there is none."""
 
     def derivative(values: list[Any], tangents: list[Any]) -> Any:
@@ -99,7 +102,7 @@ def _derivative(function: Callable[..., Any], avals: Sequence[Any], active: Sequ
         return primal, backward(primal)
 
     try:
-        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+        shapes = placeholders(arguments)
         return jax.make_jaxpr(derivative)(shapes, [shapes[i] for i in active])
     except Exception:  # A rule may refuse in any way, which is no fault unless the derivative is asked for.
         return None

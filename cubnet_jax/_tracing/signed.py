@@ -45,7 +45,7 @@ def carried(graph: Graph) -> set[Node]:
         elif node.name in _CARRIERS:
             count = counts[-1] if node.name == "custom" else max(counts)
         else:
-            count = node.number is None
+            count = 1 if node.number is None else 0
         factors[node] = min(count, _LONG_PRODUCT)
     return {node for node, count in factors.items() if count == _LONG_PRODUCT}
 
@@ -93,7 +93,8 @@ class Evaluation:
                 operands = [self._values[operand] for operand in node.operands[: len(node.eqn.invars)]]
                 self._values.update(zip(node.siblings, apply(node.eqn, operands, graph.jaxpr), strict=True))
             if node in chosen:
-                sign, log = self._logs[node] = Signed(*(jnp.broadcast_to(a, node.shape) for a in self._rule(node)))
+                sign, log = (jnp.broadcast_to(a, node.shape) for a in self._rule(node))
+                self._logs[node] = Signed(sign, log)
                 if node.name in ("sqrt", "rsqrt", "pow", "div"):  # Their derivatives divide by what underflowed.
                     self._values[node] = (sign * jnp.exp(log)).astype(node.aval.dtype)
             elif node.name == "log" and node.operands[0] in chosen and not jnp.iscomplexobj(node.aval):
@@ -187,7 +188,11 @@ def _unary(node: Node, a: Signed) -> tuple[Any, Any]:
     if jnp.iscomplexobj(a.sign) and not jnp.iscomplexobj(node.aval):
         part = signed(a.sign.imag if name == "imag" else a.sign.real)
         return part.sign, part.log + a.log
-    return -a.sign if name == "neg" else jnp.conj(a.sign) if name == "conj" else a.sign, a.log
+    if name == "neg":
+        return -a.sign, a.log
+    if name == "conj":
+        return jnp.conj(a.sign), a.log
+    return a
 
 
 def _binary(node: Node, a: Signed, b: Signed) -> tuple[Any, Any]:

@@ -5,10 +5,12 @@ edge differentiates f in x, so this would spoil derivatives in parameters that h
 slope in place of the infinite one gives zero there, and leaves a derivative that is truly infinite plain to see.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
@@ -24,13 +26,22 @@ _ENDS = {"sqrt": 0, "cbrt": 0, "pow": 0, "asin": 1, "acos": 1, "acosh": 1}
 
 def with_finite_slopes(traced: Traced) -> Traced:
     """The same function, with the same switches."""
-    return traced._replace(program=_program(traced.program))
+    return traced._replace(program=_program(traced.program, _equation))
+
+
+def with_all_slopes(traced: Traced) -> Traced:
+    """The same function and switches without ``stop_gradient``, which hides where a switch lies."""
+    return traced._replace(program=_program(traced.program, _unstopped))
 
 
 @lru_cache(maxsize=64)
-def _program(program: Program) -> Program:
-    jaxpr = rewritten(program.jaxpr, _equation)
-    return program if jaxpr is program.jaxpr else replace(program, key=(program.key, "finite slopes"), jaxpr=jaxpr)
+def _program(program: Program, change: Callable[[core.JaxprEqn], core.JaxprEqn | None]) -> Program:
+    jaxpr = rewritten(program.jaxpr, change)
+    return program if jaxpr is program.jaxpr else replace(program, key=(program.key, change.__name__), jaxpr=jaxpr)
+
+
+def _unstopped(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
+    return as_call(eqn, jax.jit(jnp.copy)) if eqn.primitive.name == "stop_gradient" else None
 
 
 def _equation(eqn: core.JaxprEqn) -> core.JaxprEqn | None:

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from .jaxprs import apply, nested_equations, opened, scan_layout
+from .jaxprs import apply, nested_equations, opened, placeholders, scan_layout
 from .program import Program, Traced
-from .switches_plan import FIRST_INPUT, STOPPED, Plan, Step, live, plan
+from .switches_plan import FIRST_INPUT, STOPPED, Step, SwitchPlan, live, plan
 
 
 class Group(NamedTuple):
@@ -28,7 +28,7 @@ class Group(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class SwitchLayout:
     """What is static about the switches."""
 
     groups: tuple[Group, ...]
@@ -50,7 +50,7 @@ class Layout:
         return np.repeat(np.array(values), np.array([group.size for group in self.groups], int))
 
 
-def layout(traced: Traced) -> Layout:
+def layout(traced: Traced) -> SwitchLayout:
     """Describe `switches` without tracing it."""
     return _layout(traced.program)
 
@@ -88,18 +88,23 @@ def switches(traced: Traced, x: Array) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _layout(program: Program) -> Layout:
-    whole, positions = plan(program.jaxpr, program.probed), range(len(program.jaxpr.invars) - 1)
-    groups: dict[bool, list[Group]] = {True: [], False: []}
+def _layout(program: Program) -> SwitchLayout:
+    whole = plan(program.jaxpr, program.probed)
+    positions = range(len(program.jaxpr.invars) - 1)
+    computed: list[Group] = []
+    hidden: list[Group] = []
     for form, marks in whole.sites:
         inputs = frozenset(i for i in positions if marks & FIRST_INPUT << i)
         group = Group(form.size, form.jumps or whole.equality, form.truth, inputs, form.singular)
-        groups[form.values is None].append(group)
+        if form.values is None:
+            hidden.append(group)
+        else:
+            computed.append(group)
     elusive = any(form.values is None or form.periodic or marks & STOPPED for form, marks in whole.sites)
     names = {inner.primitive.name for eqn in program.jaxpr.eqns for inner in nested_equations(eqn)}
-    if groups[False] and not names.isdisjoint(("while", "custom_vjp_call")) and not _has_slopes(program):
-        return Layout((), tuple(groups[False] + groups[True]), True, False)
-    return Layout(tuple(groups[False]), tuple(groups[True]), elusive, "while" not in names)
+    if computed and not names.isdisjoint(("while", "custom_vjp_call")) and not _has_slopes(program):
+        return SwitchLayout((), tuple(computed + hidden), elusive=True, reversible=False)
+    return SwitchLayout(tuple(computed), tuple(hidden), elusive, reversible="while" not in names)
 
 
 def _has_slopes(program: Program) -> bool:
@@ -110,21 +115,16 @@ def _has_slopes(program: Program) -> bool:
         return jax.jacfwd(lambda x: jax.core.eval_jaxpr(own, [], *consts, *inputs[:-1], x)[0])(inputs[-1])
 
     try:
-        jax.eval_shape(slopes, *_shapes(program.jaxpr))
+        jax.eval_shape(slopes, *placeholders(program.jaxpr.invars))
     except Exception:  # f has traced already, so only its derivative is missing, which has no common type.
         return False
     return True
 
 
-def _shapes(jaxpr: core.Jaxpr) -> list[Any]:
-    avals: list[Any] = [var.aval for var in jaxpr.invars]
-    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
-
-
 @lru_cache(maxsize=16)
 def _switching(jaxpr: core.Jaxpr, probed: bool) -> tuple[core.Jaxpr, list[Any]]:
     """A jaxpr from (constants, inputs, x) to the switches, and those constants."""
-    shapes = _shapes(jaxpr)
+    shapes = placeholders(jaxpr.invars)
 
     def joined(*inputs: Any) -> Array:
         return jnp.concatenate(_run(plan(jaxpr, probed), inputs, shapes[-1].dtype)[1])
@@ -134,11 +134,14 @@ def _switching(jaxpr: core.Jaxpr, probed: bool) -> tuple[core.Jaxpr, list[Any]]:
     return live(core.Jaxpr([], [*made.constvars, *made.invars], made.outvars, made.eqns, made.effects, names)), consts
 
 
-# For `overruled`: for each site that has values, in turn, the position of the switch among its own.
-_Aims = Iterator[Array] | None
+# For each site that has values, in turn, the offset of the overruled switch from the first of the site. It is in range
+# at one site only. None if no switch is overruled.
+_Offsets = Iterator[Array] | None
 
 
-def _run(body: Plan, inputs: Sequence[Any], dtype: np.dtype, aims: _Aims = None) -> tuple[list[Any], list[Array]]:
+def _run(
+    body: SwitchPlan, inputs: Sequence[Any], dtype: np.dtype, offsets: _Offsets = None
+) -> tuple[list[Any], list[Array]]:
     """The outputs, and a vector for each site that has values."""
     jaxpr, consts = opened(body.closed)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
@@ -148,36 +151,36 @@ def _run(body: Plan, inputs: Sequence[Any], dtype: np.dtype, aims: _Aims = None)
         return values[atom] if isinstance(atom, core.Var) else jnp.asarray(atom.val, atom.aval.dtype)
 
     for step in body.steps:
-        results, more = _run_step(step, list(map(read, step.eqn.invars)), jaxpr, dtype, aims)
+        results, more = _run_step(step, list(map(read, step.eqn.invars)), jaxpr, dtype, offsets)
         values.update(zip(step.eqn.outvars, results, strict=True))
         found += more
     return list(map(read, jaxpr.outvars)), found
 
 
 def _run_step(
-    step: Step, operands: list[Any], owner: core.Jaxpr, dtype: np.dtype, aims: _Aims
+    step: Step, operands: list[Any], owner: core.Jaxpr, dtype: np.dtype, offsets: _Offsets
 ) -> tuple[list[Any], list[Array]]:
     eqn, name = step.eqn, step.eqn.primitive.name
     forms = [form for form, _ in step.sites if form.values]
-    if aims is not None and not forms:
+    if offsets is not None and not forms:
         return apply(eqn, operands, owner), []
     if step.foreign:  # No switch with values depends on it.
         return [jnp.zeros(var.aval.shape, var.aval.dtype) for var in eqn.outvars], []
     if not step.bodies:
         results = apply(eqn, operands, owner)
-        if aims is not None:
-            hit = np.arange(forms[0].size, dtype=np.int32) == next(aims)
+        if offsets is not None:
+            hit = np.arange(forms[0].size, dtype=np.int32) == next(offsets)
             results = [_altered(y, hit.reshape(y.shape) if y.size == hit.size else hit.any()) for y in results]
         return results, [form.values(*operands).astype(dtype).ravel() for form in forms if form.values]
     if not step.sites and _runs_whole(step):
         return apply(eqn, operands, owner), []
     if name == "scan":
-        return _scan(step, operands, dtype, aims)
+        return _scan(step, operands, dtype, offsets)
     if name == "cond":
-        results, found = _cond(step, operands, dtype, aims)
+        results, found = _cond(step, operands, dtype, offsets)
         return results, found if forms else []
-    results, found = _run(step.bodies[0], operands, dtype, aims)
-    with_rule = name == "custom_jvp_call" and aims is None and _runs_whole(step)
+    results, found = _run(step.bodies[0], operands, dtype, offsets)
+    with_rule = name == "custom_jvp_call" and offsets is None and _runs_whole(step)
     return apply(eqn, operands, owner) if with_rule else results, found
 
 
@@ -185,9 +188,9 @@ def _altered(y: Array, hit: Array) -> Array:
     return jnp.where(hit, y + 1 + jnp.abs(y).astype(y.dtype) / 2 if jnp.issubdtype(y.dtype, jnp.inexact) else ~y, y)
 
 
-def _taken(aims: _Aims, body: Plan) -> list[tuple[Array, int]]:
-    """The next aims, one for each site of a body, with the site's size."""
-    return [] if aims is None else [(next(aims), form.size) for form, _ in body.sites if form.values]
+def _taken(offsets: _Offsets, body: SwitchPlan) -> list[tuple[Array, int]]:
+    """The next offsets, one for each site of a body, with the site's size."""
+    return [] if offsets is None else [(next(offsets), form.size) for form, _ in body.sites if form.values]
 
 
 def _runs_whole(step: Step) -> bool:
@@ -197,13 +200,16 @@ def _runs_whole(step: Step) -> bool:
     return plain and all(map(_runs_whole, inside))
 
 
-def _scan(step: Step, operands: list[Any], dtype: np.dtype, aims: _Aims) -> tuple[list[Any], list[Array]]:
-    (consts, carried), params = scan_layout(step.eqn), step.eqn.params
+def _scan(step: Step, operands: list[Any], dtype: np.dtype, offsets: _Offsets) -> tuple[list[Any], list[Array]]:
+    consts, carried = scan_layout(step.eqn)
+    params = step.eqn.params
     turns = np.arange(params["length"], dtype=np.int32)
-    each = [aim - size * turns for aim, size in _taken(aims, step.bodies[0])]
+    each = [offset - size * turns for offset, size in _taken(offsets, step.bodies[0])]
 
     def advance(carry: list[Any], given: tuple[list[Any], list[Array]]) -> tuple[list[Any], Any]:
-        results, found = _run(step.bodies[0], [*operands[:consts], *carry, *given[0]], dtype, aims and iter(given[1]))
+        slices, own = given
+        inner = None if offsets is None else iter(own)
+        results, found = _run(step.bodies[0], [*operands[:consts], *carry, *slices], dtype, inner)
         return results[:carried], (results[carried:], found)
 
     first, rest = operands[consts : consts + carried], operands[consts + carried :]
@@ -211,13 +217,14 @@ def _scan(step: Step, operands: list[Any], dtype: np.dtype, aims: _Aims) -> tupl
     return [*last, *stacked], [part.ravel() for part in found]
 
 
-def _cond(step: Step, operands: list[Any], dtype: np.dtype, aims: _Aims) -> tuple[list[Any], list[Array]]:
+def _cond(step: Step, operands: list[Any], dtype: np.dtype, offsets: _Offsets) -> tuple[list[Any], list[Array]]:
     """The switches of a branch that is not taken are -1."""
     idle = [[np.full(form.size, -1, dtype) for form, _ in body.sites if form.values] for body in step.bodies]
-    each = [[aim for aim, _ in _taken(aims, body)] for body in step.bodies]
+    each = [[offset for offset, _ in _taken(offsets, body)] for body in step.bodies]
 
     def branch(index: int, *inputs: Any) -> tuple[list[Any], list[Any]]:
-        results, found = _run(step.bodies[index], inputs, dtype, aims and iter(each[index]))
+        inner = None if offsets is None else iter(each[index])
+        results, found = _run(step.bodies[index], inputs, dtype, inner)
         return results, list(itertools.chain(*idle[:index], found, *idle[index + 1 :]))
 
     return lax.switch(operands[0], [partial(branch, index) for index in range(len(idle))], *operands[1:])

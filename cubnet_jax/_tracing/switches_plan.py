@@ -1,8 +1,7 @@
 """Which equations of a jaxpr switch as x varies, and which inputs move their switches."""
 
 import operator
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,24 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-from .jaxprs import called, in_smooth_function, is_smooth_call, nested_equations, opened, scan_layout
+from .jaxprs import (
+    FOREIGN_CALLS,
+    called,
+    in_smooth_function,
+    is_smooth_call,
+    nested_equations,
+    opened,
+    scan_layout,
+    union,
+)
 from .switches_table import Form, form, is_infinite, is_real, singular_form
 
-# The marks of a value, as bits. It has a slope in x; it comes from the host; its derivative in x was stopped.
-# Each further bit says that it has a slope in one input.
-VARIES, FOREIGN, STOPPED, FIRST_INPUT = 1, 2, 4, 8
+# The marks of a value, each a bit of one integer.
+VARIES = 1  # It has a slope in x.
+FOREIGN = 2  # It comes from the host.
+STOPPED = 4  # Its derivative in x was stopped.
+FIRST_INPUT = 8  # It has a slope in the first input. Each higher bit says so of one further input.
 
-_FOREIGN_CALLS = frozenset({"pure_callback", "io_callback", "ffi_call"})
 _STEPS = frozenset({"floor", "ceil", "round", "sign"})
 
 
@@ -31,11 +40,11 @@ class Site(NamedTuple):
 class Step(NamedTuple):
     eqn: Any
     sites: list[Site]  # its own, or all those inside it
-    bodies: Sequence["Plan"] = ()
+    bodies: Sequence["SwitchPlan"] = ()
     foreign: bool = False  # whether it must not be run
 
 
-class Plan(NamedTuple):
+class SwitchPlan(NamedTuple):
     closed: Any
     steps: list[Step]
     outputs: list[int]
@@ -51,16 +60,16 @@ def live(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
-def plan(jaxpr: core.Jaxpr, probed: bool) -> Plan:
+def plan(jaxpr: core.Jaxpr, probed: bool) -> SwitchPlan:
     """For a jaxpr whose last input is x. With ``probed``, the singularities of smooth primitives are sites too."""
     marks = [FIRST_INPUT << i for i in range(len(jaxpr.invars) - 1)] + [VARIES]
     made = (var for eqn in jaxpr.eqns for inner in nested_equations(eqn) for var in inner.outvars)
     if not all(isinstance(var.aval, jax.core.ShapedArray) for var in made):  # Values flow through references.
-        return Plan(jaxpr, [Step(None, [_hidden(_union(marks))])], [], False)
+        return SwitchPlan(jaxpr, [Step(None, [_hidden(union(marks))])], [], False)
     return _plan(live(jaxpr), marks, probed)
 
 
-def _plan(closed: Any, inputs: Sequence[int], probed: bool) -> Plan:
+def _plan(closed: Any, inputs: Sequence[int], probed: bool) -> SwitchPlan:
     jaxpr, _ = opened(closed)
     marks = {var: _kept(var, mark) for var, mark in zip(jaxpr.invars, inputs, strict=True)}
     tests = [eqn for eqn in jaxpr.eqns if eqn.primitive.name in ("eq", "ne") and any(map(is_infinite, eqn.invars))]
@@ -77,15 +86,17 @@ def _plan(closed: Any, inputs: Sequence[int], probed: bool) -> Plan:
         step, outputs = _step(eqn, operands, probed)
         if eqn.primitive.name == "abs" and id(eqn.outvars[0]) in tested:  # isinf
             step = step._replace(sites=[])
-        equality |= any(body.equality for body in step.bodies) or bool(_union(operands) & VARIES and _equates(eqn))
+        equality |= any(body.equality for body in step.bodies) or bool(union(operands) & VARIES and _equates(eqn))
         marks.update((var, _kept(var, mark)) for var, mark in zip(eqn.outvars, outputs, strict=True))
         steps.append(step)
-    return Plan(closed, steps, list(map(read, jaxpr.outvars)), equality)
+    return SwitchPlan(closed, steps, list(map(read, jaxpr.outvars)), equality)
 
 
 def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]:
     """The step, and the marks of its results."""
-    name, params, joined, count = eqn.primitive.name, eqn.params, _union(operands), len(eqn.outvars)
+    name, params = eqn.primitive.name, eqn.params
+    joined = union(operands)
+    count = len(eqn.outvars)
     if is_smooth_call(eqn):
         return Step(eqn, []), [joined] * count
     if (body := called(eqn)) is not None:
@@ -99,17 +110,22 @@ def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]
         return Step(eqn, sites, [inner]), inner.outputs
     if name == "cond":
         bodies = [_plan(branch, operands[1:], probed) for branch in params["branches"]]
-        outputs = [operands[0] | _union(marks) for marks in zip(*(body.outputs for body in bodies), strict=True)]
+        outputs = [operands[0] | union(marks) for marks in zip(*(body.outputs for body in bodies), strict=True)]
         sites = [site for body in bodies for site in body.sites]
         return Step(eqn, [_hidden(site.marks) for site in sites] if operands[0] else sites, bodies), outputs
     inside = list(nested_equations(eqn))
-    if eqn.effects or any(inner.primitive.name in _FOREIGN_CALLS for inner in inside):
-        return Step(eqn, [_hidden(joined)] * (joined & VARIES), foreign=True), [joined | FOREIGN] * count
+    if eqn.effects or any(inner.primitive.name in FOREIGN_CALLS for inner in inside):
+        sites = [_hidden(joined)] if joined & VARIES else []
+        return Step(eqn, sites, foreign=True), [joined | FOREIGN] * count
     if name == "stop_gradient":
-        return Step(eqn, []), [joined & (VARIES | FOREIGN) | STOPPED * (joined & VARIES)]
-    own, moving, sites = form(eqn), joined, []
+        stopped = STOPPED if joined & VARIES else 0
+        return Step(eqn, []), [joined & (VARIES | FOREIGN) | stopped]
+    own = form(eqn)
+    moving = joined  # the marks of the operands that move its switches
     if probed and (singular := singular_form(eqn)):
-        own, moving = singular, operands[name == "div"]
+        own = singular
+        moving = operands[1] if name == "div" else operands[0]
+    sites = []
     if moving & VARIES and own is not None and (name == "sign" or not in_smooth_function(eqn)):
         sites = [Site(own._replace(values=None) if moving & FOREIGN else own, moving)]
     elif joined & VARIES:  # The steps of a while loop, for one, cannot be counted.
@@ -118,10 +134,11 @@ def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]
     return Step(eqn, sites), [joined & FOREIGN if name in _STEPS else joined] * count
 
 
-def _settled(body: Any, operands: list[int], consts: int, carried: int, probed: bool) -> Plan:
+def _settled(body: Any, operands: list[int], consts: int, carried: int, probed: bool) -> SwitchPlan:
     """The plan of a loop's body, once the marks of the carry stay as they are."""
     while True:
-        inner, before = _plan(body, operands, probed), operands[consts : consts + carried]
+        inner = _plan(body, operands, probed)
+        before = operands[consts : consts + carried]
         after = list(map(operator.or_, before, inner.outputs))
         if after == before:
             return inner._replace(outputs=[*after, *inner.outputs[carried:]])
@@ -144,7 +161,3 @@ def _hidden(marks: int, jumps: bool = True) -> Site:
 def _kept(var: Any, marks: int) -> int:
     """Integers and booleans have no slope."""
     return marks if jnp.issubdtype(var.aval.dtype, jnp.inexact) else marks & FOREIGN
-
-
-def _union(marks: Iterable[int]) -> int:
-    return reduce(operator.or_, marks, 0)

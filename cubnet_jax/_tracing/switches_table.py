@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from .primitives import CUT_ALONG_REAL, JUMP, has_branch_cut, roughness
+from .primitives import CUT_ALONG_REAL, JUMP, NONE, has_branch_cut, roughness
 
 # A longer sort has too many pairs to follow.
-_SORTED = 16
+_LONGEST_SORT = 16
 # These switch at single values, or where `singular_form` says.
 _POINTWISE = frozenset({"eq", "ne", "eq_to", "is_finite", "convert_element_type"})
 _PAIRWISE = frozenset({"gt", "le", "lt", "ge", "lt_to", "le_to", "max", "min", "rem", "atan2"})
@@ -41,9 +41,12 @@ class Form(NamedTuple):
 def form(eqn: Any) -> Form | None:
     """None if an equation is smooth, or has no surface to switch at."""
     used = [i for i, var in enumerate(eqn.outvars) if type(var) is core.Var] or range(len(eqn.outvars))
-    rough, name = max((roughness(eqn, i) for i in used), default=0), eqn.primitive.name
-    if not rough or name == "clamp":
-        return _clamp(eqn) if rough else None
+    rough = max((roughness(eqn, i) for i in used), default=NONE)
+    if rough == NONE:
+        return None
+    name = eqn.primitive.name
+    if name == "clamp":
+        return _clamp(eqn)
     if name in _PAIRWISE and any(map(is_infinite, eqn.invars)):
         return None
     found = _listed(eqn) if is_real(eqn.invars[0]) else None
@@ -61,7 +64,8 @@ def singular_form(eqn: Any) -> Form | None:
         where = (0, jnp.imag if name in CUT_ALONG_REAL else jnp.real)
     elif where is None or not is_real(eqn.invars[0]):
         return None
-    (operand, switch), shape = where, eqn.outvars[0].aval.shape
+    operand, switch = where
+    shape = eqn.outvars[0].aval.shape
 
     def values(*operands: Array) -> Array:
         return jnp.broadcast_to(switch(operands[operand]), shape)
@@ -93,14 +97,15 @@ def _listed(eqn: Any) -> Form | None:
             return Form(lambda a, b: _whole(a / b), size, True, periodic=True)
         case "reduce_max" | "reduce_min" | "argmax" | "argmin":
             leads = partial(_leads, axes=tuple(params["axes"]), sign=1 if name.endswith("max") else -1)
-            return Form(leads, operand.size * (operand.size > size), name.startswith("arg"))
+            count = operand.size if operand.size > size else 0  # The extreme of one entry cannot switch.
+            return Form(leads, count, name.startswith("arg"))
         case "cummax" | "cummin" if operand.size:
             count = operand.size - operand.size // operand.shape[params["axis"]]
             return Form(partial(_records, running=getattr(lax, name), **params), count, False)
         case "sort" | "top_k" if operand.size:
             axis = params.get("dimension", params.get("axis", -1))
             length = operand.shape[axis]
-            pairs = partial(_pairs, axis=axis) if length <= _SORTED else None
+            pairs = partial(_pairs, axis=axis) if length <= _LONGEST_SORT else None
             return Form(pairs, operand.size * (length - 1) // 2, len(eqn.outvars) > 1)
     return None
 

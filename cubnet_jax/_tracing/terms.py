@@ -13,20 +13,21 @@ from jax import Array, lax
 from .graph import JOINS, MOVES, Graph, Node
 from .signed import POWERS, Evaluation, Signed, carried, total, vector_axes
 
+# Each term is searched for peaks of its own, so their number caps that work. Further ones are summed.
 MOST_TERMS = 32
 # An output with more entries than this is wide: its entries share their terms.
-_NARROW = 4
+_NARROW_ENTRIES = 4
 # Nodes deeper than this stay whole, which keeps unrolled loops within Python's recursion limit.
-_DEPTH = 64
+_MOST_DEPTH = 64
 _SAME_MAGNITUDE = ("neg", "abs", "convert_element_type", "custom")
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class SumPart:
     """``count`` terms of an array. ``compute(evaluation, *logs of sources)`` gives their logs, (count, *shape)."""
 
     compute: Callable[..., Array]
-    sources: tuple["Part", ...]
+    sources: tuple["SumPart", ...]
     count: int
     varies: bool
     covers: frozenset[Node]  # the exponentials that are factors of these terms
@@ -37,15 +38,15 @@ def log_sum(logs: Array, axes: Any) -> Array:
     return total(Signed(jnp.ones_like(logs), logs), axes).log
 
 
-def count(parts: Sequence[Part]) -> int:
+def count(parts: Sequence[SumPart]) -> int:
     return sum(part.count for part in parts)
 
 
-def compute(parts: Sequence[Part], evaluation: Evaluation) -> list[Array]:
+def compute(parts: Sequence[SumPart], evaluation: Evaluation) -> list[Array]:
     """The logs of each part."""
-    done: dict[Part, Array] = {}
+    done: dict[SumPart, Array] = {}
 
-    def logs(part: Part) -> Array:
+    def logs(part: SumPart) -> Array:
         if part not in done:
             done[part] = part.compute(evaluation, *map(logs, part.sources))
         return done[part]
@@ -53,15 +54,17 @@ def compute(parts: Sequence[Part], evaluation: Evaluation) -> list[Array]:
     return list(map(logs, parts))
 
 
-def split(graph: Graph, logs: Sequence[bool]) -> list[Part]:
+def split(graph: Graph, logs: Sequence[bool]) -> list[SumPart]:
     """The x-dependent terms of all outputs and then the deeper exponentials, as parts of shape (count,)."""
-    splitter, parts = _Splitter(graph, deep=False), []
+    splitter = _Splitter(graph, deep=False)
+    parts = []
     for node, is_log in dict.fromkeys(zip(graph.outputs, logs, strict=True)):
         if node.size:
             terms = splitter.terms(node, 1.0 if is_log else None, 0)
-            parts += [_summed(p, node.shape, range(len(node.shape)), _NARROW) for p in terms if p.varies]
+            parts += [_summed(p, node.shape, range(len(node.shape)), _NARROW_ENTRIES) for p in terms if p.varies]
     covered = set().union(*(part.covers for part in parts))
-    splitter, live = _Splitter(graph, deep=True), set(graph.outputs)
+    splitter = _Splitter(graph, deep=True)
+    live = set(graph.outputs)
     for node in reversed(graph.nodes):
         if node not in live or not node.varies:
             continue
@@ -80,16 +83,17 @@ def is_whole(graph: Graph, logs: Sequence[bool]) -> bool:
     splitter = _Splitter(graph, deep=False)
     varying = [pair for pair in dict.fromkeys(zip(graph.outputs, logs, strict=True)) if pair[0].varies and pair[0].size]
     single = all(count(splitter.terms(node, 1.0 if is_log else None, 0)) == 1 for node, is_log in varying)
-    return single and count(split(graph, logs)) <= sum(min(node.size, _NARROW) for node, _ in varying)
+    return single and count(split(graph, logs)) <= sum(min(node.size, _NARROW_ENTRIES) for node, _ in varying)
 
 
-def _mapped(part: Part, function: Callable[[Evaluation, Array], Array], **changes: Any) -> Part:
+def _mapped(part: SumPart, function: Callable[[Evaluation, Array], Array], **changes: Any) -> SumPart:
     return replace(part, compute=function, sources=(part,), **changes)
 
 
-def _summed(part: Part, shape: tuple[int, ...], axes: Sequence[int], most: int) -> Part:
+def _summed(part: SumPart, shape: tuple[int, ...], axes: Sequence[int], most: int) -> SumPart:
     """The terms of a sum over axes: one for each summand, if those are at most ``most``."""
-    length, shifted = math.prod(shape[axis] for axis in axes), tuple(axis + 1 for axis in axes)
+    length = math.prod(shape[axis] for axis in axes)
+    shifted = tuple(axis + 1 for axis in axes)  # The logs have the terms along a first axis.
     if length > 1 and (length > most or part.count * length > MOST_TERMS):
         return _mapped(part, lambda _, logs: log_sum(logs, shifted))
     rest = [size for axis, size in enumerate(shape) if axis not in axes]
@@ -99,50 +103,60 @@ def _summed(part: Part, shape: tuple[int, ...], axes: Sequence[int], most: int) 
     )
 
 
-def _spread(part: Part, shape: tuple[int, ...]) -> Part:
+def _spread(part: SumPart, shape: tuple[int, ...]) -> SumPart:
     return _mapped(part, lambda _, logs: jax.vmap(partial(jnp.broadcast_to, shape=shape))(logs))
 
 
-def _product(left: Sequence[Part], right: Sequence[Part], shape: tuple[int, ...]) -> list[Part]:
+def _product(left: Sequence[SumPart], right: Sequence[SumPart], shape: tuple[int, ...]) -> list[SumPart]:
     def add(_: Evaluation, a: Array, b: Array) -> Array:
         return (a[:, None] + b[None]).reshape(-1, *shape)
 
     return [
-        Part(add, (_spread(a, shape), _spread(b, shape)), a.count * b.count, a.varies or b.varies, a.covers | b.covers)
+        SumPart(
+            add, (_spread(a, shape), _spread(b, shape)), a.count * b.count, a.varies or b.varies, a.covers | b.covers
+        )
         for a in left
         for b in right
     ]
+
+
+def _factor_operands(node: Node) -> Sequence[Node]:
+    """The operands whose exponential factors are factors of the node too."""
+    if node.name in ("div", "pow"):
+        return node.operands[:1]
+    if node.name in ("mul", "integer_pow", "reduce_prod", "real", *POWERS, *MOVES, *JOINS):
+        return node.operands
+    return node.operands[-1:] if node.name in _SAME_MAGNITUDE else ()
 
 
 class _Splitter:
     """Finds the terms of a node y, or with a ``power`` those of ``exp(power * y)``."""
 
     def __init__(self, graph: Graph, deep: bool) -> None:
-        self.carried, self.deep = carried(graph), deep
-        self.known: dict[tuple[Node, float | None], list[Part]] = {}
+        self.carried = carried(graph)
+        self.deep = deep
+        self.known: dict[tuple[Node, float | None], list[SumPart]] = {}
         self.factors: dict[Node, frozenset[Node]] = {}
         for node in graph.nodes:
-            through = node.name in ("mul", "integer_pow", "reduce_prod", "real", *POWERS, *MOVES, *JOINS)
-            operands = node.operands if through else node.operands[-1:] if node.name in _SAME_MAGNITUDE else ()
-            operands = node.operands[:1] if node.name in ("div", "pow") else operands
+            operands = _factor_operands(node)
             own = [node] if node.name in ("exp", "exp2") and node.varies else []
             self.factors[node] = frozenset(own).union(*(self.factors[operand] for operand in operands))
 
-    def whole(self, node: Node, power: float | None) -> list[Part]:
+    def whole(self, node: Node, power: float | None) -> list[SumPart]:
         if power is None:
-            return [Part(lambda e: e.signed(node).log[None], (), 1, node.varies, self.factors[node])]
-        return [Part(lambda e: power * e.value(node).real[None], (), 1, node.varies, frozenset())]
+            return [SumPart(lambda e: e.signed(node).log[None], (), 1, node.varies, self.factors[node])]
+        return [SumPart(lambda e: power * e.value(node).real[None], (), 1, node.varies, frozenset())]
 
-    def terms(self, node: Node, power: float | None, depth: int) -> list[Part]:
+    def terms(self, node: Node, power: float | None, depth: int) -> list[SumPart]:
         if (node, power) not in self.known:
             parts = None
-            if node.varies and node.size and depth < _DEPTH:
+            if node.varies and node.size and depth < _MOST_DEPTH:
                 parts = self._of_value(node, depth + 1) if power is None else self._of_log(node, power, depth + 1)
             # Beyond this, a sum that is reused at every step of a loop would double its terms each time.
             self.known[node, power] = parts if parts and count(parts) <= 4 * MOST_TERMS else self.whole(node, power)
         return self.known[node, power]
 
-    def _of_value(self, node: Node, depth: int) -> list[Part] | None:
+    def _of_value(self, node: Node, depth: int) -> list[SumPart] | None:
         name, operands = node.name, node.operands
         terms = partial(self.terms, power=None, depth=depth)
         if name in ("add", "add_any", "sub"):
@@ -151,7 +165,7 @@ class _Splitter:
             parts = self.terms(operands[0], 1.0 if name == "exp" else math.log(2), depth)
             return [replace(part, covers=part.covers | {node}) for part in parts]
         if name == "div":
-            inverse = Part(lambda e: -e.signed(operands[1]).log[None], (), 1, operands[1].varies, frozenset())
+            inverse = SumPart(lambda e: -e.signed(operands[1]).log[None], (), 1, operands[1].varies, frozenset())
             return _product(self._factors(operands, depth)[0], [inverse], node.shape)
         if name == "mul":
             return _product(*self._factors(operands, depth), node.shape)
@@ -164,18 +178,18 @@ class _Splitter:
             return [_summed(p, operands[0].shape, (0,), most) for p in parts] if any(p.covers for p in parts) else None
         return self._rearranged(node, None, depth)
 
-    def _factors(self, operands: Sequence[Node], depth: int) -> tuple[list[Part], list[Part]]:
+    def _factors(self, operands: Sequence[Node], depth: int) -> tuple[list[SumPart], list[SumPart]]:
         """Both factors, split where that separates peaks or the other factor is constant."""
         sides = []
         for node, other in (operands, operands[::-1]):
             parts = self.terms(node, None, depth)
             sides.append(parts if any(p.covers for p in parts) or not other.varies else self.whole(node, None))
         if count(sides[0]) * count(sides[1]) > 4 * MOST_TERMS:
-            fewer = int(count(sides[1]) < count(sides[0]))
+            fewer = 1 if count(sides[1]) < count(sides[0]) else 0
             sides[fewer] = self.whole(operands[fewer], None)
         return sides[0], sides[1]
 
-    def _of_log(self, node: Node, power: float, depth: int) -> list[Part] | None:
+    def _of_log(self, node: Node, power: float, depth: int) -> list[SumPart] | None:
         name, operands = node.name, node.operands
         if name == "logaddexp" and power > 0:
             parts = [_spread(part, node.shape) for y in operands for part in self.terms(y, power, depth)]
@@ -197,7 +211,7 @@ class _Splitter:
                 return self.terms(y, power * scale.number if name == "mul" else power / scale.number, depth)
         return None if name == "abs" else self._rearranged(node, power, depth)
 
-    def _rearranged(self, node: Node, power: float | None, depth: int) -> list[Part] | None:
+    def _rearranged(self, node: Node, power: float | None, depth: int) -> list[SumPart] | None:
         name, operands = node.name, node.operands
         if name in _SAME_MAGNITUDE and jnp.issubdtype(node.aval.dtype, jnp.inexact):
             real = jnp.iscomplexobj(node.aval) == jnp.iscomplexobj(operands[-1].aval)

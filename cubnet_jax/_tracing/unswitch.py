@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .jaxprs import opened
+from .jaxprs import opened, placeholders
 from .program import Traced
 
 # A switch is moved if a jit of this name gives its index. Its branch 0 must then serve wherever branch 1 does.
@@ -28,11 +28,8 @@ def unswitched(function: Callable[[Traced], Any], traced: Traced) -> Any:
     position, eqn = found[0], jaxpr.eqns[found[0]]
 
     def taking(branch: int) -> Any:
-        avals: list[Any] = [var.aval for var in eqn.invars[1:]]
-        shapes = [jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in avals]
-        (call,) = jax.make_jaxpr(jax.jit(partial(jax.core.eval_jaxpr, *opened(eqn.params["branches"][branch]))))(
-            *shapes
-        ).eqns
+        body = jax.jit(partial(jax.core.eval_jaxpr, *opened(eqn.params["branches"][branch])))
+        (call,) = jax.make_jaxpr(body)(*placeholders(eqn.invars[1:])).eqns
         eqns = list(jaxpr.eqns)
         eqns[position] = eqn.replace(primitive=call.primitive, params=call.params, invars=eqn.invars[1:])
         program = replace(traced.program, key=(traced.program.key, branch), jaxpr=jaxpr.replace(eqns=eqns))

@@ -22,17 +22,18 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from .jaxprs import nested_equations, opened, variables
+from .jaxprs import last_uses, nested_equations, opened, variables
 from .program import Traced
 from .reverse import product
 
 # Terms in one short reduction, by preference. Beyond 8 LLVM runs out of registers, and beyond 12 it stops unrolling.
-_FOLD_SIZES = (8, 7, 6, 5, 9, 10, 11, 12)
-# XLA's own running sums are not vectorised over the points. Its tree rounds less, which matters for long ones.
+FOLD_SIZES = (8, 7, 6, 5, 9, 10, 11, 12)
+# XLA's own running sums are not vectorised over the points, so they become loops with this operation and start.
 _RUNNING = {"cumsum": (lax.add, 0), "cumprod": (lax.mul, 1), "cummax": (lax.max, -np.inf), "cummin": (lax.min, np.inf)}
+# Longer ones are left to XLA, whose tree rounds less.
 _LONGEST_RUN = 1024
 # On an accelerator, a matrix with at most so many rows or columns is not worth storing its operand and its result for.
-_THIN = 8
+_THIN_SIDE = 8
 _STORING = {*_RUNNING, "dot_general", "conv_general_dilated", "scan", "while", "cond", "sort", "fft", "pure_callback"}
 
 
@@ -53,7 +54,7 @@ def is_fusible(traced: Traced) -> bool:
 def is_elementary(jaxpr: core.Jaxpr) -> bool:
     """`is_fusible` for a jaxpr."""
     equations = (inner for eqn in jaxpr.eqns for inner in nested_equations(eqn))
-    storing = (eqn.primitive.name in _STORING and not _holds_reduction(eqn, False) for eqn in equations)
+    storing = (eqn.primitive.name in _STORING and not holds_reduction(eqn, False) for eqn in equations)
     return _understood(jaxpr) and not any(storing)
 
 
@@ -105,9 +106,9 @@ def _interpret(
         for eqn in jaxpr.eqns
         if eqn.primitive.name == "mul" and all(v.aval.ndim == 1 and v.aval == eqn.outvars[0].aval for v in eqn.invars)
     }
-    last_use = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in variables(eqn.invars)}
-    kept = [*jaxpr.outvars, *itertools.chain.from_iterable(products.values())]
-    last_use |= dict.fromkeys(variables(kept), len(jaxpr.eqns))
+    # A later sum may read the factors of a product in its place, so they are kept to the end.
+    kept = variables(itertools.chain.from_iterable(products.values()))
+    last_use = last_uses(jaxpr) | dict.fromkeys(kept, len(jaxpr.eqns))
 
     def varies(var: Any) -> bool:
         return isinstance(var, core.Var) and var in varying
@@ -123,7 +124,7 @@ def _interpret(
         eqn = item[1]
         picks = cpu and _picks_entries(eqn) and not varies(eqn.invars[1])
         thin = not cpu and _is_thin(eqn) and not varies(eqn.invars[0])
-        return any(map(varies, eqn.invars)) and (picks or thin or _holds_reduction(eqn, cpu))
+        return any(map(varies, eqn.invars)) and (picks or thin or holds_reduction(eqn, cpu))
 
     for special, group in itertools.groupby(enumerate(jaxpr.eqns), is_special):
         positions, eqns = zip(*group, strict=True)
@@ -163,10 +164,10 @@ def _interpret(
     return [spread(var) for var in jaxpr.outvars]
 
 
-def _holds_reduction(eqn: Any, cpu: bool) -> bool:
+def holds_reduction(eqn: Any, cpu: bool) -> bool:
     """Whether an equation accumulates, or reduces real vectors to a scalar, or is a jitted call around such."""
     if eqn.primitive.name == "jit":
-        return any(_holds_reduction(inner, cpu) for inner in opened(eqn.params["jaxpr"])[0].eqns)
+        return any(holds_reduction(inner, cpu) for inner in opened(eqn.params["jaxpr"])[0].eqns)
     if not cpu and eqn.primitive.name != "dot_general":
         return False
     if eqn.primitive.name in _RUNNING:
@@ -186,14 +187,14 @@ def _is_thin(eqn: Any) -> bool:
     matrix, vector, result = (var.aval for var in (*eqn.invars, *eqn.outvars))
     plain = (matrix.ndim, vector.ndim) == (2, 1) and eqn.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
     real = matrix.dtype == vector.dtype == result.dtype and result.dtype in (np.float32, np.float64)
-    return plain and real and 0 < min(matrix.shape) <= _THIN
+    return plain and real and 0 < min(matrix.shape) <= _THIN_SIDE
 
 
 def _summed_products(left: Array, right: Array) -> Array:
     """A vector or a thin matrix times a vector, with point axes. Row by row, XLA takes all sums in one pass."""
     if left.ndim == right.ndim:
         return lax.mul(left, right).sum(0)
-    if len(right) <= _THIN:
+    if len(right) <= _THIN_SIDE:
         return functools.reduce(lax.add, (left[:, k] * right[k][None] for k in range(len(right))))
     return jnp.stack([_summed_products(row, right) for row in left])
 
@@ -222,34 +223,34 @@ def _running(terms: Array, operation: Callable[[Array, Array], Array], unit: flo
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _fold(terms: Array, product: bool) -> Array:
+def _fold(terms: Array, multiply: bool) -> Array:
     """The sum or product over axis 0, as a tree of short reductions."""
-    unit = np.array(product, terms.dtype)
+    unit = np.array(1 if multiply else 0, terms.dtype)
     # Spelt as a subtraction, the sum is not recognised as one that a library kernel could take.
-    operation = (lambda a, b: a * b) if product else (lambda a, b: a - (-b))
+    operation = (lambda a, b: a * b) if multiply else (lambda a, b: a - (-b))
 
     def reduce(terms: Array, axis: int) -> Array:
         return lax.reduce(terms, unit, operation, (axis,))
 
-    while len(terms) > _FOLD_SIZES[0]:
+    while len(terms) > FOLD_SIZES[0]:
         rows = reduce(_grouped(terms, unit), 1)
         # XLA would fuse a second reduction into the first, into loops too deep to vectorise. Slices of
         # the first keep the two apart, which an optimisation barrier does not in JAX 0.10.
-        rows = rows[None] if len(rows) <= _FOLD_SIZES[0] else _grouped(rows, unit)
+        rows = rows[None] if len(rows) <= FOLD_SIZES[0] else _grouped(rows, unit)
         terms = functools.reduce(operation, jnp.unstack(lax.optimization_barrier(rows), axis=1))
     return terms[0] if len(terms) == 1 else reduce(terms, 0)
 
 
 def _grouped(terms: Array, unit: np.ndarray) -> Array:
     """Axis 0 cut into groups, of the size that needs the least padding."""
-    size = min(_FOLD_SIZES, key=lambda size: -len(terms) % size)
+    size = min(FOLD_SIZES, key=lambda size: -len(terms) % size)
     return lax.pad(terms, unit, [(0, -len(terms) % size, 0), (0, 0, 0), (0, 0, 0)]).reshape(-1, size, *terms.shape[1:])
 
 
 @_fold.defjvp
-def _fold_jvp(product: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    plain = partial(jnp.prod if product else jnp.sum, axis=0)
-    return _fold(primals[0], product), jax.jvp(plain, primals, tangents)[1]
+def _fold_jvp(multiply: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    plain = partial(jnp.prod if multiply else jnp.sum, axis=0)
+    return _fold(primals[0], multiply), jax.jvp(plain, primals, tangents)[1]
 
 
 @jax.custom_jvp
