@@ -19,8 +19,10 @@ from ._base.display import table_text
 from ._nets.sobol import sobol
 from ._paper import DIM, INTEGRANDS, Errors
 
+# The exponents m in the table of recovered pairs.
 _PAIR_BUDGETS = (8, 10, 12, 14, 16)
-_ROUNDING = 4 * np.finfo(float).eps  # of the mean size of f
+# An error below this share of the mean size of f is only rounding, and a gain from it would mean nothing.
+_ROUNDING = 4 * np.finfo(float).eps
 _LEGEND = f"""\
 Integrals over the unit cube in d={DIM} dimensions, with g(x) = exp(x) - (e - 1):
   h_2, h_3    the mean over all pairs, or triples, of coordinates of the product of their g(x_j)
@@ -68,7 +70,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         errors[m] = _paper.errors_at(m) | (_paper.tuned_errors_at(m) if options.tuned else {})
         print(f" {time.perf_counter() - start:.1f} s", file=sys.stderr, flush=True)
 
-    methods = [*_paper.METHODS, *["tuned"] * options.tuned]
+    methods = list(_paper.METHODS)
+    if options.tuned:
+        methods.append("tuned")
     print(f"\n{_LEGEND}")
     print(f"\nAbsolute error, d={DIM}: median [quartiles] over {_paper.REPLICATES} replicates\n")
     print(_error_table(errors, methods))

@@ -18,9 +18,16 @@ from ._measures.measures import Normal
 from ._nets.nodes import yoshiki_nodes
 from ._nets.sobol import sobol
 
-_DIM, _REPEATS = 50, 3
+# The dimension of the paper's experiment.
+_DIM = 50
+# Calls after the first. The quickest is reported, since other work on the machine only adds time.
+_REPEATS = 3
+# Those of the paper's f_2.
 _WEIGHTS = np.arange(1, _DIM + 1) ** -2.0
-_ON_CUBE, _UNDER_NORMAL = np.prod(np.expm1(_WEIGHTS) / _WEIGHTS), np.exp(_WEIGHTS @ _WEIGHTS / 2)
+# The exact integral on the cube.
+_ON_CUBE = np.prod(np.expm1(_WEIGHTS) / _WEIGHTS)
+# The exact mean under the standard normal measure.
+_UNDER_NORMAL = np.exp(_WEIGHTS @ _WEIGHTS / 2)
 
 
 class Case(NamedTuple):

@@ -17,7 +17,11 @@ from ._nets.net import DigitalNet
 from ._nets.nodes import Nodes, yoshiki_nodes
 from ._nets.sobol import scipy_sobol
 
-DIM, REPLICATES = 50, 32
+# The dimension of all five of the paper's integrands.
+DIM = 50
+# The scrambles over which the paper takes medians and quartiles.
+REPLICATES = 32
+# The exponents m of the paper's numbers of points.
 BUDGETS = range(8, 18)
 METHODS: dict[str, Nodes | None] = {"Sobol'": None, "p=3": yoshiki_nodes(3), "p=4": yoshiki_nodes(4)}
 
@@ -82,7 +86,8 @@ def _averages(stack: DigitalNet, nodes: Nodes | None) -> dict[str, Array]:
 
 def tuned_errors_at(m: int) -> Errors:
     """The same for a rule that `tune` makes from each integrand."""
-    key, errors = jax.random.key(m), {}
+    key = jax.random.key(m)
+    errors = {}
     for name, f in INTEGRANDS.items():
         rule = tune(f, DIM, m, key=key)
         # Under jit, so that a rule that is exact but for its bias does not warn.

@@ -37,8 +37,10 @@ __all__ = [
     "walsh_residual",
 ]
 
-# Grids have at most 2**_HELD_BITS points where all values are held, and 2**_STREAMED_BITS otherwise.
-_HELD_BITS, _STREAMED_BITS = 24, 32
+# A grid whose values are all held has at most 2**24 points, which take 128 MiB in float64.
+_HELD_BITS = 24
+# A grid that is summed as it is made needs no memory, so only its time sets this limit.
+_STREAMED_BITS = 32
 
 
 class Decomposition(NamedTuple):
@@ -89,9 +91,10 @@ def product_cubature(
     0.0625
     """
     dim = checks.integer("dim", dim, 1)
-    nodes, chosen = _required(nodes, dim), checks.coordinates(coords, dim)
+    nodes = _required(nodes, dim)
+    chosen = checks.coordinates(coords, dim)
     each = for_each_coordinate(nodes, dim)
-    digits = [one.p * (j in chosen) for j, one in enumerate(each)]
+    digits = [one.p if j in chosen else 0 for j, one in enumerate(each)]
     _check_grid(sum(digits), len(chosen), _STREAMED_BITS)
     if any(one.weights is not None for one in each):  # a coordinate that is held has no weight
         nodes = [one if j in chosen else Nodes(one.values) for j, one in enumerate(each)]
@@ -121,7 +124,8 @@ def decompose(
     >>> round(float(parts.bias), 6), abs(float(parts.residual)) < 1e-15
     (-0.002778, True)
     """
-    nodes, confidence = _required(nodes, check_net(net).dim), check_confidence(confidence)
+    nodes = _required(nodes, check_net(net).dim)
+    confidence = check_confidence(confidence)
     digits = sum(one.p for one in for_each_coordinate(nodes, net.dim))
     fits = digits <= _HELD_BITS
     if key is None and not (fits and integral is not None):
@@ -188,7 +192,8 @@ def walsh_residual(
     >>> list(cn.analysis.walsh_residual(f, cn.sobol(3, 2), cn.kuperberg_nodes(2), top=1).interactions)
     [(0, 1)]
     """
-    chosen, nodes = checks.coordinates(coords, check_net(net).dim), _required(nodes, net.dim)
+    chosen = checks.coordinates(coords, check_net(net).dim)
+    nodes = _required(nodes, net.dim)
     if not isinstance(nodes, Nodes) or nodes.weights is not None:
         raise ValueError(
             "nodes has weights or differs between coordinates, and this transform needs one grid of equal cells. "
@@ -250,10 +255,8 @@ def _on_grid(f: Callable[..., Any], dim: int, nodes: Nodes, chosen: tuple[int, .
         raise ValueError("f must return one scalar here. Select an output, as in lambda x: f(x)[0].")
     bits = nodes.p * len(chosen)
     rest = scramble(sobol(dim, 0 if len(chosen) == dim else min(_HELD_BITS - bits, 8)), jax.random.key(0))
-    values, places = (
-        jnp.asarray(nodes.values, integrand.dtype),
-        nodes.p * np.arange(len(chosen), dtype=np.int32),
-    )
+    values = jnp.asarray(nodes.values, integrand.dtype)
+    places = nodes.p * np.arange(len(chosen), dtype=np.int32)
 
     def at(index: Array) -> Array:
         y = values[index >> places & (2**nodes.p - 1)]

@@ -18,9 +18,12 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "marginals", "pair_heatmap", "projection", "sobol_indices"]
 
-_MAX_DRAWN_M, _MAX_CORNER = 20, 16
-# A corner plot leaves out this much weight at either end of an axis.
-_TRIMMED = 1e-3
+# More than 2**20 points cannot be told apart in a figure.
+_MAX_DRAWN_M = 20
+# A corner plot has a panel for each pair of coordinates, and more of them could not be read.
+_MAX_CORNER_COORDINATES = 16
+# A corner plot leaves out this much weight at either end of an axis, so that a few far points do not set its scale.
+_TRIMMED_WEIGHT = 1e-3
 
 
 def convergence(budgets: Sequence[int], errors: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -88,8 +91,9 @@ def pair_heatmap(net: DigitalNet, p: int | None = None, *, ax: "Axes | None" = N
     from matplotlib import colormaps, ticker
 
     colours = colormaps["viridis_r" if p is None else "viridis"].resampled(max(high - low + 1, 2))
-    limits = (low - 0.5, high + 0.5) if high > low else (-0.5, 1.5) if p is None else (high - 1.5, high + 0.5)
-    image = ax.imshow(shown, cmap=colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
+    if high <= low:  # All pairs are at their best. The scale still needs a second, worse value.
+        low, high = (0, 1) if p is None else (high - 1, high)
+    image = ax.imshow(shown, cmap=colours, vmin=low - 0.5, vmax=high + 0.5, interpolation="nearest")
     label = "t-value" if p is None else f"rank at p={p} (full: {2 * p})"
     ax.figure.colorbar(image, ax=ax, label=label, ticks=ticker.MaxNLocator(integer=True))
     for axis in (ax.xaxis, ax.yaxis):
@@ -126,16 +130,20 @@ def marginals(
     (2, 2)
     """
     x, w = _weighted_rows(points, weights)
-    chosen, bins = checks.coordinates(coords, x.shape[1]), checks.integer("bins", bins, 1)
-    count = checks.integer("the number of coordinates", len(chosen), 1, _MAX_CORNER, "Choose some with coords=.")
-    x, names = x[:, chosen], _names(labels, chosen)
+    chosen = checks.coordinates(coords, x.shape[1])
+    bins = checks.integer("bins", bins, 1)
+    count = checks.integer(
+        "the number of coordinates", len(chosen), 1, _MAX_CORNER_COORDINATES, "Choose some with coords=."
+    )
+    x = x[:, chosen]
+    names = _names(labels, chosen)
     if axes is None:
         size = (1 + 1.7 * count,) * 2
         axes = _pyplot().subplots(count, count, figsize=size, squeeze=False, layout="constrained")[1]
     axes = np.atleast_2d(axes)
     if axes.shape != (count, count):
         raise ValueError(f"axes must have shape {count, count}, got {axes.shape}. Use pyplot.subplots{count, count}.")
-    ends = np.quantile(x, [_TRIMMED, 1 - _TRIMMED], axis=0, weights=w, method="inverted_cdf").T
+    ends = np.quantile(x, [_TRIMMED_WEIGHT, 1 - _TRIMMED_WEIGHT], axis=0, weights=w, method="inverted_cdf").T
     edges = [np.histogram_bin_edges([], bins, tuple(pair)) for pair in ends]
     for (i, j), ax in np.ndenumerate(axes):
         if i < j:
@@ -170,7 +178,8 @@ def sobol_indices(
     if getattr(parts[0], "ndim", None) != 1:
         raise ValueError("output must pick one number from the model's output, such as output=0 or output='flow'.")
     places = np.arange(len(parts[0]))
-    names, ax = _names(labels, places.tolist()), _axes(ax)
+    names = _names(labels, places.tolist())
+    ax = _axes(ax)
     ax.bar(places - 0.2, parts[0], 0.4, yerr=parts[1], capsize=2, label="first-order")
     ax.bar(places + 0.2, parts[2], 0.4, yerr=parts[3], capsize=2, label="total")
     ax.set_xticks(places, names, rotation=90 if len(places) > 10 else 0)

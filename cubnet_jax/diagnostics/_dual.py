@@ -9,8 +9,11 @@ from .._base import checks, gf2
 from .._nets.net import DigitalNet, check_net
 from ._rows import MAX_ENTRIES, check_p, packed_rows, within_reach
 
+# A search by table is refused beyond so many updates of an entry, as it would take too long.
 _MAX_TABLE_WORK = 2**34
+# Likewise a search by elimination, beyond so many choices of rows.
 _MAX_MATRICES = 2**21
+# Stands for an infinite weight in a table of int16, with room to add the position of a digit.
 _UNREACHED = 2**14
 
 
@@ -104,7 +107,8 @@ def _by_table(rows: np.ndarray, m: int, alpha: int | None) -> int:
     within_reach(rows.size * states * 2**m, _MAX_TABLE_WORK, "table updates", fix)
     index = np.arange(2**m)
     reached = np.full(2**m, _UNREACHED, np.int16)
-    reached[0], best = 0, _UNREACHED
+    reached[0] = 0
+    best = _UNREACHED
     for coordinate in rows.T:
         tables = [reached] + [np.full_like(reached, _UNREACHED) for _ in range(states)]
         for position in range(min(len(rows), best - 1), 0, -1):

@@ -14,7 +14,8 @@ from .._nets.net import DigitalNet, check_net
 from ._rows import MAX_ENTRIES, MAX_P, check_p, over_pairs, packed_rows, within_reach
 
 Projections = Iterable[Sequence[int]] | None
-_SHOWN = 6
+# The failing projections that a report names, so that it fits on a line.
+_MOST_SHOWN = 6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,8 +40,8 @@ class Recovery:
         return (tuple(coords) for chunk in self._failing for coords in chunk.tolist())
 
     def _lines(self) -> tuple[str, str]:
-        shown = ", ".join(map(str, itertools.islice(self._each_failing(), _SHOWN)))
-        more = self.total - self.recovered - _SHOWN
+        shown = ", ".join(map(str, itertools.islice(self._each_failing(), _MOST_SHOWN)))
+        more = self.total - self.recovered - _MOST_SHOWN
         title = f"{self.recovered:,} of {self.total:,} projections recovered at p={self.p}"
         return title, (shown or "none") + (f" and {more:,} more" if more > 0 else "")
 

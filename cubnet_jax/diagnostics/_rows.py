@@ -9,7 +9,9 @@ import numpy as np
 from .._base import bits, checks, gf2
 from .._nets.net import DigitalNet, check_net, strings
 
+# The bound 2**p on a frequency of the retained dual must fit an int64.
 MAX_P = 62
+# The largest table or result, which takes 512 MiB at eight bytes an entry.
 MAX_ENTRIES = 2**26
 
 

@@ -11,8 +11,10 @@ from ._dual import least_nrt_weight
 from ._recovery import projection_rank
 from ._rows import check_p, over_pairs, packed_rows, within_reach
 
-# Pairs whose tagged rows fit a machine word, and those that need Python's integers.
-_MAX_PAIRS, _MAX_WIDE_PAIRS = 2**23, 2**15
+# The most pairs, which caps the time, where a row and its tags fit a machine word: about 4,000 coordinates.
+_MAX_PAIRS = 2**23
+# The most where they need Python's integers, which are far slower: about 250 coordinates.
+_MAX_WIDE_PAIRS = 2**15
 
 
 class Certificate(NamedTuple):
@@ -68,5 +70,6 @@ def certificate(net: DigitalNet, coords: Sequence[int], p: int) -> Certificate:
     """
     coords = checks.coordinates(coords, check_net(net).dim)
     p = check_p(p)
-    rank, t = projection_rank(net, coords, p), t_value(net, coords)
+    rank = projection_rank(net, coords, p)
+    t = t_value(net, coords)
     return Certificate(t, p * len(coords) <= net.m - t, rank, rank == p * len(coords))

@@ -16,9 +16,9 @@ CONTRACT = "g(X, *args) takes points X of shape (n, dim) and returns arrays of s
 _MEND = "Give from_numpy its output as like=."
 
 # Pieces of a batch for each worker, so that one slow piece does not leave the others idle.
-_PIECES = 4
+_PIECES_PER_WORKER = 4
 # A map does not tell how many workers it has. A cluster may have more than this machine.
-_LEAST_MAPPED = 32
+_LEAST_WORKERS_OF_MAP = 32
 
 Workers = int | Callable[..., Iterable[Any]]
 
@@ -61,8 +61,8 @@ class Call(NamedTuple):
 
     def _pieces(self) -> int:
         if callable(self.workers):
-            return _PIECES * max(os.cpu_count() or 1, _LEAST_MAPPED)
-        return 1 if self.workers == 1 else _PIECES * self.workers
+            return _PIECES_PER_WORKER * max(os.cpu_count() or 1, _LEAST_WORKERS_OF_MAP)
+        return 1 if self.workers == 1 else _PIECES_PER_WORKER * self.workers
 
     def _leaves(self, answer: Any, count: int) -> list[np.ndarray]:
         leaves, structure = jax.tree.flatten(answer)

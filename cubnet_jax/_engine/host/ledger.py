@@ -14,8 +14,10 @@ from .rows import Memo, distinct, hashes
 
 # A function that is called more often than this is cheap enough to be called again.
 _REMEMBERED_POINTS = 2**18
+# Wide points or outputs would fill the memory before that.
 _REMEMBERED_BYTES = 2**26
-_MEMO_BYTES = 2**11  # what an empty one takes, since there may be one for each point
+# What an empty `Memo` takes. It is counted since there may be one for each point.
+_MEMO_BYTES = 2**11
 
 _OPEN: ContextVar["Ledger | None"] = ContextVar("ledger", default=None)
 _LIVING: weakref.WeakValueDictionary[int, "Ledger"] = weakref.WeakValueDictionary()
@@ -40,7 +42,8 @@ class Ledger:
         self.calls = 0
         self.error: BaseException | None = None
         self._memos: dict[Hashable, Memo] = {}
-        self._points_left, self._bytes_left = _REMEMBERED_POINTS * remember, _REMEMBERED_BYTES
+        self._points_left = _REMEMBERED_POINTS if remember else 0
+        self._bytes_left = _REMEMBERED_BYTES
         self._lock = threading.Lock()  # Each device of a mesh calls from a thread of its own.
         self._number = next(_NUMBERS) % (2**31 - 1) + 1
 

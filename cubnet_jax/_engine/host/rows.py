@@ -47,7 +47,8 @@ class Memo:
     def recall(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Which points are known, and the values at those."""
         place = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        known, rows = self._keys[place] == keys, self._rows[place]
+        known = self._keys[place] == keys
+        rows = self._rows[place]
         known[known] = _equal(points[known], self._columns[0][rows[known]])
         return known, [column[rows[known]] for column in self._columns[1:]]
 
@@ -59,4 +60,5 @@ class Memo:
             column[start:end] = new
         order = np.argsort(keys)
         place = np.searchsorted(self._keys, keys[order])
-        self._keys, self._rows = np.insert(self._keys, place, keys[order]), np.insert(self._rows, place, start + order)
+        self._keys = np.insert(self._keys, place, keys[order])
+        self._rows = np.insert(self._rows, place, start + order)

@@ -72,7 +72,8 @@ def from_numpy(
         leaves, tree = jax.tree.flatten(args)
         arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
         fixed = tuple(None if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
-        call, number = Call(g, bool(vectorized), checked_workers, tree, fixed), enrol()
+        call = Call(g, bool(vectorized), checked_workers, tree, fixed)
+        number = enrol()
         signature = tree, Behaviour(fixed, True), tuple((array.shape, array.dtype) for array in (x, *arrays))
         if like is None and signature not in probed:
             probed[signature] = _probe(call, x, arrays, find(number) or Ledger())
