@@ -22,6 +22,14 @@ def holds(results, exact):
     return len(misses)
 
 
+def count(results, status):
+    return sum(one.status == status for one in results)
+
+
+def relative_errors(results, exact):
+    return np.array([abs(one.value / exact - 1) for one in results])
+
+
 def rational(x, a):
     return (1 + x @ a) ** -4
 
@@ -41,9 +49,17 @@ def test_a_rule_that_meets_a_peak_it_was_not_made_for(key):
     def f(x, a):
         return 1 + jnp.exp(-a * jnp.sum((x - 0.5) ** 2))
 
+    def exact(a):
+        return 1 + (np.pi / a) ** 2 * special.erf(a**0.5 / 2) ** 4
+
     rule = cn.tune(f, 4, 10, key=key, args=(0.1,))
-    results = [cn.integrate(f, rule, key=key, args=(300.0,)) for key in keys(60)]
-    holds(results, 1 + (np.pi / 300) ** 2 * special.erf(300**0.5 / 2) ** 4)
+    broad = [cn.integrate(f, rule, key=key, args=(30.0,)) for key in keys(60)]
+    assert holds(broad, exact(30)) == 60
+
+    # This peak lies between the nodes. A run may disown its bound, and is off by no more than about the peak's mass.
+    narrow = [cn.integrate(f, rule, key=key, args=(300.0,)) for key in keys(60)]
+    assert holds(narrow, exact(300)) + count(narrow, cn.Status.UNRESOLVED) == 60
+    assert relative_errors(narrow, exact(300)).max() < 2 * (exact(300) - 1)
 
 
 def test_a_bias_that_lies_in_the_tail_of_another_coordinate():
@@ -58,12 +74,20 @@ def test_a_bias_that_lies_in_the_tail_of_another_coordinate():
     assert holds(results, exact) > 25
 
 
+def corner_pole(x):
+    return (2 - x.sum()) ** -1.2
+
+
+CORNER_POLE = (2**0.8 - 2) / (0.8 * -0.2)
+
+
 def test_a_pole_whose_tip_a_sparse_grid_hides():
-    exact = (2**0.8 - 2) / (0.8 * -0.2)
-    holds(
-        [cn.quad(lambda x: (2 - x.sum()) ** -1.2, 2, key=key, rtol=1e-3, max_evaluations=2**14) for key in keys(8)],
-        exact,
-    )
+    short = [cn.quad(corner_pole, 2, key=key, rtol=1e-3, max_evaluations=2**14) for key in keys(8)]
+    assert holds(short, CORNER_POLE) + count(short, cn.Status.UNRESOLVED) == 8
+    assert np.median(relative_errors(short, CORNER_POLE)) < 0.03
+
+    ample = [cn.quad(corner_pole, 2, key=key, rtol=1e-3, max_evaluations=2**18) for key in keys(8)]
+    assert holds(ample, CORNER_POLE) == count(ample, cn.Status.OK) == 8
 
 
 def test_a_singularity_where_floats_are_sparse():
@@ -102,7 +126,7 @@ def test_a_peak_at_the_foot_of_a_slow_tail():
         )
 
     results = [cn.quad(f, 1, key=key, measure=cn.Box(2, np.inf), rtol=1e-6) for key in keys(12)]
-    holds(results, 11772040939072.25)
+    assert holds(results, 11772040939072.25) == 12
 
 
 @pytest.mark.slow
@@ -119,12 +143,16 @@ def test_what_was_rounded_to_float32_counts_in_float64(key):
 
 
 def test_a_pole_at_a_corner_whose_tail_few_replicates_do_not_show():
-    exact = (2**0.8 - 2) / (-0.2 * 0.8)
     options = {"rtol": 1e-6, "max_evaluations": 2**11, "replicates": 8}
     with pytest.warns(cn.IntegrationWarning):
-        results = [cn.quad(lambda x: (2 - x.sum()) ** -1.2, 2, key=one, **options) for one in keys(24)]
-    wrong = [bool(abs(one.value - exact) > one.error) and one.status != cn.Status.UNRESOLVED for one in results]
+        short = [cn.quad(corner_pole, 2, key=one, **options) for one in keys(24)]
+    wrong = [bool(abs(one.value - CORNER_POLE) > one.error) and one.status != cn.Status.UNRESOLVED for one in short]
     assert sum(wrong) <= 1
+    assert count(short, cn.Status.UNRESOLVED) + count(short, cn.Status.BUDGET_EXHAUSTED) == 24
+    assert np.median(relative_errors(short, CORNER_POLE)) < 0.06
+
+    ample = [cn.quad(corner_pole, 2, key=one, rtol=1e-3, max_evaluations=2**18, replicates=8) for one in keys(8)]
+    assert holds(ample, CORNER_POLE) == 8
 
 
 def bump(x, centre, width):
