@@ -27,6 +27,8 @@ METHODS, PRECISIONS = ("quad", "tuned"), ("float64", "float32")
 DISTRUSTING = ("UNRESOLVED", "NONFINITE", "ALL_ZERO")
 # Keys for one integral. A tuned rule gets as many again at moved parameters.
 REPEATS = {"quad": 3, "tuned": 4}
+# The kinds of integrand that are asked for ten digits in float64. The others are asked for up to seven.
+TIGHT_KINDS = "smooth", "gaussian", "sum"
 # The relative error that an exact value may have.
 REFERENCE = 16 * np.finfo(float).eps
 
@@ -80,15 +82,17 @@ def plan(
     """At least ``runs`` runs, shared evenly among families and then among methods.
 
     Time goes to compiling, so one seed takes two of a family's dimensions in float64 and one in float32.
+    The shares of sums come on top, so that the other families have the same cases with them and without.
     """
     families = [one for one in families if set(one.methods) & set(methods) and set(one.precisions) & set(precisions)]
+    sharing = [one for one in families if one.kind != "sum"] or families
     cases = []
     for family in families:
         dims = _generator(seed, family.name).permutation(family.dims).tolist()
         programs = [(dims[0], "float64"), (dims[-1], "float32"), (dims[1 % len(dims)], "float64")]
         turns = itertools.cycle([one for one in programs if one[1] in precisions and one[1] in family.precisions])
         own = [method for method in methods if method in family.methods]
-        left = runs / len(families)
+        left = runs / len(sharing)
         # Tuned rules first, since quad's smaller lots fill the rest more closely.
         for done, method in enumerate(sorted(own, reverse=True)):
             each = REPEATS[method] * (2 if method == "tuned" else 1)
@@ -138,7 +142,7 @@ def _results(seed: int, case: Case, family: Family) -> Iterator[tuple[str, Probl
 
     args = family.draw(rng)
     member = family.member(args)
-    tightest = 1e-5 if case.precision == "float32" else 1e-10 if family.kind in ("smooth", "gaussian") else 1e-7
+    tightest = 1e-5 if case.precision == "float32" else 1e-10 if family.kind in TIGHT_KINDS else 1e-7
     rtol, cap = float(log_uniform(rng, tightest, 1e-2)), 2 ** int(rng.integers(11, 21))
     settings = Settings(rtol, cap, int(rng.choice([8, 32])), int(rng.integers(6, 13)))
     if case.method == "quad":

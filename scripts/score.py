@@ -53,17 +53,26 @@ class Subject(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.group}:{self.problem.name}:{self.problem.dim}" + ":float32" * (not self.x64)
+        name = f"{self.group}:{self.problem.name}:{self.problem.dim}"
+        return name if self.x64 else f"{name}:float32"
+
+
+def fresh_subjects(module: str, rng: np.random.Generator) -> Iterator[Subject]:
+    """A member of each family in float64. One of the default set gives a second, in float32 if it can."""
+    for family in filter(lambda one: "quad" in one.methods, corpus.families(module)):
+        dims = rng.permutation(family.dims).tolist()
+        programs = [(dims[0], True)]
+        if family.default:
+            programs.append((dims[-1], "float32" not in family.precisions))
+        for dim, x64 in programs:
+            with jax.enable_x64(x64):
+                yield Subject(module, corpus.fresh(family.name, dim, rng), x64)
 
 
 def subjects(seed: int) -> Iterator[Subject]:
     rng = np.random.default_rng(seed)
     for module in MODULES:
-        for family in filter(lambda one: "quad" in one.methods, corpus.families(module)):
-            dims = rng.permutation(family.dims).tolist()
-            for dim, x64 in ((dims[0], True), (dims[-1], "float32" not in family.precisions))[: 1 + family.default]:
-                with jax.enable_x64(x64):
-                    yield Subject(module, corpus.fresh(family.name, dim, rng), x64)
+        yield from fresh_subjects(module, rng)
     fixed = {
         "cube": integrands.suite(),
         "normal": gaussian_integrands.suite(),
@@ -76,7 +85,8 @@ def subjects(seed: int) -> Iterator[Subject]:
     for one in [*integrands.solved_models(), *integrands.genz(4, seed)[-2:]]:
         for smooth in {False, one.kind == "smooth"}:
             g = cn.from_numpy(peers.on_rows(one.f), smooth=smooth)
-            yield Subject("numpy", one._replace(name=one.name + ", smooth" * smooth, f=g))
+            yield Subject("numpy", one._replace(name=f"{one.name}, smooth" if smooth else one.name, f=g))
+    yield from fresh_subjects("sums", np.random.default_rng([seed, zlib.crc32(b"sums")]))
 
 
 def tasks(subject: Subject, seed: int) -> dict[str, Callable[[], Score]]:
@@ -116,7 +126,8 @@ def _scored(member: Problem, result: cn.Result, cost: float, start: float) -> Sc
     claimed = result.status.name not in DISTRUSTING
     miss = float(bounds_off(result, member.exact).max()) if claimed and member.exact is not None else 0.0
     choice = result.rule.tuning.choice if result.rule.tuning else ""
-    return Score(math.log2(cost) + DISOWNED * (not claimed), miss, choice, time.process_time() - start)
+    penalty = 0 if claimed else DISOWNED
+    return Score(math.log2(cost) + penalty, miss, choice, time.process_time() - start)
 
 
 def compare(new: dict[str, Score], old: dict[str, Score]) -> None:

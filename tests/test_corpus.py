@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import calibrate
 import corpus
+import jax
 import numpy as np
 import pytest
 import score
@@ -45,6 +46,36 @@ def test_a_plan_has_its_runs_and_few_programs():
     assert len({case.family for case in cases}) == len(families)
     with pytest.raises(ValueError, match="No family or module is named gens"):
         corpus.families("gens")
+
+
+def test_sums_are_in_the_default_set_and_leave_the_other_cases_as_they_are():
+    everything, sums = corpus.families(), corpus.families("sums")
+    assert set(sums) <= set(everything)
+    names = {one.name for one in sums}
+    others = [case for case in calibrate.plan(3, 2000, everything, *ALL) if case.family not in names]
+    assert others == calibrate.plan(3, 2000, [one for one in everything if one not in sums], *ALL)
+    assert {case.family for case in calibrate.plan(3, 100, sums, *ALL)} == names
+
+
+@pytest.mark.parametrize("kind", corpus.families("sums"), ids=lambda kind: kind.name)
+def test_a_sum_has_the_integral_of_its_parts(kind):
+    family, rng = kind(2), np.random.default_rng(0)
+    weight, *rest = family.move(rng, *family.draw(rng))
+    measure = family.measure(weight, *rest)
+    assert type(measure) is type(family.second.measure(*family.split(rest)[1]))
+
+    # A weight that gives both terms the same integral, so that plain points would show a fault in either.
+    first = family.exact(0.0, *rest)
+    member = family.member((first / (family.exact(1.0, *rest) - first), *rest))
+    assert member.exact == pytest.approx(2 * first)
+    u = stats.qmc.Sobol(2, seed=0).random_base2(22)
+    if measure is None:
+        points, weights = u, 1.0
+    else:  # Wide enough to reach a rare event.
+        points = stats.norm.ppf(u, scale=3)
+        weights = np.prod(stats.norm.pdf(points) / stats.norm.pdf(points, scale=3), axis=1)
+    values = jax.jit(jax.vmap(member.closed().f))(points)
+    assert np.mean(weights * np.asarray(values)) == pytest.approx(member.exact, rel=0.02)
 
 
 def test_exact_values_are_those_of_the_rounded_parameters(x32):

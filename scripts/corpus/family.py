@@ -16,7 +16,7 @@ class Problem(NamedTuple):
     """One integral. ``exact`` has the structure of f's output, and is None where it is not known."""
 
     name: str
-    kind: str  # "smooth", "gaussian", "kink", "jump" or "peak", which takes in singularities and heavy tails
+    kind: str  # "smooth", "gaussian", "kink", "jump", "sum" or "peak", which takes in singularities and heavy tails
     dim: int
     f: Callable[..., Any]
     exact: Any = None
