@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import corpus
 import jax
 import numpy as np
+from benchmarks.timing import header, row
 from corpus import Family, Problem, Settings
 from corpus.tools import log_uniform
-from timing import header, row
 
 import cubnet_jax as cn
 

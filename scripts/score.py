@@ -16,16 +16,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import corpus
-import gaussian_integrands
-import integrands
 import jax
-import kinked_integrands
 import numpy as np
-import peaked_integrands
-import peers
+from benchmarks import peers
+from benchmarks.timing import header, row
 from calibrate import DISTRUSTING, bounds_off, flat
 from corpus import Problem
-from timing import header, row
+from corpus.fixed import gaussian_integrands, integrands, kinked_integrands, peaked_integrands
 
 import cubnet_jax as cn
 from cubnet_jax._adapt import budget, problem, runner

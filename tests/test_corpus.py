@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 import score
-import sparse_grid
+from benchmarks import sparse_grid
 from calibrate import Case
 from scipy import stats
 

@@ -1,4 +1,4 @@
-"""Written by scripts/fit_normal.py. By bits: numerator and denominator, highest power first."""
+"""Written by scripts/tools/fit_normal.py. By bits: numerator and denominator, highest power first."""
 
 # fmt: off
 LOGARITHM = {

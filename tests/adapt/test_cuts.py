@@ -1,8 +1,8 @@
 import jax
 import jax.numpy as jnp
-import kinked_integrands
 import numpy as np
 import pytest
+from corpus.fixed import kinked_integrands
 from scipy import linalg, stats
 
 import cubnet_jax as cn

@@ -2,13 +2,11 @@
 
 import warnings
 
-import gaussian_integrands
 import jax
 import jax.numpy as jnp
-import kinked_integrands
 import numpy as np
-import peaked_integrands
 import pytest
+from corpus.fixed import gaussian_integrands, kinked_integrands, peaked_integrands
 from scipy import special, stats
 from support import keys
 

@@ -2,11 +2,11 @@ import pickle
 import sys
 import warnings
 
-import integrands
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from corpus.fixed import integrands
 from scipy import special
 from support import keys
 

@@ -1,8 +1,8 @@
-import integrands
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from corpus.fixed import integrands
 from support import keys
 
 import cubnet_jax as cn

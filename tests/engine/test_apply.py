@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from integrands import ishigami
+from corpus.fixed.integrands import ishigami
 from support import keys
 
 import cubnet_jax as cn

@@ -1,11 +1,11 @@
 """The error bound is true, and not idle, on integrands with exact integrals."""
 
-import integrands
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from integrands import Problem
+from corpus.fixed import integrands
+from corpus.fixed.integrands import Problem
 from support import keys
 
 import cubnet_jax as cn

@@ -56,7 +56,7 @@ def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [str(ROOT / "scripts" / "multi_host.py"), "--m", "8", "--replicates", "5"]
+    command = [str(ROOT / "scripts" / "tools" / "multi_host.py"), "--m", "8", "--replicates", "5"]
     group = [sys.executable, *command, "--rtol", "1e-7", "--coordinator", address, "--processes", "2", "--process-id"]
     # Without fused multiply-adds the second process rounds differently.
     older = "--xla_cpu_max_isa=SSE4_2" if machine.machine() == "x86_64" else ""
@@ -227,8 +227,9 @@ def test_export(platform, accelerator, x32, key):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize(("case", "gigabytes"), [("gradient", 1), ("widest", 2)])
-def test_peak_memory(case, gigabytes):
-    assert float(python(ROOT / "scripts" / "benchmark_scaling.py", case).stdout.split()[-1]) < 1000 * gigabytes
+def test_peak_memory(case, gigabytes, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "scripts"), prepend=os.pathsep)
+    assert float(python("-m", "benchmarks.scaling", case).stdout.split()[-1]) < 1000 * gigabytes
 
 
 @pytest.mark.parametrize("devices", [None, 4])

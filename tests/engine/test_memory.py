@@ -1,11 +1,11 @@
 """Blocks keep to an accelerator's memory. Its code paths are compiled for the CPU here."""
 
-import compile_for_gpu as rules
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from tools import compile_for_gpu as rules
 
 import cubnet_jax as cn
 from cubnet_jax._engine.sums import blocks

@@ -3,12 +3,11 @@
 import sys
 import warnings
 
-import integrands
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peaked_integrands
 import pytest
+from corpus.fixed import integrands, peaked_integrands
 from scipy import stats
 from support import keys
 

@@ -1,10 +1,10 @@
 import math
 
-import integrands
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from corpus.fixed import integrands
 from jax.scipy.stats import norm
 
 import cubnet_jax as cn

@@ -3,8 +3,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from benchmarks.peers import Counted
 from matplotlib import pyplot
-from peers import Counted
 from scipy import stats
 
 import cubnet_jax as cn

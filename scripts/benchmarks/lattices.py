@@ -1,4 +1,6 @@
-"""A shifted lattice and Halton's points beside scrambled Sobol': `python scripts/benchmark_lattices.py`.
+"""A shifted lattice and Halton's points beside scrambled Sobol'.
+
+    PYTHONPATH=scripts python -m benchmarks.lattices
 
 Each figure is the RMSE of the other points over that of Sobol's, so above 1 Sobol' is better.
 """
@@ -7,10 +9,11 @@ from importlib import resources
 
 import jax
 import numpy as np
-from benchmark_frugal import smooth_problems
-from peers import geometric_mean, on_cube, relative_error
 from scipy.stats import qmc
-from timing import header, row
+
+from benchmarks.frugal import smooth_problems
+from benchmarks.peers import geometric_mean, on_cube, relative_error
+from benchmarks.timing import header, row
 
 POWERS, REPLICATES = (10, 14), 32
 # Kuo's extensible lattice, for 2**10 to 2**20 points. It is read here, since QMCPy looks file names up on the web.

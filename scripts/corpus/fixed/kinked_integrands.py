@@ -4,13 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from corpus import Problem
-from corpus.tools import line_integral
 from jax import Array
 from scipy.special import ndtr
 from scipy.stats import norm
 
 import cubnet_jax as cn
+
+from .. import Problem
+from ..tools import line_integral
 
 TIMES = np.arange(1, 17) / 16
 RATE = 0.05

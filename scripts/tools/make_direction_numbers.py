@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-TARGET = Path(__file__).resolve().parents[1] / "cubnet_jax" / "data" / "joe_kuo.npz"
+TARGET = Path(__file__).resolve().parents[2] / "cubnet_jax" / "data" / "joe_kuo.npz"
 
 
 def main() -> None:

@@ -1,4 +1,6 @@
-"""Compile the main paths for an NVIDIA A100, without one: `python scripts/compile_for_gpu.py [--check] [case ...]`.
+"""Compile the main paths for an NVIDIA A100, without one.
+
+    PYTHONPATH=scripts python -m tools.compile_for_gpu [--check] [case ...]
 
 Needs Python 3.13 and `pip install "jax[cuda12-local]" nvidia-cuda-nvcc-cu12`. Nothing runs on a GPU and nothing is
 timed. The figures are read from the compiled program, and the time is that of a roofline model: each kernel takes
@@ -15,12 +17,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hlo_costs import Kernel, kernels
+from benchmarks.timing import header, row
 from jax import lax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from scipy.special import gammaln
-from timing import header, row
 
 import cubnet_jax as cn
 from cubnet_jax._adapt.design.sparse_grid import leja_knots
@@ -33,6 +34,7 @@ from cubnet_jax._maps.polar import Polar
 from cubnet_jax._maps.rotation import Rotation
 from cubnet_jax._maps.strata import Strata
 from cubnet_jax._maps.surrogate import Surrogate, by_order
+from tools.hlo_costs import Kernel, kernels
 
 # The A100 with 40 GB, from NVIDIA's data sheet and the limits of compute capability 8.0.
 MULTIPROCESSORS, LANES, GIGAHERTZ, BANDWIDTH = 108, 64, 1.41, 1555 * 10**9

@@ -1,14 +1,17 @@
-"""How often plain rules are OK and wrong on integrands made to fool them: `python scripts/benchmark_bounds.py`."""
+"""How often plain rules are OK and wrong on integrands made to fool them.
+
+PYTHONPATH=scripts python -m benchmarks.bounds
+"""
 
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
-import peaked_integrands
-from timing import header, row
+from corpus.fixed import peaked_integrands
 
 import cubnet_jax as cn
+from benchmarks.timing import header, row
 
 RUNS = 200
 

@@ -1,4 +1,6 @@
-"""Wall time to a relative error of 1e-11 on the paper's f_2: `python scripts/benchmark_tolerance.py`.
+"""Wall time to a relative error of 1e-11 on the paper's f_2.
+
+    PYTHONPATH=scripts python -m benchmarks.tolerance
 
 Each contestant gets a fresh process, with the same caps on time and memory. Tuning and compilation count.
 Linux only.
@@ -12,7 +14,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from timing import header, row
+
+from benchmarks.timing import header, row
 
 RTOL, SECONDS, GIGABYTES = 1e-11, 300, 16
 WEIGHTS = np.arange(1, 51) ** -2.0

@@ -1,4 +1,6 @@
-"""Quantiles, samples, sensitivities and limits beside their peers: `python scripts/benchmark_questions.py [part ...]`.
+"""Quantiles, samples, sensitivities and limits beside their peers.
+
+    PYTHONPATH=scripts python -m benchmarks.questions [part ...]
 
 The parts are `risk`, `posterior`, `indices`, `levels` and `loops`. Tuning is counted, but in `loops`.
 """
@@ -9,17 +11,17 @@ from functools import partial
 from typing import Any
 
 import corpus
-import integrands
 import jax
 import jax.numpy as jnp
 import numpy as np
 import qmcpy
+from corpus.fixed import integrands
 from corpus.questions import AsianLevels, RodLevels
-from peers import on_rows
 from scipy import special, stats
-from timing import best_time, chosen_parts, header, row
 
 import cubnet_jax as cn
+from benchmarks.peers import on_rows
+from benchmarks.timing import best_time, chosen_parts, header, row
 
 CALLS, KEYS = 2048, 8
 

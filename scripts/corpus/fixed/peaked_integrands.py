@@ -6,13 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from corpus import Problem
-from corpus.tools import line_integral
 from jax import Array
 from jax.scipy.stats import norm
 from scipy import special, stats
 
 import cubnet_jax as cn
+
+from .. import Problem
+from ..tools import line_integral
 
 
 def _peak(name: str, dim: int, f: Callable[[Array], Array], exact: float = 1.0, measure: Any = None) -> Problem:

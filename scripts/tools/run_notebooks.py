@@ -1,4 +1,7 @@
-"""Run notebooks against this checkout: `python scripts/run_notebooks.py [--save] [name ...]`."""
+"""Run notebooks against this checkout.
+
+PYTHONPATH=scripts python -m tools.run_notebooks [--save] [name ...]
+"""
 
 import argparse
 import os
@@ -8,7 +11,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def main() -> None:

@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from corpus import Problem
-from corpus.tools import NORMAL_NODES, NORMAL_WEIGHTS, line_integral, normal_mean
-from integrands import keister
 from jax import Array
 from scipy import special, stats
 
 import cubnet_jax as cn
+
+from .. import Problem
+from ..tools import NORMAL_NODES, NORMAL_WEIGHTS, line_integral, normal_mean
+from .integrands import keister
 
 
 def _expectation(name: str, dim: int, f: Callable[[Array], Array], measure: Any, exact: float) -> Problem:

@@ -5,7 +5,7 @@ from pathlib import Path
 import mpmath as mp
 
 mp.mp.dps = 90  # the normal equations lose half of these
-TARGET = Path(__file__).resolve().parents[1] / "cubnet_jax" / "_base" / "normal_fits.py"
+TARGET = Path(__file__).resolve().parents[2] / "cubnet_jax" / "_base" / "normal_fits.py"
 SAMPLES, STEPS = 120, 14
 # By bits: the largest |z| with a tail that does not underflow, and the least degrees that reach the rounding unit.
 REACH = {32: 13.3, 64: 37.8}
@@ -75,7 +75,10 @@ def literal(coefficients: list, digits: int) -> str:
 
 
 def main() -> None:
-    lines = ['"""Written by scripts/fit_normal.py. By bits: numerator and denominator, highest power first."""', ""]
+    lines = [
+        '"""Written by scripts/tools/fit_normal.py. By bits: numerator and denominator, highest power first."""',
+        "",
+    ]
     lines.append("# fmt: off")
     for make in (logarithm, quantile, tail):
         lines.append(f"{make.__name__.upper()} = {{")

@@ -1,4 +1,6 @@
-"""Accuracy of tuned rules: `python scripts/benchmark_accuracy.py [paper] [suite]`.
+"""Accuracy of tuned rules.
+
+    PYTHONPATH=scripts python -m benchmarks.accuracy [paper] [suite]
 
 Prints Markdown tables. With no argument it runs both parts.
 """
@@ -7,11 +9,11 @@ import warnings
 
 import jax
 import numpy as np
-from integrands import Problem, suite
-from peers import with_grid
-from timing import chosen_parts, header, row
+from corpus.fixed.integrands import Problem, suite
 
 import cubnet_jax as cn
+from benchmarks.peers import with_grid
+from benchmarks.timing import chosen_parts, header, row
 from cubnet_jax import _paper
 
 M, REPLICATES = 14, 64

@@ -1,4 +1,6 @@
-"""What `quad` gives for its evaluations, all counted: `python scripts/benchmark_frugal.py [part ...] [--seed S]`.
+"""What `quad` gives for its evaluations, all counted.
+
+    PYTHONPATH=scripts python -m benchmarks.frugal [part ...] [--seed S]
 
 The parts are bounds, peers, calls and figure. The last writes docs/convergence.png.
 """
@@ -8,17 +10,15 @@ import warnings
 from pathlib import Path
 
 import corpus
-import integrands
 import jax
-import kinked_integrands
 import numpy as np
-import peaked_integrands
-import peers
 from corpus import Problem
-from peers import Counted, geometric_mean, quad_within, relative_error
-from timing import header, row
+from corpus.fixed import integrands, kinked_integrands, peaked_integrands
 
 import cubnet_jax as cn
+from benchmarks import peers
+from benchmarks.peers import Counted, geometric_mean, quad_within, relative_error
+from benchmarks.timing import header, row
 
 POWERS, FIGURE_POWERS, KEYS = (10, 13, 16), range(8, 21, 2), 3
 CROSS_SIZES = (3, 5, 9, 17, 33)
@@ -33,7 +33,7 @@ FRESH = (
     ("gaussian-lognormals", 100),
     ("isotropic-root", 8),
 )
-FIGURE = Path(__file__).resolve().parents[1] / "docs" / "convergence.png"
+FIGURE = Path(__file__).resolve().parents[2] / "docs" / "convergence.png"
 
 
 def smooth_problems(seed: int) -> list[Problem]:

@@ -1,4 +1,6 @@
-"""`quad` beside SciPy's `cubature` where one place is awkward: `python scripts/benchmark_local.py [part ...]`.
+"""`quad` beside SciPy's `cubature` where one place is awkward.
+
+    PYTHONPATH=scripts python -m benchmarks.local [part ...]
 
 The parts are cubature, slopes and isotropic. Errors are true and relative, and seconds include compiling.
 """
@@ -14,11 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from corpus import Problem
-from peers import Counted, geometric_mean, on_rows, plain_sobol, quad_within, relative_error
 from scipy import integrate
-from timing import chosen_parts, header, row
 
 import cubnet_jax as cn
+from benchmarks.peers import Counted, geometric_mean, on_rows, plain_sobol, quad_within, relative_error
+from benchmarks.timing import chosen_parts, header, row
 
 BUDGET = 2**21
 EDGES = ("local-disc", 2, 0.3, [0.45, 0.55]), ("local-ball", 3, 1.5, [0.3, -0.2, 0.5]), ("local-band", 2, 0.5)

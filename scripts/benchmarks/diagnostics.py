@@ -1,11 +1,14 @@
-"""Recovery by rank beside counting boxes in NumPy: `python scripts/benchmark_diagnostics.py`."""
+"""Recovery by rank beside counting boxes in NumPy.
+
+PYTHONPATH=scripts python -m benchmarks.diagnostics
+"""
 
 import tracemalloc
 
 import numpy as np
-from timing import best_time, header, row
 
 import cubnet_jax as cn
+from benchmarks.timing import best_time, header, row
 
 M, P, SAMPLE = 17, 4, 200
 

@@ -1,4 +1,6 @@
-"""Tuned rules under normal measures: `python scripts/benchmark_gaussian.py [smooth] [kinks] [greeks] [orthant]`.
+"""Tuned rules under normal measures.
+
+    PYTHONPATH=scripts python -m benchmarks.gaussian [smooth] [kinks] [greeks] [orthant]
 
 A gain is the RMSE of one replicate of scrambled Sobol' over that of the tuned rule, both at m = 14 and against
 independent values, so that bias counts.
@@ -9,16 +11,15 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import gaussian_integrands
 import jax
 import jax.numpy as jnp
-import kinked_integrands
 import numpy as np
-from peers import with_grid
+from corpus.fixed import gaussian_integrands, kinked_integrands
 from scipy import stats
-from timing import best_time, chosen_parts, header, row
 
 import cubnet_jax as cn
+from benchmarks.peers import with_grid
+from benchmarks.timing import best_time, chosen_parts, header, row
 
 M, CAP = 14, 1e5
 

@@ -1,4 +1,7 @@
-"""`quad` beside vegas on peaks, ridges and singularities: `python scripts/benchmark_peaks.py`."""
+"""`quad` beside vegas on peaks, ridges and singularities.
+
+PYTHONPATH=scripts python -m benchmarks.peaks
+"""
 
 import time
 import warnings
@@ -7,10 +10,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from corpus import Problem
-from peaked_integrands import peaks
-from timing import header, row
+from corpus.fixed.peaked_integrands import peaks
 
 import cubnet_jax as cn
+from benchmarks.timing import header, row
 
 BUDGET, SEEDS, BATCH = 2**22, 3, 4096
 

@@ -1,4 +1,6 @@
-"""Speed beside SciPy and QMCPy, in one run: `python scripts/benchmark_speed.py [part ...]`.
+"""Speed beside SciPy and QMCPy, in one run.
+
+    PYTHONPATH=scripts python -m benchmarks.speed [part ...]
 
 cubnet_jax runs on JAX's default device, whatever that is, and includes its error bound. The peers compute
 plain scrambled Sobol' means in NumPy. Contestants take turns, and each one's best time counts.
@@ -22,9 +24,9 @@ from scipy import stats
 from scipy.integrate import qmc_quad
 from scipy.special import ndtri
 from scipy.stats import qmc, t
-from timing import best_time, header, row
 
 import cubnet_jax as cn
+from benchmarks.timing import best_time, header, row
 
 REPLICATES, ROUNDS, BLOCK = 32, 5, 2048
 TIMES = np.arange(1, 65) / 64

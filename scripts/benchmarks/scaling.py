@@ -1,4 +1,6 @@
-"""Time and peak memory as N and the dimension grow: `python scripts/benchmark_scaling.py`.
+"""Time and peak memory as N and the dimension grow.
+
+    PYTHONPATH=scripts python -m benchmarks.scaling
 
 Each case runs in a process of its own, since peak memory never falls. Linux only.
 """
@@ -11,9 +13,9 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import best_time, header, row
 
 import cubnet_jax as cn
+from benchmarks.timing import best_time, header, row
 
 # dim, m, and whether the gradient is taken
 CASES = {

@@ -1,4 +1,6 @@
-"""What `quad` and `tune` exchange with an accelerator: `python scripts/count_transfers.py [--check] [--where]`.
+"""What `quad` and `tune` exchange with an accelerator.
+
+    PYTHONPATH=scripts python -m tools.count_transfers [--check] [--where]
 
 The accelerator's code paths run on the CPU here. A *transfer* is one array sent to the device, as JAX's transfer guard
 logs it. A *wait* is one call that fetches arrays from the device, however many.
@@ -17,7 +19,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import header, row
+from benchmarks.timing import header, row
 
 import cubnet_jax as cn
 from cubnet_jax._base.checks import is_traced

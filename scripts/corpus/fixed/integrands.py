@@ -11,11 +11,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from corpus import Problem, families
-from corpus.tools import importances, line_integral
 from jax import Array
 from jax.scipy.special import ndtri
 from scipy import special
+
+from .. import Problem, families
+from ..tools import importances, line_integral
 
 
 def genz(dim: int, seed: int = 0, decay: float = 1.0) -> list[Problem]:

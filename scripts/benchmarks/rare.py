@@ -1,4 +1,6 @@
-"""`quad` beside OpenTURNS on failure probabilities: `python scripts/benchmark_rare.py [--seed S]`.
+"""`quad` beside OpenTURNS on failure probabilities.
+
+    PYTHONPATH=scripts python -m benchmarks.rare [--seed S]
 
 One fresh member of each rare family in the most dimensions that it has, or with `--all-dims` in each of them, at
 ``2**16`` evaluations unless `--budgets` says otherwise. Errors are true and relative, from one run each.
@@ -16,11 +18,11 @@ import jax
 import numpy as np
 from corpus import Problem
 from corpus.rare import Rare
-from peers import Counted, geometric_mean, on_rows, quad_within, relative_error
 from scipy.special import ndtr
-from timing import header, row
 
 import cubnet_jax as cn
+from benchmarks.peers import Counted, geometric_mean, on_rows, quad_within, relative_error
+from benchmarks.timing import header, row
 
 TARGETS = {2**16: 1e-2, 2**20: 1e-3}
 BLOCK = 256

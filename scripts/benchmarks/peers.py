@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-import sparse_grid
 from corpus import Problem
 from scipy import special
 
 import cubnet_jax as cn
+from benchmarks import sparse_grid
 
 
 class Counted:
