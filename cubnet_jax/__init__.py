@@ -8,12 +8,13 @@ from . import (
 )
 from ._adapt.quad import quad
 from ._adapt.tune import tune
+from ._base.warning import IntegrationWarning
 from ._engine.average import average
 from ._engine.derivative import derivative
 from ._engine.host import from_numpy
 from ._engine.integrate import integrate
 from ._engine.report import Tuning
-from ._engine.result import IntegrationWarning, Result, Status
+from ._engine.result import Result, Status
 from ._engine.rule import Rule
 from ._engine.storage import load_rule, save_rule
 from ._measures.brownian import Brownian

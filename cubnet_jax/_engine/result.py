@@ -13,14 +13,11 @@ import numpy as np
 from .._base import checks
 from .._base.display import table_html, table_text, with_error
 from .._base.pytree import Pytree
+from .._base.warning import IntegrationWarning
 from .bound.propagate import propagate
 from .rule import Rule
 
 _SHOWN_ENTRIES = 8
-
-
-class IntegrationWarning(UserWarning):
-    """Outside ``jit``, a status other than `Status.OK` is also raised as this warning."""
 
 
 class Status(enum.IntEnum):

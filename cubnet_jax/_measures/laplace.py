@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jax.typing import ArrayLike
 from .._base import checks
 from .._base.arrays import matmul
 from .._base.smooth import smooth
+from .._base.warning import IntegrationWarning
 from .chart import Chart, Charted, Placed
 from .modes import LogDensity, Summit, climb, reach
 from .other_modes import Fence, other_mode, ray_heights
@@ -145,7 +145,7 @@ def laplace(log_f: Callable[..., ArrayLike], x0: ArrayLike, *, args: Sequence[An
             f"log_f has a second mode at {other[0].reshape(start.shape)}, with roughly {other[1]:.2g} times the mass "
             f"of the one at {np.reshape(top.x, start.shape)}. laplace is placed on one peak, so an integral may miss "
             "the other and still have a small bound. Split the integral, or use quad under a measure that covers both.",
-            import_module("..._engine.result", __name__).IntegrationWarning,
+            IntegrationWarning,
             stacklevel=2,
         )
     return measure._replace(mode=measure.mode.reshape(start.shape))

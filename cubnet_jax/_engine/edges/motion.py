@@ -19,12 +19,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..._base import checks
 from ..._base.arrays import constant, namespace
+from ..._base.warning import IntegrationWarning
 from ..._maps.cascade import Cascade
 from ..._maps.crossing import Crossing
 from ..._maps.cut import Cut
 from ..._maps.split import Split
 from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed, search_jit
-from ..result import IntegrationWarning
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 from .inspection import aims_at, inspect, inspection_evaluations
