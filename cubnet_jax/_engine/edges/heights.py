@@ -35,8 +35,9 @@ def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], ke
     found = _visited(base, maps, shifts, key, False)
     followed = found.heights and any(one.follows_edges for one in maps)
     missed = _missed(base, maps, found.landing, found.jumps) if followed else (True, 0.0)
-    found, (counted, sliver) = (found, missed) if checks.is_traced((found, missed)) else jax.device_get((found, missed))
-    return jumps.Jumps(found.largest(counted), found.largest(), sliver)
+    if not checks.is_traced((found, missed)):
+        found, missed = jax.device_get((found, missed))
+    return found.summary(*missed)
 
 
 def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Visit:
@@ -68,7 +69,7 @@ def _visit(
 
 @search_jit()
 def _missed(base: Integrand, maps: tuple[Map, ...], landing: Landing, real: Array) -> tuple[Array, Array]:
-    """Whether the follower's breaks miss each point by enough to matter; and `Jumps.sliver` for the other real ones."""
+    """Whether the follower's breaks miss each point by enough to matter; and the probability beside the others."""
     inner, (follower,) = before_follower(base, maps)
     gaps = jumps.gaps_to_breaks(inner.traced, follower, inner.traits.gaussian, landing, real)[0]
     missed, density = jumps.matter(gaps), jnp.where(real, jnp.exp(-(landing.depth**2) / 2), 0).max()

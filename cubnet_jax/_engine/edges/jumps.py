@@ -5,6 +5,7 @@ replicates agree on the other and their spread hides the error. The bound allows
 the jump to do so; a branch that joins continuously must not be charged for one.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,25 +16,43 @@ from jax import Array
 
 from ..._base.arrays import namespace
 from ..._base.bits import expand
+from ..._base.normal import normal_cdf
 from ..._maps.cascade import Cascade
 from ..._maps.crossing import Crossing
 from ..._maps.cut import Cut
 from ..._maps.split import Split
-from ..._tracing import Traced, layout, probed, switches
+from ..._tracing import Traced, layout, probed, switches, with_all_slopes
+from ..bound.error_budget import Region
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 
 # The normal quantile of the least double-precision point. No rule reaches a jump further out.
 REACH = 8.3
+# The walkers that a switch with many surfaces gets. They start an eighth of a deviation apart.
+_DEPTHS = 128
+# Those that all such switches share. Each gets at least one.
+_SPREAD_WALKERS = 512
+# Of more switches than this, an even sample is taken.
+_MOST_SPREAD = 1024
+# A jump with less probability beyond it is remote, and counts with that probability. Else the last atoms of a law with
+# no end, which only a run of some million points could meet, would set the bound of every run.
+_REMOTE = 2.0**-20
+
 Follower = Cut | Crossing | Split | Cascade
 
 
 class Jumps(NamedTuple):
-    """What the bound needs to know of them."""
+    """What the bound needs to know of them. The lists have an item for each value."""
 
-    left: list[Any]  # for each value, the height of the largest that no map follows
-    largest: list[Any]
-    sliver: Any = 0.0  # an upper estimate of the probability between a map's breaks and the edges that they follow
+    left: list[Any]  # the height of the largest that no map follows, and that is not remote
+    largest: list[Any]  # of all
+    # An upper estimate of the probability on which those others count: between a map's breaks and the edges that they
+    # follow, and beyond remote jumps.
+    sliver: Any = 0.0
+
+    def regions(self, index: int) -> tuple[Region, Region]:
+        """Those of one value."""
+        return Region(self.left[index]), Region(self.largest[index], self.sliver)
 
 
 class Visit(NamedTuple):
@@ -44,12 +63,27 @@ class Visit(NamedTuple):
     jumps: Any  # whether it jumps, within the reach of a rule
     heights: list[Any]  # of those jumps, for each output
     elsewhere: list[Any]  # the largest jumps on chords
+    beyond: Any = None  # the probability beyond the surface, for one of a switch's many; else 1
 
     def largest(self, counted: Any = True) -> list[Any]:
         """For each output, the height of its largest jump, of those walkers that are ``counted``."""
         xp = namespace(self, counted)
         found = (xp.where(expand(xp.asarray(counted), one.ndim).T, one, 0).max(0) for one in self.heights)
         return list(map(xp.maximum, self.elsewhere, found)) if self.heights else self.elsewhere
+
+    def summary(self, missed: Any, beside_breaks: Any) -> Jumps:
+        """For a map that has ``missed`` the jumps of some walkers, and leaves a probability ``beside_breaks``."""
+        if not self.heights:
+            return Jumps(self.elsewhere, self.elsewhere)
+        xp, remote = namespace(self, missed), self.beyond < _REMOTE
+        left, largest = self.largest(missed & ~remote), self.largest()
+        beyond, far = xp.where(missed & remote, self.beyond, 0), 0.0
+        for heights, covered, top in zip(self.heights, left, largest, strict=True):
+            # The probability on which the largest jump has as much mass as the remote ones add.
+            shares = xp.maximum(heights - covered[None], 0) / xp.where(top > 0, top, 1)[None]
+            each = shares.astype(beyond.dtype) * expand(beyond, shares.ndim).T
+            far = xp.maximum(far, each.sum(0).max(initial=0))
+        return Jumps(left, largest, beside_breaks + far)
 
 
 def visit(traced: Traced, gaussian: bool, key: Array, kinks: bool = False, scaled: bool = False) -> Visit:
@@ -60,12 +94,32 @@ def visit(traced: Traced, gaussian: bool, key: Array, kinks: bool = False, scale
     elsewhere = chord_jumps(traced, gaussian, key) if chords else zeros
     if not len(aims):
         return Visit(None, None, None, [], elsewhere)
-    landing = surfaces.walk(searched, gaussian, aims, key)
+    landing, beyond = surfaces.walk(searched, gaussian, aims, key), jnp.ones(len(aims), traced.dtype)
+    if not kinks and _has_many_surfaces(traced):
+        # From a random point a walker finds only the nearest surface, and none behind a stop_gradient.
+        further = surfaces.walk_from_depths(with_all_slopes(traced), gaussian, *_at_all_depths(traced), key)
+        landing = jax.tree.map(lambda *parts: jnp.concatenate(parts), landing, further)
+        beyond = jnp.concatenate([beyond, normal_cdf(-further.depth)])
     changes, within = surfaces.across(traced, gaussian, landing, scaled), surfaces.is_within(landing, REACH)
     jumps, bends = notable(changes)
     # A walk runs into poles that no sample would meet; they are no fault of f.
     heights = [jnp.where(expand(within, one.jump.ndim).T & jnp.isfinite(one.jump), one.jump, 0) for one in changes]
-    return Visit(landing, jumps | bends, jumps & within, heights, elsewhere)
+    return Visit(landing, jumps | bends, jumps & within, heights, elsewhere, beyond)
+
+
+def _has_many_surfaces(traced: Traced) -> bool:
+    """Whether a switch may stand for many jumps, as those of a floor and of the table of a discrete law do."""
+    static = layout(traced)
+    return static.elusive and bool(static.jumps.any())
+
+
+def _at_all_depths(traced: Traced) -> tuple[np.ndarray, np.ndarray]:
+    """The switch and the starting depth of each walker that looks for those surfaces."""
+    chosen = np.flatnonzero(layout(traced).jumps).astype(np.int32)
+    chosen = chosen[:: math.ceil(len(chosen) / _MOST_SPREAD)]
+    each = int(np.clip(_SPREAD_WALKERS // len(chosen), 1, _DEPTHS))
+    depths = REACH * ((2 * np.arange(each) + 1) / each - 1)
+    return np.repeat(chosen, each), np.tile(depths, len(chosen))
 
 
 def only_jumps(traced: Traced) -> bool:
@@ -76,7 +130,10 @@ def only_jumps(traced: Traced) -> bool:
 def jump_evaluations(traced: Traced) -> int:
     """The evaluations of f in a `visit`. The steps of the walk evaluate only switches, and never a callback."""
     _, aims, chords = _search(traced)
-    return len(aims) * len(surfaces.OFFSETS) + chords * chord_evaluations(traced.dtype)
+    walkers = len(aims)
+    if _has_many_surfaces(traced):
+        walkers += len(_at_all_depths(traced)[0])
+    return walkers * len(surfaces.OFFSETS) + (chord_evaluations(traced.dtype) if chords else 0)
 
 
 def _search(traced: Traced) -> tuple[Traced, np.ndarray, bool]:

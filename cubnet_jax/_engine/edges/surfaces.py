@@ -16,10 +16,17 @@ from ..._base import random
 from ..._base.normal import normal_cdf, normal_quantile
 from ..._tracing import Traced, layout, switches
 
-# Newton's steps. In a tail each gains about a factor e, so these reach a corner of 1e-9. In the first few, most
-# walkers also seek given sides of the other switches: f may change at one only where the others let it.
-STEPS, _JOINT_STEPS = 28, 10
+# Newton's steps. In a tail, or in the bowl around a small region, each gains only a constant factor.
+_STEPS = 48
+# In the first steps most walkers also seek given sides of the other switches: f may change at one only where the
+# others let it.
+_JOINT_STEPS = 10
+# The longest step, in standard deviations.
 _STRIDE = 3.0
+# A step that leaves this share of the switch is slow. Newton's leaves 1/4 in a bowl, and far less near a simple root.
+_SLOW = 1 / 8
+# Planes that meet at a lesser angle count as parallel, since rounding would decide where they meet.
+_LEAST_SINE = 1e-4
 # Walkers go in teams of four. These many teams serve all switches, unless there are more operations than that.
 _TEAMS = 64
 # Each other switch gets one walker, if there are at most so many.
@@ -60,13 +67,14 @@ class _Walker(NamedTuple):
     distance: Array
     stride: Array
     margins: Array
+    heading: Array  # the last step went against this unit vector
 
 
 def targets(traced: Traced, chosen: list[bool]) -> np.ndarray:
     """The switch that each walker aims at, among the chosen groups."""
     static = layout(traced)
     sizes = np.array([group.size for group in static.groups], int)
-    teams = np.clip(2 * sizes, 8, _TEAMS) * np.array(chosen, bool)
+    teams = np.where(np.array(chosen, bool), np.clip(2 * sizes, 8, _TEAMS), 0)
     teams = np.ceil(teams * min(1, _TEAMS / max(teams.sum(), 1))).astype(int)
     firsts = np.cumsum(sizes) - sizes
     aims = [first + (np.arange(n) + 0.5) * size // n for first, size, n in zip(firsts, sizes, teams, strict=True) if n]
@@ -99,8 +107,31 @@ def spacing(dtype: np.dtype) -> float:
 
 def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landing:
     """From random points to the surfaces of the switches ``aims``."""
+    z = normal_quantile(random.uniform(key, (len(aims), traced.dim), traced.dtype))
+    return _walk(traced, gaussian, aims, z, *_sides(traced, len(aims)))
+
+
+def walk_from_depths(traced: Traced, gaussian: bool, aims: np.ndarray, depths: np.ndarray, key: Array) -> Landing:
+    """As `walk`, but each walker starts so many deviations out along the slope of its switch, and seeks no sides."""
     static, dtype = layout(traced), traced.dtype
-    operations, sides = _sides(traced, len(aims))
+
+    def start(z: Array, aim: Any, depth: Any) -> Array:
+        _, pull = _linearised(lambda z: switches(traced, to_point(z, gaussian)), z, static.reversible)
+        normal, _ = _direction(pull((jnp.arange(static.count, dtype=aim.dtype) == aim).astype(dtype)))
+        # A periodic switch rises and falls in turn, and all its walkers must count their depths the same way.
+        normal *= jnp.sign(normal[jnp.abs(normal).argmax()])
+        return z + (depth - (z * normal).sum()) * normal
+
+    z = normal_quantile(random.uniform(key, (len(aims), traced.dim), dtype))
+    starts = jax.vmap(start)(z, aims, depths.astype(dtype))
+    return _walk(traced, gaussian, aims, starts, np.zeros(static.count, int), np.zeros((len(aims), 1), dtype))
+
+
+def _walk(
+    traced: Traced, gaussian: bool, aims: np.ndarray, z: Array, columns: np.ndarray, sides: np.ndarray
+) -> Landing:
+    """From the points z, with ``columns`` and ``sides`` as in `_sides`."""
+    static, dtype = layout(traced), traced.dtype
     # Further out the cube's floats end, or the normal density underflows.
     reach = (20.0 if gaussian else 8.0) if dtype == np.float64 else (12.0 if gaussian else 5.2)
 
@@ -108,7 +139,7 @@ def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landin
         aimed = jnp.arange(static.count, dtype=aim.dtype) == aim
         values, pull = _linearised(lambda z: switches(traced, to_point(z, gaussian)), walker.z, static.reversible)
         margins = jnp.where(step == 0, jnp.abs(values) / 8, walker.margins)
-        wanted = jnp.where(step < _JOINT_STEPS, sides[operations], 0)
+        wanted = jnp.where(step < _JOINT_STEPS, sides[columns], 0)
         errors = jnp.where(aimed, values, wanted * jnp.minimum(wanted * values - margins, 0))
         errors = jnp.where(jnp.isfinite(errors), errors, 0)
         # The direction of the residuals stays defined when they vanish.
@@ -118,20 +149,36 @@ def walk(traced: Traced, gaussian: bool, aims: np.ndarray, key: Array) -> Landin
         distance = jnp.where(steepness > 0, length / steepness, jnp.where(residual == 0, 0, jnp.inf))
         overshot = (step > _JOINT_STEPS) & (residual * walker.residual < 0) & (distance > walker.distance / 2)
         stride = jnp.where(overshot, jnp.minimum(walker.stride, walker.distance) / 2, walker.stride)
-        z = jnp.clip(walker.z - jnp.minimum(distance, stride) * gradient, -reach, reach)
+        slow = (step > _JOINT_STEPS) & (residual / walker.residual > _SLOW) & (distance > spacing(dtype))
+        in_bowl = _down_a_bowl(gradient, distance, walker.heading)
+        heading, move = jnp.where(slow, in_bowl[0], gradient), jnp.where(slow, in_bowl[1], distance)
+        z = jnp.clip(walker.z - jnp.minimum(move, stride) * heading, -reach, reach)
         # The slope of a min or a max is NaN where two copies of its operand round apart, which a nudge cures.
         z = jnp.where(distance < jnp.inf, z, z * (1 - 4 * float(jnp.finfo(dtype).eps)))
-        return _Walker(z, jnp.where(steepness > 0, gradient, walker.normal), residual, distance, stride, margins)
+        normal = jnp.where(steepness > 0, gradient, walker.normal)
+        return _Walker(z, normal, residual, distance, stride, margins, heading)
 
-    z = normal_quantile(random.uniform(key, (len(aims), traced.dim), dtype))
-    zeros = jnp.zeros(len(aims), dtype)
-    start = _Walker(z, jnp.zeros_like(z), zeros, zeros, zeros + _STRIDE, jnp.zeros((len(aims), static.count), dtype))
-    end = lax.fori_loop(0, STEPS, lambda i, all_: jax.vmap(advance, (None, 0, 0, 0))(i, all_, aims, sides), start)
+    zeros, nowhere = jnp.zeros(len(aims), dtype), jnp.zeros_like(z)
+    start = _Walker(z, nowhere, zeros, zeros, zeros + _STRIDE, jnp.zeros((len(aims), static.count), dtype), nowhere)
+    end = lax.fori_loop(0, _STEPS, lambda i, all_: jax.vmap(advance, (None, 0, 0, 0))(i, all_, aims, sides), start)
     gap = jnp.full_like(zeros, spacing(dtype))
     if not gaussian:  # Floats are sparse near the upper faces.
         coarse = end.normal**2 * jnp.exp(jnp.maximum(end.z, 0) ** 2 / 2)
         gap = jnp.minimum(gap + 8 * float(jnp.finfo(dtype).eps) * coarse.sum(-1), 0.05)
     return Landing(end.z, end.normal, gap, (end.distance <= gap) & jnp.isfinite(end.residual))
+
+
+def _down_a_bowl(gradient: Array, distance: Array, heading: Array) -> tuple[Array, Array]:
+    """The direction and the length of a step, where Newton's goes a ``distance`` against the unit ``gradient``.
+
+    From afar the switch of a small region is a bowl, which a map may have made long and narrow. Newton's steps go only
+    half way down it, and zigzag between its walls. So this one goes to the plane at twice the distance, and takes back
+    nothing of the last ``heading``, as conjugate gradients do.
+    """
+    cosine = jnp.minimum((gradient * heading).sum(), 0)
+    deflected, sine = _direction(gradient - cosine * heading)
+    meet = sine > _LEAST_SINE
+    return jnp.where(meet, deflected, gradient), 2 * distance / jnp.where(meet, sine, 1)
 
 
 def _sides(traced: Traced, walkers: int) -> tuple[np.ndarray, np.ndarray]:
