@@ -64,29 +64,37 @@ class Cloud(Pytree):
         return Block([jnp.moveaxis(leaf, 0, -2) for leaf in values], signs, logs)
 
 
-def cloud(
-    f: Callable[..., Any], rule: Rule, key: Array, args: Any, measure: AnyMeasure | None, replicates: int, dtype: Any
-) -> Cloud:
-    """Of the rule, only some maps, and at most the net, are used.
+def distribution_rule(rule: Rule) -> Rule:
+    """What serves a distribution: only some maps, and at most the net.
 
     Nodes would distort a distribution. A surrogate and a designed net, which comes with a plain shift, serve one mean.
     The edges of f are not those of its level sets.
     """
-    plain = rule.nodes is None and rule.scramble != "shift"
-    net, scramble = (rule.net, rule.scramble) if plain else (plain_rule(rule).net, "lms")
     maps = tuple(one for one in rule.maps if not (one.follows_edges or one.needs_its_net))
+    if rule.nodes is not None or rule.scramble == "shift":
+        rule = plain_rule(rule)
+    return rule._replace(maps=maps, surrogate=None)
+
+
+def weighted(f: Callable[..., Any], dim: int, dtype: Any, args: Any, measure: AnyMeasure | None) -> Integrand:
+    """The values of f under a measure, and as a last value the weight alone."""
     # Under a posterior, the engine keeps the weight apart from f and on the log scale.
     posterior = measure if isinstance(measure, Posterior) else Posterior(lambda _: jnp.zeros((), dtype), measure)
-    base = watched(trace(f, net.dim, dtype, args, posterior), ())[0]
+    base = watched(trace(f, dim, dtype, args, posterior), ())[0]
     if any(jnp.issubdtype(out.dtype, jnp.complexfloating) for out in base.outputs):
         raise TypeError("f returned a complex value, which has no order. Return its real part or its modulus.")
-    integrand = base.derived(_apart, ())
+    return base
+
+
+def cloud(base: Integrand, rule: Rule, key: Array, replicates: int) -> Cloud:
+    """From what `weighted` and `distribution_rule` give."""
+    integrand, net, maps = base.derived(_apart, ()), rule.net, rule.maps
     for one in maps:
         integrand = _under(in_coordinates(integrand, one.gives_gaussian), one)
     m = used_m(net.m, total_cost(maps))
     return Cloud._build(
         integrand=integrand,
-        nets=_scrambled(used_net(net, m), key, replicates, scramble),
+        nets=_scrambled(used_net(net, m), key, replicates, rule.scramble),
         m=m,
         fan=math.prod(integrand.traced.outputs[-1].shape),
         reweighted=any(one.reweights for one in maps),

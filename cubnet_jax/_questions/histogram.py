@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# A bin is 2**-_DIGITS of its distance from the guess wide, over so many octaves on either side.
-_DIGITS, _OCTAVES = 5, 14
+# A bin is 2**-_DIGITS of its distance from the guess wide.
+_DIGITS = 5
+# Of that distance, on either side. The last bin holds all that lies further out.
+_OCTAVES = 14
 _SIDE = _OCTAVES << _DIGITS
 BINS = 2 * _SIDE + 1
 # The first octave is this share of the uncertainty of the guess.
@@ -24,13 +26,13 @@ class Grid(NamedTuple):
     """Where the bins lie. The middle one holds the guess alone, so an atom there is found exactly."""
 
     guess: Array
-    doubt: Array  # its uncertainty, which is positive
+    uncertainty: Array  # of the guess; positive
     median: Array
 
     def bins(self, y: Array) -> Array:
         distance = abs(y - self.guess)
         # The bits of a float are a piecewise linear logarithm, and cost far less than one.
-        word = lax.bitcast_convert_type((1 + distance / (_FINEST * self.doubt)).astype(np.float32), np.int32)
+        word = lax.bitcast_convert_type((1 + distance / (_FINEST * self.uncertainty)).astype(np.float32), np.int32)
         step = jnp.clip((word >> (23 - _DIGITS)) - (127 << _DIGITS), 0, _SIDE - 1) + 1
         apart = distance > TIE * jnp.finfo(y.dtype).eps * abs(self.guess)
         return _SIDE + jnp.where(apart, jnp.where(y < self.guess, -step, step), 0)
@@ -46,8 +48,8 @@ def first_guess(y: Array, w: Array, q: Array) -> Grid:
     y, w = lax.sort((jnp.clip(y, least, most), w), num_keys=1, is_stable=False)
     levels = jnp.stack([q - width, q, q + width, 0.5]) * w.sum()
     low, guess, high, median = y[jnp.minimum((jnp.cumsum(w)[None] < levels[:, None]).sum(1), len(y) - 1)]
-    doubts = jnp.stack([jnp.maximum(guess - low, high - guess), (most - least) / len(y), abs(guess), 1])
-    return Grid(guess, doubts[jnp.argmax(doubts > 0)], median)
+    widths = jnp.stack([jnp.maximum(guess - low, high - guess), (most - least) / len(y), abs(guess), 1])
+    return Grid(guess, widths[jnp.argmax(widths > 0)], median)
 
 
 _ENDS = ((jnp.min, np.inf), (jnp.max, -np.inf))
@@ -62,7 +64,7 @@ class Histogram(NamedTuple):
 
     @classmethod
     def empty(cls, replicates: int, shortfall: bool, dtype: Any) -> "Histogram":
-        sums = jnp.zeros((replicates, BINS, 2 + shortfall), dtype)
+        sums = jnp.zeros((replicates, BINS, 3 if shortfall else 2), dtype)
         return cls(sums, jnp.full((BINS, 2), -np.inf, dtype), jnp.zeros(replicates, dtype))
 
     def filled(self, grid: Grid, y: Array, w: Array) -> "Histogram":
@@ -72,7 +74,7 @@ class Histogram(NamedTuple):
         terms, peaks = [w, w * w], self.peaks
         if self.sums.shape[-1] > len(terms):
             terms.append(w * (y - grid.guess))
-            peaks = jnp.maximum(peaks, jnp.where(y >= grid.guess - grid.doubt, w * (y - grid.median), 0).max(1))
+            peaks = jnp.maximum(peaks, jnp.where(y >= grid.guess - grid.uncertainty, w * (y - grid.median), 0).max(1))
         both = jnp.where((w > 0)[..., None], jnp.stack([y, -y], -1), -np.inf)
         return Histogram(
             self.sums.at[rows, bins].add(jnp.stack(terms, -1), mode="promise_in_bounds", wrap_negative_indices=False),

@@ -4,23 +4,23 @@ The replicates bound the distribution function F at the quantile, and the ends o
 F, after Woodruff (1952). That needs no density, so it holds at atoms and gaps too.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._engine.bound.error_budget import ErrorBudget, Region, missable
 from .._engine.bound.sampling import interval, student
 from .._engine.bound.tails import judge_tail
 from .cloud import Cloud
 from .histogram import BINS, TIE, Grid, Histogram
 
-# As in the engine: importance weights leave rare large errors, of which Student's interval misses too many.
-_IMPORTANCE_MARGIN = 1.2
-# Derivatives smooth over the levels within a share of the nearer tail. It is _WINDOW times the tail's points to the
-# power -1/9, the rate that suits a kernel of order 4, and stays clear of the end of the distribution.
-_WINDOW, _WIDEST = 1.2, 0.8
+# Derivatives smooth over the levels within a share of the nearer tail. It is this factor times the tail's points to the
+# power -1/9, the rate that suits a kernel of order 4.
+_WINDOW = 1.2
+# The largest such share, which stays clear of the end of the distribution.
+_WIDEST_WINDOW = 0.8
 # A tie that holds less of that window is put down to rounding.
 _LEAST_ATOM = 0.02
 
@@ -29,10 +29,11 @@ class Found(NamedTuple):
     """For one level and one output."""
 
     value: Array  # the quantile, or the shortfall
-    error: Array
+    budget: ErrorBudget  # a shortfall's lacks the regions beyond the jumps of f
     stderr: Array
     estimates: Array  # (replicates,), linearised about the value
-    unresolved: Array
+    unbounded: Array  # whether the points are too few for any bound
+    unresolved: Array  # whether they are too few for one that can be trusted
     quantile: Array
     bandwidth: Array  # for derivatives; zero on an atom
     grid: Grid  # for a larger pass
@@ -70,17 +71,22 @@ def invert(drawn: Cloud, confidence: float, histogram: Histogram, grid: Grid, q:
     bins, tail, weights = jnp.arange(BINS), jnp.minimum(q, 1 - q), histogram.sums[..., 0] * (count / inverse.total)
     # F - q by each replicate, at the two ends of bin k.
     residuals = jnp.stack([(weights * jnp.where(bins < end, 1 - q, -q)[None]).sum(1) for end in (k, k + 1)], 1)
-    t = student(count, confidence) * (_IMPORTANCE_MARGIN if drawn.reweighted else 1)
+    t, points = student(count, confidence, drawn.reweighted), float(count << drawn.m)
     widths = interval(residuals, jnp.stack([tail, tail]), t)[1] if count > 1 else jnp.zeros(2, q.dtype)
-    # The share of the total that a typical point of the nearer tail has. A few such may be missing from all replicates.
+    # The share of the total that a typical point of the nearer tail has. F steps by that at the quantile.
     sums = jnp.where(jnp.where(q < 0.5, bins <= k, bins >= k)[:, None], histogram.sums.sum(0), 0).sum(0)
     point = sums[1] / sums[0] / inverse.total
-    down, up = widths - math.log1p(-confidence) * point + jnp.finfo(q.dtype).eps * (q + 8 * tail)
+    down, up = ErrorBudget(
+        sampling=widths,
+        rounding=jnp.finfo(q.dtype).eps * (q + 8 * tail),
+        regions=[Region(point * points)],
+        missable=missable(points, confidence),
+    ).total
     lower, upper = inverse.low[inverse.bin(-down)], inverse.high[inverse.bin(up)]
-    doubt = jnp.where(lower == upper, 0, jnp.maximum(value - lower, upper - value))
+    half_width = jnp.where(lower == upper, 0, jnp.maximum(value - lower, upper - value))
     few = (down >= q) | (up >= 1 - q)
 
-    window = tail * jnp.minimum(_WINDOW * (point / tail) ** (1 / 9), _WIDEST)
+    window = tail * jnp.minimum(_WINDOW * (point / tail) ** (1 / 9), _WIDEST_WINDOW)
     tied = inverse.high[k] - inverse.low[k] <= 2 * TIE * eps * abs(value)
     atom = tied & (inverse.mass[k] > jnp.maximum(2 * point, _LEAST_ATOM * window))
     bandwidth = jnp.minimum(value - inverse(-window), inverse(window) - value)
@@ -88,43 +94,64 @@ def invert(drawn: Cloud, confidence: float, histogram: Histogram, grid: Grid, q:
     residual = share * residuals[:, 0] + (1 - share) * residuals[:, 1]
     slope = (inverse(up) - inverse(-down)) / (up + down)
     estimates = value - jnp.where(jnp.isfinite(slope), slope, 0) * (residual - residual.mean())
-    usable = jnp.isfinite(value) & jnp.isfinite(doubt)
+    usable = jnp.isfinite(value) & jnp.isfinite(half_width)
     found = Found(
         value=jnp.where(inverse.total > 0, value, np.nan),
-        error=jnp.where(few | (count == 1), np.inf, doubt + 4 * eps * abs(value)),
+        budget=ErrorBudget(sampling=half_width, rounding=4 * eps * abs(value)),
         stderr=interval(estimates, abs(value), t)[0],
         estimates=estimates,
+        unbounded=few | (count == 1),
         unresolved=few,
         quantile=value,
         bandwidth=jnp.where(atom | ~jnp.isfinite(bandwidth), 0, bandwidth),
         grid=Grid(
-            jnp.where(usable, value, grid.guess), jnp.where(usable & (doubt > 0), doubt, grid.doubt), grid.median
+            jnp.where(usable, value, grid.guess),
+            jnp.where(usable & (half_width > 0), half_width, grid.uncertainty),
+            grid.median,
         ),
     )
     if histogram.sums.shape[-1] == 2:
         return found
+    # The quantile's error is of second order in the shortfall, as is that of placing it within its bin.
+    misplaced = half_width * jnp.maximum(up, down) + (inverse.high[k] - inverse.low[k]) * inverse.mass[k]
+    return _shortfall(drawn, confidence, histogram, grid, q, found, misplaced / (1 - q))
 
-    # The shortfall is the least value of t + E max(f - t, 0) / (1 - q), so the quantile's error is of second order.
-    beyond = histogram.sums[..., 2] * (count / inverse.total) - weights * (value - grid.guess)
-    gains = jnp.where((bins > k)[None], beyond, 0).sum(1) + weights[:, k] * share * (inverse.high[k] - value) / 2
+
+def _shortfall(
+    drawn: Cloud, confidence: float, histogram: Histogram, grid: Grid, q: Array, found: Found, bias: Array
+) -> Found:
+    """The least value of ``t + E max(f - t, 0) / (1 - q)``, which it takes at the quantile t that was ``found``."""
+    inverse, count, traits = _Inverse(histogram, q), drawn.replicates, drawn.integrand.traits
+    k, share, t, eps = inverse.bin(0.0), inverse.share(0.0), found.quantile, max(traits.eps)
+    weights = histogram.sums[..., 0] * (count / inverse.total)
+    beyond = histogram.sums[..., 2] * (count / inverse.total) - weights * (t - grid.guess)
+    in_bin = weights[:, k] * share * (inverse.high[k] - t) / 2
+    gains = jnp.where((jnp.arange(BINS) > k)[None], beyond, 0).sum(1) + in_bin
     excess = gains.mean() / (1 - q)
-    estimates = value + excess + gains / (1 - q) - excess * weights.sum(1)
-    stderr, width = interval(estimates, abs(value) + excess, t)
-    peaks, size = histogram.peaks / (inverse.total * (1 - q)), excess + abs(value - grid.median)
-    points = float(drawn.fan << drawn.m)
-    extremes = jnp.stack([peaks, 0 * peaks]) * (count * points)
-    heavy = judge_tail(estimates - value, extremes, size, 0 * size, 0 * size, points, eps, False)
-    # If no point exceeds the quantile, a kink may hide mass too. If the median is as high, nothing tells how much.
-    traits = drawn.integrand.traits
-    flat = (inverse.high.max() - value <= 2 * TIE * eps * abs(value)) & (not traits.smooth)
-    unseen = -math.log1p(-confidence) * jnp.where(flat | traits.may_jump, peaks.max(), 0)
-    few |= flat & (value - grid.median <= 2 * TIE * eps * abs(value))
-    coarse = doubt * jnp.maximum(up, down) + (inverse.high[k] - inverse.low[k]) * inverse.mass[k]
-    error = width + heavy.error + unseen + coarse / (1 - q) + 8 * eps * (abs(value) + size)
+    estimates = t + excess + gains / (1 - q) - excess * weights.sum(1)
+    stderr, width = interval(estimates, abs(t) + excess, student(count, confidence, drawn.reweighted))
+
+    peaks, size = histogram.peaks / (inverse.total * (1 - q)), excess + abs(t - grid.median)
+    each, points = float(drawn.fan << drawn.m), float(count << drawn.m)
+    extremes = jnp.stack([peaks, 0 * peaks]) * (count * each)
+    heavy = judge_tail(estimates - t, extremes, size, 0 * size, 0 * size, each, eps, False)
+    # A region that no point met may hold losses like the largest seen: beyond a jump, or beyond a kink if no point
+    # exceeds the quantile. If the median is as high too, nothing tells how large they are.
+    tie = 2 * TIE * eps * abs(t)
+    flat = (inverse.high.max() - t <= tie) & (not traits.smooth)
+    blind = flat & (t - grid.median <= tie)
+    budget = ErrorBudget(
+        sampling=width + heavy.error,
+        bias=bias,
+        rounding=8 * eps * (abs(t) + size),
+        regions=[Region(jnp.where(flat | traits.may_jump, peaks.max() * points, 0))],
+        missable=missable(points, confidence),
+    )
     return found._replace(
         value=found.value + excess,
-        error=jnp.where(few, np.inf, error),
+        budget=budget,
         stderr=stderr,
         estimates=estimates,
-        unresolved=few | heavy.unresolved,
+        unbounded=found.unbounded | blind,
+        unresolved=found.unresolved | blind | heavy.unresolved,
     )

@@ -17,7 +17,7 @@ from jax import Array, lax
 from .cloud import Cloud
 from .histogram import TIE
 from .inversion import Found
-from .sweep import Layout, flat
+from .sweep import Settings, flat
 
 # A kernel of order 4 on (-1, 1) with two continuous derivatives, its integral, and the integral of that.
 _KERNEL = np.polynomial.Polynomial([1, 0, -1]) ** 3 * np.polynomial.Polynomial([3, 0, -11]) * (315 / 512)
@@ -27,7 +27,7 @@ _RAMP = _STEP.integ(lbnd=-1)
 _LOOP_BITS = 7
 
 
-class _Sums(NamedTuple):
+class _Smoothed(NamedTuple):
     """Weighted means about the quantile t, of shape (levels, outputs, replicates). On an atom nothing is smoothed."""
 
     density: Array  # of f at t, or the mass of the atom
@@ -37,16 +37,16 @@ class _Sums(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def moving(layout: Layout, drawn: Cloud, q: Array, found: Found, shift: Array) -> tuple[Array, Array]:
+def moving(settings: Settings, drawn: Cloud, q: Array, found: Found, shift: Array) -> tuple[Array, Array]:
     """``found.value`` and ``found.estimates``, with their derivatives in ``drawn`` and q."""
     return found.value, found.estimates
 
 
 @moving.defjvp
-def _moving_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _moving_jvp(settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     drawn, q, found, shift = primals
     # Held fixed in this derivative, but moving in the next.
-    t = moving(layout._replace(shortfall=False), drawn, q, found._replace(value=found.quantile), shift)[0]
+    t = moving(settings._replace(shortfall=False), drawn, q, found._replace(value=found.quantile), shift)[0]
     level, d_level = (one.astype(t.dtype)[:, None, None] for one in (q, tangents[1]))
 
     # Only the floats of the integrand can move.
@@ -54,10 +54,12 @@ def _moving_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, .
     dots = jax.tree.leaves(tangents[0])
     free = [i for i, dot in enumerate(dots) if dot.dtype != jax.dtypes.float0]
 
-    def sums(*values: Array) -> tuple[_Sums, Array]:
+    def sums(*values: Array) -> tuple[_Smoothed, Array]:
         given = dict(zip(free, values, strict=True))
         own = jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _tree_mean(partial(_of_block, layout, own, t, found.bandwidth, shift), own.m - layout.derivative_bits)
+        return _tree_mean(
+            partial(_of_block, settings, own, t, found.bandwidth, shift), own.m - settings.derivative_bits
+        )
 
     (smooth, weight), (d_smooth, d_weight) = jax.jvp(sums, [leaves[i] for i in free], [dots[i] for i in free])
     # Means under the normalised weights, and their changes by each replicate.
@@ -66,14 +68,14 @@ def _moving_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, .
     change = jax.tree.map(lambda dot, own: (dot - own * d_weight[None, None]) / total, d_smooth, mean)
     atom = (found.bandwidth == 0)[..., None]
     motion = jnp.where(atom, change.on_atom, change.above + d_level) / mean.density
-    if layout.shortfall:  # of t + E max(f - t, 0) / (1 - q)
+    if settings.shortfall:  # of t + E max(f - t, 0) / (1 - q)
         motion += (change.excess - mean.above * motion + mean.excess / (1 - level) * d_level) / (1 - level)
-    return moving(layout, *primals), (motion.mean(-1), motion)
+    return moving(settings, *primals), (motion.mean(-1), motion)
 
 
-def _of_block(layout: Layout, drawn: Cloud, t: Array, bandwidth: Array, shift: Array, index: Array) -> Any:
+def _of_block(settings: Settings, drawn: Cloud, t: Array, bandwidth: Array, shift: Array, index: Array) -> Any:
     """The means of one block for each replicate, and that of the weights."""
-    y, _, logs = flat(drawn.block(index, layout.derivative_bits, layout.cpu, layout.mesh))
+    y, _, logs = flat(drawn.block(index, settings.derivative_bits, settings.cpu, settings.mesh))
     w, t, h = jnp.exp(logs - shift), t[..., None, None], bandwidth[..., None, None]
     gap = jnp.where((w > 0)[None] & (y > -np.inf), y, jnp.finfo(y.dtype).min / 4)[None] - t
     atom, h = h == 0, jnp.where(h == 0, 1, h)
@@ -81,10 +83,10 @@ def _of_block(layout: Layout, drawn: Cloud, t: Array, bandwidth: Array, shift: A
     inside, beyond = (abs(gap) < h) & ~atom, (gap > 0) & ~(atom & tied)
     u = jnp.where(inside, gap, 0) / h
     kernel, step, ramp = (jnp.polyval(jnp.asarray(one.coef[::-1], y.dtype), u) for one in (_KERNEL, _STEP, _RAMP))
-    terms = _Sums(
+    terms = _Smoothed(
         density=jnp.where(inside, kernel / h, (atom & tied).astype(y.dtype)),
         above=jnp.where(inside, step, beyond.astype(y.dtype)),
-        excess=jnp.where(inside, h * ramp, jnp.where(beyond & layout.shortfall, gap, 0)),
+        excess=jnp.where(inside, h * ramp, jnp.where(beyond & settings.shortfall, gap, 0)),
         on_atom=jnp.where(atom & tied, gap, 0),
     )
     return jax.tree.map(lambda term: (w[None, None] * term).mean(-1), terms), w.mean(-1)

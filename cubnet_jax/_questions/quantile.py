@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,24 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
-from .._base import checks
+from .._base import checks, random
+from .._engine.bound.error_budget import Region
+from .._engine.edges.heights import jump_heights
 from .._engine.host import Ledger
-from .._engine.integrand import AnyMeasure
+from .._engine.integrand import AnyMeasure, Integrand
 from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed
 from .._engine.rule import Rule, check_rule
+from .._engine.run import count_work
 from .._engine.sums import blocks
 from .._engine.sums.mesh import check_mesh
 from .._engine.sums.stream import check_budget
+from .._maps.learnt import Map
 from .._tracing import Demand
-from .cloud import Cloud, cloud
+from .cloud import Cloud, cloud, distribution_rule, weighted
+from .inversion import Found
 from .level_set import moving
-from .sweep import Layout, evaluations, sweep
+from .sweep import Settings, evaluations, sweep
 
 # Blocks are counted in 32 bits.
 _MOST_BLOCK_BITS = 30
@@ -110,9 +115,10 @@ def shortfall(
     """The mean of ``f`` above its quantile q: the expected shortfall, or conditional value at risk.
 
     That is the mean of the quantiles from q to 1, so an atom counts with the part of it that lies above q. For the
-    lower tail, negate ``f``. If ``f`` may have a kink or a jump, and no point exceeds its median, a rare loss of any
-    size may have been missed, and the status is `Status.UNRESOLVED`. The rest is as in `quantile`, but that
-    ``log=True`` takes a second pass.
+    lower tail, negate ``f``. The bound allows for the jumps of ``f`` that no point meets, which are searched for as in
+    `integrate`. If ``f`` may have a kink or a jump, and no point exceeds its median, a rare loss of any size may have
+    been missed, and the status is `Status.UNRESOLVED`. The rest is as in `quantile`, but that ``log=True`` takes a
+    second pass.
     """
     options = (key, args, measure, replicates, confidence, mesh, block_size, dtype)
     if not _check_log(log):
@@ -164,7 +170,11 @@ def _answer(
     replicates, confidence = checks.integer("replicates", replicates, 1, MAX_REPLICATES), check_confidence(confidence)
     q = _levels(q, dtype)
     with Ledger() as ledger:
-        drawn = cloud(f, rule, key, args, measure, replicates, dtype)
+        base, rule = weighted(f, rule.net.dim, dtype, args, measure), distribution_rule(rule)
+        drawn = cloud(base, rule, key, replicates)
+    # A quantile needs no search: however high a jump of f is, that of its distribution function is the weight.
+    searched = count_work(base, rule, replicates).jumps if shortfall else 0
+    search = _JumpSearch(base, rule.maps, key) if searched else None
     plan = blocks.plan(drawn.integrand, drawn.m, None, replicates, block_size, mesh)
     plan = plan._replace(width=max(plan.width, q.size * drawn.fan * sum(map(math.prod, drawn.shapes))))
     bits, derivative_bits = (
@@ -172,20 +182,51 @@ def _answer(
         for one in (plan, plan._replace(demand=Demand(differentiated=True)))
     )
     with ledger.raising():
-        result = _result(Layout(bits, derivative_bits, plan.cpu, mesh, confidence, shortfall), drawn, q)
+        result = _result(Settings(bits, derivative_bits, plan.cpu, mesh, confidence, shortfall), drawn, q, search)
+        result = result._replace(evaluations=result.evaluations + searched)
         if ledger.used and not checks.is_traced(result):
             result = jax.block_until_ready(result)._replace(evaluations=ledger.calls)
     return result if checks.is_traced(result._code) else result._replace(_advice=_ADVICE.get(result.status))
 
 
+class _JumpSearch(NamedTuple):
+    """What `jump_heights` takes."""
+
+    base: Integrand
+    maps: tuple[Map, ...]
+    key: Array  # that of the call
+
+
+def _jump_regions(search: _JumpSearch, found: Found, q: Array, replicates: int, log_weight: Array) -> list[Region]:
+    """For a shortfall, with heights of shape (levels, outputs). ``log_weight`` is that of the mean weight.
+
+    With the normalised weight w, ``w max(f - t, 0)`` jumps by at most the jump of ``w f`` and ``|t|`` times that of w.
+    """
+    base, maps, key = search
+    shifts = [jnp.full(out.shape, log_weight, out.dtype) for out in base.outputs]
+    jumps = jump_heights(*lax.stop_gradient((base, maps)), shifts, random.split(key, replicates + 1)[-1])
+    dtype, regions = found.quantile.dtype, []
+    for *of_values, of_weight in zip(*map(jumps.regions, range(len(shifts))), strict=True):
+        heights = jnp.concatenate([one.height.astype(dtype).ravel() for one in of_values])
+        height = heights[None] + abs(found.quantile) * of_weight.height.astype(dtype)
+        regions.append(Region(height / (1 - q.astype(dtype))[:, None], of_weight.probability))
+    return regions
+
+
 @partial(jax.jit, static_argnums=0)
-def _result(layout: Layout, drawn: Cloud, q: Array) -> Result:
+def _result(settings: Settings, drawn: Cloud, q: Array, search: _JumpSearch | None) -> Result:
     levels = jnp.where((q > 0) & (q < 1), q, np.nan).ravel()
-    found, shift = sweep(layout, *lax.stop_gradient((drawn, levels)))
+    found, shift, log_weight = sweep(settings, *lax.stop_gradient((drawn, levels)))
+    budget = found.budget
+    if search is not None:
+        unseen = _jump_regions(search, found, lax.stop_gradient(levels), drawn.replicates, log_weight)
+        budget = budget._replace(regions=[*budget.regions, *unseen])
     found = found._replace(value=jnp.where(jnp.isnan(levels)[:, None], np.nan, found.value))
-    value, estimates = moving(layout, drawn, levels, found, shift)
+    value, estimates = moving(settings, drawn, levels, found, shift)
     finite = jnp.isfinite(found.value)
-    code = jnp.where(finite.all(), int(Status.UNRESOLVED) * found.unresolved.any().astype(int), int(Status.NONFINITE))
+    bounded = finite & ~found.unbounded & ~jnp.isnan(budget.total)
+    code = jnp.where(found.unresolved.any(), int(Status.UNRESOLVED), int(Status.OK))
+    code = jnp.where(finite.all(), code, int(Status.NONFINITE))
 
     def shaped(array: Array) -> Any:
         """From (..., levels, outputs) to the structure of f's output."""
@@ -195,12 +236,12 @@ def _result(layout: Layout, drawn: Cloud, q: Array) -> Result:
 
     return Result._build(
         value=shaped(value),
-        error=shaped(jnp.where(finite & ~jnp.isnan(found.error), found.error, np.inf)),
+        error=shaped(jnp.where(bounded, budget.total, np.inf)),
         stderr=shaped(found.stderr),
         bias=shaped(jnp.zeros_like(found.value)),
         estimates=shaped(jnp.moveaxis(estimates, -1, 0)),
         _code=code.astype(np.int32),
         rule=None,
-        evaluations=evaluations(drawn, layout.bits),
-        confidence=layout.confidence,
+        evaluations=evaluations(drawn, settings.bits),
+        confidence=settings.confidence,
     )

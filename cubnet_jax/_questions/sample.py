@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import checks
+from .._base.warning import IntegrationWarning
 from .._engine.integrand import AnyMeasure
 from .._engine.integrate import MAX_REPLICATES
-from .._engine.result import IntegrationWarning
 from .._engine.rule import Rule, check_rule
 from .._engine.sums.blocks import platform
 from .._engine.sums.moments import largest_log
 from .._measures.posterior import Posterior
 from .._nets.points import MAX_ENTRIES
-from .cloud import Cloud, cloud
+from .cloud import Cloud, cloud, distribution_rule, weighted
 
 # Weights that are worth fewer equal ones than this, and than a tenth of their number, make no usable histogram.
 _FEW_POINTS = 100
@@ -58,7 +58,8 @@ def sample(
             f"rule has 2**{rule.net.m} points of dimension {rule.net.dim}, and {replicates} replicates of them are "
             "more than the limit of 2**30 entries. Take fewer, or let quantile or integrate stream them."
         )
-    drawn = cloud(lambda x: x, rule, key, (), measure, replicates, checks.float_dtype(dtype))
+    base = weighted(lambda x: x, rule.net.dim, checks.float_dtype(dtype), (), measure)
+    drawn = cloud(base, distribution_rule(rule), key, replicates)
     points, weights, effective = _held(drawn, isinstance(measure, Posterior), platform(None) == "cpu")
     if not checks.is_traced(effective) and not effective >= min(_FEW_POINTS, weights.size / 10):
         cause = f"are worth {effective:.0f} equal ones" if effective > 0 else "are all zero, or not finite"

@@ -24,7 +24,7 @@ _BATCH = 64
 _SURPRISE = 30.0
 
 
-class Layout(NamedTuple):
+class Settings(NamedTuple):
     """What is static about a call."""
 
     bits: int  # a block has 2**bits points of each net
@@ -69,12 +69,12 @@ def each(function: Callable[..., Any], *axes: Any) -> Callable[..., Any]:
 
 
 @partial(jax.jit, static_argnums=0)
-def sweep(layout: Layout, drawn: Cloud, q: Array) -> tuple[Found, Array]:
-    """What is found for each of the levels q and each output, and the logarithm of the largest weight."""
+def sweep(settings: Settings, drawn: Cloud, q: Array) -> tuple[Found, Array, Array]:
+    """What is found for each level q and each output, and the logarithms of the largest and the mean weight."""
 
     def block(index: Any) -> tuple[Array, Array, Array]:
         # Every use of a value must see the same rounding of it.
-        return lax.optimization_barrier(flat(drawn.block(index, layout.bits, layout.cpu, layout.mesh)))
+        return lax.optimization_barrier(flat(drawn.block(index, settings.bits, settings.cpu, settings.mesh)))
 
     def added(grids: Grid, state: _State, y: Array, signs: Array, logs: Array) -> _State:
         top = jnp.maximum(state.top, logs.max())
@@ -84,30 +84,32 @@ def sweep(layout: Layout, drawn: Cloud, q: Array) -> tuple[Found, Array]:
         histograms = each(Histogram.filled, "both", "both", "outputs", None)(state.histograms, grids, y, w)
         return _State(histograms, shift, top, state.invalid | invalid)
 
-    def one_pass(grids: Grid, count: Array) -> tuple[Grid, tuple[Found, Array]]:
+    def one_pass(grids: Grid, count: Array) -> tuple[Grid, tuple[Found, Array, Array]]:
         def batch(k: Array, state: _State) -> _State:
             span = 1 + k * _BATCH, jnp.minimum(1 + (k + 1) * _BATCH, count)
             new = lax.fori_loop(*span, lambda i, s: added(grids, s, *block(i)), state._replace(histograms=empty))
             return new._replace(histograms=state.histograms.merged(new.histograms))
 
         state = added(grids, _State(empty, none, none, jnp.zeros(len(y), bool)), *first)
-        if drawn.m > layout.bits:
+        if drawn.m > settings.bits:
             state = lax.fori_loop(np.int32(0), (count + _BATCH - 2) // _BATCH, batch, state)
-        found = each(partial(invert, drawn, layout.confidence), "both", "both", "levels")(state.histograms, grids, q)
+        found = each(partial(invert, drawn, settings.confidence), "both", "both", "levels")(state.histograms, grids, q)
+        cut = state.top > state.shift + _SURPRISE
         found = found._replace(
             value=jnp.where(state.invalid[None], np.nan, found.value),
-            error=jnp.where(state.top > state.shift + _SURPRISE, np.inf, found.error),
-            unresolved=found.unresolved | (state.top > state.shift + _SURPRISE),
+            unbounded=found.unbounded | cut,
+            unresolved=found.unresolved | cut,
         )
-        return found.grid, (found, state.top)
+        mean = state.histograms.sums[0, 0, ..., 0].sum() / float(drawn.replicates << drawn.m)
+        return found.grid, (found, state.top, state.shift + jnp.log(mean))
 
     first = y, _, logs = block(0)
     q, none = q.astype(y.dtype), jnp.full((), -np.inf, y.dtype)
-    empty = Histogram.empty(drawn.replicates, layout.shortfall, y.dtype)
+    empty = Histogram.empty(drawn.replicates, settings.shortfall, y.dtype)
     empty = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(q), len(y), *leaf.shape)), empty)
     # The start of a net is a net, so the sorted sample is the start of each part of the fan.
     start = max(_SORTED // (drawn.replicates * drawn.fan), 1)
     few, logs = (a.reshape(*a.shape[:-1], drawn.fan, -1)[..., :start].reshape(*a.shape[:-2], -1) for a in (y, logs))
     grids = each(first_guess, "outputs", None, "levels")(few, jnp.exp(logs - logs.max()), q)
-    _, results = lax.scan(one_pass, grids, jnp.array(passes(drawn, layout.bits), np.int32))
+    _, results = lax.scan(one_pass, grids, jnp.array(passes(drawn, settings.bits), np.int32))
     return jax.tree.map(lambda leaf: leaf[-1], results)

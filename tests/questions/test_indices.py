@@ -100,3 +100,34 @@ def test_failures_are_said(key, g, atol, status):
 def test_refusals(key, options, message):
     with pytest.raises(ValueError, match=message):
         sobol_indices(jnp.sum, 2, key=key, **options)
+
+
+RARE_JUMPS = {
+    "atom": (lambda x: x[0] + 300 * x[1], 2, cn.Marginals([stats.norm(), stats.bernoulli(1e-5)]), 1.0),
+    "face": (lambda x: x[0] + jnp.where(x[1] < 1e-5, 300, 0.0), 3, None, 1 / 12),
+}
+
+
+@pytest.mark.parametrize("name", RARE_JUMPS)
+def test_a_rare_jump_that_may_carry_the_variance_is_said(name):
+    f, dim, measure, rest = RARE_JUMPS[name]
+    for k in range(6):
+        with pytest.warns(cn.IntegrationWarning, match="rare jump"):
+            result = sobol_indices(f, dim, key=jax.random.key(k), measure=measure)
+        assert result.status == cn.Status.UNRESOLVED and result.evaluations <= 2**14
+        assert abs(result.value["first"][0] - rest / (rest + 0.9)) <= result.error["first"][0]
+
+
+@pytest.mark.parametrize("options", [{"max_evaluations": 2**22}, pytest.param({"atol": 0.4}, marks=pytest.mark.slow)])
+def test_a_rare_atom_that_the_points_meet_and_the_pairs_may_not(key, options):
+    f, dim, measure, _ = RARE_JUMPS["atom"]
+    result, exact = sobol_indices(f, dim, key=key, measure=measure, **options), np.array([1, 0.9]) / 1.9
+    assert result.success and misses(result, {"first": exact, "total": exact}).max() <= 1
+
+
+def test_the_search_for_jumps_is_counted_and_leaves_a_useful_bound(key):
+    g = Counted(lambda x: x[:, 0] + (x[:, 1] < 0.3))
+    result = sobol_indices(cn.from_numpy(g), 2, key=key)
+    assert result.success and result.evaluations == g.rows <= 2**14
+    assert misses(result, {"first": np.array([1 / 12, 0.21]) / (1 / 12 + 0.21)}).max() <= 1
+    assert result.error["first"].max() < 0.01

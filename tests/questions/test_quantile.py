@@ -1,7 +1,10 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from benchmarks.peers import Counted
 from scipy import stats
 
 import cubnet_jax as cn
@@ -137,3 +140,21 @@ def test_memory_does_not_grow_with_m(key):
         return jax.jit(jax.value_and_grad(value)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
     assert held(28) < 1.2 * held(16)
+
+
+@pytest.mark.parametrize("reweighted", [False, True])
+def test_a_shortfall_allows_for_a_rare_atom(reweighted):
+    measure = cn.Marginals([stats.norm(), stats.bernoulli(1e-5)])
+    if reweighted:  # by a constant, which must cancel
+        measure = cn.Posterior(lambda x: 0 * x[0] - 1000, measure)
+    for k in range(6):
+        with warnings.catch_warnings(action="ignore", category=cn.IntegrationWarning):
+            rule, key = cn.Rule(cn.sobol(2, 10)), jax.random.key(k)
+            result = cn.shortfall(lambda x: x[0] + 1e3 * x[1], rule, 0.99, key=key, measure=measure)
+        assert abs(result.value - 3.663) <= result.error < (10 if result.success else 100)
+
+
+def test_a_shortfall_counts_its_search_and_keeps_a_useful_bound_at_a_common_jump(key):
+    g = Counted(lambda u: u[:, 0] + (u[:, 1] < 0.5))
+    result = cn.shortfall(cn.from_numpy(g, like=0.0), RULE, 0.9, key=key)
+    assert result.success and covers(result, 1.9, 2e-3) and result.evaluations == g.rows > 32 << 12

@@ -10,14 +10,17 @@ import numpy as np
 
 from .inputs import orthonormal
 
+# On one axis. Beyond it a polynomial is large only where the points of a fit are too sparse to hold it.
 _MAX_DEGREE = 40
 # A term enters only if the points see this much of its square beside the terms that are there. The rest of it lies
 # where nothing holds the fit.
 _SEEN = 0.25
 # The best of k useless terms explains up to about 2 log k times what one does.
 _CHANCE = 1.6
-# Each step adds up to this share of terms, out of a shortlist so many times as long.
-_STEP, _SHORTLIST = 0.25, 4
+# Each step adds up to this share of terms, so that the steps are few.
+_STEP = 0.25
+# They come from a shortlist so many times as long, since its scores are rough.
+_SHORTLIST = 4
 # In so many dimensions, a product of two inputs is tried whether or not either matters alone.
 _PAIRED = 64
 

@@ -22,20 +22,31 @@ from .inputs import Inputs
 # One sequence is cut into so many groups. Their spread overstates the error of the whole, in which their own errors
 # partly cancel. Independent nets would be too small at the budgets of a costly model.
 GROUPS = 8
+# The entries of the largest array that is held at once.
 _BLOCK_ENTRIES = 2**22
 
 # From t of shape (n, dim), and stand-ins for values that overflow far out in a tail, to the outputs (n, outputs).
 Model = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class Sums(NamedTuple):
+class LargestTerms(NamedTuple):
+    """Of the sums, for each output. w is the weight of a point."""
+
+    remainder: np.ndarray  # w |r|
+    square: np.ndarray  # w r**2
+    cross: np.ndarray  # w |r (p - mean)|
+    variance: np.ndarray  # w (f - mean)**2
+
+
+class Corrected(NamedTuple):
     """The last axis is that of the outputs."""
 
     means: np.ndarray  # (groups, outputs)
     variances: np.ndarray  # (groups, 2 dim + 1, outputs), in the order of `Chaos.parts`
     remainder: np.ndarray  # the mean square of r
+    paired_remainder: np.ndarray  # the same at the points B that are paired
     seen: np.ndarray  # the variance of f at the points A and B alone
-    peaks: np.ndarray  # the largest w |r|, w r**2, w |r (p - mean)| and w (f - mean)**2
+    peaks: LargestTerms
     points: int
     pairs: int
 
@@ -56,13 +67,14 @@ def _sizes(dim: int, misfit: float, evaluations: int) -> tuple[int, int]:
     return (each - dim * paired) // 2, paired
 
 
-def corrected(model: Model, inputs: Inputs, chaos: Chaos, evaluations: int, key: np.ndarray) -> Sums:
+def corrected(model: Model, inputs: Inputs, chaos: Chaos, evaluations: int, key: np.ndarray) -> Corrected:
     """Within so many evaluations, which are at least ``GROUPS * (dim + 2)``."""
     dim, c = chaos.degrees.shape[1], chaos.coefficients
     points, paired = _sizes(dim, chaos.misfit, evaluations)
     size = power_of_two(_BLOCK_ENTRIES / ((2 + dim) * max(dim, *c.shape)))
     projections, own = np.zeros((GROUPS, *c.shape)), np.zeros((GROUPS, 2 * dim + 1, c.shape[1]))
     peaks, seen, swaps = np.zeros((4, c.shape[1])), np.zeros((2, c.shape[1])), np.eye(dim, dtype=bool)
+    paired_remainder = np.zeros(c.shape[1])
     for number, u in enumerate(sequence(2 * dim, GROUPS * points, size, key)):
         index, (t, factors) = number * size + np.arange(len(u)), inputs.draw(u.reshape(-1, 2, dim))
         k, w = np.count_nonzero(index < GROUPS * paired), factors.prod(-1, keepdims=True)
@@ -78,12 +90,20 @@ def corrected(model: Model, inputs: Inputs, chaos: Chaos, evaluations: int, key:
             start, end = np.searchsorted(groups, [group, group + 1])
             projections[group] += values[:, 2 * start : 2 * end] @ wr[start:end].reshape(-1, c.shape[1]) / (2 * points)
             own[group, -1] += (wr * r)[start:end].sum((0, 1)) / (2 * points)
+        paired_remainder += (wr * r)[:k, 1].sum(0) / (paired * GROUPS)
         change = mixed - r[:k, :1]
         terms = np.concatenate([wr[:k, 1:] * change, factors[:k, 1, :, None] * change**2 / 2], 1)
         np.add.at(own[:, :-1], index[:k] // paired, w[:k, :1] * terms / paired)
     remainder, offset = own[:, -1].mean(0), projections[:, 0]
     own[:, -1] -= offset * offset.mean(0)
     variances = chaos.parts @ (c * (c + 2 * projections)) + own
-    return Sums(
-        c[0] + offset, variances, remainder, seen[1] - seen[0] ** 2, peaks, 2 * points * GROUPS, paired * GROUPS
+    return Corrected(
+        means=c[0] + offset,
+        variances=variances,
+        remainder=remainder,
+        paired_remainder=paired_remainder,
+        seen=seen[1] - seen[0] ** 2,
+        peaks=LargestTerms(*peaks),
+        points=2 * points * GROUPS,
+        pairs=paired * GROUPS,
     )

@@ -14,8 +14,10 @@ from ..._measures.measures import Normal
 from ..._measures.posterior import Posterior
 
 # Normal variables are drawn wider than they are, since a polynomial strays in the tails. That may add this much to the
-# logarithm of the weights' mean square, and the second number is the widest scale.
-_WIDENING, _WIDEST = 0.7, 1.6
+# logarithm of the weights' mean square.
+_WIDENING = 0.7
+# The widest scale, lest few inputs be drawn where f was never meant to go.
+_WIDEST = 1.6
 # A measure is looked at on so many levels of each coordinate.
 _LEVELS = 17
 
@@ -30,7 +32,7 @@ class Inputs(NamedTuple):
 
     def widened(self, importances: np.ndarray, share: float = 1.0) -> "Inputs":
         """Most on the axes that matter most, and in all by a share of what is allowed."""
-        own = self.normal * (np.sqrt(importances) + 1e-9)
+        own = np.where(self.normal, np.sqrt(importances) + 1e-9, 0)
         square = np.exp(2 * _WIDENING * share * own / max(own.sum(), 1e-9))
         # Weights for a scale s have the mean square s**2 / sqrt(2 s**2 - 1).
         return self._replace(scales=np.minimum(np.sqrt(square + np.sqrt(square * (square - 1))), _WIDEST))

@@ -15,35 +15,53 @@ from scipy import special
 
 from ..._adapt.budget import Budget, check_evaluations, power_of_two
 from ..._adapt.sampler import Sampler
-from ..._base import checks
+from ..._base import checks, keys
 from ..._base.arrays import flatten
+from ..._engine.bound.error_budget import ErrorBudget, Region, missable
 from ..._engine.bound.sampling import interval, student
 from ..._engine.control import ROUGH_REMAINDER
+from ..._engine.edges.heights import jump_cost, jump_heights
+from ..._engine.edges.jumps import Jumps
 from ..._engine.host import Ledger
 from ..._engine.integrand import AnyMeasure, Integrand, trace
 from ..._engine.integrate import check_confidence
 from ..._engine.result import Result, Status, warn_if_failed, with_status
+from ..._engine.run import is_costly
 from ..._nets.sobol import MAX_DIM
 from .chaos import Chaos, fit
-from .correction import GROUPS, Sums, corrected, sequence
+from .correction import GROUPS, Corrected, corrected, sequence
 from .inputs import Inputs, independent_inputs
 
-# The budget by default, without a tolerance and with one; and that of the first round towards a tolerance.
-_SPENT, _CAP, _FIRST = 2**14, 2**24, 2**9
-# Limits on the polynomial: its points, its terms, and its terms times all evaluations.
-_FIT_POINTS, _TERMS, _WORK = 2**12, 2**9, 2**30
-# The fit's points double while it leaves less than the first share of the variance, or the second of what it left.
-_CLOSE, _GAIN, _LEAST_FIT = 0.1, 0.7, 16
-# A polynomial in normal variables leaves a remainder with heavy tails. So if it leaves more than the first share, one
-# in uniform variables is tried, and is taken even if it leaves the second multiple of that.
-_ROUGH, _HANDICAP = 0.003, 2
+# The budget by default without a tolerance, all of which is spent.
+_DEFAULT_BUDGET = 2**14
+# With a tolerance it is only a limit.
+_DEFAULT_LIMIT = 2**24
+# The evaluations of the first round towards a tolerance: few, since a model may be costly.
+_FIRST_ROUND = 2**9
+# The polynomial is fitted by dense least squares, so its points are limited.
+_MOST_FIT_POINTS = 2**12
+# And so are its terms.
+_MOST_TERMS = 2**9
+# Its terms times all evaluations, since it is evaluated wherever f is.
+_MOST_WORK = 2**30
+# The fewest points of a fit, which allow five terms.
+_LEAST_FIT_POINTS = 16
+# A fit that leaves less than this share of the variance is close, and its points double.
+_CLOSE = 0.1
+# They also double while each doubling leaves less than this share of the misfit.
+_GAIN = 0.7
+# A polynomial in normal variables leaves a remainder with heavy tails. So if it leaves more than this share of the
+# variance, one in uniform variables is tried.
+_ROUGH = 0.003
+# That one is taken even if it leaves so many times more.
+_HANDICAP = 2
 # The variance is unresolved if one point has more than this share of it, or if all the fresh ones show less.
 _LOPSIDED = 0.3
 # So many deviations out, a formula may fail that is sound wherever a plain sample would go.
 _FAR = 5.5
 _UNRESOLVED = (
-    "An output was constant at all points, or a few points carry its variance, so the bounds of its indices are not to "
-    "be trusted. Raise max_evaluations, or study a tamer output, such as a logarithm."
+    "An output was constant at all points, or a few points or a rare jump may carry its variance, so the bounds of its "
+    "indices are not to be trusted. Raise max_evaluations, or study a tamer output, such as a logarithm."
 )
 
 
@@ -62,8 +80,9 @@ def sobol_indices(
     """First-order and total Sobol' indices: the share of the variance of ``f`` that each input explains.
 
     Up to half of the evaluations fit a polynomial, whose indices are known. Fresh points correct those for
-    what it leaves out, and give the bounds, so ``f`` need not be smooth. Runs outside ``jit``. Arguments not listed
-    are those of `integrate`.
+    what it leaves out, and give the bounds, so ``f`` need not be smooth. Jumps that no point meets are searched for as
+    in `integrate`, if that takes at most half of the evaluations. Runs outside ``jit``. Arguments not listed are those
+    of `integrate`.
 
     Parameters
     ----------
@@ -100,13 +119,15 @@ def sobol_indices(
         base = trace(f, dim, real, args, lambda point: (inputs.place(point), 1.0))
     if any(out.dtype.kind == "c" for out in base.outputs):
         raise TypeError("f returned a complex value. Return its real and imaginary parts, or its modulus.")
-    least, given = 4 * GROUPS * (dim + 2), max_evaluations
-    default = max(_SPENT if atol is None else _CAP, 8 * least)
+    base = base._replace(traits=base.traits._replace(gaussian=inputs.gaussian))  # a plain function hides that
+    least, given = _least_evaluations(dim), max_evaluations
+    default = max(_DEFAULT_BUDGET if atol is None else _DEFAULT_LIMIT, 8 * least)
     total = check_evaluations(default if given is None else given, least, f"{dim} inputs take that.")
     study = _Study(base, inputs, Budget(total, 0, ledger), key)
-    size = total if atol is None else max(_FIRST, power_of_two(2 * least))
+    size = total if atol is None else max(_FIRST_ROUND, power_of_two(2 * least))
     with ledger.raising(), np.errstate(all="ignore"):
         while True:
+            study.search_for_jumps(size)
             last = 4 * size > study.budget.left
             result, worst = study.round(study.budget.left if last else size, confidence)
             if atol is None or result.status == Status.NONFINITE or (result.success and worst <= atol):
@@ -119,6 +140,22 @@ def sobol_indices(
             size *= 2 if worst < 2 * atol else 4
 
 
+def _least_evaluations(dim: int) -> int:
+    """For one round."""
+    return 4 * GROUPS * (dim + 2)
+
+
+def _among_pairs(sums: Corrected, sampling: np.ndarray, confidence: float) -> ErrorBudget:
+    """Of the parts of the variance. Only the pairs share the remainder out among the inputs, and they are few.
+
+    They may lack a typical pair or two, and all of the remainder that the other points have seen and they have not.
+    """
+    highest = np.maximum(sums.peaks.square, np.finfo(float).tiny)
+    unmet = np.maximum(sums.remainder - sums.paired_remainder, 0)
+    regions = [Region(2 * sums.remainder, 1 / sums.pairs), Region(highest, unmet / highest)]
+    return ErrorBudget(sampling, regions=regions, missable=missable(sums.pairs, confidence))
+
+
 class _Study:
     """The points of the fit are kept from round to round. Those that correct it are fresh."""
 
@@ -127,9 +164,22 @@ class _Study:
         self.eps = np.repeat(base.traits.eps, [out.size for out in base.outputs])
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.keys = (rng.integers(2**32, size=2, dtype=np.uint32) for _ in itertools.count())
-        self.design = next(sequence(base.dim, _FIT_POINTS, _FIT_POINTS, next(self.keys)))
+        self.design = next(sequence(base.dim, _MOST_FIT_POINTS, _MOST_FIT_POINTS, next(self.keys)))
         self.t, self.weights, self.y = np.zeros((0, base.dim)), np.zeros(0), np.zeros((0, len(self.eps)))
         self.finite, self.at_rounding = True, False
+        self.misfit = 0.0  # at the fresh points of the last round, which may have met what those of the fit have not
+        self.jumps: Jumps | None = None  # until they have been searched for
+
+    def search_for_jumps(self, evaluations: int) -> None:
+        """Once, with at most half of the budget. Of a costly f, with at most half of a round's ``evaluations``."""
+        if self.jumps is not None or not self.base.traits.may_jump:
+            return
+        cost, left = jump_cost(self.base, ()), self.budget.left
+        spare = min(evaluations, left) if is_costly(self.base) else left
+        if cost <= min(spare // 2, left - _least_evaluations(self.base.dim)):
+            self.budget.spend(cost)
+            found = jump_heights(self.base, (), [], keys.from_data(next(self.keys)))
+            self.jumps = Jumps([flatten(found.left)], [flatten(found.largest)], found.sliver)
 
     def model(self, inputs: Inputs, t: np.ndarray, stand_ins: Any) -> np.ndarray:
         leaves = self.sampler.at(inputs.coordinates(t, self.base.dtype).T)
@@ -143,7 +193,10 @@ class _Study:
             t, factors = self.inputs.draw(u)
             y = self.model(self.inputs, t, np.nan)
             lost = np.isnan(y).any(1)
-            self.t, self.weights = np.vstack([self.t, t]), np.append(self.weights, factors.prod(1) * ~lost + 1e-300)
+            self.t, self.weights = (
+                np.vstack([self.t, t]),
+                np.append(self.weights, np.where(lost, 0, factors.prod(1)) + 1e-300),
+            )
             self.y = np.vstack([self.y, np.nan_to_num(y)])
         noise = self.eps * np.sqrt(np.average(self.y**2, 0, self.weights))
         terms, normal = min(terms, len(self.t) // 3), self.inputs.normal
@@ -163,21 +216,22 @@ class _Study:
 
     def round(self, evaluations: int, confidence: float) -> tuple[Result, float]:
         """The result from so many more evaluations, and the widest bound of an index."""
-        end, terms = self.budget.spent + evaluations, int(np.clip(_WORK // evaluations, 32, _TERMS))
-        most = min(power_of_two(0.55 * evaluations), _FIT_POINTS)
-        count = max(most // 8, len(self.t), _LEAST_FIT)
+        end, terms = self.budget.spent + evaluations, int(np.clip(_MOST_WORK // evaluations, 32, _MOST_TERMS))
+        most = min(power_of_two(0.55 * evaluations), _MOST_FIT_POINTS)
+        count = max(most // 8, len(self.t), _LEAST_FIT_POINTS)
         (chaos, inputs), pays = self.learn(count, terms), True
         while pays and count < most and self.finite:
             count, before = 2 * count, chaos.misfit
             chaos, inputs = self.learn(count, terms)
             pays = chaos.misfit < max(_CLOSE, _GAIN * before)
-        left = end - self.budget.spent
+        left, chaos = end - self.budget.spent, chaos._replace(misfit=max(chaos.misfit, self.misfit))
         sums = corrected(
             partial(self.model, inputs), inputs, chaos, left - left % self.sampler.multiple, next(self.keys)
         )
+        self.misfit = float(np.nan_to_num(sums.remainder / sums.seen).clip(0, 1).max())
         return self.judged(sums, confidence)
 
-    def judged(self, sums: Sums, confidence: float) -> tuple[Result, float]:
+    def judged(self, sums: Corrected, confidence: float) -> tuple[Result, float]:
         mean, variance = sums.means.mean(0), sums.variances[:, -1].mean(0)
         deviation, shares = np.sqrt(abs(variance)), np.nan_to_num(sums.variances.mean(0)[:-1] / variance)
         shifts = np.nan_to_num((sums.variances[:, :-1] - shares * sums.variances[:, -1:]) / variance)
@@ -185,27 +239,21 @@ class _Study:
         value = np.vstack([shares.clip(0, 1), variance, mean])
         stderr, width = interval(estimates, abs(value), student(len(estimates), confidence))
 
-        # A point like the worst that was seen may have been missed. Beyond a kink or a jump that no point
-        # met, f may leave even a polynomial that fits exactly.
-        hidden = ROUGH_REMAINDER * np.sqrt(sums.peaks[3]) * (not self.base.traits.smooth)
         rounding = 4 * self.eps * (abs(mean) + deviation)
-        missed = np.maximum(sums.peaks[1] + sums.peaks[2], hidden * (hidden + deviation)) / sums.points
-        slack = missed + rounding * (2 * deviation + rounding)
-        in_shares = (slack + 2 * sums.remainder / sums.pairs) / variance
-        in_mean = np.maximum(sums.peaks[0], hidden) / sums.points + rounding
-        error = width + np.vstack([np.broadcast_to(in_shares, shares.shape), slack, in_mean])
+        of_mean, of_variance = self.budgets(sums, width, deviation, rounding, confidence)
+        # An index is a part of the variance, and has its regions and its rounding.
+        of_parts = (
+            _among_pairs(sums, width[:-2] * variance, confidence).total + of_variance._replace(sampling=0.0).total
+        )
+        error = np.vstack([of_parts / variance, of_variance.total, of_mean.total])
         resolved = (error[-2] < variance) & (sums.seen > _LOPSIDED * variance)
-        resolved &= sums.peaks[3] < _LOPSIDED * sums.points * np.fmax(variance, sums.seen)
+        resolved &= sums.peaks.variance < _LOPSIDED * sums.points * np.fmax(variance, sums.seen)
         error[:-2] = np.where(resolved, np.fmin(error[:-2], 1), 1)
         self.at_rounding = bool(np.all(error[:-2] < 4 * rounding / deviation))
 
         if not (self.finite and np.isfinite(value).all()):
-            status, value, estimates, error = (
-                Status.NONFINITE,
-                value * np.nan,
-                estimates * np.nan,
-                np.full_like(error, np.inf),
-            )
+            status, error = Status.NONFINITE, np.full_like(error, np.inf)
+            value, estimates = value * np.nan, estimates * np.nan
         else:
             status = Status.OK if resolved.all() else Status.UNRESOLVED
         fields = {
@@ -218,6 +266,30 @@ class _Study:
         shaped = jax.device_put({name: self._shaped(array) for name, array in fields.items()})
         result = Result._build(**shaped, rule=None, evaluations=self.budget.spent, confidence=confidence)
         return with_status(result, status, _UNRESOLVED if status == Status.UNRESOLVED else None), error[:-2].max()
+
+    def budgets(
+        self, sums: Corrected, width: np.ndarray, deviation: np.ndarray, rounding: np.ndarray, confidence: float
+    ) -> tuple[ErrorBudget, ErrorBudget]:
+        """Those of the mean and of the variance. ``rounding`` is that of a value of f."""
+
+        def squared(change: np.ndarray) -> np.ndarray:
+            """What a change of f adds to its squared distance from the mean."""
+            return change * (change + 2 * deviation)
+
+        regions = [] if self.jumps is None else list(self.jumps.regions(0))
+        one_point, peaks = 1 / sums.points, sums.peaks
+        if not self.base.traits.smooth:
+            # Beyond an edge that no point met, f may leave even a polynomial that fits exactly.
+            regions.append(Region(ROUGH_REMAINDER * np.sqrt(peaks.variance), one_point))
+        # A point like the worst that was seen may have been missed.
+        in_mean = [*regions, Region(peaks.remainder, one_point)]
+        in_variance = [one._replace(height=squared(one.height)) for one in regions]
+        in_variance.append(Region(peaks.square + peaks.cross, one_point))
+        most = missable(sums.points, confidence)
+        return (
+            ErrorBudget(sampling=width[-1], rounding=rounding, regions=in_mean, missable=most),
+            ErrorBudget(sampling=width[-2], rounding=squared(rounding), regions=in_variance, missable=most),
+        )
 
     def _shaped(self, array: np.ndarray) -> dict[str, Any]:
         """From (..., 2 dim + 2, outputs)."""

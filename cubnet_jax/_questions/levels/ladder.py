@@ -16,26 +16,29 @@ from ..._adapt.problem import Problem
 from ..._adapt.quad import quad
 from ..._base import checks
 from ..._base.arrays import flatten
-from ..._engine.bound.error_budget import BIAS_MARGIN
+from ..._base.warning import IntegrationWarning
+from ..._engine.bound.error_budget import BIAS_MARGIN, ErrorBudget, Region
 from ..._engine.host import Ledger
 from ..._engine.integrand import AnyMeasure, trace
-from ..._engine.result import IntegrationWarning, Result, Status
+from ..._engine.result import Result, Status
 from ..._measures.posterior import Posterior
 from ..._tracing import operations
-from .remainder import Remainder, remainder
+from .remainder import Extrapolation, remainder
 
 LevelFunction = Callable[[int], tuple[Callable[..., Any], int, AnyMeasure | None]]
 
+# Half of those of quad, since most levels need only a few points.
 _REPLICATES = 16
 # The points at which the size of f is read.
 _PROBES = 128
 
 
-class _Level:
+class _Term:
     """One term of the sum, with its best result."""
 
     result: Result
-    runs = latest = 0  # the calls of quad, and the evaluations of the last
+    runs = 0  # the calls of quad
+    latest = 0  # the evaluations of the last
 
     def __init__(self, number: int, given: Any, options: dict[str, Any]) -> None:
         if not isinstance(given, tuple | list) or len(given) != 3 or isinstance(given[2], Posterior):
@@ -84,13 +87,13 @@ class Ladder:
 
     def __init__(self, level: LevelFunction, cost: Any, options: dict[str, Any], key: Array, total: int) -> None:
         self.level, self.cost, self.options, self.key, self.total = level, cost, options, key, total
-        self.levels: list[_Level] = []
+        self.levels: list[_Term] = []
         self.add()
         self.negligible = np.zeros(sum(out.size for out in self.levels[0].integrand.outputs))
 
     def add(self) -> None:
         number = len(self.levels)
-        new = _Level(number, self.level(number), self.options)
+        new = _Term(number, self.level(number), self.options)
         first = self.levels[0] if number else new
         if new.structure != first.structure:
             raise ValueError(f"f has outputs {new.structure} at level {number}, and {first.structure} at level 0.")
@@ -128,12 +131,12 @@ class Ladder:
         first.spent += _PROBES
         return np.nan_to_num(abs(values), posinf=0).max(0)
 
-    def _units(self, one: _Level, result: Result) -> np.ndarray:
+    def _units(self, one: _Term, result: Result) -> np.ndarray:
         """The factors by which the bounds of `quad` fall short of those for a jump of that height."""
         blank = one.blank(result)
         return np.where(blank & (self._heights > 0), self._heights, 1) if blank.any() else np.ones(len(blank))
 
-    def unseen(self) -> np.ndarray:
+    def all_zero(self) -> np.ndarray:
         """The levels with an entry that was zero at every point, and whose height is unknown."""
         blanks = np.stack([one.blank(one.result) for one in self.levels])
         return np.asarray((blanks & (self._heights == 0) if blanks.any() else blanks).any(1))
@@ -144,21 +147,30 @@ class Ladder:
     def having(self, status: Status) -> np.ndarray:
         return np.array([one.result.status == status for one in self.levels])
 
-    def sampling(self) -> np.ndarray:
-        """The levels are independent, so all but their biases add in quadrature."""
+    def budget(self) -> ErrorBudget:
+        """That of the sum of these levels. They are independent, so only their sampling errors add in quadrature."""
         errors, values = self.field("error"), self.field("value")
+        # The whole bound of a blank entry is a region that no point met, and all levels may lack it with one sign.
+        unseen = np.where([one.blank(one.result) for one in self.levels], errors, 0)
+        errors = np.where(unseen > 0, 0, errors)
         biases = np.fmin(BIAS_MARGIN * abs(self.field("bias")), errors)
-        rounding = max(self.levels[0].integrand.traits.eps) * abs(values)
-        return np.hypot.reduce(errors - biases, 0) + (biases + rounding).sum(0)
+        return ErrorBudget(
+            sampling=np.hypot.reduce(errors - biases, 0),
+            bias=biases.sum(0),
+            rounding=max(self.levels[0].integrand.traits.eps) * abs(values).sum(0),
+            regions=[Region(mass) for mass in unseen],
+            missable=1.0,  # each level's own is in its bound already
+        )
 
-    def rest(self) -> Remainder:
+    def rest(self) -> Extrapolation:
         return remainder(self.field("value")[1:], self.field("error")[1:], self.negligible)
 
     def result(self) -> Result:
-        beyond, bound = self.rest()
+        (beyond, discretisation), budget = self.rest(), self.budget()
+        budget = budget._replace(bias=budget.bias + discretisation)
         fields = {name: self.field(name).sum(0) for name in ("value", "bias")}
         fields |= {"value": fields["value"] + beyond, "estimates": self.field("estimates", 1).sum(0) + beyond}
-        fields |= {"error": np.fmin(self.sampling() + bound, np.inf), "stderr": np.hypot.reduce(self.field("stderr"))}
+        fields |= {"error": np.fmin(budget.total, np.inf), "stderr": np.hypot.reduce(self.field("stderr"))}
         first = self.levels[0]
         like = {name: getattr(first.result, name) for name in fields}
         shaped = {name: first.shaped(entries) for name, entries in fields.items()}

@@ -15,13 +15,18 @@ from ..._engine.result import Result, Status, warn_if_failed, with_status
 from .ladder import Ladder, LevelFunction
 from .remainder import JUDGED
 
-# A level's first budget holds the least run that `quad` trusts. A later one is at most so many times the last.
-_FIRST, _GROWTH = 640, 16
+# A level's first budget holds the least run that `quad` trusts.
+_FIRST = 640
+# A later one is at most so many times the last.
+_GROWTH = 16
 # A level's error is planned to fall like its evaluations to minus this power.
 _RATE = 0.75
-# Levels are added until the remainder is within the first share of the tolerance. Before that, the corrections that it
-# is judged by are known to the second share of themselves, or the third of the tolerance.
-_REMAINDER, _RESOLVED, _FLOOR = 2 / 3, 1 / 4, 1 / 8
+# Levels are added until the remainder is within this share of the tolerance.
+_REMAINDER = 2 / 3
+# Before that, the corrections that it is judged by are known to this share of themselves.
+_RESOLVED = 1 / 4
+# One that is near zero need only be known to this share of the tolerance.
+_FLOOR = 1 / 8
 # Corrections may grow at first, but not up to this level.
 _PATIENCE = 6
 # A level whose tails look heavy gets so many evaluations before that is believed.
@@ -101,12 +106,12 @@ def _climb(ladder: Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_level
     while True:
         if (failed := ladder.having(Status.NONFINITE)).any():
             return Status.NONFINITE, f"At level {failed.argmax()}, {Status.NONFINITE.message}"
-        values, errors, sampling = ladder.field("value"), ladder.field("error"), ladder.sampling()
+        values, errors, sampling = ladder.field("value"), ladder.field("error"), ladder.budget().total
         size, finest = abs(values.sum(0) + ladder.rest().value), len(levels) - 1
         goal = wanted(np.fmax(size, np.nan_to_num(sampling, posinf=0)))
         ladder.negligible = np.fmax(1e-3 * goal, 64 * eps * abs(values).max(0))
         rest, spent = ladder.rest().error, np.array([one.latest for one in levels])
-        doubted = ladder.having(Status.UNRESOLVED)
+        unresolved = ladder.having(Status.UNRESOLVED)
         met, outcome = np.all(sampling + rest <= wanted(size)), None
         short = ~(rest <= _REMAINDER * goal)
         targets = np.where(short, np.fmax(_RESOLVED * abs(values), _FLOOR * goal), np.inf)
@@ -115,7 +120,7 @@ def _climb(ladder: Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_level
         # A first run has no tolerance of its own to miss.
         stuck = ladder.having(Status.ROUNDING_LIMIT) & [one.runs > 1 for one in levels]
 
-        if (unsure := doubted & (spent < _CONFIRMING) & met).any():
+        if (unsure := unresolved & (spent < _CONFIRMING) & met).any():
             targets = np.where(unsure[:, None], errors / 2, np.inf)
         elif met:
             return _verdict(ladder, Status.OK, None)
@@ -135,7 +140,7 @@ def _climb(ladder: Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_level
             targets = _shares(errors, work, allowed * np.hypot.reduce(errors) / sampling)
             targets = np.where(sampling > allowed, targets, np.inf)
 
-        excess = np.where(errors > targets, errors / targets, 0).max(1) * ~stuck
+        excess = np.where((errors > targets) & ~stuck[:, None], errors / targets, 0).max(1)
         if not excess.any():
             return _verdict(ladder, *(outcome if outcome and not stuck.any() else (Status.ROUNDING_LIMIT, None)))
         # The cheapest goes first, since a tuned rule may beat its target and leave more to the others.
@@ -153,15 +158,15 @@ def _shares(errors: np.ndarray, work: np.ndarray, allowed: np.ndarray) -> np.nda
     kept = np.zeros(errors.shape, bool)
     for _ in errors:
         room = allowed * np.sqrt(np.fmax(1 - (np.where(kept, errors / allowed, 0) ** 2).sum(0), 0))
-        shares = np.where(kept, np.inf, room * weights / np.hypot.reduce(weights * ~kept))
+        shares = np.where(kept, np.inf, room * weights / np.hypot.reduce(np.where(kept, 0, weights)))
         kept |= errors <= shares
     return shares
 
 
 def _verdict(ladder: Ladder, status: Status, advice: str | None) -> tuple[Status, str | None]:
     """A level that cannot be trusted comes before any other cause."""
-    if (doubted := ladder.having(Status.UNRESOLVED)).any():
-        return Status.UNRESOLVED, f"Level {doubted.argmax()} is unresolved. {Status.UNRESOLVED.message}"
-    if (unseen := ladder.unseen()).any():
-        return Status.ALL_ZERO, f"At level {unseen.argmax()}, for some output, {Status.ALL_ZERO.message}"
+    if (unresolved := ladder.having(Status.UNRESOLVED)).any():
+        return Status.UNRESOLVED, f"Level {unresolved.argmax()} is unresolved. {Status.UNRESOLVED.message}"
+    if (blank := ladder.all_zero()).any():
+        return Status.ALL_ZERO, f"At level {blank.argmax()}, for some output, {Status.ALL_ZERO.message}"
     return status, advice

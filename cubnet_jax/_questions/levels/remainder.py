@@ -9,9 +9,12 @@ import numpy as np
 
 # The corrections that it takes to judge a rate.
 JUDGED = 3
-# A ratio of one correction to the last is taken to be at least the first, which is second order with halved steps.
-# From the second on, they do not shrink. Unless they fall steadily, it is at least the third.
-_FASTEST, _SLOWEST, _USUAL = 0.25, 0.9, 0.5
+# A ratio of one correction to the last is taken to be at least this, which is second order with halved steps.
+_FASTEST = 0.25
+# Unless they fall steadily it is at least this, which is first order.
+_USUAL = 0.5
+# From this ratio on, they do not shrink.
+_SLOWEST = 0.9
 # The order may yet change by this factor, either way, as another term takes over.
 _TRUSTED = 0.75
 # A correction stands out from its noise by this many bounds.
@@ -20,24 +23,24 @@ _CLEAR = 1.5
 _DRIFT = 4
 
 
-class Remainder(NamedTuple):
-    """For each entry."""
+class Extrapolation(NamedTuple):
+    """The sum of the corrections that were not run, for each entry."""
 
     value: np.ndarray
     error: np.ndarray  # infinite if the corrections do not shrink
 
 
-def remainder(values: np.ndarray, errors: np.ndarray, negligible: np.ndarray) -> Remainder:
+def remainder(values: np.ndarray, errors: np.ndarray, negligible: np.ndarray) -> Extrapolation:
     """Extrapolated where the corrections fall steadily, and else zero. Those below ``negligible`` need show no rate."""
     nothing = np.zeros(values.shape[1], values.dtype)
     if len(values) < JUDGED:
-        return Remainder(nothing, np.full(len(nothing), np.inf))
+        return Extrapolation(nothing, np.full(len(nothing), np.inf))
     with np.errstate(all="ignore"):
         clear = abs(values) > _CLEAR * errors + negligible
         bound = _envelope((abs(values) + errors)[-JUDGED - 1 :], clear[-JUDGED - 1 :])
         steady = _extrapolated(values[-JUDGED:], errors[-JUDGED:])
     better = clear[-JUDGED:].all(0) & (steady.error < bound) & np.isfinite(bound)
-    return Remainder(np.where(better, steady.value, nothing), np.where(better, steady.error, bound))
+    return Extrapolation(np.where(better, steady.value, nothing), np.where(better, steady.error, bound))
 
 
 def _tail(ratio: np.ndarray) -> np.ndarray:
@@ -52,7 +55,7 @@ def _envelope(sizes: np.ndarray, clear: np.ndarray) -> np.ndarray:
     return (sizes[-JUDGED:] * ratio ** np.arange(JUDGED)[::-1, None]).max(0) * _tail(ratio)
 
 
-def _extrapolated(values: np.ndarray, errors: np.ndarray) -> Remainder:
+def _extrapolated(values: np.ndarray, errors: np.ndarray) -> Extrapolation:
     """The middle of the range between the fastest and the slowest geometric tail that the corrections allow."""
     ratios, noise = values[1:] / values[:-1], np.hypot(*(errors / abs(values))[[[0, 1], [1, 2]]])
     slowest = (abs(ratios) * np.exp(noise)).max(0).clip(_FASTEST) ** _TRUSTED
@@ -61,4 +64,4 @@ def _extrapolated(values: np.ndarray, errors: np.ndarray) -> Remainder:
     low, high = (size - errors[-1]) * _tail(fastest), (size + errors[-1]) * _tail(slowest)
     drift = np.fmax(abs(np.log(abs(ratios[1] / ratios[0]))) - noise.sum(0) / 2, 0)
     error = (high - low) / 2 + _DRIFT * drift * size + high * abs(np.angle(ratios)).max(0) * (1 + _tail(slowest))
-    return Remainder(values[-1] / size * (high + low) / 2, error)
+    return Extrapolation(values[-1] / size * (high + low) / 2, error)
