@@ -83,7 +83,8 @@ class Copula(Charted):
 
     @property
     def dim(self) -> int:
-        return np.shape(self.correlation)[-1] + (self.df is not None)
+        count = np.shape(self.correlation)[-1]
+        return count if self.df is None else count + 1
 
     def _chart(self, dim: int, log: bool = False) -> Chart:
         """Marginals take normal scores, so the Gaussian copula needs no distribution function."""

@@ -21,14 +21,16 @@ from .modes import LogDensity, Summit, climb, reach
 from .other_modes import Fence, other_mode, ray_heights
 from .parameters import check_count, parameter
 
-# The width over Laplace's is 1 + _WIDER / dim, and the least growth is _GROWTH / sqrt(dim). Tuned on
-# logistic and Poisson models in 1 to 25 dimensions: the noise that either adds grows with the dimension.
-_WIDER, _GROWTH = 0.7, 0.01
-_CORE, _TAIL = 2.0, 5.0  # the standard deviations at which the fit is compared with f
+# The width over Laplace's is 1 + _WIDER / dim. Tuned on logistic and Poisson models in 1 to 25 dimensions: the noise
+# that it adds grows with the dimension.
+_WIDER = 0.7
+_GROWTH = 0.01  # over sqrt(dim), the least growth; tuned on the same models
+_CORE = 2.0  # the standard deviations at which the width is compared with that of f
+_TAIL = 5.0  # those at which the growth is matched to f
 _MARGIN = 1.5  # on the growth that matches the tail of f, so that the weighted f falls there
 _MISFIT = 1.5  # the most by which the curvature's width may differ from that of the core
 _MOST_DECREMENT = 0.25  # half a standard deviation from the mode, for gradients that are mostly rounding
-_MOST_EXPONENT = 30.0
+_MOST_EXPONENT = 30.0  # of the growth, so that a point and its square fit in float32
 
 
 class Laplace(Charted):

@@ -180,7 +180,7 @@ def _quantile(distribution: Any, name: str, batch: bool = False) -> Any:
         raise TypeError(f"{name} is a family that needs {distribution.shapes}. Freeze it: {distribution.name}(...).")
     if not any(base.__module__.startswith("scipy.") for base in type(distribution).__mro__):
         shape = getattr(distribution, "batch_shape", ())
-        if len(shape) > batch:
+        if len(shape) > (1 if batch else 0):
             raise ValueError(f"{name} has parameters of shape {shape}. Give one scalar distribution a coordinate.")
         partial = jax.tree_util.Partial
         inverse = partial(method) if jax.tree_util.all_leaves([distribution]) else partial(_icdf, distribution)

@@ -12,11 +12,12 @@ from .._base.arrays import matmul
 
 LogDensity = Callable[[Array], Array]
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # a climb that takes more is on a slope with no top
 # Multiples of a step that are tried at once. The long ones leave an exponential wall, where Newton's steps are short.
 _LADDER = np.array([1.0, *2.0 ** np.array([1, 2, 4, 6, 10, -1, -2, -3, -4, -6, -8, -10, -13, -16, -20, -25, -32])])
 _LONGEST = 1e3  # of a step, over 1 + |x|: where the curvature vanishes, Newton's step says nothing of the distance
-_OCTAVES, _BISECTIONS = 40, 14  # a reach is sought within 2**+-40 of the curvature's, to half a percent
+_OCTAVES = 40  # a reach is sought within so many doublings of the curvature's, either way
+_BISECTIONS = 14  # which find it to half a percent
 
 
 class Summit(NamedTuple):
@@ -67,7 +68,7 @@ def reach(log_f: LogDensity, top: Summit, axes: Array, sigmas: float, *, mass: b
     def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         octave, step = state
         heights = jax.vmap(lambda x: height(log_f, x))(top.x[None] + (sigmas * 2**octave)[:, None] * ways)
-        lengths = np.log(2).item() * jnp.maximum(octave, 0) * float(mass)
+        lengths = np.log(2).item() * jnp.maximum(octave, 0) if mass else 0.0
         return jnp.where(top.value - heights - lengths < sigmas**2 / 2, octave + step, octave - step), step / 2
 
     start = jnp.zeros(len(ways), ways.dtype), jnp.array(_OCTAVES / 2, ways.dtype)

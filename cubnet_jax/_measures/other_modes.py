@@ -11,8 +11,8 @@ from .._base.arrays import matmul
 from .modes import LogDensity, Summit, height, noise
 
 _RADII = np.geomspace(0.5, 200, 48)  # in standard deviations
-_OBLIQUE_RAYS = 32
-_CLIMBS = 4
+_OBLIQUE_RAYS = 32  # beside those along the axes, between which a mode may lie
+_CLIMBS = 4  # from the rays that rise highest; each takes as long as the first
 # A curved ridge also rises along a ray, but its climb ends against the fence with a slope.
 _MOST_DECREMENT = 1e-3
 
@@ -25,7 +25,7 @@ class Fence(NamedTuple):
 
 
 def _directions(dim: int) -> np.ndarray:
-    oblique = np.random.default_rng(0).normal(size=(_OBLIQUE_RAYS * (dim > 1), dim))
+    oblique = np.random.default_rng(0).normal(size=(_OBLIQUE_RAYS if dim > 1 else 0, dim))
     return np.concatenate([np.eye(dim), -np.eye(dim), oblique / np.linalg.norm(oblique, axis=1, keepdims=True)])
 
 

@@ -42,7 +42,7 @@ class Sphere(Charted):
 
     @property
     def dim(self) -> int:
-        return self.n - (self.n <= _MOST_ANGULAR)
+        return self.n - 1 if self.n <= _MOST_ANGULAR else self.n
 
     def _chart(self, dim: int, log: bool = False) -> Chart:
         check_count("a Sphere", self.dim, dim)

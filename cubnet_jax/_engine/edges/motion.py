@@ -32,8 +32,10 @@ from .jumps import Follower, gaps_to_breaks, matter
 
 # A move of the inputs that bends an edge by more than `matter` allows.
 _NUDGE = 0.03
-# One that is small enough for a difference quotient, and the points that give the size of f for the chords.
-_SHIFT, _SIZED = 1e-3, 16
+# One that is small enough for a difference quotient.
+_SHIFT = 1e-3
+# The points that give the size of f, beside which a jump on a chord may be rounding.
+_SIZE_POINTS = 16
 # For each derivative, the inputs in which it is taken.
 Orders = tuple[frozenset[int], ...]
 
@@ -41,7 +43,13 @@ _WAYS_OUT = (
     " Use a rule from tune(..., edges=True), which integrates across the edge where it can; or smooth the "
     "edge; or move the parameter into the weight of the measure."
 )
-_FINE, _UNKNOWN, _KINK, _CORNER, _JUMP, _INSIDE = range(6)
+# The codes of the warnings, from the least grave on.
+_FINE = 0
+_UNKNOWN = 1
+_KINK = 2
+_CORNER = 3
+_JUMP = 4
+_INSIDE = 5
 _MESSAGES = {
     _UNKNOWN: "This derivative may be wrong: f has a branch that moves with the differentiated input, and it could not "
     "be shown that f is smooth enough there." + _WAYS_OUT,
@@ -75,7 +83,7 @@ def watch(
     if not taken and (inner := differentiated(traced)) is not None:
         every = (frozenset(range(len(inner.inputs))),)
         code = _judge_within(constant(inner), None, gaussian, False, every, spare)[0]
-        _report(_INSIDE * (code > _FINE).astype(np.int32))
+        _report(namespace(code).where(code > _FINE, np.int32(_INSIDE), np.int32(_FINE)))
     leaves, tree = jax.tree.flatten((traced.inputs, follower))
     positions = [i for i, leaf in enumerate(leaves) if checks.is_traced(leaf)]
     if _is_smooth(traced) or not positions:
@@ -120,9 +128,11 @@ def lacking_motion(
 def motion_evaluations(traced: Traced, follower: Follower | None, orders: Orders, spare: float) -> int:
     """Of f, in `lacking_motion`. The steps of the walk evaluate only switches."""
     static = layout(wider := probed(traced))
-    chords = any(group.jumps and _reached(group, orders) for group in static.hidden)
-    walks = inspection_evaluations(aims_at(wider, _moving(static.groups, orders))) * (1 + _may_bend(follower))
-    needed = walks + chords * (chord_evaluations(traced.dtype) + _SIZED)
+    needed = inspection_evaluations(aims_at(wider, _moving(static.groups, orders)))
+    if _may_bend(follower):  # the edges are inspected again at nudged inputs
+        needed *= 2
+    if any(group.jumps and _reached(group, orders) for group in static.hidden):
+        needed += chord_evaluations(traced.dtype) + _SIZE_POINTS
     return 0 if _is_smooth(traced) or (calls_host(traced) and needed > spare) else needed
 
 
@@ -234,12 +244,14 @@ def _judge_edges(
         slip = 2 * misplaced / jnp.maximum(jnp.where(real, density, 0).sum(), 1)
         jumps, kinks, unknown = (found & matter(gaps) for found in (jumps, kinks, unknown))
     grades = ((unknown | lost, _UNKNOWN), (kinks, _KINK), (corners, _CORNER), (jumps, _JUMP))
-    return jnp.stack([grade * found.any().astype(np.int32) for found, grade in grades]).max(), slip
+    return jnp.stack([jnp.where(found.any(), np.int32(grade), _FINE) for found, grade in grades]).max(), slip
 
 
 def _jumps_on_chords(traced: Traced, gaussian: bool, key: Array) -> Array:
     """Whether chords find more than rounding."""
-    sizes = jax.vmap(traced)(surfaces.to_point(jax.random.normal(key, (_SIZED, traced.dim), traced.dtype), gaussian))
+    sizes = jax.vmap(traced)(
+        surfaces.to_point(jax.random.normal(key, (_SIZE_POINTS, traced.dim), traced.dtype), gaussian)
+    )
     pairs = zip(chord_jumps(traced, gaussian, key), sizes, strict=True)
     return jnp.stack([(jump > jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y).mean(0)).any() for jump, y in pairs]).any()
 

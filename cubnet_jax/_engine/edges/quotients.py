@@ -20,10 +20,14 @@ from .motion import nudged
 
 # The parameters move by up to this share either way. Some 2% of the points then meet an edge of ordinary speed.
 _RANGE = 1 / 16
-# The points that depart most from a parabola are followed, in rounds that each cut their range into parts.
-_FOLLOWED, _PARTS = 16, 8
-# From this round on a jump dwarfs the curvature of f, by at least this factor. Noise does not stand out so.
-_SETTLED, _ISOLATED = 2, 16
+# So many points are followed: those that depart most from a parabola.
+_FOLLOWED = 16
+# Each round cuts their range into so many parts, and so gains three binary digits.
+_PARTS = 8
+# From this round on a jump dwarfs the curvature of f.
+_SETTLED = 2
+# It then exceeds the departures of the other parts by this factor. Noise does not stand out so.
+_ISOLATED = 16
 # A jump counts from this share of the mean change of f over the range. A solver's tolerance makes smaller ones.
 _LEAST = 1e-3
 # Entries of f's largest array that are held at once.

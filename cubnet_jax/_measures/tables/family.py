@@ -19,9 +19,10 @@ from ..._base.smooth import smooth
 from .pieces import polynomial
 
 REACH = 16  # in z; the probability beyond is 1e-57
-# Pieces to a unit of z, and the degrees in z and over a unit of the logarithm. They give 13 digits of the gamma
-# quantile for shapes from 0.01, and 9 at its sharpest bend for the shape 1e-5.
-_DENSITY, _DEGREE, _PARAMETER_DEGREE = 4, 11, 17
+# The next three give 13 digits of the gamma quantile for shapes from 0.01, and 9 at its sharpest bend for 1e-5.
+_DENSITY = 4  # pieces to a unit of z
+_DEGREE = 11  # in z
+_PARAMETER_DEGREE = 17  # over a unit of the parameter's logarithm
 
 
 class Family:

@@ -16,8 +16,9 @@ from .pieces import slope, thinned, value
 from .tabulate import Table
 
 _SPAN = 40  # no piece starts further from zero
-# Cells to a unit of z. The first suits most smooth laws, and the second is where halving stops in their far tails.
-_DENSITIES = (8, 128)
+_COARSE = 8  # cells to a unit of z, which suit most smooth laws
+_FINE = 128  # as many as there are pieces where halving stops, in their far tails
+_DENSITIES = (_COARSE, _FINE)
 
 
 class Guided(Pytree):
@@ -85,7 +86,7 @@ def prepared(table: Table) -> Table:
     return table
 
 
-def steps(table: Table, density: int = _DENSITIES[-1]) -> int:
+def steps(table: Table, density: int = _FINE) -> int:
     """How many bisections its most crowded cell takes."""
     first, last = _cells(table, density)
     return int((last - first).max()).bit_length()

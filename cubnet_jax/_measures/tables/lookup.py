@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.pytree import Pytree
 from .tabulate import Table
 
-_LARGEST_ANCHOR = 2.0**120
+_LARGEST_ANCHOR = 2.0**120  # a little below the largest float32
 
 
 class Lookup(Pytree):

@@ -8,13 +8,15 @@ from scipy import special
 
 from .host_quantile import LEAST_REACH, against_z
 
-_DEGREE = 7
+_DEGREE = 7  # of a piece: a lookup stays cheap, and a smooth law takes some hundred pieces
 # Chebyshev extrema of twice the degree. The even ones are interpolated, and the odd ones measure the error.
 POINTS = -np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))
 POWERS = np.vander(POINTS, _DEGREE + 1)
-_TOLERANCE = 1e-13
+_TOLERANCE = 1e-13  # of a piece, near the accuracy of SciPy's own quantiles
 _REACH = 37  # beyond it the tail's probability underflows
-_MOST_HALVINGS, _MOST_PIECES, _MOST_ATOMS = 40, 2**15, 2**18
+_MOST_HALVINGS = 40  # a piece that is still rough then holds a jump
+_MOST_PIECES = 2**15  # a quantile that needs more is noise
+_MOST_ATOMS = 2**18  # the table is held in memory, and searched for every point
 _MOST_GROWTH = 8.0  # of log |x| over a piece, so that it suits single precision too
 
 
