@@ -19,7 +19,8 @@ from ._engine.integrand import trace
 from ._engine.integrate import check_confidence
 from ._engine.result import Status
 from ._engine.rule import Rule
-from ._engine.run import count_work, run
+from ._engine.run import run
+from ._engine.work import count_work
 from ._nets.net import DigitalNet, check_net, grid_net, strings, with_strings
 from ._nets.nodes import AnyNodes, Nodes, NodesLike, check_nodes, for_each_coordinate
 from ._nets.scramble import scramble

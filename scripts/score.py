@@ -25,7 +25,8 @@ from corpus import Problem
 from corpus.fixed import gaussian_integrands, integrands, kinked_integrands, peaked_integrands
 
 import cubnet_jax as cn
-from cubnet_jax._adapt import budget, problem, runner
+from cubnet_jax._adapt import problem, runner
+from cubnet_jax._engine.budget import Budget
 from cubnet_jax._engine.integrand import trace
 
 MODULES = "genz", "gaussian", "singular", "smooth", "tails", "payoffs", "measures", "isotropic", "local", "rare"
@@ -109,8 +110,8 @@ def tuned(member: Problem, m: int, seed: int) -> Score:
     start = time.process_time()
     rule = cn.tune(member.f, member.dim, m, key=jax.random.key(seed), **member.options)
     integrand = trace(member.f, member.dim, jax.dtypes.canonicalize_dtype(float), member.args, member.measure, False)
-    study = runner.Runner(problem.Problem(integrand, jax.random.key(seed + 1), budget.Budget(2**27)), 32, 0.95)
-    result = study.run(rule, 32 << m, study.evaluator(rule))[0].result
+    study = runner.Runner(problem.Problem(integrand, jax.random.key(seed + 1), Budget(2**27)), 32, 0.95)
+    result = study.conclude(rule, *study.gather(rule, 32 << m)).result
     return _scored(member, result, _relative(result), start)
 
 

@@ -57,7 +57,9 @@ class Runner(NamedTuple):
     def check(self, rule: Rule) -> Run:
         """A few replicates, whose bound is all but sure but for bias and jumps."""
         problem = self.problem
-        integrand = problem.integrand._replace(traits=problem.traits._replace(jumping=(False,) * len(problem.traits.eps)))
+        integrand = problem.integrand._replace(
+            traits=problem.traits._replace(jumping=(False,) * len(problem.traits.eps))
+        )
         work = count_work(integrand, rule, TRIAL_REPLICATES)._replace(lines=None, plain=None, plateaus=0)
         lesser = rule._replace(surrogate=rule.surrogate and _lowest_terms(rule.surrogate))
         evidence = collect(Stepwise(problem.sampler(rule.maps), lesser, problem.fresh_key(), work))
@@ -74,7 +76,9 @@ class Runner(NamedTuple):
             work = count_work(problem.integrand, rule._replace(surrogate=None), count, free)
             # The last block of the replicates is padded, as are a few of the lines.
             padding = sampler.cost * (-work.points % sampler.multiple + (4 * sampler.multiple if rule.nodes else 0))
-            if problem.skips_jumps(work.evaluations) or (count == self.replicates and work.evaluations + padding > left):
+            if problem.skips_jumps(work.evaluations) or (
+                count == self.replicates and work.evaluations + padding > left
+            ):
                 work = work._replace(jumps=0, plateaus=0, evaluations=work.evaluations - work.jumps - work.plateaus)
             if work.evaluations + padding <= left:
                 break

@@ -50,7 +50,9 @@ def average(
 @partial(jax.jit, static_argnums=3)
 def _average(integrand: Integrand, net: DigitalNet, nodes: AnyNodes | None, plan: blocks.Plan) -> list[Array]:
     table = None if nodes is None else space_of(integrand).table(nodes)
-    moments = blocks.planned(drawn_moments, plan, integrand, ScrambledNets(jax.tree.map(lambda leaf: leaf[:, None], net), table))
+    moments = blocks.planned(
+        drawn_moments, plan, integrand, ScrambledNets(jax.tree.map(lambda leaf: leaf[:, None], net), table)
+    )
     traits = integrand.traits
     values = [(jnp.log(one.value) + one.shift if traits.log else one.value)[..., 0] for one in moments]
     if not traits.posterior:

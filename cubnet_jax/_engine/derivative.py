@@ -26,9 +26,9 @@ from .pullback import mapped
 from .result import MOVING_EDGE, Result, warn_if_failed
 from .rule import Rule, check_rule
 from .run import run
-from .work import count_work, takes_gaussian, used_m, used_net
 from .sums.mesh import check_mesh
 from .sums.stream import check_budget
+from .work import count_work, takes_gaussian, used_m, used_net
 
 # `tune` allows a derivative more bias than the value, and judges all its entries together. The bound includes it.
 BIAS_SLACK = 30

@@ -17,9 +17,9 @@ from .integrand import AnyMeasure, trace
 from .result import Result, warn_if_failed
 from .rule import Rule, check_rule
 from .run import run
-from .work import count_work
 from .sums.mesh import check_mesh
 from .sums.stream import check_budget
+from .work import count_work
 
 MAX_REPLICATES = 2**20
 

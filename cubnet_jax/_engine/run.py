@@ -123,7 +123,13 @@ def _by_leaf(heights: Any, integrand: Integrand) -> list[Any]:
 
 
 def _judged(
-    traits: Traits, points: float, on_nodes: bool, plateaus: bool, integrand: Integrand, evidence: Evidence, terms: Terms
+    traits: Traits,
+    points: float,
+    on_nodes: bool,
+    plateaus: bool,
+    integrand: Integrand,
+    evidence: Evidence,
+    terms: Terms,
 ) -> tuple[list[Outcome], Any]:
     """The `verdict`, after a look at what needs f again only if some output was constant."""
     moments = constant(evidence.moments[: len(traits.eps)])
@@ -138,7 +144,13 @@ def _judged(
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _judged_on_device(
-    traits: Traits, points: float, on_nodes: bool, plateaus: bool, integrand: Integrand, evidence: Evidence, terms: Terms
+    traits: Traits,
+    points: float,
+    on_nodes: bool,
+    plateaus: bool,
+    integrand: Integrand,
+    evidence: Evidence,
+    terms: Terms,
 ) -> tuple[list[Outcome], Array]:
     integrand, terms = lax.stop_gradient((integrand, terms))
     return _judged(traits, points, on_nodes, plateaus, integrand, evidence, terms)

@@ -49,7 +49,9 @@ class Crossing(EdgeMap):
             far, chosen = edge + (end - edge) * normal_cdf(point[0]), np.arange(len(t)) == index
             weight = math.copysign((2 * math.pi) ** -0.5, end) * (end - edge) * jnp.exp(-far * far / 2)
             t, weights = jnp.where(chosen, far, t), jnp.where(chosen, weight, weights)
-        return Spread(jnp.where(np.arange(len(point))[None] == 0, t[:, None], point[None]), weights, truncation=truncation)
+        return Spread(
+            jnp.where(np.arange(len(point))[None] == 0, t[:, None], point[None]), weights, truncation=truncation
+        )
 
     def miss(self, point: Array, normal: Array, switches: Switches) -> Array:
         """How far from a point on an edge the break of its ray lies, times its density over the break's if less."""

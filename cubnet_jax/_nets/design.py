@@ -27,7 +27,7 @@ from .._base.arrays import namespace, take
 from .._base.bits import RANDOM_DIGITS
 from .net import DigitalNet, check_net, make_net, strings
 from .nodes import AnyNodes, Nodes, NodesLike, check_nodes, for_each_coordinate
-from .spectral import LIGHT_DRAWS, LIGHT_SHARE, Group, node_groups, spectral_columns, spectral_variance
+from .spectral import LIGHT_DRAWS, LIGHT_SHARE, DigitGroup, node_groups, spectral_columns, spectral_variance
 
 # W has 2**m entries, and every heavy digit passes over it. At this size one copy takes 256 MiB.
 MAX_M = 26
@@ -114,7 +114,7 @@ def _is_plain(nodes: AnyNodes) -> bool:
     return isinstance(nodes, Nodes) and len(jax.tree.leaves(nodes)) == 1
 
 
-def _groups(nodes: AnyNodes, gamma: Any, *others: Any) -> list[Group]:
+def _groups(nodes: AnyNodes, gamma: Any, *others: Any) -> list[DigitGroup]:
     if checks.is_traced((nodes, gamma, others)):
         raise TypeError(
             "nodes with weights, for the normal measure or for each coordinate are designed for on the host, so no "

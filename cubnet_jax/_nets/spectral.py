@@ -34,7 +34,7 @@ _MANY_LIGHT_DIGITS = 2**12
 _DEGREE = 16
 
 
-class Group(NamedTuple):
+class DigitGroup(NamedTuple):
     """Consecutive digits of one coordinate."""
 
     coordinate: int
@@ -64,7 +64,7 @@ def walsh_transform(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def node_groups(nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray | None = None) -> list[Group]:
+def node_groups(nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray | None = None) -> list[DigitGroup]:
     """A group for each coordinate, from the real spectra of its nodes; the weighted and the heaviest come first.
 
     Along coordinate j the integrand's n-th derivative is taken to be ``gamma[j] * curvature[j] ** (n - 1)``.
@@ -76,7 +76,7 @@ def node_groups(nodes: Sequence[Nodes], gamma: np.ndarray, curvature: np.ndarray
         if id(one) not in known:
             known[id(one)] = _polynomial_spectra(one)
         spectrum = known[id(one)] @ np.append(1, gamma[j] ** 2 * curvature[j] ** (2 * np.arange(_DEGREE)))
-        groups.append(Group(j, 0, spectrum / spectrum[0]))
+        groups.append(DigitGroup(j, 0, spectrum / spectrum[0]))
     return sorted(groups, key=lambda group: (nodes[group.coordinate].weights is None, -gamma[group.coordinate]))
 
 
@@ -94,7 +94,7 @@ def _polynomial_spectra(nodes: Nodes) -> np.ndarray:
 
 
 def spectral_columns(
-    groups: Sequence[Group], dim: int, m: int, antithetic: bool, last: Digits = NO_DIGITS
+    groups: Sequence[DigitGroup], dim: int, m: int, antithetic: bool, last: Digits = NO_DIGITS
 ) -> tuple[np.ndarray, int]:
     """The arguments of `make_net`. Rows are chosen for the groups in their order, and then for the ``last`` digits."""
     digits = max([int(last.digits.max(initial=0)) + 1, *(group.first + group.digits for group in groups)])
@@ -103,7 +103,9 @@ def spectral_columns(
         designer = _Designer(m, antithetic)
         heavy = 0  # how many groups have entered W
         later = np.cumsum(np.append([group.spectrum[1:].sum() for group in groups], last.weights)[::-1])[::-1]
-        for group in itertools.chain(groups, (Group(j, i, np.array([1, w])) for j, i, w in zip(*last, strict=True))):
+        for group in itertools.chain(
+            groups, (DigitGroup(j, i, np.array([1, w])) for j, i, w in zip(*last, strict=True))
+        ):
             if heavy % 4 == 0 and not designer.matters(later[heavy]):
                 break
             rows[group.coordinate, group.first : group.first + group.digits] = designer.add(group.spectrum, True)
@@ -118,7 +120,7 @@ def spectral_columns(
     return bits.split(columns), digits
 
 
-def spectral_variance(net: DigitalNet, groups: Sequence[Group]) -> float:
+def spectral_variance(net: DigitalNet, groups: Sequence[DigitGroup]) -> float:
     """The criterion that `spectral_columns` lowers, for any net."""
     columns = bits.join(strings(net).columns)
     index = np.arange(2**net.m)

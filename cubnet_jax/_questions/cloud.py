@@ -16,12 +16,11 @@ from .._base.normal import block_quantile
 from .._base.pytree import Pytree
 from .._engine.edges.heights import watched
 from .._engine.integrand import AnyMeasure, Integrand, trace
-from .._engine.pullback import in_coordinates, total_cost
+from .._engine.pullback import in_coordinates
 from .._engine.rule import Rule
-from .._engine.run import used_m
-from .._engine.sums.collect import plain_rule, used_net
 from .._engine.sums.mesh import spread
-from .._maps.learnt import Map
+from .._engine.work import plain_rule, used_m, used_net
+from .._maps.learnt import EdgeMap, Map, reweights, total_cost
 from .._measures.posterior import Posterior
 from .._nets.decode import to_unit, to_words
 from .._nets.net import DigitalNet
@@ -70,7 +69,7 @@ def distribution_rule(rule: Rule) -> Rule:
     Nodes would distort a distribution. A surrogate and a designed net, which comes with a plain shift, serve one mean.
     The edges of f are not those of its level sets.
     """
-    maps = tuple(one for one in rule.maps if not (one.follows_edges or one.needs_its_net))
+    maps = tuple(one for one in rule.maps if not (isinstance(one, EdgeMap) or one.needs_its_net))
     if rule.nodes is not None or rule.scramble == "shift":
         rule = plain_rule(rule)
     return rule._replace(maps=maps, surrogate=None)
@@ -97,7 +96,7 @@ def cloud(base: Integrand, rule: Rule, key: Array, replicates: int) -> Cloud:
         nets=_scrambled(used_net(net, m), key, replicates, rule.scramble),
         m=m,
         fan=math.prod(integrand.traced.outputs[-1].shape),
-        reweighted=any(one.reweights for one in maps),
+        reweighted=reweights(maps),
     )
 
 

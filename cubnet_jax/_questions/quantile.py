@@ -20,10 +20,10 @@ from .._engine.integrand import AnyMeasure, Integrand
 from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed
 from .._engine.rule import Rule, check_rule
-from .._engine.run import count_work
 from .._engine.sums import blocks
 from .._engine.sums.mesh import check_mesh
 from .._engine.sums.stream import check_budget
+from .._engine.work import count_work
 from .._maps.learnt import Map
 from .._tracing import Demand
 from .cloud import Cloud, cloud, distribution_rule, weighted

@@ -10,7 +10,7 @@ from ..._nets import design
 from ..._nets.net import DigitalNet, host_net, interlace
 from ..._nets.nodes import Nodes, scores
 from ..._nets.sobol import host_columns
-from ..._nets.spectral import NO_DIGITS, Digits, Group, node_groups, spectral_columns
+from ..._nets.spectral import NO_DIGITS, DigitGroup, Digits, node_groups, spectral_columns
 
 # A coordinate's first digits are designed together; the rest weigh too little to interact with them.
 _GROUPED = 7
@@ -53,7 +53,7 @@ def designed_net(model: Model, nodes: list[Nodes] | None, m: int, used: int) -> 
 
 def _linear_groups(
     amplitudes: dict[int, np.ndarray], gamma: np.ndarray, curvature: np.ndarray | None
-) -> tuple[list[Group], Digits]:
+) -> tuple[list[DigitGroup], Digits]:
     """For nodes that are linear in their digits, as in `design`. Without a curvature each digit is a group.
 
     With one, a coordinate's sets of digits have the weights for that rate, times a factor that restores those of
@@ -67,7 +67,7 @@ def _linear_groups(
             for weight in curved[:first]:
                 spectrum = np.concatenate([spectrum, weight * spectrum])
             spectrum[1:] *= weights[0] / curved[0]
-            grouped.append(Group(j, 0, spectrum))
+            grouped.append(DigitGroup(j, 0, spectrum))
         singles.append(Digits(np.full(len(steps) - first, j), np.arange(first, len(steps)), weights[first:]))
     joined = Digits(*map(np.concatenate, zip(*singles, strict=True)))
     order = np.argsort(-joined.weights, kind="stable")

@@ -52,7 +52,9 @@ def light_ladder(gaussian: bool, top: int) -> list[Nodes]:
 
 def heavy_ladder(gaussian: bool, top: int) -> list[Nodes]:
     """Gauss's nodes."""
-    rungs = (gaussian_nodes(p, weighted=p > 1) if gaussian else legendre_nodes(p) for p in range(1, 6 if gaussian else 7))
+    rungs = (
+        gaussian_nodes(p, weighted=p > 1) if gaussian else legendre_nodes(p) for p in range(1, 6 if gaussian else 7)
+    )
     return [nodes for nodes in rungs if nodes.p <= top]
 
 

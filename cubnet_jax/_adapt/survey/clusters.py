@@ -39,7 +39,9 @@ def clusters(
     return fitted(best, z, weights, 0, repeats)
 
 
-def covering(z: np.ndarray, log_sizes: np.ndarray, particles: Particles, random: np.random.Generator) -> list[Component]:
+def covering(
+    z: np.ndarray, log_sizes: np.ndarray, particles: Particles, random: np.random.Generator
+) -> list[Component]:
     """For the particles, which are at z in its coordinates, where the density that is wanted has these ``log_sizes``.
 
     A region with too little weight to pay for a component still gets one, if no other reaches it.

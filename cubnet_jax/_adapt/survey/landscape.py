@@ -92,7 +92,9 @@ def weigh_peaks(problem: Problem, screening: Particles, peaks: list[Peak]) -> La
         particles, fit = sample_about(problem, components), 1.0
         if particles.share:
             components = mixtures.reweighed(components, particles.z, particles.weights)
-            ratios = particles.log_sizes - logsumexp(particles.log_weights) - mixtures.log_density(components, particles.z)
+            ratios = (
+                particles.log_sizes - logsumexp(particles.log_weights) - mixtures.log_density(components, particles.z)
+            )
             fit = float(1 / (particles.weights @ np.exp(np.minimum(ratios, 100))))
         return Landscape(screening, particles, tuple(peaks), tuple(components), fit)
 

@@ -89,7 +89,9 @@ def fitted(
     return components
 
 
-def additions(components: list[Component], z: np.ndarray, log_sizes: np.ndarray, weights: np.ndarray) -> list[Component]:
+def additions(
+    components: list[Component], z: np.ndarray, log_sizes: np.ndarray, weights: np.ndarray
+) -> list[Component]:
     """Two ways to cover the point that adds most to the variance: a copy moved there, and a wider one for a tail.
 
     ``log_sizes`` are those of the density that is wanted.
@@ -112,7 +114,9 @@ def grown(
     repeats: float = 1,
 ) -> list[Component]:
     """`fitted`, with the better of the `additions`."""
-    fits = (fitted([*components, new], z, weights, fixed, repeats) for new in additions(components, z, log_sizes, weights))
+    fits = (
+        fitted([*components, new], z, weights, fixed, repeats) for new in additions(components, z, log_sizes, weights)
+    )
     return max(fits, key=lambda fit: weights @ log_density(fit, z))
 
 

@@ -29,7 +29,7 @@ def find_pole(
 ) -> np.ndarray | None:
     """The point that ever smaller boxes close in on from ``start``, if the largest |f| in them keeps growing.
 
-    The last box is smaller than the ``resolution``. Unless a pole is ``suspected``, it gives up as soon as f levels off.
+    The last box is smaller than the ``resolution``. Unless a pole is ``suspected``, it gives up once f levels off.
     """
     centre, size, tops, growth = start, 0.25, list[float](), LEAST_POWER * np.log(_SHRINKING)
     while size * _SHRINKING > resolution:

@@ -21,7 +21,7 @@ _LONG_RUN = 30
 
 
 class Survey:
-    """The ``look_`` methods are its steps, in their order. Each may spend ``budget.left``, and is called every round."""
+    """The ``look_`` methods are its steps. Each is called in every round, and may spend ``budget.left``."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.budget = problem, problem.budget

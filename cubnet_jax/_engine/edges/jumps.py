@@ -17,10 +17,7 @@ from jax import Array
 from ..._base.arrays import namespace
 from ..._base.bits import expand
 from ..._base.normal import normal_cdf
-from ..._maps.cascade import Cascade
-from ..._maps.crossing import Crossing
-from ..._maps.cut import Cut
-from ..._maps.split import Split
+from ..._maps.learnt import EdgeMap
 from ..._tracing import Traced, layout, probed, switches, with_all_slopes
 from ..bound.error_budget import Region
 from . import surfaces
@@ -37,8 +34,6 @@ _MOST_SPREAD = 1024
 # A jump with less probability beyond it is remote, and counts with that probability. Else the last atoms of a law with
 # no end, which only a run of some million points could meet, would set the bound of every run.
 _REMOTE = 2.0**-20
-
-Follower = Cut | Crossing | Split | Cascade
 
 
 class Jumps(NamedTuple):
@@ -169,7 +164,7 @@ def matter(gaps: Array) -> Array:
 
 
 def gaps_to_breaks(
-    traced: Traced, follower: Follower, gaussian: bool, landing: surfaces.Landing, real: Array
+    traced: Traced, follower: EdgeMap, gaussian: bool, landing: surfaces.Landing, real: Array
 ) -> tuple[Array, Array]:
     """From each point to the map's nearest break, times its density over that of the likeliest; and that ratio."""
     values = partial(switches, traced)

@@ -20,15 +20,12 @@ from jax.custom_derivatives import SymbolicZero
 from ..._base import checks
 from ..._base.arrays import constant, namespace
 from ..._base.warning import IntegrationWarning
-from ..._maps.cascade import Cascade
-from ..._maps.crossing import Crossing
-from ..._maps.cut import Cut
-from ..._maps.split import Split
+from ..._maps.learnt import EdgeMap
 from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed, search_jit
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 from .inspection import aims_at, inspect, inspection_evaluations
-from .jumps import Follower, gaps_to_breaks, matter
+from .jumps import gaps_to_breaks, matter
 
 # A move of the inputs that bends an edge by more than `matter` allows.
 _NUDGE = 0.03
@@ -67,7 +64,7 @@ _MESSAGES = {
 def watch(
     traced: Traced,
     gaussian: bool,
-    follower: Follower | None = None,
+    follower: EdgeMap | None = None,
     *,
     scaled: bool = False,
     taken: Orders = (),
@@ -111,7 +108,7 @@ def watch(
 
 
 def lacking_motion(
-    traced: Traced, gaussian: bool, follower: Follower | None, orders: Orders, stepped: Any, spare: float
+    traced: Traced, gaussian: bool, follower: EdgeMap | None, orders: Orders, stepped: Any, spare: float
 ) -> Any:
     """The share by which these derivatives may be off.
 
@@ -125,7 +122,7 @@ def lacking_motion(
     return xp.where(code > _FINE, np.inf, slip)
 
 
-def motion_evaluations(traced: Traced, follower: Follower | None, orders: Orders, spare: float) -> int:
+def motion_evaluations(traced: Traced, follower: EdgeMap | None, orders: Orders, spare: float) -> int:
     """Of f, in `lacking_motion`. The steps of the walk evaluate only switches."""
     static = layout(wider := probed(traced))
     needed = inspection_evaluations(aims_at(wider, _moving(static.groups, orders)))
@@ -166,9 +163,9 @@ def _is_smooth(traced: Traced) -> bool:
     return traced.program.smooth and not traced.program.singular
 
 
-def _may_bend(follower: Follower | None) -> bool:
+def _may_bend(follower: EdgeMap | None) -> bool:
     """Whether a map follows edges of one shape only, which the inputs may bend."""
-    return isinstance(follower, Split | Cascade)
+    return follower is not None and not follower.shifts
 
 
 def _groups(traced: Traced) -> tuple[Group, ...]:
@@ -187,7 +184,7 @@ def _moving(groups: Sequence[Group], orders: Orders) -> list[bool]:
 
 
 def _judge_within(
-    traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders, spare: float
+    traced: Traced, follower: EdgeMap | None, gaussian: bool, scaled: bool, orders: Orders, spare: float
 ) -> tuple[Any, Any]:
     """`_judge`, unless the trace decides, or a host function would need more than ``spare`` calls."""
     if _is_smooth(traced) or not any(_moving(_groups(traced), orders)):
@@ -200,7 +197,7 @@ def _judge_within(
 
 @search_jit(2, 3, 4)
 def _judge(
-    traced: Traced, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders
+    traced: Traced, follower: EdgeMap | None, gaussian: bool, scaled: bool, orders: Orders
 ) -> tuple[Array, Array]:
     """The code of the gravest warning that is due, and the relative error from edges that are nearly followed."""
     static, key, code = layout(probed(traced)), jax.random.key(0), jnp.int32(_FINE)
@@ -222,7 +219,7 @@ def _judge(
 
 
 def _judge_edges(
-    traced: Traced, *, follower: Follower | None, gaussian: bool, scaled: bool, orders: Orders, aims: np.ndarray
+    traced: Traced, *, follower: EdgeMap | None, gaussian: bool, scaled: bool, orders: Orders, aims: np.ndarray
 ) -> tuple[Array, Array]:
     """As `_judge`, for the switches ``aims``."""
     static, wider = layout(probed(traced)), probed(traced)
@@ -235,7 +232,7 @@ def _judge_edges(
     slip = jnp.zeros((), traced.dtype)
     if follower is not None:
         # Along its lines a cut smooths by one order only, wherever its edge meets another or a face.
-        if isinstance(follower, Cut | Crossing) and not (gaussian and layout(traced).count == 1):
+        if follower.shifts and not (gaussian and layout(traced).count == 1):
             corners = (jumps & (len(orders) > 1)) | (kinks & (len(orders) > 2)) | (unknown & (len(orders) > 3))
         real = jumps | kinks | unknown
         gaps, density = gaps_to_breaks(traced, follower, gaussian, landing, real)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._adapt.budget import power_of_two
 from ..._base import bits
+from ..._engine.budget import power_of_two
 from ..._nets.net import strings
 from ..._nets.scramble import host_scrambles
 from ..._nets.sobol import sobol

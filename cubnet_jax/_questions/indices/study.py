@@ -13,20 +13,20 @@ from jax import Array
 from jax.typing import DTypeLike
 from scipy import special
 
-from ..._adapt.budget import Budget, check_evaluations, power_of_two
-from ..._adapt.sampler import Sampler
 from ..._base import checks, keys
 from ..._base.arrays import flatten
 from ..._engine.bound.error_budget import ErrorBudget, Region, missable
+from ..._engine.bound.regions import ROUGH_SHARE
 from ..._engine.bound.sampling import interval, student
-from ..._engine.control import ROUGH_REMAINDER
+from ..._engine.budget import Budget, check_evaluations, power_of_two
 from ..._engine.edges.heights import jump_cost, jump_heights
 from ..._engine.edges.jumps import Jumps
+from ..._engine.evaluator.sampler import Sampler
 from ..._engine.host import Ledger
 from ..._engine.integrand import AnyMeasure, Integrand, trace
 from ..._engine.integrate import check_confidence
 from ..._engine.result import Result, Status, warn_if_failed, with_status
-from ..._engine.run import is_costly
+from ..._engine.work import is_costly
 from ..._nets.sobol import MAX_DIM
 from .chaos import Chaos, fit
 from .correction import GROUPS, Corrected, corrected, sequence
@@ -280,7 +280,7 @@ class _Study:
         one_point, peaks = 1 / sums.points, sums.peaks
         if not self.base.traits.smooth:
             # Beyond an edge that no point met, f may leave even a polynomial that fits exactly.
-            regions.append(Region(ROUGH_REMAINDER * np.sqrt(peaks.variance), one_point))
+            regions.append(Region(ROUGH_SHARE * np.sqrt(peaks.variance), one_point))
         # A point like the worst that was seen may have been missed.
         in_mean = [*regions, Region(peaks.remainder, one_point)]
         in_variance = [one._replace(height=squared(one.height)) for one in regions]

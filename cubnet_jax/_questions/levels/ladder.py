@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._adapt.budget import Budget
 from ..._adapt.problem import Problem
 from ..._adapt.quad import quad
 from ..._base import checks
 from ..._base.arrays import flatten
 from ..._base.warning import IntegrationWarning
 from ..._engine.bound.error_budget import BIAS_MARGIN, ErrorBudget, Region
+from ..._engine.budget import Budget
 from ..._engine.host import Ledger
 from ..._engine.integrand import AnyMeasure, trace
 from ..._engine.result import Result, Status

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..._adapt.budget import check_evaluations
 from ..._adapt.tolerance import make_tolerance
 from ..._base import checks
+from ..._engine.budget import check_evaluations
 from ..._engine.integrate import check_confidence
 from ..._engine.result import Result, Status, warn_if_failed, with_status
 from .ladder import Ladder, LevelFunction
