@@ -7,16 +7,17 @@ from scipy import special
 from support import keys
 
 import cubnet_jax as cn
-from cubnet_jax._adapt.budget import Budget
 from cubnet_jax._adapt.coordinates import Coordinates
-from cubnet_jax._adapt.finders.lattices import OnLattice, generator
 from cubnet_jax._adapt.problem import Problem
+from cubnet_jax._adapt.proposers.lattices import OnLattice, generator
+from cubnet_jax._adapt.survey.survey import Survey
+from cubnet_jax._engine.budget import Budget
 from cubnet_jax._engine.integrand import trace
 
 
 def lattice(dim, m, measure=None):
     integrand = trace(jnp.sum, dim, np.dtype(jnp.result_type(float)), (), measure)
-    return OnLattice(Problem(integrand, jax.random.key(0), Budget(2**20)), Coordinates()).rule(m)
+    return OnLattice(Survey(Problem(integrand, jax.random.key(0), Budget(2**20))), Coordinates()).rule(m)
 
 
 def test_each_entry_of_the_generator_is_the_best_of_all():
@@ -62,7 +63,7 @@ def test_what_a_box_rounds_off_at_a_singular_face_is_in_the_bound(x32, key):
 
     measure, width = cn.Box(1.7, 2.0), 2 - float(np.float32(1.7))
     integrand = trace(f, 1, np.dtype(np.float32), (), measure)
-    rule = OnLattice(Problem(integrand, key, Budget(2**20)), Coordinates()).rule(10)
+    rule = OnLattice(Survey(Problem(integrand, key, Budget(2**20))), Coordinates()).rule(10)
     res = cn.integrate(f, rule, key=key, measure=measure)
     assert 5 * res.stderr < abs(res.value - width**0.4 / 0.4) <= res.error
 

@@ -158,8 +158,8 @@ def test_an_interrupt_shows_the_best_result_and_goes_through(monkeypatch, capsys
             raise KeyboardInterrupt
         return run(self, *arguments)
 
-    run = Runs._run
-    monkeypatch.setattr(Runs, "_run", interrupted)
+    run = Runs.run
+    monkeypatch.setattr(Runs, "run", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         cn.quad(kink, 7, key=key, rtol=1e-12)
     assert "0.333" in capsys.readouterr().err

@@ -6,11 +6,16 @@ import pytest
 from scipy import special, stats
 
 import cubnet_jax as cn
-from cubnet_jax._adapt.budget import Budget
-from cubnet_jax._adapt.finders import ClosedEdges, Isotropy, RareEvents
-from cubnet_jax._adapt.finders.rays import clusters
+from cubnet_jax._adapt.candidate import Candidate
 from cubnet_jax._adapt.problem import Problem
-from cubnet_jax._adapt.race import Race
+from cubnet_jax._adapt.proposers import Brief, ClosedEdges, RareEvents
+from cubnet_jax._adapt.proposers.rays import rare
+from cubnet_jax._adapt.survey.clusters import defended
+from cubnet_jax._adapt.survey.events import find_event
+from cubnet_jax._adapt.survey.mixtures import Component
+from cubnet_jax._adapt.survey.survey import Survey
+from cubnet_jax._adapt.target import Target
+from cubnet_jax._engine.budget import Budget
 from cubnet_jax._engine.integrand import trace
 from cubnet_jax._engine.pullback import mapped
 from cubnet_jax._maps.crossing import Crossing
@@ -26,17 +31,19 @@ def placed(one, points, switches=None):
     return jax.jit(jax.vmap(lambda point: one.place(point, switches)))(jnp.asarray(points, float))
 
 
-def started(f, dim, key, *args):
-    race = Race(Problem(trace(f, dim, np.dtype(float), args, cn.Normal()), key, Budget(2**15)))
-    race.m = 3
-    race.enter(race.baseline)
-    return race
+def surveyed(f, dim, key, *args, evaluations=2**15):
+    return Survey(Problem(trace(f, dim, np.dtype(float), args, cn.Normal()), key, Budget(evaluations)))
+
+
+def mass_of_event(f, key, *args):
+    problem = surveyed(f, 8, key, *args).problem
+    return find_event(problem).particles.whole(problem).masses[0]
 
 
 def blend(dim, fixed):
     means = np.outer([2.0, -1.0], np.ones(min(dim - fixed, 2)))
     axes = np.array([[0.6, 0.8], [-0.8, 0.6]]) if means.shape[1] == 2 else np.eye(1)
-    return clusters.blended([clusters.Cluster(mean, axes, 0.6 + 0 * mean, 1.1, 0.5) for mean in means], fixed)
+    return rare.blend(defended([Component(mean, axes, 0.6 + 0 * mean, 1.1, 0.5) for mean in means]), fixed)
 
 
 def outside(z, radius):
@@ -109,10 +116,14 @@ def test_a_file_with_an_unsound_map_is_refused(position, fields, tmp_path):
 
 @pytest.mark.parametrize("f", [lambda z: jnp.exp(z.sum()), lambda z: jnp.where(z.sum() > 0, 1.0, 0.0)])
 def test_they_cost_nothing_where_they_do_not_apply(f, key, compilations):
-    race = started(f, 4, key)
-    before = race.problem.budget.spent, len(compilations)
-    assert not [one for kind in (RareEvents, ClosedEdges, Isotropy) for one in kind(race).propose()]
-    assert (race.problem.budget.spent, len(compilations)) == before
+    survey = surveyed(f, 4, key)
+    plain = Candidate(survey, survey.plain)
+    plain.try_out(3, 4)
+    before = survey.budget.spent, len(compilations)
+    survey.look_for_event()
+    brief = Brief(Target(2**10, 32), 3, False, plain, [survey.plain], np.ones(1))
+    assert not [one for kind in (RareEvents, ClosedEdges) for one in kind().propose(survey, brief)]
+    assert (survey.budget.spent, len(compilations)) == before
 
 
 @pytest.mark.parametrize(
@@ -127,15 +138,12 @@ def test_they_cost_nothing_where_they_do_not_apply(f, key, compilations):
     ],
 )
 def test_every_region_of_an_event_is_found(event, exact, key):
-    race = started(event, 8, key)
-    _, population, _ = RareEvents(race)._event(2**15)
-    np.testing.assert_allclose(population.whole().masses[0], exact, rtol=0.08)
+    np.testing.assert_allclose(mass_of_event(event, key), exact, rtol=0.08)
 
 
 def test_the_four_regions_of_a_series_system_are_found(key):
     problem = corpus.fresh("rare-series", 8, np.random.default_rng(0))
-    _, population, _ = RareEvents(started(problem.f, 8, key, *problem.args))._event(2**15)
-    np.testing.assert_allclose(population.whole().masses[0], problem.exact, rtol=0.08)
+    np.testing.assert_allclose(mass_of_event(problem.f, key, *problem.args), problem.exact, rtol=0.08)
 
 
 def test_two_students_far_out(key):
@@ -186,9 +194,8 @@ def test_polar_coordinates_leave_further_ones_alone():
 def test_a_search_that_lands_on_its_root_stays_there():
     for seed in 1, 9:
         member = corpus.fresh("rare-wave", 2, np.random.default_rng([seed, 2, 9]))
-        integrand = trace(member.f, 2, np.dtype(float), member.args, member.measure)
-        problem = Problem(integrand, jax.random.key(seed), Budget(2**30))
-        finder = RareEvents(Race(problem))
-        maps, z = finder._rays(*finder._event(24576)).maps, problem.random.normal(size=(2**16, 2))
-        plain = jax.jit(jax.vmap(mapped(integrand, maps)))(z)[0]
+        survey = surveyed(member.f, 2, jax.random.key(seed), *member.args, evaluations=2**30)
+        problem, survey.event = survey.problem, find_event(survey.problem)
+        maps, z = next(RareEvents().propose(survey, None)).maps, problem.random.normal(size=(2**16, 2))
+        plain = jax.jit(jax.vmap(mapped(problem.integrand, maps)))(z)[0]
         np.testing.assert_allclose(problem.values(z, maps)[:, 0], plain, rtol=1e-6, equal_nan=False)

@@ -9,13 +9,15 @@ import pytest
 from scipy.stats import ortho_group
 
 import cubnet_jax as cn
-from cubnet_jax._adapt import batches, sampler
-from cubnet_jax._adapt.budget import Budget
 from cubnet_jax._adapt.problem import Problem
+from cubnet_jax._engine.budget import Budget
+from cubnet_jax._engine.evaluator import batches, sampler
 from cubnet_jax._engine.integrand import trace
 from cubnet_jax._engine.sums import blocks
+from cubnet_jax._engine.work import used_m
 from cubnet_jax._maps.axes import KNOTS, Axes
 from cubnet_jax._maps.faces import Faces
+from cubnet_jax._maps.learnt import total_cost
 from cubnet_jax._maps.mixture import Mixture
 from cubnet_jax._maps.rotation import Rotation
 
@@ -28,7 +30,8 @@ def f(x):
 
 def estimates(rule, measure, precision, key, replicates):
     problem = Problem(trace(f, 3, np.dtype(precision), (), measure), key, Budget(sys.maxsize))
-    return problem.replicates(problem.moments(rule, replicates, np.asarray(jax.random.key_data(key))))[0][:, 0]
+    m, data = used_m(rule.net.m, total_cost(rule.maps)), np.asarray(jax.random.key_data(key))
+    return problem.replicates(problem.sampler(rule.maps).moments(rule, m, replicates, data))[0][:, 0]
 
 
 @pytest.mark.parametrize(

@@ -202,6 +202,23 @@ def test_a_stretch_that_leaves_f_constant_allows_for_a_kink_that_no_point_meets(
 
     rule = cn.tune(f, 4, 10, key=key, args=(0.0,))
     assert "stretch" in rule.tuning.choice
-    rule = cn.Rule(cn.sobol(4, 8))._replace(maps=tuple(one for one in rule.maps if one.flattens))
+    rule = cn.Rule(cn.sobol(4, 8))._replace(maps=tuple(one for one in rule.maps if one.misfit))
     exact = 1 + stats.norm.pdf(4.5) - 4.5 * special.ndtr(-4.5)
     assert holds([cn.integrate(f, rule, key=key, args=(1.0,)) for key in keys(10)], exact) > 5
+
+
+def test_the_hole_that_a_peak_leaves_in_its_background():
+    def f(x):
+        return 1 + x[1] + bump(x, 0.4, 0.01)
+
+    assert holds([cn.quad(f, 5, key=key, rtol=1e-7, max_evaluations=2**22) for key in keys(4)], 2.5) == 4
+
+
+def test_a_tuned_rule_keeps_what_it_is_known_to_miss(key, tmp_path):
+    def f(x):
+        return 1 + x[1] + bump(x, 0.4, 0.01)
+
+    cn.save_rule(cn.tune(f, 5, 12, key=key), tmp_path / "rule")
+    rule = cn.load_rule(tmp_path / "rule")
+    assert holds([cn.integrate(f, rule, key=key) for key in keys(10)], 2.5) == 10
+    assert cn.integrate(f, rule, key=key).error > cn.integrate(f, rule._replace(unseen=None), key=key).error

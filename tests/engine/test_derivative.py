@@ -6,11 +6,10 @@ from jax import lax
 from scipy import integrate, stats
 
 import cubnet_jax as cn
-from cubnet_jax._adapt.finders.edges.proposals import propose
+from cubnet_jax._adapt.proposers.edges.walk import edge_maps
 from cubnet_jax._engine.edges.quotients import steps_with_inputs
 from cubnet_jax._engine.integrand import trace
 from cubnet_jax._maps.learnt import Map, Spread
-from cubnet_jax._maps.rotation import Rotation
 from cubnet_jax._tracing import capture, primitives
 
 A = 0.3
@@ -21,9 +20,9 @@ def rule(dim, *maps, m=10):
 
 
 def with_cut(f, dim, a, measure):
-    """The last proposal that `tune` would race, which spares the race."""
-    direction, cut = propose(trace(f, dim, np.dtype(float), (a,), measure), jax.random.key(1))[-1]
-    return rule(dim, Rotation.onto(direction[:, None]), cut, m=16 if dim == 2 else 7)
+    """The last cut that `tune` would race, which spares the race."""
+    maps = edge_maps(trace(f, dim, np.dtype(float), (a,), measure), jax.random.key(1)).cuts[-1]
+    return rule(dim, *maps, m=16 if dim == 2 else 7)
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import pytest
 from scipy.stats import ortho_group
 
 import cubnet_jax as cn
+from cubnet_jax._engine.bound.known import KnownRegions
 from cubnet_jax._engine.report import Trial, Tuning
 from cubnet_jax._maps.axes import KNOTS, Axes, Faces
 from cubnet_jax._maps.cascade import Cascade
@@ -33,7 +34,7 @@ RULES = [
     cn.Rule(NET),
     cn.Rule(cn.scramble(cn.interlace(cn.sobol(10, 6), 2), jax.random.key(0), "owen"), cn.yoshiki_nodes(3), "owen"),
     cn.Rule(NET, [cn.gaussian_nodes(5, weighted=True), *[cn.gaussian_nodes(3)] * 4], "shift")._replace(
-        maps=MAPS, tuning=TUNING
+        maps=MAPS, tuning=TUNING, unseen=KnownRegions(np.array([1e-9, 1e-4]), np.array([[0.5], [1e-3]]))
     ),
 ]
 
@@ -60,7 +61,7 @@ def rewritten(path, header=(), **arrays):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 3}}, "Upgrade"),
+        ({"header": {"version": 4}}, "Upgrade"),
         ({"header": {"format": "other"}}, "no header"),
         ({"header": {"scramble": "none"}}, "scramble"),
         ({"header": {"maps": [{"kind": "os.system"}]}}, "unknown map"),
@@ -68,6 +69,9 @@ def rewritten(path, header=(), **arrays):
         ({"net_shift": np.zeros((4, 2), np.uint32)}, "wrong shape"),
         ({"nodes0_weights": np.ones(32)}, "sum to 1"),
         ({"nodes1_scores": np.zeros(8)}, "do not match"),
+        ({"unseen_masses": -np.ones((2, 1))}, "unseen regions"),
+        ({"unseen_masses": np.ones((3, 1))}, "unseen regions"),
+        ({"unseen_probabilities": np.full(2, np.nan)}, "unseen regions"),
         ({"map1_levels": np.zeros((5, len(KNOTS)))}, "axes would change"),
         ({"map2_inverses": np.eye(5)[None]}, "mixture would change"),
         ({"map3_left": 1.001 * TURN}, "rotation would change"),

@@ -12,19 +12,19 @@ from scipy import stats
 from support import keys
 
 import cubnet_jax as cn
-from cubnet_jax._adapt.budget import Budget
 from cubnet_jax._adapt.problem import Problem
 from cubnet_jax._adapt.runner import Runner
+from cubnet_jax._engine.budget import Budget
 from cubnet_jax._engine.integrand import trace
 
 TRAPS = peaked_integrands.traps()
 
 
 def many(problem, rule, precision, runs):
-    """Statuses and whether each bound missed. On the host, which `test_sampler` shows to be the same as `integrate`."""
+    """Statuses and whether each bound missed. On the host, where `test_evaluators` shows the bound to be the same."""
     integrand = trace(problem.f, problem.dim, np.dtype(precision), (), getattr(problem, "measure", None))
     runner = Runner(Problem(integrand, jax.random.key(1), Budget(sys.maxsize)), 32, 0.95)
-    results = [runner.run(rule, 0)[0].result for _ in range(runs)]
+    results = [runner.conclude(rule, *runner.gather(rule, 0)).result for _ in range(runs)]
     missed = [abs(float(result.value) - problem.exact) > float(result.error) for result in results]
     return np.array([result.status for result in results]), np.array(missed)
 

@@ -52,7 +52,7 @@ def follows_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
 
 
 def _visited(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array, kinks: bool) -> jumps.Visit:
-    """The visit and the judgement of a follower are programs apart, so that the finders and the bound share them."""
+    """The visit and the judgement of a follower are programs apart, so that the search and the bound share them."""
     count = _first_follower(maps)
     gaussian = maps[count].gives_gaussian if maps[count:] else (maps[-1] if maps else base.traits).gaussian
     return _visit(base, maps[:count], shifts, key, gaussian, kinks)
