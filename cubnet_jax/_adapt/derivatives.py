@@ -31,15 +31,15 @@ def traces(function: Any, *arguments: Any) -> bool:
     return True
 
 
-def differences(evaluate: Callable[[np.ndarray], np.ndarray], z: np.ndarray, step: float) -> tuple[Any, Any]:
-    """The values at points (n, dim), and their slopes, (n, dim, ...)."""
-    dim, parts = z.shape[1], []
-    for part in np.array_split(z, min(z.size * dim // CHUNK_ENTRIES + 1, len(z))):
-        values = evaluate((part[:, None] + step * np.eye(dim + 1, dim, -1)).reshape(-1, dim))
-        parts.append(values.reshape(len(part), dim + 1, *values.shape[1:]))
+def differences(evaluate: Callable[[np.ndarray], np.ndarray], z: np.ndarray, steps: Any) -> tuple[Any, Any]:
+    """The values at points (n, dim), and their slopes, (n, dim, ...). There is one step, or one for each coordinate."""
+    dim, steps, parts = z.shape[1], np.broadcast_to(steps, z.shape), []
+    for rows in np.array_split(np.arange(len(z)), min(z.size * dim // CHUNK_ENTRIES + 1, len(z))):
+        values = evaluate((z[rows, None] + steps[rows, None] * np.eye(dim + 1, dim, -1)).reshape(-1, dim))
+        parts.append(values.reshape(len(rows), dim + 1, *values.shape[1:]))
     values = np.concatenate(parts)
     with np.errstate(all="ignore"):
-        return values[:, 0], (values[:, 1:] - values[:, :1]) / step
+        return values[:, 0], (values[:, 1:] - values[:, :1]) / steps.reshape(*z.shape, *(1,) * (values.ndim - 2))
 
 
 def differentiable(problem: Problem) -> bool:

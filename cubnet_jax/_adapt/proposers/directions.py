@@ -31,17 +31,18 @@ class Directions(Proposer):
             if not problem.sampler(base.maps).gaussian:
                 continue
             slopes = survey.slopes(base, 0.75 * survey.budget.left, brief.scales)
-            if slopes is None or slopes is self.used.get(base):
+            if slopes is None or slopes.gradients is None or slopes is self.used.get(base):
                 continue
-            self.used[base], fixed = slopes, sum(one.shifts for one in base.maps)
+            self.used[base] = slopes
+            gradients, fixed = slopes.gradients, sum(one.shifts for one in base.maps)
             # In fewer dimensions radial gradients may be chance, and a sparse grid does as well.
-            if base is plain and self.polar is None and problem.dim > 3 and slopes.radial > _RADIAL:
+            if base is plain and self.polar is None and problem.dim > 3 and gradients.radial > _RADIAL:
                 survey.findings.append("f depends mostly on the distance from the origin")
                 polar = Polar._build(centre=np.zeros(problem.dim))
                 self.polar = Candidate(survey, Coordinates((polar,), plain.smooth, parent=plain))
             if base.smooth and problem.dim > 1 + fixed:
-                rotation = Rotation.onto(slopes.directions(fixed))
-                base.rotated = Rotated(rotation, slopes.rates(rotation.rotated))
+                rotation = Rotation.onto(gradients.directions(fixed))
+                base.rotated = Rotated(rotation, gradients.rates(rotation.rotated))
                 yield Candidate(survey, base, "Sobol', rotated", (rotation,))
         if self.polar is not None and not self.polar.tried:
             yield self.polar

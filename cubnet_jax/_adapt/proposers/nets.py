@@ -63,8 +63,8 @@ class Nets(Proposer):
         if slopes is None:
             return Designs([], [])
         if self.survey.problem.sampler(base.maps).gaussian:
-            return models.in_normal_coordinates(slopes.rates(), base.rotated)
-        return models.on_the_cube(slopes.rates())
+            return models.in_normal_coordinates(slopes.rates, base.rotated)
+        return models.on_the_cube(slopes.rates)
 
     def _lines(self, maps: tuple[Map, ...]) -> AxisBias:
         if maps not in self.lines:

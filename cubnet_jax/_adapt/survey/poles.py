@@ -27,22 +27,25 @@ class SingularFaces(NamedTuple):
 def find_pole(
     problem: Problem, start: np.ndarray, batch: int, entry: int, suspected: bool, resolution: float = 1e-4
 ) -> np.ndarray | None:
-    """The point that ever smaller boxes close in on from ``start``, if the largest |f| in them keeps growing.
+    """The point that ever smaller boxes close in on from ``start``, if |f| in them keeps growing.
 
     The last box is smaller than the ``resolution``. Unless a pole is ``suspected``, it gives up once f levels off.
     """
-    centre, size, tops, growth = start, 0.25, list[float](), LEAST_POWER * np.log(_SHRINKING)
+    centre, size, levels, growth = start, 0.25, list[float](), LEAST_POWER * np.log(_SHRINKING)
     while size * _SHRINKING > resolution:
-        centre, top = _highest(problem, centre, size, batch, entry)
-        tops.append(top)
-        if not suspected and len(tops) > 1 and not tops[-1] > tops[-2] + growth:
+        centre, level = _highest(problem, centre, size, batch, entry)
+        levels.append(level)
+        if not suspected and len(levels) > 1 and not levels[-1] > levels[-2] + growth:
             return None
         size /= _SHRINKING
-    return centre if np.isfinite(tops[-3]) and tops[-1] > tops[-3] + 3 * growth else None
+    return centre if np.isfinite(levels[-3]) and levels[-1] > levels[-3] + 3 * growth else None
 
 
 def _highest(problem: Problem, centre: np.ndarray, size: float, batch: int, entry: int) -> tuple[np.ndarray, float]:
-    """Move a box to its highest point for as long as that gains. It has random points, and one by its nearest faces."""
+    """Move a box to its highest point for as long as that gains. It has random points, and one by its nearest faces.
+
+    Returns that point, and the upper decile of log|f| in the box, which is steadier than its top.
+    """
     gap, top = size / 16, -np.inf
     for _ in range(_SHRINKING):
         corner = np.where(np.minimum(centre, 1 - centre) < size, centre.round(), centre)
@@ -54,7 +57,7 @@ def _highest(problem: Problem, centre: np.ndarray, size: float, batch: int, entr
             centre, top = points[best], logs[best]
         if not (batch and top > before + LEAST_POWER):
             break
-    return centre, top
+    return centre, float(np.quantile(logs, 0.9, method="higher"))
 
 
 def is_on_face(pole: np.ndarray) -> bool:
@@ -75,7 +78,7 @@ def probe_faces(problem: Problem, z: np.ndarray) -> SingularFaces | None:
     with np.errstate(all="ignore"):
         singular = (nearer - near > 0.3) & (last - nearer > 0.1)
         resolved = np.where(singular, deep > last + 1, True).all(-1) & (deep < np.inf).all(-1)
-        # For x**-a, f stops rising where the floats end, be that at the gap or at a limit of the measure.
+        # For x**-a, f slevels rising where the floats end, be that at the gap or at a limit of the measure.
         power, rise = (
             (nearer - near) / np.log(distances[0] / distances[1]),
             np.where(resolved[..., None], deep, last) - near,

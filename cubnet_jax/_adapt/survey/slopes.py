@@ -1,6 +1,8 @@
 """How fast f varies along each axis, and along which directions it varies most."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from ..derivatives import BATCH, differences, differentiable, gradients
 from ..problem import Problem
 from ..sizes import CHECKS
 
-# On the cube so many points are enough, and so many groups of axes. Differences pay for no more pairs in all.
+# On the cube so many points are enough, and so many groups of axes.
 _ENOUGH = 64
 # A Hessian-vector product is the difference of two gradients, this far apart on the cube.
 _CUBE_STEP = 0.02
@@ -35,14 +37,13 @@ class Rates(NamedTuple):
     coupling: np.ndarray  # |H_jk| / |g_k|, over all k other than j
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     """At random points, each of shape (points, dim)."""
 
     points: np.ndarray
     gradients: np.ndarray
     products: np.ndarray  # of the Hessian and a random direction
     moved: np.ndarray  # the coordinates that the direction moves
-    source: str
 
     @property
     def radial(self) -> float:
@@ -79,44 +80,64 @@ class Slopes(NamedTuple):
         )
 
 
+class Slopes(NamedTuple):
+    """What the survey keeps."""
+
+    rates: Rates
+    source: str  # in a word
+    gradients: Gradients | None  # always, in normal coordinates
+
+
 def affordable(problem: Problem, maps: tuple[Map, ...], evaluations: float) -> int:
-    """The pairs of gradients that `measure` would take."""
-    points, groups = _sizes(problem, maps, evaluations, not maps and differentiable(problem))
-    return points * groups
+    """The size of the sample that `measure` would take."""
+    if not maps and differentiable(problem):
+        return math.prod(_points_and_groups(problem, evaluations))
+    return _points_for_differences(problem, maps, evaluations)
 
 
 def measure(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray, evaluations: float) -> Slopes | None:
     """Of the entries over ``scales``. Differences serve where JAX's gradients do not, and under maps."""
-    found = None
     if not maps and differentiable(problem):
-        found = _measured(problem, maps, scales, evaluations, True)
-    return found or _measured(problem, maps, scales, min(evaluations, problem.budget.left), False)
+        found = _paired(problem, maps, *_points_and_groups(problem, evaluations), partial(gradients, problem, scales))
+        if found is not None:
+            return Slopes(found.rates(), "derivatives", found)
+    if not (points := _points_for_differences(problem, maps, min(evaluations, problem.budget.left))):
+        return None
+    if not problem.sampler(maps).gaussian:
+        rates = _by_redrawing(problem, maps, scales, points)
+        return rates and Slopes(rates, "differences", None)
+    found = _paired(problem, maps, points, 1, partial(_by_differences, problem, maps, scales))
+    return found and Slopes(found.rates(), "differences", found)
 
 
-def _sizes(problem: Problem, maps: tuple[Map, ...], evaluations: float, exact: bool) -> tuple[int, int]:
+def _points_and_groups(problem: Problem, evaluations: float) -> tuple[int, int]:
     """The points, and the groups of axes that are moved in turn at each.
 
     A design on the cube must tell each axis's own curvature from its coupling. A rotation needs many points instead.
     """
-    if all(problem.traits.discrete):
+    pairs = evaluations / (2 * GRADIENT)
+    if pairs < BATCH:
         return 0, 1
-    price = 2 * GRADIENT if exact else 2 * (problem.dim + 1) * total_cost(maps)
-    pairs = evaluations / price if exact else min(evaluations / price, _ENOUGH)
+    if problem.traits.gaussian:
+        return power_of_two(min(pairs, CHECKS)), 1
+    groups = int(min(pairs / BATCH, problem.dim, _ENOUGH))
+    return power_of_two(min(pairs / groups, _ENOUGH)), groups
+
+
+def _points_for_differences(problem: Problem, maps: tuple[Map, ...], evaluations: float) -> int:
+    each = (problem.dim + 1) * total_cost(maps)
     if problem.sampler(maps).gaussian:
-        points, groups = power_of_two(min(pairs, CHECKS)), 1
+        points = min(evaluations / (2 * each), _ENOUGH if maps else CHECKS)
     else:
-        groups = int(np.clip(pairs / BATCH, 1, min(problem.dim, _ENOUGH)))
-        points = power_of_two(min(pairs / groups, _ENOUGH))
-    return points if points >= (BATCH if exact else 2) else 0, groups
+        points = min(evaluations / each, _ENOUGH)
+    return power_of_two(points) if points >= 2 else 0
 
 
-def _measured(
-    problem: Problem, maps: tuple[Map, ...], scales: np.ndarray, evaluations: float, exact: bool
-) -> Slopes | None:
-    """Unless the gradients are mostly not finite, or zero."""
-    (points, groups), dim = _sizes(problem, maps, evaluations, exact), problem.dim
-    if not points:
-        return None
+def _paired(
+    problem: Problem, maps: tuple[Map, ...], points: int, groups: int, gradients_at: Callable[[np.ndarray], np.ndarray]
+) -> Gradients | None:
+    """From the two ends of a step at each point, unless the gradients there are mostly not finite, or zero."""
+    dim = problem.dim
     moved = np.repeat(np.arange(groups)[:, None] == np.arange(dim) % groups, points, 0)
     if problem.sampler(maps).gaussian:
         step, (x, directions) = _NORMAL_STEP, problem.random.normal(size=(2, points, dim))
@@ -125,15 +146,13 @@ def _measured(
         directions = np.where(moved, problem.random.choice([-1, 1], x.shape), 0)
     # The copies of a point, one for each group and each end of its step, share the signs of the entries.
     ends = np.stack([x - step / 2 * directions, x + step / 2 * directions]).reshape(2 * groups, points, dim)
-    slopes = gradients(problem, scales, ends) if exact else _by_differences(problem, maps, scales, ends)
-    slopes = slopes.reshape(2, -1, dim)
+    slopes = gradients_at(ends).reshape(2, -1, dim)
     usable = (abs(slopes) < 1e150).all((0, 2))
     slopes = slopes[:, usable]
     if not (usable.mean() > 0.5 and slopes[0, ::2].any() and slopes[0, 1::2].any()):
         return None
     behind, ahead = slopes / abs(slopes[0]).max()
-    source = "derivatives" if exact else "differences"
-    return Slopes(x[usable], (behind + ahead) / 2, (ahead - behind) / step, moved[usable], source)
+    return Gradients(x[usable], (behind + ahead) / 2, (ahead - behind) / step, moved[usable])
 
 
 def _by_differences(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -143,3 +162,21 @@ def _by_differences(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray,
     signs = problem.random.choice([-1.0, 1.0], (2, x.shape[1], 1, len(scales))) / scales
     with np.errstate(all="ignore"):
         return (slopes.real * signs[0] + slopes.imag * signs[1]).sum(-1)
+
+
+def _by_redrawing(problem: Problem, maps: tuple[Map, ...], scales: np.ndarray, points: int) -> Rates | None:
+    """From differences over a whole new draw of each coordinate, which see a jump as no gradient does."""
+    x = problem.uniform(points)
+    steps = problem.uniform(points) - x
+    values, slopes = differences(lambda x: problem.values(x, maps), x, steps)
+    with np.errstate(all="ignore"):
+        sizes = np.linalg.norm(values / scales, axis=-1)
+        changes = np.linalg.norm(slopes * steps[..., None] / scales, axis=-1)
+    usable = (sizes < 1e150) & (changes < 1e150).all(1)
+    if not (usable.mean() > 0.5 and changes[usable].any()):
+        return None
+    # Redrawing x_j changes a linear function by its slope over the root of 6, in the root mean square.
+    squares = 6 * np.mean(changes[usable] ** 2, 0)
+    gamma = np.sqrt(squares / max(np.mean(sizes[usable] ** 2), squares.sum() / 16))
+    gamma *= max(1, 0.5 / np.linalg.norm(gamma))
+    return Rates(gamma, gamma, gamma, gamma)

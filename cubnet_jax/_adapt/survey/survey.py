@@ -127,12 +127,12 @@ class Survey:
     def slopes(self, coordinates: Coordinates, evaluations: float, scales: np.ndarray) -> slopes.Slopes | None:
         """Of the entries over ``scales``. They are measured anew if so many evaluations buy far more of them."""
         known, found = self._slopes.get(coordinates, (0, None))
-        pairs = slopes.affordable(self.problem, coordinates.maps, evaluations)
-        if pairs > _SLOPE_RENEWAL * known:
+        size = slopes.affordable(self.problem, coordinates.maps, evaluations)
+        if size > _SLOPE_RENEWAL * known:
             found = slopes.measure(self.problem, coordinates.maps, scales, evaluations) or found
-            self._slopes[coordinates] = pairs, found
+            self._slopes[coordinates] = size, found
             if found is not None:
-                self.weights = found.rates().slope
+                self.weights = found.rates.slope
                 self.findings.append(f"The weights of the axes are from {found.source}")
         return found
 
