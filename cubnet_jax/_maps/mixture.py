@@ -49,16 +49,25 @@ class Mixture(Map):
         return (self.shares * (crowding(self.means[:, None], self.inverses) ** 2).sum((1, 2)) ** 0.5).sum()
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        white = (z[None] - self.means[:, None]) @ self.inverses.swapaxes(1, 2)
-        components = ((z**2).sum(-1) - (white**2).sum(-1)) / 2 - self.log_dets[:, None]
-        return np.logaddexp(logsumexp(components, 0), 0) - np.log(self.cost)
+        return np.logaddexp(logsumexp(self._log_components(z), 0), 0) - np.log(self.cost)
 
-    def holes(self) -> np.ndarray:
-        """For each component, the probability of the ellipsoid that it takes out of the defensive part."""
-        half = self.means.shape[1] / 2
-        log_volumes = self.log_dets - (self.means**2).sum(1) / 2
-        depths = np.maximum(np.log(self.boost * self.shares) - log_volumes, 1)  # half the squared radius, in widths
-        return np.exp(np.minimum(log_volumes + half * np.log(depths) - gammaln(half + 1), 0))
+    def holes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ellipsoid that each component takes out of the parts of the others and of the measure.
+
+        Returns its radius in widths, its share of the measure, and the chance that an evaluation of theirs falls in it.
+        """
+        half, logs = self.means.shape[1] / 2, self._log_components(self.means)
+        own, others = np.diag(logs), np.where(np.eye(len(logs), dtype=bool), -np.inf, logs)
+        rivals = np.logaddexp(logsumexp(others + np.log(self.shares)[:, None], 0), -np.log(self.boost))
+        depths = np.maximum(own + np.log(self.shares) - rivals, 1)
+        log_volumes = np.minimum(half * np.log(depths) - gammaln(half + 1) - own, 0)
+        chances = np.exp(np.minimum(log_volumes + np.logaddexp(logsumexp(others, 0), 0), 0)) / self.cost
+        return np.sqrt(2 * depths), np.exp(log_volumes), chances
+
+    def _log_components(self, z: np.ndarray) -> np.ndarray:
+        """(components, n): their densities over that of the measure."""
+        white = (z[None] - self.means[:, None]) @ self.inverses.swapaxes(1, 2)
+        return ((z**2).sum(-1) - (white**2).sum(-1)) / 2 - self.log_dets[:, None]
 
     def place(self, point: Array, switches: Switches) -> Spread:
         means, factors, inverses, log_dets, shares, boost = (

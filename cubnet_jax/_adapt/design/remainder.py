@@ -89,7 +89,8 @@ class OnSparseGrid(Candidate):
         """
         budget, before = self.problem.budget, len(self.grid)
         multiple = self.sampler.multiple
-        end = budget.spent + evaluations - 3 * self.cost * multiple  # less the look for a pole
+        for_pole = 0 if self.sampler.gaussian else 2 * multiple
+        end = budget.spent + evaluations - for_pole
         if not self.checks:
             if (
                 evaluations < self.cost * (FEW_POINTS + self.problem.dim + multiple + 8)
@@ -139,8 +140,9 @@ class OnSparseGrid(Candidate):
         sizes = abs(self.grid.values[:, : self.entries])
         term, entry = np.unravel_index(np.argmax(sizes), sizes.shape)
         if not self.sampler.gaussian and sizes.max() > 2 * self.probed:
-            self.probed = sizes.max()
-            self.survey.look_for_pole_near(self.grid.knots[self.grid.degrees[term]], int(entry))
+            with self.problem.budget.within(np.inf):  # if the turn ends first, the next one asks again
+                self.survey.look_for_pole_near(self.grid.knots[self.grid.degrees[term]], int(entry))
+                self.probed = sizes.max()
 
     def _work(self, target: Target) -> float:
         """The most products of a term and a point."""

@@ -5,6 +5,7 @@ from .base import Brief, Proposer
 from .directions import Directions
 from .edges.proposer import Edges
 from .grids import SparseGrids
+from .isotropy import Isotropy
 from .lattices import Lattices
 from .nets import Nets
 from .peaks.proposers import Peaks, SampledPeaks
@@ -24,6 +25,7 @@ PROPOSERS: list[type[Proposer]] = [
     ClosedEdges,
     SampledPeaks,
     Directions,
+    Isotropy,
     SparseGrids,
     Lattices,
     Nets,

@@ -7,9 +7,8 @@ from scipy.special import logsumexp
 
 from ..._engine.bound.known import KnownRegions
 from ..._engine.budget import power_of_two
-from ..._maps.learnt import Map
 from ..problem import Problem
-from ..sizes import CONTRAST, FEW_POINTS, MANY_POINTS, SAMPLE_SHARE
+from ..sizes import FEW_POINTS, MANY_POINTS, SAMPLE_SHARE
 from . import mixtures
 from .climb import Peak
 from .mixtures import Component
@@ -19,60 +18,33 @@ from .particles import EVEN, Particles, normal_net
 _PER_AXIS = 128
 # Samples come from components that are wider by this over the root of the dimension, which costs the same in any.
 WIDE = 0.7
-# So many widths from its top, a normal peak has fallen below rounding.
-_FOOT = 9
 
 
 class Landscape(NamedTuple):
-    """Without peaks, the screening is also the best sample."""
+    """Without peaks, the screening stands for both other samples."""
 
     screening: Particles
-    particles: Particles  # the best sample of |f|
+    witnesses: Particles  # from the measure and from every peak, however light. They show what a fit leaves out.
+    particles: Particles  # the sample that follows |f| best
     peaks: tuple[Peak, ...] = ()
     components: tuple[Component, ...] = ()  # the measure, and then one for each peak, with their shares of |f|
     fit: float = 1.0  # of those to the particles: one over the mean square of the weights that they would give
-    # From `measured`, for each peak and each entry.
-    masses: np.ndarray = np.zeros((0, 1))
-    backgrounds: np.ndarray = np.zeros((0, 1))  # |f| beside it
 
-    @property
-    def regions(self) -> KnownRegions:
-        """The peaks, as plain points see them."""
-        return KnownRegions(np.exp(np.minimum([peak.shape.log_volume for peak in self.peaks], 0)), self.masses)
-
-    def measured(self, problem: Problem) -> "Landscape":
-        """Each peak's mass is its volume times its height.
+    def regions(self, problem: Problem) -> KnownRegions:
+        """The peaks, as plain points see them. Each one's mass is its volume times its height.
 
         A narrow peak stands above its surroundings. A wide one lies in a tail, and counts if f there is far above all
         that the screening saw.
         """
-        if not self.peaks:
-            return self._replace(masses=np.zeros((0, len(problem.eps))))
         shapes = [peak.shape for peak in self.peaks]
-        z = np.concatenate([one.mean + np.array([[0], [_FOOT], [-_FOOT]]) * one.factor[:, -1] for one in shapes])
+        z = np.concatenate([one.mean + np.array([[0], [5], [-5]]) * one.factor[:, -1] for one in shapes])
         signs, logs = problem.signs_and_logs(z)
         top, *sides = np.nan_to_num(signs * problem.from_logs(logs)).reshape(len(shapes), 3, -1).swapaxes(0, 1)
-        narrow = np.array([[_FOOT * one.widths.min() < 2.5] for one in shapes])
+        narrow = np.array([[one.widths.min() < 0.5] for one in shapes])
         usual = problem.from_logs(self.screening.logs).max(0)
         heights = np.where(narrow, abs(top - sum(sides) / 2), np.maximum(abs(top) - 10 * usual, 0))
-        backgrounds = np.where(narrow, np.max(np.abs(sides), 0), 0)
-        return self._replace(masses=heights * self.regions.probabilities[:, None], backgrounds=backgrounds)
-
-    def left_out(self, problem: Problem, fitted: Map, magnitude: np.ndarray) -> list[KnownRegions]:
-        """The points of the screening, and the peaks, where a fitted map seldom goes."""
-        screened = self.screening.left_out(problem, fitted.log_density(self.screening.z), magnitude)
-        if not len(self.masses):
-            return [screened]
-        normals = problem.random.normal(size=(FEW_POINTS, problem.dim))
-        shares = np.array([_share_on(peak.shape, fitted, normals) for peak in self.peaks])
-        bare = shares * fitted.cost < 1 / CONTRAST
-        return [screened, KnownRegions(shares[bare], self.masses[bare])]
-
-
-def _share_on(peak: Component, fitted: Map, normals: np.ndarray) -> float:
-    """Of a map's points: the ratio of its density to the peak's, where the peak has its mass."""
-    z = peak.placed(normals)
-    return float(np.exp(min(np.median(fitted.log_density(z) - peak.log_density(z)), 0)))
+        volumes = np.exp(np.minimum([one.log_volume for one in shapes], 0))
+        return KnownRegions(volumes, heights * volumes[:, None])
 
 
 def thorough(problem: Problem) -> float:
@@ -96,15 +68,15 @@ def weigh_peaks(problem: Problem, screening: Particles, peaks: list[Peak]) -> La
                 particles.log_sizes - logsumexp(particles.log_weights) - mixtures.log_density(components, particles.z)
             )
             fit = float(1 / (particles.weights @ np.exp(np.minimum(ratios, 100))))
-        return Landscape(screening, particles, tuple(peaks), tuple(components), fit)
+        return Landscape(screening, particles, particles, tuple(peaks), tuple(components), fit)
 
-    best = weighed([Component.standard(problem.dim), *(peak.shape for peak in peaks)])
+    best = first = weighed([Component.standard(problem.dim), *(peak.shape for peak in peaks)])
     # A skewed peak has its mean away from its mode, by more the more dimensions it has.
     for _ in range(2):
         if best.fit < EVEN:
             moved = mixtures.fitted(list(best.components), best.particles.z, best.particles.tempered(), fixed=1)
             best = max(best, weighed(moved), key=lambda landscape: landscape.fit)
-    return best
+    return best._replace(witnesses=first.particles)
 
 
 def widened(components: list[Component], widening: float) -> list[Component]:

@@ -90,16 +90,16 @@ def fitted(
 
 
 def additions(
-    components: list[Component], z: np.ndarray, log_sizes: np.ndarray, weights: np.ndarray
+    components: list[Component], z: np.ndarray, log_sizes: np.ndarray, weights: np.ndarray, fixed: int = 0
 ) -> list[Component]:
     """Two ways to cover the point that adds most to the variance: a copy moved there, and a wider one for a tail.
 
-    ``log_sizes`` are those of the density that is wanted.
+    ``log_sizes`` are those of the density that is wanted. The first ``fixed`` components are not copied.
     """
     logs = np.array([one.log_density(z) for one in components])
     with np.errstate(divide="ignore"):
         worst = np.argmax(np.log(weights) + log_sizes - logsumexp(logs, 0))
-    parent = components[np.argmax(logs[:, worst])]
+    parent = components[fixed + np.argmax(logs[fixed:, worst])]
     copy = parent._replace(share=parent.share / 4)
     moved = copy._replace(mean=z[worst, : len(copy.mean)], widths=np.minimum(copy.widths, 1))
     return [moved, copy._replace(widths=np.minimum(2 * copy.widths, WIDEST))]
@@ -115,7 +115,8 @@ def grown(
 ) -> list[Component]:
     """`fitted`, with the better of the `additions`."""
     fits = (
-        fitted([*components, new], z, weights, fixed, repeats) for new in additions(components, z, log_sizes, weights)
+        fitted([*components, new], z, weights, fixed, repeats)
+        for new in additions(components, z, log_sizes, weights, fixed)
     )
     return max(fits, key=lambda fit: weights @ log_density(fit, z))
 

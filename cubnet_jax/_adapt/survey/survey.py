@@ -43,17 +43,18 @@ class Survey:
         if granted <= RENEWAL * self._granted:
             return
         self._granted = granted
-        self._adopt(Landscape(screening := screen(problem), screening))
+        screening = screen(problem)
+        self._adopt(Landscape(screening, screening, screening))
         if (terms := peaks.concentrated(problem, screening)) is not None:
             if terms.hidden:  # until the climbs end, a term that the values do not show may hold as much as the rest
                 self.plain.regions = [KnownRegions(np.zeros(1), problem.from_logs(screening.logs).max(0)[None])]
             if found := peaks.find_peaks(problem, screening, terms):
-                self._adopt(weigh_peaks(problem, screening, found))
+                self._adopt(landscape := weigh_peaks(problem, screening, found))
+                self.plain.regions, self._granted = [landscape.regions(problem)], np.inf
                 self.findings.append(_describe(found))
-            assert self.landscape is not None
-            self.landscape = self.landscape.measured(problem)
-            self.plain.regions = [self.landscape.regions]
-        if granted >= thorough(problem) or (self.landscape and self.landscape.peaks):
+            else:
+                self.plain.regions = []
+        if granted >= thorough(problem):
             self._granted = np.inf
 
     def _adopt(self, landscape: Landscape) -> None:
@@ -140,11 +141,12 @@ class Survey:
         """Find what a map that was fitted to f leaves out, once it has had its pilot."""
         problem, landscape, pilot = self.problem, self.landscape, coordinates.largest
         assert landscape is not None and pilot is not None
-        left_out = landscape.left_out(problem, coordinates.maps[-1], pilot.magnitude)
+        densities = coordinates.maps[-1].log_density(landscape.witnesses.z)
+        left_out = landscape.witnesses.left_out(problem, densities, pilot.magnitude)
         far = tails.far_mass(problem, coordinates, int(SAMPLE_SHARE * self.budget.left))
-        coordinates.regions += left_out
+        coordinates.regions.append(left_out)
         coordinates.far_regions.append(far)
-        missed = sum(one.masses[one.probabilities * pilot.evaluations < 1].sum(0) for one in (*left_out, far))
+        missed = sum(one.masses[one.probabilities * pilot.evaluations < 1].sum(0) for one in (left_out, far))
         coordinates.leaks = bool(np.any(_LONG_RUN * missed > pilot.rmse / pilot.count**0.5))
 
     def pool(self, coordinates: Coordinates, sample: Estimates) -> None:

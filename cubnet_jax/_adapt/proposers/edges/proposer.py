@@ -37,7 +37,7 @@ class Edges(Proposer):
     def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
         problem, budget = survey.problem, survey.budget
         if (richer := self.richer.pop(brief.leader.coordinates, None)) is not None:
-            yield _piloted(survey, richer, budget.left / 2)
+            yield _piloted(survey, richer, budget.left / 4)
         price = 0 if self.done or problem.traits.smooth else walk.most_evaluations(problem.integrand.traced)
         if not 0 < 1.5 * price <= budget.left or _needless(problem, brief):
             return
@@ -50,7 +50,7 @@ class Edges(Proposer):
             survey.findings.append("f has kinks or jumps that can be followed")
             yield (lean := _piloted(survey, first, each))
             for maps in others:
-                if maps[-1].shifts and not brief.last:
+                if maps[-1].shifts and not brief.target.reused:
                     self.richer[lean.coordinates] = maps
                 else:
                     yield _piloted(survey, maps, each)

@@ -12,6 +12,7 @@ from ...._maps.mixture import Mixture
 from ...candidate import Candidate
 from ...coordinates import Coordinates
 from ...design.nodes import LINE_POINTS
+from ...problem import Problem
 from ...sizes import FAST_RATE, LEAST_SEARCH, MOST_FAN, SAMPLE_SHARE
 from ...survey import mixtures
 from ...survey.landscape import WIDE, Landscape, sample_about, widened
@@ -133,11 +134,21 @@ def _on_mixture(
     means, factors = np.array([one.mean for one in fits]), np.array([one.factor for one in fits])
     mixture = Mixture.of(means, factors, np.maximum(shares, 0.02 * shares.mean()), boost)
     candidate = _audited(survey, (*_entrance(survey), mixture), pilot, smooth)
-    # Each component leaves a hole in the background, which only the measure's own points can meet.
-    assert survey.landscape is not None
-    holes, background = mixture.holes(), survey.landscape.backgrounds.max(0, initial=0)
-    candidate.coordinates.regions.append(KnownRegions(holes / mixture.cost, holes[:, None] * background))
+    candidate.coordinates.regions.append(_holes(survey.problem, mixture))
     return candidate
+
+
+def _holes(problem: Problem, mixture: Mixture) -> KnownRegions:
+    """Each component takes a hole out of its background, whose rim only the points of the others can meet.
+
+    The background is read a little outside it, along the narrowest axis, where a normal peak has died out.
+    """
+    radii, volumes, probabilities = mixture.holes()
+    steps = 1.5 * radii[:, None] * mixture.factors[:, :, -1]
+    z = np.stack([mixture.means + steps, mixture.means - steps])
+    thinning = np.minimum((mixture.means**2).sum(-1) - (z**2).sum(-1), 0) / 2  # of the measure, out there
+    logs = problem.log_sizes(z.reshape(-1, problem.dim)).reshape(*thinning.shape, -1) + thinning[..., None]
+    return KnownRegions(probabilities, volumes[:, None] * problem.from_logs(logs).max(0))
 
 
 def _audited(survey: Survey, maps: tuple[Map, ...], pilot: float, smooth: bool = False) -> Candidate:
