@@ -68,6 +68,10 @@ class Problem:
     def _jump_cost(self) -> int:
         return jump_cost(self.integrand, ())
 
+    def rounding_of(self, magnitude: np.ndarray) -> np.ndarray:
+        """One rounding unit of each entry. It is never zero, so that errors may be divided by it."""
+        return np.maximum(self.eps * magnitude, np.finfo(float).tiny)
+
     def fresh_key(self) -> np.ndarray:
         """The data of a key that nothing else uses."""
         return self.random.integers(2**32, size=2, dtype=np.uint32)

@@ -18,11 +18,9 @@ def spread(f, rule, **options):
 
 
 def gain(f, rule, **options):
-    return jax.tree.map(
-        np.divide,
-        spread(f, cn.Rule(cn.sobol(rule.net.dim, rule.net.m)), **options),
-        spread(f, rule, **options),
-    )
+    plain, own = spread(f, cn.Rule(cn.sobol(rule.net.dim, rule.net.m)), **options), spread(f, rule, **options)
+    with np.errstate(divide="ignore"):  # the replicates of an exact rule may all agree
+        return jax.tree.map(np.divide, plain, own)
 
 
 @pytest.mark.parametrize(

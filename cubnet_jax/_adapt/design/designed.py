@@ -103,7 +103,7 @@ class OnNodes(Designed):
 
     def _choose_for(self, run: Target, target: Target) -> None:
         error = np.maximum(self.forecast(run).sampling, target.goal) / run.t * run.replicates**0.5
-        allowed = np.maximum(BIAS_SHARE * error / 2, self.problem.eps * self.sample.magnitude)
+        allowed = np.maximum(BIAS_SHARE * error / 2, self.problem.rounding_of(self.sample.magnitude))
         if self.choose(self.size(run), allowed, target) is None:
             raise OutOfBudgetError
 

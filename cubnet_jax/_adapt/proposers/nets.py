@@ -94,7 +94,8 @@ class Nets(Proposer):
     def _balanced(self, base: Coordinates, design: Design, heavy: int, tried: list[OnNodes]) -> Iterator[OnNodes]:
         """More nodes have less bias and more variance. They are added while bias alone keeps it from the lead."""
         target, m, lines = self.brief.target, self.brief.m, self._lines(base.maps + design.maps)
-        hoped, rounding = self.least / 2, self.survey.problem.eps * self.brief.leader.sample.magnitude
+        rounding = self.survey.problem.rounding_of(self.brief.leader.sample.magnitude)
+        hoped = self.least / 2
         for _ in range(3):
             candidate = OnNodes(self.survey, base, design, heavy, lines)
             # From the bound of the target's run to the error of one replicate of a trial.

@@ -16,7 +16,7 @@ from ..derivatives import BATCH, differences, traces
 from ..problem import Problem
 from ..sizes import MOST_FAN
 from .climb import Peak, Slope, climb, fit
-from .particles import CONCENTRATED, Particles, effective_share
+from .particles import CONCENTRATED, EVEN, Particles, effective_share
 
 # Above this dimension a full covariance costs more than most integrands.
 MAX_DIM = 256
@@ -39,14 +39,15 @@ class Concentrated(NamedTuple):
     hidden: bool  # whether one point alone carries a term that f's own values do not show
 
 
-def concentrated(problem: Problem, screening: Particles) -> Concentrated | None:
+def concentrated(problem: Problem, screening: Particles, suspected: bool) -> Concentrated | None:
+    """If a peak is ``suspected``, every term that is uneven counts."""
     if problem.dim > MAX_DIM or all(problem.traits.discrete):  # which has no slope to climb
         return None
     terms, count = _terms_of(problem.integrand), len(screening.z)
-    limit, shown = max(CONCENTRATED, _ONE_POINT / count), effective_share(screening.logs)
+    limit = EVEN if suspected else max(CONCENTRATED, _ONE_POINT / count)
     # Unless the trace shows more than one term, the values at hand tell as much and need no compilation.
     plain = not hides_terms(*terms) and not (any(may_underflow(terms.traced)) and np.isinf(screening.logs).any())
-    if (plain and not np.any(shown < limit)) or count_terms(*terms) == 0:
+    if (plain and not np.any(effective_share(screening.logs) < limit)) or count_terms(*terms) == 0:
         return None
     logs = problem.by_rows(partial(_log_terms, *terms), screening.z, count)
     shares = effective_share(logs)

@@ -38,14 +38,20 @@ class Survey:
         self._done: set[object] = set()  # the steps that are taken once
 
     def look_for_peaks(self) -> None:
-        """Screen f at random points, and climb each of its terms that a few of them carry."""
+        """Screen f at random points, and climb each of its terms that a few of them carry.
+
+        Under a normal measure a tail that has failed is a peak far out, whatever the screening shows.
+        """
         problem, granted = self.problem, self.budget.left
-        if granted <= RENEWAL * self._granted:
+        suspected = problem.traits.gaussian and self.plain.tails.failed and not self.plain.regions
+        if granted <= RENEWAL * self._granted and (not suspected or "failed tail" in self._done):
             return
         self._granted = granted
+        if suspected:
+            self._done.add("failed tail")
         screening = screen(problem)
         self._adopt(Landscape(screening, screening, screening))
-        if (terms := peaks.concentrated(problem, screening)) is not None:
+        if (terms := peaks.concentrated(problem, screening, suspected)) is not None:
             if terms.hidden:  # until the climbs end, a term that the values do not show may hold as much as the rest
                 self.plain.regions = [KnownRegions(np.zeros(1), problem.from_logs(screening.logs).max(0)[None])]
             if found := peaks.find_peaks(problem, screening, terms):

@@ -13,7 +13,7 @@ from ...candidate import Candidate
 from ...coordinates import Coordinates
 from ...design.nodes import LINE_POINTS
 from ...problem import Problem
-from ...sizes import FAST_RATE, LEAST_SEARCH, MOST_FAN, SAMPLE_SHARE
+from ...sizes import FAST_RATE, LEAST_SEARCH, MANY_POINTS, MOST_FAN, SAMPLE_SHARE
 from ...survey import mixtures
 from ...survey.landscape import WIDE, Landscape, sample_about, widened
 from ...survey.mixtures import MOST_FITTED, Component
@@ -89,7 +89,7 @@ class SampledPeaks(Proposer):
         # What looks like a peak is often the far side of an edge.
         if landscape is None or brief.leader.coordinates.sees_past_edges or not _needs_samples(survey, landscape):
             return
-        first = not self.granted and (brief.last or granted >= LEAST_SEARCH)
+        first = not self.granted and granted >= (MANY_POINTS if brief.last else LEAST_SEARCH)
         # A fit whose samples were short of their full size is made again once they can be far larger.
         larger = 0 < self.granted < min(LEAST_SEARCH / SAMPLE_SHARE, SAMPLE_SHARE * granted)
         if not (first or larger):
