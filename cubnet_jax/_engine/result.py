@@ -92,7 +92,7 @@ class Result(Pytree):
     value
         The mean of ``estimates``.
     error
-        Half-width of the interval at ``confidence``, for each entry: sampling error, node bias and rounding.
+        Half-width of the interval at ``confidence``, for each entry: sampling, node bias, rounding and unseen regions.
     stderr
         Standard error of ``value`` from the spread of the replicates alone.
     bias

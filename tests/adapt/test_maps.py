@@ -96,12 +96,13 @@ def test_what_cannot_be_resolved_is_never_ok(key):
     with warnings.catch_warnings(action="ignore"):
         result = cn.quad(problem.f, 1, key=key, measure=cn.Normal(), rtol=0.05, max_evaluations=2**22)
     assert not result.success or abs(result.value - np.pi) <= result.error
+    assert abs(result.value - np.pi) < 0.3
 
 
 def test_a_singular_face_that_float32_cannot_reach_enters_the_bound(x32, key):
     with pytest.warns(cn.IntegrationWarning):
         result = cn.quad(lambda x: (1 - x[0]) ** -0.6, 1, key=key, rtol=1e-4, max_evaluations=2**21)
-    assert result.status == cn.Status.UNRESOLVED or abs(float(result.value) - 2.5) <= result.error
+    assert abs(float(result.value) - 2.5) <= result.error < 0.25
 
 
 @pytest.mark.compiles_much
@@ -166,6 +167,7 @@ def test_nodes_are_kept_off_a_singular_corner(key):
         result = cn.quad(problem.f, 2, key=key, rtol=0.05, max_evaluations=2**21)
         own = cn.integrate(problem.f, cn.Rule(cn.sobol(2, 12), cn.kuperberg_nodes(6)), key=key)
     assert all(not one.success or abs(one.value - problem.exact) <= one.error for one in (result, own))
+    assert result.success
 
 
 def test_nodes_serve_a_derivative_along_an_axis_that_the_value_ignores(key):

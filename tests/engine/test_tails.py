@@ -64,7 +64,7 @@ def test_it_says_so_eagerly_and_under_jit(key):
 
 def test_a_singularity_that_float32_cuts_off(x32, key):
     result = jax.jit(lambda: cn.integrate(lambda x: x[0] ** -0.7, cn.Rule(cn.sobol(1, 23)), key=key, replicates=8))()
-    assert not result.success or abs(result.value - 1 / 0.3) <= result.error
+    assert abs(result.value - 1 / 0.3) <= result.error < 0.3
 
 
 def test_underflow_is_named_and_a_true_zero_is_not(key):

@@ -28,7 +28,6 @@ _SLIGHT = 1e-9
 class Atoms(Proposer):
     """Has one turn, if the trace shows a table or a rounding. The steps must lie alike on both lines."""
 
-    share = 0.9
     advance = math.inf
 
     def __init__(self) -> None:

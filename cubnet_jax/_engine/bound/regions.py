@@ -52,8 +52,8 @@ def regions(traits: Traits, evidence: Evidence, leaf: int, moments: Moments, fou
     elif traits.jumping[leaf] and evidence.jumps is None:  # without a search, a jump may span all the values
         step = xp.maximum(step, moments.extremes.max(-1).sum(0))
     unseen = [Region(step.astype(magnitude.dtype))]
-    if evidence.jumps is not None:  # between a map's breaks and the jumps that they follow
-        unseen.append(Region(evidence.jumps.largest[leaf].astype(magnitude.dtype), evidence.jumps.sliver))
+    if evidence.jumps is not None:  # beside the breaks of a map, and beyond remote jumps
+        unseen.append(Region(evidence.jumps.largest[leaf].astype(magnitude.dtype), evidence.jumps.probability))
     if terms.known is not None:
         unseen.append(Region(terms.known[leaf].astype(magnitude.dtype) * xp.where(magnitude > 0, magnitude, 1)))
     return unseen

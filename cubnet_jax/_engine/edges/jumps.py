@@ -43,11 +43,11 @@ class Jumps(NamedTuple):
     largest: list[Any]  # of all
     # An upper estimate of the probability on which those others count: between a map's breaks and the edges that they
     # follow, and beyond remote jumps.
-    sliver: Any = 0.0
+    probability: Any = 0.0
 
     def regions(self, index: int) -> tuple[Region, Region]:
         """Those of one value."""
-        return Region(self.left[index]), Region(self.largest[index], self.sliver)
+        return Region(self.left[index]), Region(self.largest[index], self.probability)
 
 
 class Visit(NamedTuple):

@@ -179,7 +179,7 @@ class _Study:
         if cost <= min(spare // 2, left - _least_evaluations(self.base.dim)):
             self.budget.spend(cost)
             found = jump_heights(self.base, (), [], keys.from_data(next(self.keys)))
-            self.jumps = Jumps([flatten(found.left)], [flatten(found.largest)], found.sliver)
+            self.jumps = Jumps([flatten(found.left)], [flatten(found.largest)], found.probability)
 
     def model(self, inputs: Inputs, t: np.ndarray, stand_ins: Any) -> np.ndarray:
         leaves = self.sampler.at(inputs.coordinates(t, self.base.dtype).T)

@@ -74,7 +74,7 @@ def cuts_along(
     found = np.asarray(_breaks(traced, unit, bases, Cut(members, last, starts, 2, ()), gaussian))
     gaps = np.abs(found[:, :, None] - roots.t[None, :, :, None]).min(-1)
     errors = (np.minimum(gaps, 1) * density).sum((1, 2)) / density.sum()
-    # No point meets the sliver between a break and its edge. At a kink it holds only the square of its width.
+    # No point meets what lies between a break and its edge. At a kink it holds only the square of its width.
     jumps = layout(traced).jumps[members.any(0)].any()
     allowed = 4 * np.finfo(traced.dtype).eps if jumps else 1e-8 if traced.dtype == np.float64 else 1e-5
     steps = 2 + int(np.argmax(errors <= max(2 * errors.min(), allowed)))

@@ -11,6 +11,7 @@ from ...._maps.learnt import Map, reweights
 from ...candidate import Candidate, reducible
 from ...coordinates import Coordinates
 from ...problem import Problem
+from ...sizes import OVERHEAD
 from ...survey.survey import Survey
 from ..base import Brief, Proposer
 from . import walk
@@ -27,7 +28,6 @@ class Edges(Proposer):
     Each map takes a long compilation, so none is tried that `quad` is unlikely to need.
     """
 
-    share = 0.9
     advance = math.inf
 
     def __init__(self) -> None:
@@ -37,7 +37,7 @@ class Edges(Proposer):
     def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
         problem, budget = survey.problem, survey.budget
         if (richer := self.richer.pop(brief.leader.coordinates, None)) is not None:
-            yield _piloted(survey, richer, budget.left / 4)
+            yield _piloted(survey, richer)
         price = 0 if self.done or problem.traits.smooth else walk.most_evaluations(problem.integrand.traced)
         if not 0 < 1.5 * price <= budget.left or _needless(problem, brief):
             return
@@ -45,15 +45,14 @@ class Edges(Proposer):
         budget.spend(price)
         rivalled = any(one.rare_event and one.follows_edges for one in survey.sampled)
         kinds = _worth_trying(problem, brief.target.edges, rivalled)
-        each = budget.left / (sum(map(len, kinds)) + 1)
         for first, *others in kinds:
             survey.findings.append("f has kinks or jumps that can be followed")
-            yield (lean := _piloted(survey, first, each))
+            yield (lean := _piloted(survey, first))
             for maps in others:
-                if maps[-1].shifts and not brief.target.reused:
+                if maps[-1].shifts and not brief.last:
                     self.richer[lean.coordinates] = maps
-                else:
-                    yield _piloted(survey, maps, each)
+                elif np.any(reducible(lean.forecast(brief.target)) > brief.target.goal):
+                    yield _piloted(survey, maps)
 
 
 def _needless(problem: Problem, brief: Brief) -> bool:
@@ -65,13 +64,14 @@ def _needless(problem: Problem, brief: Brief) -> bool:
     return quick.evaluations > target.evaluations and bool(np.all(reducible(brief.leader.forecast(quick)) < quick.goal))
 
 
-def _piloted(survey: Survey, maps: Maps, evaluations: float) -> Candidate:
-    candidate = Candidate(survey, Coordinates(maps, maps[-1].gaussian, parent=survey.plain)).pilot(evaluations)
+def _piloted(survey: Survey, maps: Maps) -> Candidate:
+    coordinates = Coordinates(maps, maps[-1].gaussian, parent=survey.plain)
+    candidate = Candidate(survey, coordinates).pilot(OVERHEAD * survey.budget.left)
     # If it agrees with a map onto the peaks to a small part of their mass, they lie behind its edge.
     own, mass = candidate.sample, sum(one.masses.sum(0) for one in survey.plain.regions)
     others = (one.reference for one in survey.sampled if reweights(one.maps) and one.reference)
     if any(np.all((4 * (abs(own.mean - one.mean) + own.noise + one.noise) < mass) | (mass == 0)) for one in others):
-        candidate.coordinates.parent = None
+        coordinates.parent = None
     return candidate
 
 

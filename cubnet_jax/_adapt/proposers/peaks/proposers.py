@@ -78,7 +78,7 @@ class Peaks(Proposer):
 class SampledPeaks(Proposer):
     """Maps that are fitted to many samples of |f|, where nothing simpler serves. They need no gradient."""
 
-    share = 0.9
+    share = 0.5
     advance = math.inf
 
     def __init__(self) -> None:
@@ -108,7 +108,7 @@ def _needs_samples(survey: Survey, landscape: Landscape) -> bool:
         return True
     if landscape.peaks:
         return landscape.fit < _POOR_FIT or not any(one.maps[-1].reweights for one in sound)
-    return survey.plain.tails.failed or landscape.particles.share < 2 * CONCENTRATED
+    return survey.plain.unbounded or survey.plain.tails.failed or landscape.particles.share < 2 * CONCENTRATED
 
 
 def _refined(survey: Survey, components: list[Component]) -> list[Component]:

@@ -22,7 +22,6 @@ _CONFINED = 0.9
 class ClosedEdges(Proposer):
     """Has one turn, once lines across an edge have been tried. Rays from the middle of the region cross it squarely."""
 
-    share = 0.9
     advance = 2 * LEAST_SEARCH
 
     def __init__(self) -> None:
@@ -49,5 +48,5 @@ class ClosedEdges(Proposer):
                 continue
             survey.findings.append("f jumps at a closed edge")
             maps = (*pencil.maps[1:], aiming.with_nodes(crossing, level, False, not hits[~event].any()))
-            yield Candidate(survey, Coordinates(maps, False, parent=survey.plain)).pilot(budget.left / 2)
+            yield Candidate(survey, Coordinates(maps, False, parent=survey.plain)).pilot(OVERHEAD * budget.left)
             return
