@@ -159,7 +159,7 @@ def decompose(
         )
         product = product or (
             jax.tree.leaves(result.value),
-            [jnp.asarray(one.sampling + one.rounding) for one in outcomes],
+            [jnp.asarray(one.scatter + one.rounding) for one in outcomes],
         )
         if exact:  # Q^prod = I + bias, so the sharper estimate serves for both
             for i, a in enumerate(exact):

@@ -9,11 +9,12 @@ from .._engine.bound.evidence import Evidence
 from .._engine.bound.known import KnownRegions
 from .._engine.bound.regions import least_step
 from .._engine.bound.rounding import rounding_under
+from .._engine.bound.sampling import student
 from .._engine.rule import Rule
 from .._engine.run import conclude
 from .._engine.sums.moments import Moments
 from .._engine.work import count_work, used_m
-from .._maps.learnt import Map, total_cost
+from .._maps.learnt import Map, reweights, total_cost
 from .coordinates import Coordinates
 from .estimates import Estimates
 from .sizes import MANY_POINTS, REPLICATES
@@ -32,6 +33,7 @@ class Candidate:
 
     rate = 1.0  # binary digits gained for each doubling of the net
     on_nodes = False
+    polynomial = False  # whether it counts on f being near one, as nodes and sparse grids do
     bias: np.ndarray | float = 0.0  # of its latest rule: an upper estimate, for each entry
     usable = 1.0  # the share of a run's evaluations that its bound leaves to the replicates
     failed: tuple[int, np.ndarray | float] = (0, 0.0)  # the evaluations and the bound of a run that fell short
@@ -71,7 +73,7 @@ class Candidate:
 
     @property
     def may_jump(self) -> bool:
-        return self.problem.traits.may_jump and not self.coordinates.follows_edges
+        return self.problem.traits.may_jump and not self.coordinates.has_edge_map
 
     # Trying them
 
@@ -122,20 +124,24 @@ class Candidate:
         failed_at, shortfall = self.failed
         shortfall = shortfall * min(_RETRY * failed_at / target.evaluations, 1) ** self.rate
         stderr, step, evaluations = self._extrapolated(target)
+        if self.polynomial and not self.coordinates.takes_nodes:  # as has been found since
+            stderr = np.full_like(stderr, np.inf)
         known = self._known(self.size(target), evaluations, self.sample)
+        t = student(target.replicates, target.confidence, reweights(self.maps))
         return ErrorBudget(
-            sampling=np.fmax(target.t * stderr, shortfall),
+            sampling=np.fmax(t * stderr, shortfall),
             bias=BIAS_MARGIN * self._expected_bias(target),
             rounding=self._rounding * self.problem.eps * self.sample.magnitude,
             regions=[Region(step), *(one.region(evaluations, target.confidence) for one in known)],
             missable=missable(evaluations, target.confidence),
         )
 
-    def unseen(self, m: int, sample: Estimates, evaluations: int) -> KnownRegions | None:
-        """``Rule.unseen`` for a run of so many evaluations. ``sample`` is that run, if it has been made."""
+    def unseen(self, m: int, evaluations: int, run: Estimates | None = None) -> KnownRegions | None:
+        """``Rule.unseen`` for a run of so many evaluations, which may have been made."""
+        sample = run or self.sample
         known = self._known(m, evaluations, sample)
-        if sample is not self.sample and not self.on_nodes:
-            known.append(self.coordinates.beyond(sample))
+        if run is not None and not self.on_nodes:
+            known.append(self.coordinates.beyond(run))
         probabilities, masses = KnownRegions.joined(known, len(self.problem.eps)).unresolved_by(2**m)
         with np.errstate(all="ignore"):
             shares = np.fmin(masses / np.where(sample.magnitude > 0, sample.magnitude, 1), _MOST_SHARE)
@@ -146,11 +152,11 @@ class Candidate:
         return self.coordinates.hidden()
 
     def _known(self, m: int, evaluations: float, sample: Estimates) -> list[KnownRegions]:
-        """Those, with whatever other samples show that this one has missed."""
+        """The `hidden` regions, the gap to any sample that has seen more than this one, and the tip of a pole."""
         known = self.hidden(m)
         gaps = self.survey.missed_by(sample, self.coordinates, self.bias if self.on_nodes else None)
         if gaps.any():
-            known.append(KnownRegions(np.zeros(1), gaps[None]))
+            known.append(KnownRegions.never_met(gaps))
         if self.coordinates.unbounded:  # the tip of a pole holds about what the nearest point adds
             tip = np.broadcast_to(self.coordinates.span, gaps.shape) / evaluations
             known.append(KnownRegions(np.array([1 / evaluations]), tip[None]))
@@ -162,7 +168,7 @@ class Candidate:
         count = target.replicates if target.reused else max(self.usable * target.evaluations / 2**m, target.replicates)
         rmse = np.maximum(sample.rmse, self.coordinates.overlooked(sample) * 2 ** (-sample.m / 2))
         step = least_step(problem.traits, self.maps) * sample.magnitude
-        if self.may_jump and problem.skips_jumps(target.evaluations):
+        if problem.skips_jumps(target.evaluations):
             step = np.fmax(step, self.coordinates.span)
         return rmse * 2 ** (self.rate * (sample.m - m)) / count**0.5, step, count * 2**m
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.bound.known import KnownRegions
-from .._maps.learnt import Map, follows_edges
+from .._maps.learnt import Map, has_edge_map
 from .estimates import Estimates
 from .sizes import REPLICATES
 from .survey.slopes import Rates
@@ -19,7 +19,7 @@ _BLIND = 4
 class TailTests:
     """How the runs so far have judged the tails. One near the limit passes now and then, so no single run decides."""
 
-    score: int = 0  # the runs that passed, less those that failed
+    score: int = 0  # the runs that were resolved, less those that were not
     heavy: bool = False  # whether a tail widened the bound of the last
 
     @property
@@ -27,9 +27,12 @@ class TailTests:
         return self.score < 0
 
     def add(self, passed: bool, heavy: bool) -> None:
-        """A light tail clears old failures, and a failure old passes."""
-        least = 1 if passed and not heavy else -2
-        self.score = max(self.score + 1 if passed else min(self.score, 1) - 1, least)
+        if not passed:  # old passes count as one, and two more passes make up for any number of failures
+            self.score = max(min(self.score, 1) - 1, -2)
+        elif heavy:
+            self.score += 1
+        else:  # a light tail clears old failures
+            self.score = max(self.score + 1, 1)
         self.heavy = heavy
 
 
@@ -45,18 +48,19 @@ class Coordinates:
     """Without maps, they are the *plain* ones that f came in."""
 
     maps: tuple[Map, ...] = ()
-    # Whether nodes or a polynomial may follow. Splines and splits are not smooth enough, and under most mixtures the
-    # bias comes from thin shells that the lines of the bound seldom cross.
-    smooth: bool = True
+    # Whether they leave f fit for nodes and polynomials. Splines and splits do not, and under most mixtures the bias
+    # comes from thin shells that the lines of the bound seldom cross.
+    keep_smooth: bool = True
     parent: "Coordinates | None" = None  # whose regions stay hidden, unless the maps were fitted to them
     rare_event: bool = False  # whether they were fitted to one, and so see as much of it as lines across its edge
     pole_on_face: bool = False
+    crosses_all_edges: bool = False  # whether their points go beyond every edge, and so into the far regions
 
     # The rest is learnt.
     regions: list[KnownRegions] = field(default_factory=list)  # with probabilities for one evaluation
     far_regions: list[KnownRegions] = field(default_factory=list)  # those in the tails of the measure
     leaks: bool = False  # whether a fitted map leaves out enough of them to limit a long run
-    unbounded: bool = False  # whether f is
+    pole: bool = False  # whether one has been found in them
     tails: TailTests = field(default_factory=TailTests)
     rotated: Rotated | None = None
     span: np.ndarray | float = 0.0  # the range of all values so far
@@ -64,8 +68,8 @@ class Coordinates:
     reference: Estimates | None = None  # the largest of them that has enough replicates to check others by
 
     @property
-    def follows_edges(self) -> bool:
-        return follows_edges(self.maps)
+    def has_edge_map(self) -> bool:
+        return has_edge_map(self.maps)
 
     @property
     def removes_edges(self) -> bool:
@@ -73,7 +77,7 @@ class Coordinates:
 
     @property
     def sees_past_edges(self) -> bool:
-        return self.rare_event or self.follows_edges
+        return self.rare_event or self.has_edge_map
 
     @property
     def final(self) -> bool:
@@ -81,12 +85,22 @@ class Coordinates:
         return self.rare_event or any(one.needs_its_net for one in self.maps)
 
     @property
+    def unbounded(self) -> bool:
+        """A pole on a face is a tail in normal coordinates. Any other is inherited."""
+        return self.pole or (self.parent is not None and self.parent.unbounded and not self.parent.pole_on_face)
+
+    @property
+    def takes_nodes(self) -> bool:
+        """Or a sparse grid."""
+        return self.keep_smooth and not self.unbounded
+
+    @property
     def sound(self) -> bool:
         return self.tails.score > 0 and not self.leaks
 
     def hidden(self, far: bool = True) -> list[KnownRegions]:
-        """The regions that their points seldom reach. Lines across every edge reach the ``far`` ones."""
-        inherited = self.parent.hidden(far and not self.follows_edges) if self.parent else []
+        """The regions that their points seldom reach, with or without the ``far`` ones."""
+        inherited = self.parent.hidden(far and not self.crosses_all_edges) if self.parent else []
         return [*self.regions, *(self.far_regions if far else []), *inherited]
 
     def pool(self, sample: Estimates) -> None:

@@ -28,7 +28,8 @@ class Estimates:
 
     def joined(self, other: "Estimates") -> "Estimates":
         """With more of the same size."""
-        values, magnitude = np.concatenate([self.values, other.values]), (self.magnitude + other.magnitude) / 2
+        values = np.concatenate([self.values, other.values])
+        magnitude = np.average([self.magnitude, other.magnitude], 0, [self.count, other.count])
         return Estimates(self.m, values, magnitude, np.fmax(self.span, other.span), self.shared_error)
 
     @property

@@ -18,10 +18,14 @@ _MARGIN = 1.25
 _JUMP_MARGIN = 3
 # Where the tails have failed, the spread of the replicates is taken to be so many times too small.
 _DISTRUST = 16
+# Candidates are ranked by the ratio that they are no worse than with this confidence,
+_CAUTIOUS = 0.75
+# and stay in the race for as long as they have this chance of being better than the leader.
+_OPTIMISTIC = 0.1
 
 
 class Race:
-    """The candidates so far, compared by their forecasts for the ``target``. Trials have ``2**m`` points."""
+    """The candidates so far, compared by their forecasts for the ``target``. Trials have ``2**m`` evaluations."""
 
     target: Target
     m: int
@@ -60,12 +64,12 @@ class Race:
         """Give further trials to those that may still be the best, until the budget stops it or one has won."""
         while len(self.candidates) > 1:
             ratios, trials = self.ratios(), {one: one.replicates_at(self.m) for one in self._field()}
-            chosen = leader = min(trials, key=lambda one: self._limit(one, ratios, 0.75))
+            chosen = leader = min(trials, key=lambda one: self._limit(one, ratios, _CAUTIOUS))
             # The best of many first trials is flattered. And under a shift one dual vector may dominate, so that
             # replicates take two values and a few agree by chance. So a leader gets a second trial.
             if trials[leader] >= 2 * TRIAL_REPLICATES:
-                hopes = {one: self._limit(one, ratios, 0.1) for one in trials}
-                rivals = [one for one in trials if hopes[one] < self._limit(leader, ratios, 0.75)]
+                hopes = {one: self._limit(one, ratios, _OPTIMISTIC) for one in trials}
+                rivals = [one for one in trials if hopes[one] < self._limit(leader, ratios, _CAUTIOUS)]
                 chosen = min(rivals, key=lambda one: (trials[one], hopes[one]))
                 if len(rivals) == 1 or trials[chosen] >= REPLICATES or self.at_rounding(leader):
                     return
@@ -79,7 +83,7 @@ class Race:
             return ratios[one] * max(_JUMP_MARGIN if one.may_jump else _MARGIN, luck) < 1
 
         clear = filter(beats_baseline, field) if self.baseline in field else field
-        return min(clear, key=lambda one: self._limit(one, ratios, 0.75), default=self.baseline)
+        return min(clear, key=lambda one: self._limit(one, ratios, _CAUTIOUS), default=self.baseline)
 
     def best_if_tails_pass(self) -> Candidate:
         """Tails that have failed may pass in a larger run. Nodes cannot test them."""
@@ -107,7 +111,7 @@ class Race:
         return tuple(Trial(one.name, one.sample.count, 1 / own, note(one)) for one, own in self.ratios().items())
 
     def _field(self) -> list[Candidate]:
-        followers = [one for one in self.candidates if one.coordinates.follows_edges]
+        followers = [one for one in self.candidates if one.coordinates.has_edge_map]
         return followers if self.target.edges and followers else self.candidates
 
     def _limit(self, candidate: Candidate, ratios: dict[Candidate, float], level: float) -> float:

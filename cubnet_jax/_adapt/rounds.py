@@ -18,7 +18,7 @@ _REACH = 2
 
 def converge(schedule: Schedule, runs: Runs) -> None:
     """Until the tolerance is met or the budget is spent."""
-    with schedule.budget.within(math.inf):  # under a map, even the least run may be more than is left
+    with schedule.budget.until_exhausted():  # under a map, even the least run may be more than is left
         _rounds(schedule, runs)
     if runs.best is None:
         baseline = schedule.baseline
@@ -71,4 +71,4 @@ def _test_tails(schedule: Schedule, runs: Runs, evaluations: int, last: bool) ->
         useful = evaluations >= max(runs.least, known) or schedule.problem.costly
     if useful:
         rule = candidate.rule(candidate.size(Target(evaluations, runs.replicates)))
-        runs.run(candidate, rule._replace(tuning=schedule.report(candidate)), 0)
+        runs.run(candidate, rule._replace(tuning=schedule.report(candidate)))

@@ -26,7 +26,7 @@ RunFused = Callable[[Rule, np.ndarray, Work], Evidence]
 
 
 class Runner(NamedTuple):
-    """Small runs share the problem's compiled blocks. Large ones, and all on a mesh, are ``fused``."""
+    """Small runs share the problem's compiled blocks. Large ones, and those on a mesh, are ``fused`` but for grids."""
 
     problem: Problem
     replicates: int

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
 from .._engine.bound.error_budget import missable
+from .._engine.bound.known import KnownRegions
 from .._engine.bound.verdict import MOST_LOST
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
@@ -34,6 +37,7 @@ class Runs:
         self.least = FEW_POINTS * max(self.replicates, REPLICATES)
         self.best: Stage | None = None
         self.provisional = False  # whether the best is too small or too heavy-tailed to end on
+        self._missed: Callable[[], Any] = lambda: 0.0  # its `_share_missed`, by what the survey knows now
 
     @property
     def done(self) -> bool:
@@ -84,35 +88,39 @@ class Runs:
             bound = np.nan_to_num(bound, posinf=0)
         candidate.failed = max(self.budget.spent - before, evaluations), bound
 
-    def run(self, candidate: Candidate, rule: Rule, evaluations: int) -> Stage:
-        """A run with as many replicates as the evaluations allow. The candidate and the survey learn from it."""
+    def run(self, candidate: Candidate, rule: Rule, evaluations: int = 0) -> Stage:
+        """A run, with further replicates if the evaluations allow. The candidate and the survey learn from it."""
         evidence, work = self.runner.gather(rule, evaluations, candidate.on_grid())
         sample, tails = candidate.estimates(rule.net.m, evidence.moments), candidate.coordinates.tails
-        rule = rule._replace(unseen=candidate.unseen(rule.net.m, sample, sample.evaluations))
-        run = self.runner.conclude(rule, evidence, work)
+        unseen_now = partial(candidate.unseen, rule.net.m, sample.evaluations, sample)
+        run = self.runner.conclude(rule._replace(unseen=unseen_now()), evidence, work)
         stage, large = judge(run, self.tolerance), sample.evaluations >= self.least
         # Nodes never reach the tails, and where they leave a run unresolved the fault is their own.
         if large and stage.result.status != Status.NONFINITE and not candidate.on_nodes:
             tails.add(stage.trusted, run.heavy)
-        untested = tails.score <= 0 if large else tails.failed
-        if stage.trusted and ((run.heavy and untested) or self._rests_on_a_guess(stage, work.points)):
+        # A heavy tail that passes here may have failed as often in earlier runs. A small run has no vote of its own.
+        outvoted = run.heavy and (tails.score <= 0 if large else tails.failed)
+        if stage.trusted and (outvoted or self._rests_on_a_guess(stage, work.points)):
             stage = stage.marked(Status.UNRESOLVED)
         candidate.record(sample)
-        self._keep(stage, not large or (run.heavy and tails.score < _CONFIRMED))
+        provisional = not large or (run.heavy and tails.score < _CONFIRMED)
+        self._keep(stage, provisional, lambda: self._share_missed(unseen_now(), work.points))
         return stage
+
+    def _share_missed(self, unseen: KnownRegions | None, points: int) -> np.ndarray | float:
+        """What these regions add to the bound of a run, over the mean of |f|."""
+        confidence = self.runner.confidence
+        return 0.0 if unseen is None else unseen.region(points, confidence).height * missable(points, confidence)
 
     def _rests_on_a_guess(self, stage: Stage, points: int) -> bool:
         """Whether a bound that falls short is mostly mass that the run has missed, and that is no small part of f."""
-        if stage.rule.unseen is None:
-            return False
-        confidence = self.runner.confidence
-        share = stage.rule.unseen.region(points, confidence).height * missable(points, confidence)
+        share = self._share_missed(stage.rule.unseen, points)
         most = share * stage.magnitude > stage.error / 2
         return bool(np.any(most & (share > MOST_LOST) & (stage.error > stage.wanted)))
 
-    def _keep(self, stage: Stage, provisional: bool) -> None:
+    def _keep(self, stage: Stage, provisional: bool, missed: Callable[[], Any]) -> None:
         if self._replaces_best(stage, provisional):
-            self.best, self.provisional = stage, provisional
+            self.best, self.provisional, self._missed = stage, provisional, missed
         self.report(self.best or stage, stage.rule.net.m)
 
     def _replaces_best(self, stage: Stage, provisional: bool) -> bool:
@@ -124,6 +132,8 @@ class Runs:
             return not (stage.rule.maps or stage.rule.surrogate)
         if not best.trusted or (self.provisional and stage.trusted and not provisional):
             return True
+        if np.any(self._missed() * best.magnitude > 2 * best.error):
+            return True  # far more has been found since than its bound allows for
         if not stage.trusted and stage.rule.maps == best.rule.maps and stage.rule.surrogate is None:
             return True  # in the same coordinates, it has seen what the best one did not
         return excess(stage.error, stage.goal) <= excess(best.error, stage.goal) or stage.contradicts(best)
@@ -144,4 +154,4 @@ class Runs:
                 "resume is the result of another integral: its rule now gives another value. Pass the same f, args "
                 "and measure, or leave resume out."
             )
-        self._keep(stage, False)
+        self._keep(stage, False, lambda: 0.0)

@@ -17,7 +17,8 @@ from .sizes import LEAST_SEARCH, SAMPLE_SHARE
 from .survey.survey import Survey
 from .target import Target
 
-# What may show a bound to be false cannot wait for a large round. It takes its share of so many evaluations.
+# What may show a bound to be false cannot wait for a large round. Each such turn may take its share of so many
+# evaluations, if the budget has them.
 RESERVE = 2**21
 # A costly f has no reserve, unless it is a logarithm or a likelihood, which is nearly always a peak.
 _COSTLY_RESERVE = 2**15
@@ -37,7 +38,7 @@ class Schedule:
         self._end = 0  # what will have been spent when the present round ends
 
     def learn(self, target: Target, m: int, evaluations: int, last: bool, enough: Callable[[], bool]) -> None:
-        """One round, with trials of ``2**m`` points. Once the winner is good ``enough``, only urgent work goes on."""
+        """A round with trials of ``2**m`` evaluations. Once the winner is good ``enough``, only urgent turns follow."""
         race, self._end = self._race, self.budget.spent + evaluations
         race.target, race.m = target, m
         self._survey(target)
@@ -45,8 +46,10 @@ class Schedule:
             return
         settled = False
         for proposer in self._proposers:
-            if not proposer.urgent and (settled := settled or enough()):
-                continue
+            if not proposer.urgent:
+                settled = settled or enough()
+                if settled:
+                    continue
             with self._turn(proposer.share, proposer.urgent, proposer.advance if last else 0):
                 for candidate in proposer.propose(self.survey, self._brief(last)):
                     race.enter(candidate)

@@ -1,7 +1,7 @@
 """The count of evaluations, and the limit on it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from .._base import checks
@@ -40,6 +40,10 @@ class Budget:
         if evaluations > self.left:
             raise OutOfBudgetError
         self._asked += evaluations
+
+    def until_exhausted(self) -> AbstractContextManager[None]:
+        """Run a block that is simply left when nothing is."""
+        return self.within(self.left)
 
     @contextmanager
     def within(self, evaluations: float) -> Iterator[None]:

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from .._base import checks
 from .._base.arrays import constant
-from .._maps.learnt import Map, follows_edges, total_cost
+from .._maps.learnt import Map, has_edge_map, total_cost
 from .._measures.chart import Chart, Charted, MeasureLike, Placed
 from .._measures.posterior import Posterior
 from .._tracing import with_finite_slopes
@@ -92,7 +92,7 @@ def derivative(
     if not jax.tree.leaves(floats):
         raise TypeError(f"args[{argnum}] must hold real floats to be differentiated. Write 1.0 for 1.")
 
-    followed = follows_edges(rule.maps)
+    followed = has_edge_map(rule.maps)
 
     def pointwise(parameter: Any, point: Array) -> Any:
         given = zip(leaves, tree.flatten_up_to(parameter), strict=True)
@@ -141,7 +141,7 @@ def _lacking(
     base: Integrand, maps: tuple[Map, ...], parameters: list[Any], order: int, key: Array, spent: int, spare: int
 ) -> tuple[Any, int]:
     """`lacking_motion` for a run that has ``spent`` so many evaluations, and those that it adds."""
-    followed = follows_edges(maps)
+    followed = has_edge_map(maps)
     inner, rest = before_follower(base, maps) if followed else (base, (None,))
     traced, gaussian = inner.traced, inner.traits.gaussian
     moved = frozenset(i for i, value in enumerate(traced.inputs) if any(value is leaf for leaf in parameters))

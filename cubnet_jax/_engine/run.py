@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from .._base import checks
 from .._base.arrays import constant, namespace
-from .._maps.learnt import Map, follows_edges, reweights
+from .._maps.learnt import Map, has_edge_map, reweights
 from .._tracing import log_magnitudes, may_underflow
 from .bound.error_budget import missable
 from .bound.evidence import Evidence, Terms
@@ -92,17 +92,17 @@ def _traits_under(integrand: Integrand, rule: Rule, evidence: Evidence) -> Trait
     """Those of f under the rule's maps."""
     count = len(integrand.outputs)
     traits = integrand.traits._replace(truncated=len(evidence.moments) > count)
-    if follows_edges(rule.maps):  # only the jumps that it is seen to miss still count
+    if has_edge_map(rule.maps) and evidence.jumps is not None:  # only the jumps that it was seen to miss still count
         traits = traits._replace(jumping=(False,) * count)
-    if follows_edges(rule.maps) or reweights(rule.maps):  # a step of 1 is then as high as the weight there
+    if has_edge_map(rule.maps) or reweights(rule.maps):  # a step of 1 is then as high as the weight there
         traits = traits._replace(discrete=(False,) * count)
     return traits
 
 
 def _terms(integrand: Integrand, rule: Rule, work: Work, confidence: float) -> Terms:
     return Terms(
-        replicates=student(work.replicates, confidence, reweights(rule.maps)),
-        anchors=student(work.lines.anchors if work.lines else 0, confidence),
+        t=student(work.replicates, confidence, reweights(rule.maps)),
+        t_anchors=student(work.lines.anchors if work.lines else 0, confidence),
         missable=missable(work.points, confidence),
         resolution=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
         rounding=rounding_of(integrand, rule),
@@ -125,7 +125,7 @@ def _by_leaf(heights: Any, integrand: Integrand) -> list[Any]:
 def _judged(
     traits: Traits,
     points: float,
-    on_nodes: bool,
+    untuned_nodes: bool,
     plateaus: bool,
     integrand: Integrand,
     evidence: Evidence,
@@ -139,21 +139,21 @@ def _judged(
     else:
         underflows = _underflows(integrand, empty)
     evidence = evidence._replace(rises=rises(integrand, moments, plateaus))
-    return verdict(traits, points, on_nodes, evidence, underflows, terms)
+    return verdict(traits, points, untuned_nodes, evidence, underflows, terms)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _judged_on_device(
     traits: Traits,
     points: float,
-    on_nodes: bool,
+    untuned_nodes: bool,
     plateaus: bool,
     integrand: Integrand,
     evidence: Evidence,
     terms: Terms,
 ) -> tuple[list[Outcome], Array]:
     integrand, terms = lax.stop_gradient((integrand, terms))
-    return _judged(traits, points, on_nodes, plateaus, integrand, evidence, terms)
+    return _judged(traits, points, untuned_nodes, plateaus, integrand, evidence, terms)
 
 
 @jax.jit

@@ -128,7 +128,8 @@ def total_cost(maps: Sequence[Map]) -> int:
     return math.prod(one.cost for one in maps)
 
 
-def follows_edges(maps: Sequence[Map]) -> bool:
+def has_edge_map(maps: Sequence[Map]) -> bool:
+    """It need not follow every edge. The search for jumps finds those that it misses."""
     return any(isinstance(one, EdgeMap) for one in maps)
 
 

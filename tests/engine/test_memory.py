@@ -13,7 +13,7 @@ from cubnet_jax._maps.axes import KNOTS, Axes
 from cubnet_jax._maps.cascade import Cascade
 from cubnet_jax._maps.faces import Faces
 from cubnet_jax._maps.lattice import Lattice
-from cubnet_jax._maps.learnt import Map
+from cubnet_jax._maps.learnt import EdgeMap, Map
 from cubnet_jax._maps.split import Split
 
 DIM, BUDGET = rules.DIM, 2**26
@@ -44,8 +44,8 @@ def peak(f, maps=(), measure=None):
 
 def test_no_kind_of_map_is_left_out():
     assert {type(one) for maps in MAPS for one in maps} == {
-        kind for kind in Map.__subclasses__() if kind.__module__.startswith("cubnet_jax")
-    }
+        kind for kind in (*Map.__subclasses__(), *EdgeMap.__subclasses__()) if kind.__module__.startswith("cubnet_jax")
+    } - {EdgeMap}
 
 
 @pytest.mark.parametrize(

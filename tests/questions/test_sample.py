@@ -5,7 +5,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import cubnet_jax as cn
-from cubnet_jax._maps.learnt import follows_edges
+from cubnet_jax._maps.learnt import has_edge_map
 from cubnet_jax._maps.surrogate import Surrogate
 
 
@@ -56,7 +56,7 @@ def test_a_map_that_needs_f_is_left_out(key):
         return jnp.where(z.sum() > 1, 1.0, 0.0)
 
     rule = cn.tune(digital, 2, 10, key=key, measure=cn.Normal(), edges=True)
-    assert follows_edges(rule.maps)
+    assert has_edge_map(rule.maps)
     x, w = cn.sample(rule, key=key, measure=cn.Normal())
     assert abs(np.average(x[..., 0] < 1, weights=w) - stats.norm.cdf(1)) < 5e-3
 

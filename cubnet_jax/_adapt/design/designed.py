@@ -51,12 +51,13 @@ class OnNodes(Designed):
     """The same on the fewest nodes whose bias is small beside the error that is expected at each size."""
 
     on_nodes = True
+    polynomial = True
 
     def __init__(self, survey: Survey, coordinates: Coordinates, design: Design, heavy: int, lines: AxisBias) -> None:
         """So many ``heavy`` coordinates get weighted nodes, and the rest equal ones."""
         super().__init__(survey, coordinates, design)
         self.heavy, self.lines, self._choices = heavy, lines, dict[int, tuple[Choice, np.ndarray]]()
-        # The lines take some of a run, and a run across an edge is repeated without nodes.
+        # The lines take some of a run, and a run across an edge is repeated without nodes, which halves the rest.
         self.usable = 0.42 if is_rough(self.problem.traits, self.maps) else 0.8
 
     def choose(self, m: int, allowed: np.ndarray, target: Target) -> Choice | None:
@@ -97,6 +98,7 @@ class OnNodes(Designed):
             self._choose_for(run, self._target._replace(evaluations=max(self._target.evaluations, 2 * run.evaluations)))
         choice, _ = self._choices[m]
         # It is marked as chosen in spite of this bias, or a few times it, which noise or other arguments may give.
+        # More than a hundredth of f is never accepted in silence.
         magnitude = self.sample.magnitude if self.tried else self.lines.magnitude
         share = np.max(choice.bias / np.where(magnitude > 0, magnitude, np.inf), initial=0)
         return super()._made(m, choice.nodes)._replace(tolerated_bias=np.fmin(np.float64(10 * share), 0.01))

@@ -49,6 +49,7 @@ class OnSparseGrid(Candidate):
     """Sobol' on f less its interpolant. Its sample is the remainder at random points, which serve at every size."""
 
     rate = FAST_RATE
+    polynomial = True
     correction: np.ndarray | float = 1.0  # of its forecasts, by the last run
     decay = 0.0  # the remainder's norm falls like the terms to minus this power
     probed = 0.0  # the largest value on the grid when it last asked for a search for a pole
@@ -98,7 +99,7 @@ class OnSparseGrid(Candidate):
             ):
                 return False
             self._check(max(FEW_POINTS, multiple))
-        while self.coordinates.smooth and not self.grid.finished:
+        while self.coordinates.takes_nodes and not self.grid.finished:
             room, terms = (end - budget.spent) // self.cost, len(self.grid)
             wanted = max(self._plan(target)[0], min(least, self._most(target))) if self.tried else self._most(target)
             if min(terms / 16, CHECKS) > (checked := sum(len(x) for x, _ in self.checks)) and room > 4 * checked:
@@ -139,8 +140,8 @@ class OnSparseGrid(Candidate):
         """A grid takes in all of a pole but its tip, which a run then never meets. Its largest value shows the way."""
         sizes = abs(self.grid.values[:, : self.entries])
         term, entry = np.unravel_index(np.argmax(sizes), sizes.shape)
-        if not self.sampler.gaussian and sizes.max() > 2 * self.probed:
-            with self.problem.budget.within(np.inf):  # if the turn ends first, the next one asks again
+        if not (self.maps or self.sampler.gaussian) and sizes.max() > 2 * self.probed:
+            with self.problem.budget.until_exhausted():  # if the turn ends first, the next one asks again
                 self.survey.look_for_pole_near(self.grid.knots[self.grid.degrees[term]], int(entry))
                 self.probed = sizes.max()
 
@@ -186,8 +187,6 @@ class OnSparseGrid(Candidate):
     def _extrapolated(self, target: Target) -> tuple[np.ndarray, np.ndarray, float]:
         terms, points = self._plan(target._replace(goal=0.0))
         stderr, step = self._expected(np.asarray(terms), np.asarray(points), target.replicates)
-        if not self.coordinates.smooth:  # as has been found since
-            stderr = np.full(self.entries, np.inf)
         return stderr, step * self.sampler.cost, points * self.sampler.cost
 
     def replicates_at(self, m: int) -> int:

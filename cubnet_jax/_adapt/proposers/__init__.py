@@ -1,4 +1,4 @@
-"""The kinds of rule that `tune` and `quad` try. Each proposer reads the survey, and knows nothing of the others."""
+"""The kinds of rule that `tune` and `quad` try. A proposer sees no other, but only the survey and its brief."""
 
 from .atoms import Atoms
 from .base import Brief, Proposer

@@ -28,7 +28,7 @@ class Directions(Proposer):
                 continue
             self.used[base] = slopes
             gradients, fixed = slopes.gradients, sum(one.shifts for one in base.maps)
-            if base.smooth and problem.dim > 1 + fixed:
+            if base.takes_nodes and problem.dim > 1 + fixed:
                 rotation = Rotation.onto(gradients.directions(fixed))
                 base.rotated = Rotated(rotation, gradients.rates(rotation.rotated))
                 yield Candidate(survey, base, "Sobol', rotated", (rotation,))

@@ -25,7 +25,7 @@ class SparseGrids(Proposer):
     def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
         target, grids = brief.target, []
         earlier = [grid.coordinates for grid in self.grids.values()]
-        for base in filter(lambda one: one.smooth, dict.fromkeys(brief.bases + earlier)):
+        for base in filter(lambda one: one.takes_nodes, dict.fromkeys(brief.bases + earlier)):
             for maps in [()] if base.rotated is None else [(base.rotated.rotation,), ()]:
                 if (name := (base, *maps)) not in self.grids:
                     self.grids[name] = OnSparseGrid(survey, base, maps, target.reused)

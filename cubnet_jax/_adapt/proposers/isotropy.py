@@ -29,5 +29,5 @@ class Isotropy(Proposer):
         slopes = survey.slopes(plain, 0, brief.scales)
         if slopes is not None and slopes.gradients is not None and slopes.gradients.radial > _RADIAL:
             survey.findings.append("f depends mostly on the distance from the origin")
-            yield Candidate(survey, Coordinates((Polar._build(centre=np.zeros(dim)),), plain.smooth, parent=plain))
+            yield Candidate(survey, Coordinates((Polar._build(centre=np.zeros(dim)),), plain.takes_nodes, parent=plain))
             self.done = True

@@ -45,7 +45,7 @@ class Lattices(Proposer):
         problem, m = survey.problem, brief.target.size() - _BELOW
         if problem.dim > FEW_DIMENSIONS or not 3 * _PER_AXIS <= m <= MAX_M - _BELOW:
             return
-        smooth = [one for one in brief.bases if problem.traits.smooth or one.follows_edges]
+        smooth = [one for one in brief.bases if problem.traits.smooth or one.has_edge_map]
         poles = [one for one in survey.sampled if one.pole_on_face]
         for base in dict.fromkeys([*poles, *smooth[:1]]):
             if used_m(m, total_cost(base.maps)) >= _PER_AXIS * np.sum(~_periodic(problem, base.maps)):

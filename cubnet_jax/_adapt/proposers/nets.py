@@ -44,13 +44,13 @@ class Nets(Proposer):
         survey, target = self.survey, self.brief.target
         # The weights of a fitted map vary on scales that gradients do not show. A design that ignores this falls
         # behind at sizes that the trials of `quad` do not reach.
-        misleading = reweights(base.maps) and not base.smooth and not target.reused
+        misleading = reweights(base.maps) and not base.takes_nodes and not target.reused
         designable = target.size() <= MAX_M and not misleading
         designs = self._designs(base)
         plain = [one for one in designs.plain if designable or not one.model]
         yield from (Designed(survey, base, one) for one in plain[:1])
-        hidden = any(one.masses[one.probabilities * LINE_POINTS < 100].any() for one in base.hidden(far=False))
-        safe = base.smooth and not base.tails.failed and not hidden
+        hidden = any(one.unresolved_by(LINE_POINTS).masses.any() for one in base.hidden(far=False))
+        safe = base.takes_nodes and not base.tails.failed and not hidden
         if safe and 2 * self._lines(base.maps).price <= survey.budget.left:
             if designs.paper:
                 yield from self._balanced(base, designs.paper, 0, [])

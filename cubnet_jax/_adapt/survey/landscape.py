@@ -40,7 +40,7 @@ class Landscape(NamedTuple):
         z = np.concatenate([one.mean + np.array([[0], [5], [-5]]) * one.factor[:, -1] for one in shapes])
         signs, logs = problem.signs_and_logs(z)
         top, *sides = np.nan_to_num(signs * problem.from_logs(logs)).reshape(len(shapes), 3, -1).swapaxes(0, 1)
-        narrow = np.array([[one.widths.min() < 0.5] for one in shapes])
+        narrow = np.array([[one.widths.min() < 0.5] for one in shapes])  # so that five widths are no far tail
         usual = problem.from_logs(self.screening.logs).max(0)
         heights = np.where(narrow, abs(top - sum(sides) / 2), np.maximum(abs(top) - 10 * usual, 0))
         volumes = np.exp(np.minimum([one.log_volume for one in shapes], 0))

@@ -69,21 +69,28 @@ def probe_faces(problem: Problem, z: np.ndarray) -> SingularFaces | None:
     """Along the axes through ``z``."""
     limits, dim = np.finfo(problem.dtype), problem.dim
     deepest = 1e-30 if limits.bits == 32 else 1e-150
-    distances = np.array([limits.eps**NEAR, limits.eps ** (2 * NEAR), 2 * limits.eps, deepest], float)
+    distances = np.array(
+        [limits.eps**NEAR, limits.eps ** (2 * NEAR), limits.eps ** (3 * NEAR), 2 * limits.eps, deepest], float
+    )
     points = np.broadcast_to(z, (2, dim, len(distances), dim)).copy()
     points[:, np.arange(dim), :, np.arange(dim)] = np.array([1, -1])[:, None] * ndtri(distances)
     gaps = np.array([[deepest], [2 * limits.eps]])
     logs = problem.log_sizes(points.reshape(-1, dim), gaps).reshape(2, dim, len(distances), -1)
-    near, nearer, last, deep = np.moveaxis(logs, 2, 0)
+    near, nearer, nearest, last, deep = np.moveaxis(logs, 2, 0)
     with np.errstate(all="ignore"):
         singular = (nearer - near > 0.3) & (last - nearer > 0.1)
         resolved = np.where(singular, deep > last + 1, True).all(-1) & (deep < np.inf).all(-1)
-        # For x**-a, f slevels rising where the floats end, be that at the gap or at a limit of the measure.
+        # For x**-a, f stops rising where the floats end, be that at the gap or at a limit of the measure.
         power, rise = (
             (nearer - near) / np.log(distances[0] / distances[1]),
             np.where(resolved[..., None], deep, last) - near,
         )
         lost = np.where(singular, np.exp(-rise * (1 - power) / power), 0)
+        # A weak pole hardly raises f above its background, but its steps grow where those of a smooth f shrink.
+        # Steps that grow like one over the distance are the rounding of a formula that cancels.
+        weak_power = np.log((last - nearest) / (nearest - nearer)) / np.log(distances[1] / distances[2])
+        weak = (weak_power > LEAST_POWER) & (weak_power < 1 - LEAST_POWER) & (last - nearest > -1)
+        singular |= weak & (abs(nearest - nearer) > 64 * problem.eps)
     gaps = np.where(resolved & singular.any(-1), gaps, 2 * limits.eps)
     losses = _MARGIN * np.minimum(np.nan_to_num(lost, nan=1), 100).max(-1)
     return SingularFaces(gaps, singular.any(-1), losses) if singular.any() else None

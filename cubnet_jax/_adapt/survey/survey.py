@@ -1,5 +1,7 @@
 """All that is known about f. Proposers read it, and forecasts and bounds take their unseen regions from it."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._base.display import counted
@@ -34,8 +36,7 @@ class Survey:
         self.weights: np.ndarray | None = None  # of the axes, for the report
         self._faces: tuple[poles.SingularFaces | None] | None = None
         self._slopes: dict[Coordinates, tuple[int, slopes.Slopes | None]] = {}
-        self._granted = 0.0  # to the last search for peaks; infinite once no other is needed
-        self._done: set[object] = set()  # the steps that are taken once
+        self._granted: dict[object, float] = {}  # to the last attempt at each search; infinite once it is complete
 
     def look_for_peaks(self) -> None:
         """Screen f at random points, and climb each of its terms that a few of them carry.
@@ -44,24 +45,30 @@ class Survey:
         """
         problem, granted = self.problem, self.budget.left
         suspected = problem.traits.gaussian and self.plain.tails.failed and not self.plain.regions
-        if granted <= RENEWAL * self._granted and (not suspected or "failed tail" in self._done):
+        if not self._begins(search := ("peaks", suspected)):
             return
-        self._granted = granted
-        if suspected:
-            self._done.add("failed tail")
         screening = screen(problem)
         self._adopt(Landscape(screening, screening, screening))
         if (terms := peaks.concentrated(problem, screening, suspected)) is not None:
             if terms.hidden:  # until the climbs end, a term that the values do not show may hold as much as the rest
-                self.plain.regions = [KnownRegions(np.zeros(1), problem.from_logs(screening.logs).max(0)[None])]
+                self.plain.regions = [KnownRegions.never_met(problem.from_logs(screening.logs).max(0))]
             if found := peaks.find_peaks(problem, screening, terms):
                 self._adopt(landscape := weigh_peaks(problem, screening, found))
-                self.plain.regions, self._granted = [landscape.regions(problem)], np.inf
+                self.plain.regions = [landscape.regions(problem)]
                 self.findings.append(_describe(found))
             else:
                 self.plain.regions = []
-        if granted >= thorough(problem):
-            self._granted = np.inf
+        if self.plain.regions:
+            self._granted["peaks", False] = np.inf
+        if self.plain.regions or granted >= thorough(problem):
+            self._granted[search] = np.inf
+
+    def _begins(self, search: object) -> bool:
+        """Whether a search has far more to spend than at its last attempt. If so, this is its next."""
+        if self.budget.left <= RENEWAL * self._granted.get(search, 0):
+            return False
+        self._granted[search] = self.budget.left
+        return True
 
     def _adopt(self, landscape: Landscape) -> None:
         self.landscape = landscape
@@ -74,7 +81,7 @@ class Survey:
         if problem.traits.gaussian or self.landscape is None or self.pole is not None:
             return
         screening, suspected = self.landscape.screening, plain.tails.failed or plain.tails.heavy
-        if (occasion := (screening, suspected)) in self._done:
+        if not self._begins(search := ("pole", screening, suspected)):
             return
         shares = np.nan_to_num(effective_share(screening.logs), nan=1)
         if suspected or (shares.min() < EVEN and problem.dim <= FEW_DIMENSIONS):
@@ -82,7 +89,7 @@ class Survey:
             self._note_pole(poles.find_pole(problem, screening.highest_point, batch, int(shares.argmin()), suspected))
         if 64 * problem.dim <= self.budget.left:
             self.faces()
-        self._done.add(occasion)
+        self._granted[search] = np.inf
 
     def look_for_pole_near(self, x: np.ndarray, entry: int) -> None:
         """On the faces of the cube beside a point where an entry is unusually large."""
@@ -91,29 +98,29 @@ class Survey:
     def _note_pole(self, pole: np.ndarray | None) -> None:
         if pole is not None:
             plain, self.pole = self.plain, pole
-            plain.smooth, plain.unbounded, plain.pole_on_face = False, True, poles.is_on_face(pole)
+            plain.pole, plain.pole_on_face = True, poles.is_on_face(pole)
             plain.tails.score = min(plain.tails.score, -1)
             self.findings.append("f is unbounded")
 
     def look_for_event(self) -> None:
         """If f is zero but for a rare event, walk to it and weigh its regions."""
         plain = self.plain
-        if "event" in self._done or self.budget.left < LEAST_SEARCH or not events.may_be_rare(self.problem, plain):
+        if self.budget.left < LEAST_SEARCH or not events.may_be_rare(self.problem, plain) or not self._begins("event"):
             return
-        self._done.add("event")
         self.event = events.find_event(self.problem)
+        self._granted["event"] = np.inf
         if self.event is not None:
-            plain.far_regions.append(whole := self.event.particles.whole(self.problem))
+            plain.far_regions = [whole := self.event.particles.whole(self.problem)]
             self.findings.append(f"f is zero but for an event of probability about {whole.probabilities[0]:.1g}")
 
     def look_far_out(self) -> None:
         """Beyond a kink or a jump f may be anything, whatever it is at all points of a run."""
         traits, evaluations = self.problem.traits, self.budget.left // 3
-        if "far" in self._done or self.event is not None or evaluations < 4 * FEW_POINTS:
-            return
-        if traits.gaussian and not (traits.smooth or traits.scaled):
-            self._done.add("far")
-            self.plain.far_regions.append(tails.far_mass(self.problem, self.plain, evaluations))
+        rough = traits.gaussian and not (traits.smooth or traits.scaled)
+        if rough and self.event is None and evaluations >= 4 * FEW_POINTS and self._begins("far"):
+            self.plain.far_regions = [tails.far_mass(self.problem, self.plain, evaluations)]
+            if evaluations >= LEAST_SEARCH:
+                self._granted["far"] = np.inf
 
     @property
     def known_faces(self) -> poles.SingularFaces | None:
@@ -127,7 +134,7 @@ class Survey:
             through = self.landscape.particles.heaviest.clip(-5, 5) if self.landscape else np.zeros(problem.dim)
             self._faces = (found := poles.probe_faces(problem, through),)
             if found is not None:
-                self.plain.smooth = False
+                self.plain.keep_smooth = False
                 self.findings.append(f"f is singular at {found.singular.sum()} of the cube's faces")
         return self.known_faces
 
@@ -161,21 +168,23 @@ class Survey:
         if coordinates not in self.sampled:
             self.sampled.append(coordinates)
 
-    def missed_by(self, sample: Estimates, coordinates: Coordinates, bias: np.ndarray | float | None) -> np.ndarray:
-        """How far a sample is from one that has seen more, where that is beyond chance and its nodes' ``bias``.
+    def missed_by(self, sample: Estimates, coordinates: Coordinates, node_bias: Any = None) -> np.ndarray:
+        """How far a sample is from one that has seen more of f, where that is beyond chance.
 
-        Points see more than nodes, and lines that cross every edge more than points. Else the larger |f| has.
+        Points see more than nodes, whose ``node_bias`` is allowed for, and lines across the edges more than points.
+        Between equals, the one with the larger mean of |f| has seen more.
         """
-        missed, reach = np.zeros(len(self.problem.eps)), (bias is None, coordinates.sees_past_edges)
+        missed = np.zeros(len(self.problem.eps))
+        own_sight = -1 if node_bias is not None else 1 if coordinates.sees_past_edges else 0
         for other in self.sampled:
-            theirs, their_reach = other.reference, (True, other.sees_past_edges)
-            if theirs is None or their_reach < reach or (their_reach == reach and other is coordinates):
+            theirs, their_sight = other.reference, 1 if other.sees_past_edges else 0
+            if theirs is None or their_sight < own_sight or (their_sight == own_sight and other is coordinates):
                 continue
-            sees_more = (their_reach > reach and not other.tails.failed) | (theirs.magnitude > sample.magnitude)
+            better = their_sight > own_sight and not other.tails.failed
             with np.errstate(invalid="ignore"):
                 gap = abs(sample.mean - theirs.mean)
-                telling = gap > sample.noise + theirs.noise + (0 if bias is None else bias)
-            missed = np.maximum(missed, np.where(sees_more & telling, gap, 0))
+                telling = gap > sample.noise + theirs.noise + (0 if node_bias is None else node_bias)
+            missed = np.maximum(missed, np.where(telling & (better | (theirs.magnitude > sample.magnitude)), gap, 0))
         return missed
 
 

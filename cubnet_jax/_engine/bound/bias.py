@@ -33,7 +33,7 @@ def node_bias(observed: Observed, other_errors: Any, eps: float, terms: Terms) -
     lines = None if observed.lines is None else _from_lines(observed.lines, observed, other_errors, eps, terms)
     if observed.plain is None:
         return lines or Bias(xp.zeros_like(value), xp.zeros_like(other_errors), never)
-    spread = interval(observed.plain, observed.magnitude, terms.replicates)[1]
+    spread = interval(observed.plain, observed.magnitude, terms.t)[1]
     plain = Bias(value - centred_mean(observed.plain), spread + terms.missable * observed.regions[0].height, never)
     if lines is None:
         return plain
@@ -49,7 +49,7 @@ def _from_lines(lines: Lines, observed: Observed, other_errors: Any, eps: float,
     blind = (share < _BLIND_SHARE) & (magnitude > 0)
     gain = 1 / xp.clip(share, _BLIND_SHARE, 1)
     bias = centred_mean(lines.bias)
-    error = gain * interval(lines.bias, magnitude, terms.anchors)[1] + (gain - 1) * abs(bias)
+    error = gain * interval(lines.bias, magnitude, terms.t_anchors)[1] + (gain - 1) * abs(bias)
     error = xp.where(blind, xp.maximum(error, magnitude), error)
     sizes, undrawn = abs(lines.bias), shortfall(lines.bias, lines.central, eps * magnitude, magnitude)
     lopsided = sizes.max(0) > max(0.2, 4 / len(sizes)) * sizes.sum(0)

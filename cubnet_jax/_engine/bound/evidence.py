@@ -27,8 +27,8 @@ class Evidence(NamedTuple):
 class Terms(NamedTuple):
     """The numbers in a bound that follow from the rule, the size of the run and the confidence alone."""
 
-    replicates: float  # Student's t for the replicates
-    anchors: float  # Student's t for the anchors of the lines
+    t: float  # Student's, for the replicates
+    t_anchors: float  # and for the anchors of the lines
     missable: float  # as in `ErrorBudget`
     resolution: float  # between them the fine rules of the lines place a jump to within this, even if they all agree
     rounding: Any  # in units of eps times the mean of |f|

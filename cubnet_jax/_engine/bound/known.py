@@ -17,10 +17,18 @@ _LEAST_EXPONENT = -64
 
 
 class KnownRegions(NamedTuple):
-    """On a `Rule`, a probability is for one point of the net, and a mass is a share of the mean of |f|."""
+    """In the search, a probability is for one evaluation, and a mass is in the units of the `Problem`.
+
+    On a `Rule`, which may serve another f, they are for one point of the net, and a share of the mean of |f|.
+    """
 
     probabilities: Any  # (regions,)
     masses: Any  # (regions, entries)
+
+    @classmethod
+    def never_met(cls, masses: np.ndarray) -> "KnownRegions":
+        """One that counts in full, however large the run."""
+        return cls(np.zeros(1), masses[None])
 
     @classmethod
     def of_pieces(cls, probabilities: np.ndarray, masses: np.ndarray) -> "KnownRegions":

@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any
 
 from ..._base.arrays import namespace
-from ..._maps.learnt import Map, follows_edges
+from ..._maps.learnt import Map, has_edge_map
 from ..edges.plateaus import is_level
 from ..integrand import Traits
 from ..sums.moments import Moments
@@ -18,8 +18,8 @@ ROUGH_SHARE = 1 / 8
 
 
 def is_rough(traits: Traits, maps: Sequence[Map]) -> bool:
-    """Whether f may have a kink or a jump that no map follows."""
-    return not (traits.smooth or follows_edges(maps))
+    """Whether f may have a kink or a jump, and no map is there to follow it."""
+    return not (traits.smooth or has_edge_map(maps))
 
 
 def least_step(traits: Traits, maps: Sequence[Map]) -> float:

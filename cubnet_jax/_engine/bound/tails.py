@@ -37,14 +37,14 @@ def judge_tail(
     truncation: Any,
     points: float,
     eps: float,
-    on_nodes: bool,
+    untuned_nodes: bool,
     misfit: Any = 0.0,
 ) -> Tail:
     """From the replicates' means, (replicates, ...), and `Moments.extremes`, (2, replicates, ...).
 
     Extremes that a jump of the known ``height`` explains are rare hits, which the region of that jump covers. Nor does
     a tail matter that is dwarfed by the ``truncation`` in the bound. One that stays within a map's ``misfit`` only
-    widens the bound. ``on_nodes`` is for nodes in the cube that no tuning has checked against f.
+    widens the bound. ``untuned_nodes`` are nodes in the cube that no tuning has checked against f.
     """
     xp, count = namespace(estimates), len(estimates)
     centre = abs(estimates.mean(0)) if xp.iscomplexobj(estimates) else estimates.mean(0)
@@ -54,7 +54,7 @@ def judge_tail(
     reach = excess[0] / (count * points)
     unexplained = excess[0] > 1.1 * height / unit
     carried = unexplained & (reach > _SHARE) & (excess[0] > _CONTRAST)
-    if on_nodes:  # the replicates share their extremes, so what one of them shows is all that there is to see
+    if untuned_nodes:  # the replicates share their extremes, so what one of them shows is all that there is to see
         carried |= (
             unexplained & (count * reach > _SHARE / 2) & (excess[0] > 3 * _CONTRAST) & (excess[-1] > excess[0] / 2)
         )
@@ -71,6 +71,7 @@ def judge_tail(
     spread = (estimates / unit[None].astype(estimates.dtype)).std(0)
     felt = unexplained & (excess.std(0) / points < 2 * spread)
     felt &= (excess[0] > 1.1 * excess[top // 2]) & (reach > eps)
+    # A tail is heavy if xi is clearly above the limit, and its largest value is not dwarfed by the rest of the bound.
     heavy = (
         felt
         & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5))

@@ -28,10 +28,10 @@ class Outcome(NamedTuple):
     bias: Any
     estimates: Any
     magnitude: Any  # the mean of |f|
-    sampling: Any  # the part of the bound that is not due to nodes or rounding
+    scatter: Any  # the interval of the replicates and the unseen regions: all that more points would shrink
     bias_error: Any  # the half-width of the interval for ``bias``
     rounding: Any
-    tail: Any = 0.0  # the part of ``sampling`` that a heavy tail added
+    tail: Any = 0.0  # the part of ``scatter`` that a heavy tail added
 
 
 class _Faults(NamedTuple):
@@ -43,18 +43,18 @@ class _Faults(NamedTuple):
 
 
 def verdict(
-    traits: Traits, points: float, on_nodes: bool, evidence: Evidence, underflows: Any, terms: Terms
+    traits: Traits, points: float, untuned_nodes: bool, evidence: Evidence, underflows: Any, terms: Terms
 ) -> tuple[list[Outcome], Any]:
     """The outcome of each value, and the code of the status, for replicates of so many ``points``.
 
-    ``on_nodes`` is as in `judge_tail`.
+    ``untuned_nodes`` is as in `judge_tail`.
     """
     xp, moments = namespace(evidence), [rescaled(one, -1) for one in evidence.moments]
     # A smooth f that is zero at every point is zero, unless it has underflowed.
     all_zero = xp.stack([(one.magnitude == 0).all() for one in moments]).all() & (traits.scaled or not traits.smooth)
     leaves, outcomes, faults = [], [], []
     for leaf, eps in enumerate(traits.eps):
-        observed, unresolved = _observed(traits, points, on_nodes, evidence, moments, leaf, all_zero, terms)
+        observed, unresolved = _observed(traits, points, untuned_nodes, evidence, moments, leaf, all_zero, terms)
         outcome, own = _outcome(xp.moveaxis(moments[leaf].value, -1, 0), observed, eps, terms)
         leaves.append(observed)
         outcomes.append(outcome)
@@ -80,13 +80,13 @@ def verdict(
 def _bounded(observed: Observed, eps: float, terms: Terms) -> tuple[Outcome, Bias]:
     """One mean, with the total of its error budget."""
     xp, magnitude = namespace(observed), observed.magnitude
-    stderr, width = interval(observed.estimates, magnitude, terms.replicates)
+    stderr, width = interval(observed.estimates, magnitude, terms.t)
     # Differences below the least normal number are flushed to zero.
     flushed = xp.where(magnitude > 0, xp.finfo(stderr.dtype).tiny, xp.zeros_like(stderr))
     rounding = xp.asarray(terms.rounding * eps, stderr.dtype) * magnitude + flushed + observed.truncation
     budget = ErrorBudget(width + observed.tail, 0.0, rounding, observed.regions, terms.missable)
-    sampling = budget.sampling + budget.unseen
-    bias = node_bias(observed, sampling, eps, terms)
+    scatter = budget.sampling + budget.unseen
+    bias = node_bias(observed, scatter, eps, terms)
     # The replicates and the estimate of the bias are independent samples.
     budget = budget._replace(
         sampling=xp.hypot(budget.sampling, bias.error), bias=BIAS_MARGIN * abs(bias.value) + bias.shortfall
@@ -98,7 +98,7 @@ def _bounded(observed: Observed, eps: float, terms: Terms) -> tuple[Outcome, Bia
         bias=bias.value,
         estimates=observed.estimates,
         magnitude=magnitude,
-        sampling=sampling,
+        scatter=scatter,
         bias_error=bias.error,
         rounding=rounding,
         tail=observed.tail,
@@ -109,7 +109,7 @@ def _bounded(observed: Observed, eps: float, terms: Terms) -> tuple[Outcome, Bia
 def _observed(
     traits: Traits,
     points: float,
-    on_nodes: bool,
+    untuned_nodes: bool,
     evidence: Evidence,
     moments: list[Moments],
     leaf: int,
@@ -122,7 +122,7 @@ def _observed(
     magnitude, step = own.magnitude.mean(-1), found_step(traits, evidence, leaf, own, all_zero)
     truncation = constant(halves(moments)[1][leaf].magnitude).mean(-1) if traits.truncated else xp.zeros_like(magnitude)
     eps = traits.eps[leaf]
-    tail = judge_tail(estimates, extremes, magnitude, step, truncation, points, eps, on_nodes, terms.misfit)
+    tail = judge_tail(estimates, extremes, magnitude, step, truncation, points, eps, untuned_nodes, terms.misfit)
     plain = None
     if evidence.plain is not None:
         plain = evidence.plain[leaf].value
@@ -141,7 +141,7 @@ def _outcome(estimates: Any, observed: Observed, eps: float, terms: Terms) -> tu
     sound = xp.isfinite(outcome.value) & xp.isfinite(bias.value) & xp.isfinite(observed.magnitude)
     # A bias is a fault if it is clearly more than its own noise, than all other errors, and than the rule accepts.
     tolerated = xp.asarray(terms.tolerated_bias, outcome.stderr.dtype) * observed.magnitude
-    biased = abs(bias.value) > xp.maximum(xp.maximum(2 * bias.error, outcome.sampling + outcome.rounding), tolerated)
+    biased = abs(bias.value) > xp.maximum(xp.maximum(2 * bias.error, outcome.scatter + outcome.rounding), tolerated)
     error = xp.where(sound, outcome.error, math.inf)
     outcome = outcome._replace(value=centred_mean(estimates), error=error, estimates=estimates)
     return outcome, _Faults(~sound.all(), bias.unresolved.any(), biased.any())
@@ -182,9 +182,10 @@ def _ratio(top: Outcome, above: Observed, bottom: Outcome, below: Observed, eps:
         bias=linear.bias / total.astype(r.dtype),
         estimates=ratio[None] + residual(top.estimates, bottom.estimates, ratio) / bottom.value.astype(r.dtype),
         magnitude=above.magnitude / abs(total).astype(size.dtype),
-        sampling=linear.sampling / least,
+        scatter=linear.scatter / least,
         bias_error=linear.bias_error / least,
         rounding=linear.rounding / abs(total).astype(size.dtype),
+        tail=linear.tail / abs(total).astype(size.dtype),
     )
 
 
@@ -215,7 +216,7 @@ def _logarithm(outcome: Outcome, shift: Any, rounding: Any) -> Outcome:
         stderr=outcome.stderr / size,
         bias=outcome.bias / size,
         magnitude=xp.ones_like(size),
-        sampling=outcome.sampling / size,
+        scatter=outcome.scatter / size,
         bias_error=outcome.bias_error / size,
         rounding=outcome.rounding / size + rounding,
     )

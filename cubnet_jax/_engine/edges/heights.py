@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._base import checks, keys
-from ..._maps.learnt import EdgeMap, Map, follows_edges, total_cost
+from ..._maps.learnt import EdgeMap, Map, has_edge_map, total_cost
 from ..._tracing import search_jit, with_finite_slopes
 from ..integrand import Integrand
 from ..pullback import in_coordinates, mapped, unscaled
@@ -33,7 +33,7 @@ def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], ke
     # The maps beyond a follower make no difference, and would each need a compilation.
     maps = maps[: _first_follower(maps) + 1]
     found = _visited(base, maps, shifts, key, False)
-    followed = found.heights and follows_edges(maps)
+    followed = found.heights and has_edge_map(maps)
     missed = _missed(base, maps, found.landing, found.jumps) if followed else (True, 0.0)
     if not checks.is_traced((found, missed)):
         found, missed = jax.device_get((found, missed))
@@ -78,7 +78,7 @@ def _missed(base: Integrand, maps: tuple[Map, ...], landing: Landing, real: Arra
 
 def jump_cost(base: Integrand, maps: tuple[Map, ...]) -> int:
     """The evaluations of f in `jump_heights`."""
-    if total_cost(maps) == 1 or follows_edges(maps):
+    if total_cost(maps) == 1 or has_edge_map(maps):
         return jumps.jump_evaluations(base.traced)
     return total_cost(maps) * jumps.jump_evaluations(mapped(base, maps).traced)
 
@@ -89,7 +89,7 @@ def watched(base: Integrand, maps: tuple[Map, ...], spare: float = 0) -> tuple[I
     ``spare`` is as in `watch`.
     """
     follower: Any = None
-    if checks.is_traced(base) and not base.traits.smooth and follows_edges(maps):
+    if checks.is_traced(base) and not base.traits.smooth and has_edge_map(maps):
         base, maps = before_follower(base, maps)
         follower = maps[0]
     traced = watch(base.traced, base.traits.gaussian, follower, scaled=base.traits.scaled, spare=spare)

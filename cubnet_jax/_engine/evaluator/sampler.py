@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from ..._base import bits
 from ..._base.normal import normal_quantile
-from ..._maps.learnt import Map, follows_edges, total_cost
+from ..._maps.learnt import Map, has_edge_map, total_cost
 from ..._nets.decode import to_unit, to_words
 from ..._nets.net import host_net, with_strings
 from ..._nets.scramble import host_scrambles
@@ -87,7 +87,7 @@ class Sampler:
         self.multiple = 1 if budget.repeats_are_free else self.small
         self._on_device, self._has_large = jax.device_put((base, maps)), False
         self._tables: dict[tuple[Any, ...], Array] = {}
-        work = _SLOW_EDGE_WORK if follows_edges(maps) else _SLOW_WORK
+        work = _SLOW_EDGE_WORK if has_edge_map(maps) else _SLOW_WORK
         self._slow_points = work / (operations(base.traced) + _MAP_OPERATIONS) / self.cost
         self._values = _on_cpu if self.cpu else _on_accelerator
         self._small_values = _briefly_on_cpu if self.cpu and self.small < self.large else self._values

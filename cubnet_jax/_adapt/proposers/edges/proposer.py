@@ -43,7 +43,7 @@ class Edges(Proposer):
             return
         self.done = True
         budget.spend(price)
-        rivalled = any(one.rare_event and one.follows_edges for one in survey.sampled)
+        rivalled = any(one.rare_event and one.has_edge_map for one in survey.sampled)
         kinds = _worth_trying(problem, brief.target.edges, rivalled)
         for first, *others in kinds:
             survey.findings.append("f has kinks or jumps that can be followed")
@@ -66,6 +66,8 @@ def _needless(problem: Problem, brief: Brief) -> bool:
 
 def _piloted(survey: Survey, maps: Maps) -> Candidate:
     coordinates = Coordinates(maps, maps[-1].gaussian, parent=survey.plain)
+    if any(one.masses.any() for one in survey.plain.far_regions):  # else the answer is not worth a compilation
+        coordinates.crosses_all_edges = follows_all(survey.problem.integrand, maps)
     candidate = Candidate(survey, coordinates).pilot(OVERHEAD * survey.budget.left)
     # If it agrees with a map onto the peaks to a small part of their mass, they lie behind its edge.
     own, mass = candidate.sample, sum(one.masses.sum(0) for one in survey.plain.regions)

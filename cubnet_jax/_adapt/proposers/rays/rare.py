@@ -81,7 +81,7 @@ def _aimed(survey: Survey, event: RareEvent, maps: tuple[Map, ...], log_densitie
     left_out = event.particles.left_out(survey.problem, log_densities, event.particles.whole(survey.problem).masses[0])
     coordinates = Coordinates(maps, False, rare_event=True, regions=[left_out])
     candidate = Candidate(survey, coordinates).pilot(min(survey.budget.left / 2, LEAST_SEARCH))
-    candidate.rate = _RAY_RATE if coordinates.follows_edges else SLOW_RATE
+    candidate.rate = _RAY_RATE if coordinates.has_edge_map else SLOW_RATE
     return candidate
 
 
