@@ -88,9 +88,9 @@ def probe_faces(problem: Problem, z: np.ndarray) -> SingularFaces | None:
         lost = np.where(singular, np.exp(-rise * (1 - power) / power), 0)
         # A weak pole hardly raises f above its background, but its steps grow where those of a smooth f shrink.
         # Steps that grow like one over the distance are the rounding of a formula that cancels.
-        weak_power = np.log((last - nearest) / (nearest - nearer)) / np.log(distances[1] / distances[2])
-        weak = (weak_power > LEAST_POWER) & (weak_power < 1 - LEAST_POWER) & (last - nearest > -1)
-        singular |= weak & (abs(nearest - nearer) > 64 * problem.eps)
+        first, second = np.diff(np.exp(np.stack([nearer, nearest, last]) - nearer), axis=0)
+        weak_power = np.log(second / first) / np.log(distances[1] / distances[2])
+        singular |= (weak_power > LEAST_POWER) & (weak_power < 1 - LEAST_POWER) & (abs(first) > 64 * problem.eps)
     gaps = np.where(resolved & singular.any(-1), gaps, 2 * limits.eps)
     losses = _MARGIN * np.minimum(np.nan_to_num(lost, nan=1), 100).max(-1)
     return SingularFaces(gaps, singular.any(-1), losses) if singular.any() else None
