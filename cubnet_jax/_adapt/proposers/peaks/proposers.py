@@ -86,8 +86,7 @@ class SampledPeaks(Proposer):
 
     def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
         problem, landscape, granted = survey.problem, survey.landscape, survey.budget.left
-        # What looks like a peak is often the far side of an edge.
-        if landscape is None or brief.leader.coordinates.sees_past_edges or not _needs_samples(survey, landscape):
+        if landscape is None or not _needs_samples(survey, landscape, brief.leader.coordinates):
             return
         first = not self.granted and granted >= (MANY_POINTS if brief.last else LEAST_SEARCH)
         # A fit whose samples were short of their full size is made again once they can be far larger.
@@ -100,14 +99,15 @@ class SampledPeaks(Proposer):
             yield _on_mixture(survey, _refined(survey, list(landscape.components)), _NARROW, pilot)
 
 
-def _needs_samples(survey: Survey, landscape: Landscape) -> bool:
-    sound = [one for one in survey.sampled if one.maps and one.sound]
-    if not landscape.particles.share or any(one.maps[-1].misfit for one in sound):
+def _needs_samples(survey: Survey, landscape: Landscape, leader: Coordinates) -> bool:
+    """What looks like a peak is often the far side of an edge. And a sound stretch leaves nothing to fit."""
+    stretched = any(one.sound and any(each.misfit for each in one.maps) for one in survey.sampled)
+    if leader.sees_past_edges or stretched or not landscape.particles.share:
         return False
     if survey.known_faces:
         return True
     if landscape.peaks:
-        return landscape.fit < _POOR_FIT or not any(one.maps[-1].reweights for one in sound)
+        return landscape.fit < _POOR_FIT or not leader.sound or leader.tails.heavy
     return survey.plain.unbounded or survey.plain.tails.failed or landscape.particles.share < 2 * CONCENTRATED
 
 
