@@ -8,6 +8,10 @@ from scipy import optimize, special, stats
 from support import keys
 
 import cubnet_jax as cn
+from cubnet_jax._engine.integrand import trace
+from cubnet_jax._engine.run import run
+from cubnet_jax._engine.work import count_work
+from cubnet_jax._maps.cut import Cut
 from cubnet_jax._nets.net import grid_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::cubnet_jax.IntegrationWarning")
@@ -222,3 +226,30 @@ def test_a_tuned_rule_keeps_what_it_is_known_to_miss(key, tmp_path):
     rule = cn.load_rule(tmp_path / "rule")
     assert holds([cn.integrate(f, rule, key=key) for key in keys(10)], 2.5) == 10
     assert cn.integrate(f, rule, key=key).error > cn.integrate(f, rule._replace(unseen=None), key=key).error
+
+
+def test_a_bump_in_a_corner_beside_a_product():
+    def f(x):
+        return jnp.exp(x.sum() / 2) + 1e-4 * jnp.exp(-x.sum() / 0.007) / 0.007**3
+
+    results = [cn.quad(f, 3, key=key, rtol=1e-9, max_evaluations=2**13) for key in keys(12)]
+    assert holds(results, (2 * np.expm1(0.5)) ** 3 + 1e-4) >= 10
+
+
+def test_a_weak_pole_at_a_face_beside_a_smooth_term():
+    def f(x):
+        return jnp.exp(x.sum() / 2) + 1e-6 * (1 - x[0]) ** -0.65
+
+    results = [cn.quad(f, 2, key=key, rtol=1e-9, max_evaluations=2**11) for key in keys(12)]
+    assert holds(results, (2 * np.expm1(0.5)) ** 2 + 1e-6 / 0.35) >= 10
+
+
+def test_a_cut_allows_for_jumps_that_there_was_no_budget_to_search_for():
+    def f(z):
+        return jnp.where(z[0] > 0.3, 1.0, 0.0) + jnp.where(z[1] > 3.5, 1.0, 0.0)
+
+    rule = cn.Rule(cn.sobol(2, 6))._replace(maps=(Cut([[True, False]], [False], [0.3], 2, (1, 1)),))
+    integrand = trace(f, 2, np.dtype(float), (), cn.Normal())
+    work = count_work(integrand, rule, 32)._replace(jumps=0)
+    results = [run(integrand, rule, key, work, 0.95).result for key in keys(10)]
+    assert holds(results, special.ndtr(-0.3) + special.ndtr(-3.5)) == 10

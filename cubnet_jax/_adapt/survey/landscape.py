@@ -42,7 +42,8 @@ class Landscape(NamedTuple):
         top, *sides = np.nan_to_num(signs * problem.from_logs(logs)).reshape(len(shapes), 3, -1).swapaxes(0, 1)
         narrow = np.array([[one.widths.min() < 0.5] for one in shapes])  # so that five widths are no far tail
         usual = problem.from_logs(self.screening.logs).max(0)
-        heights = np.where(narrow, abs(top - sum(sides) / 2), np.maximum(abs(top) - 10 * usual, 0))
+        background = np.where(abs(sides[0]) < abs(sides[1]), *sides)  # towards a face or a tail, f may go on rising
+        heights = np.where(narrow, abs(top - background), np.maximum(abs(top) - 10 * usual, 0))
         volumes = np.exp(np.minimum([one.log_volume for one in shapes], 0))
         return KnownRegions(volumes, heights * volumes[:, None])
 

@@ -28,6 +28,8 @@ _MOST_ROUNDS = 6
 _CLIMB = 1024
 # One point alone carries a term if its effective number of points is below this.
 _ONE_POINT = 1.3
+# A term is also a peak if its logarithm rises so far above its median, which is some eight digits.
+_TOWERING = 18
 
 
 class Concentrated(NamedTuple):
@@ -36,7 +38,7 @@ class Concentrated(NamedTuple):
     terms: "_LogTerms"
     logs: np.ndarray  # (n, terms)
     chosen: np.ndarray
-    hidden: bool  # whether one point alone carries a term that f's own values do not show
+    hidden: bool  # whether one or two points carry a term that f's own values do not show
 
 
 def concentrated(problem: Problem, screening: Particles, suspected: bool) -> Concentrated | None:
@@ -50,9 +52,13 @@ def concentrated(problem: Problem, screening: Particles, suspected: bool) -> Con
     if (plain and not np.any(effective_share(screening.logs) < limit)) or count_terms(*terms) == 0:
         return None
     logs = problem.by_rows(partial(_log_terms, *terms), screening.z, count)
-    shares = effective_share(logs)
-    hidden = not plain and bool(np.any(shares < _ONE_POINT / count))
-    return Concentrated(terms, logs, np.flatnonzero(shares < limit), hidden) if np.any(shares < limit) else None
+    # Two points of a small screening may be alike by chance, and both far above all the rest.
+    with np.errstate(invalid="ignore"):
+        above_median = logs.max(0) - np.sort(logs, 0)[count // 2]
+    shares, towering = effective_share(logs), np.isfinite(above_median) & (above_median > _TOWERING)
+    hidden = not plain and bool(np.any(towering | (shares < _ONE_POINT / count)))
+    chosen = np.flatnonzero(towering | (shares < limit))
+    return Concentrated(terms, logs, chosen, hidden) if len(chosen) else None
 
 
 def find_peaks(problem: Problem, screening: Particles, found: Concentrated) -> list[Peak]:

@@ -143,17 +143,19 @@ def _ramp(t: np.ndarray) -> np.ndarray:
 def anchor_points(uniform: Any, gaussian: bool) -> tuple[Any, Any, Any]:
     """From uniform points (anchors, dim): points in the integrand's coordinates, their probabilities and weights.
 
-    The bias may all lie in a tail of the other coordinates, or in a corner, so half of them are drawn wide.
+    The bias may all lie in a tail of the other coordinates, or in a corner, so some are drawn wide: half of them under
+    the normal measure, and on the cube about a quarter, since a peak between its nodes needs the rest.
     """
     xp, dim = namespace(uniform), uniform.shape[1]
     width, (quantile, cdf) = 1 + _WIDENING / dim**0.5, (ndtri, ndtr) if xp is np else (normal_quantile, normal_cdf)
     z = quantile(uniform)
-    # By the parity of its bits, so that each half has all shifts of the fine rule and all axes.
-    wide = np.array([[number.bit_count() % 2] for number in range(len(uniform))], bool)
+    # By the count of its bits, so that each part has all shifts of the fine rule and all axes.
+    wide = np.array([[number.bit_count() % (2 if gaussian else 4) == 1] for number in range(len(uniform))])
+    share = float(wide.mean())
     z = xp.where(wide, xp.clip(width * z, -_FURTHEST, _FURTHEST), z)
     ratio = xp.exp(xp.minimum((1 - width**-2) / 2 * (z * z).sum(1) - dim * math.log(width), 80))
     inside = xp.minimum(cdf(z), 1 - xp.finfo(z.dtype).epsneg)
-    return z if gaussian else inside, inside, 2 / (1 + ratio)
+    return z if gaussian else inside, inside, 1 / (1 - share + share * ratio)
 
 
 def make_anchors(sizes: LineSizes, uniform: Any, gaussian: bool) -> Anchors:
