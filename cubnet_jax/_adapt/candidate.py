@@ -72,6 +72,11 @@ class Candidate:
         return type(self) is Candidate and self.maps == self.coordinates.maps
 
     @property
+    def tests_tails(self) -> bool:
+        """Whether a heavy tail would show in its runs. Nodes never reach one."""
+        return not self.on_nodes
+
+    @property
     def may_jump(self) -> bool:
         return self.problem.traits.may_jump and not self.coordinates.has_edge_map
 

@@ -43,9 +43,11 @@ class Race:
 
     def forecast(self, candidate: Candidate, target: Target | None = None) -> ErrorBudget:
         forecast = candidate.forecast(target or self.target)
-        if candidate.coordinates.tails.failed:
+        if not candidate.coordinates.tails.failed:
+            return forecast
+        if candidate.tests_tails:
             return forecast._replace(sampling=_DISTRUST * forecast.sampling)
-        return forecast
+        return forecast._replace(sampling=np.full_like(forecast.sampling, np.inf))
 
     def ratios(self) -> dict[Candidate, float]:
         """Each one's bound over the baseline's."""
@@ -86,10 +88,10 @@ class Race:
         return min(clear, key=lambda one: self._limit(one, ratios, _CAUTIOUS), default=self.baseline)
 
     def best_if_tails_pass(self) -> Candidate:
-        """Tails that have failed may pass in a larger run. Nodes cannot test them."""
+        """Tails that have failed may pass in a larger run."""
         baseline = self.baseline.forecast(self.target)
-        unbiased = (one for one in self.candidates if not one.on_nodes)
-        return min(unbiased, key=lambda one: ratio(one.forecast(self.target), baseline))
+        able = (one for one in self.candidates if one.tests_tails)
+        return min(able, key=lambda one: ratio(one.forecast(self.target), baseline))
 
     def promising(self) -> list[Coordinates]:
         """The best coordinates to build on, and the best that smooth f, since that pays most once it is built on."""

@@ -95,8 +95,7 @@ class Runs:
         unseen_now = partial(candidate.unseen, rule.net.m, sample.evaluations, sample)
         run = self.runner.conclude(rule._replace(unseen=unseen_now()), evidence, work)
         stage, large = judge(run, self.tolerance), sample.evaluations >= self.least
-        # Nodes never reach the tails, and where they leave a run unresolved the fault is their own.
-        if large and stage.result.status != Status.NONFINITE and not candidate.on_nodes:
+        if large and stage.result.status != Status.NONFINITE and candidate.tests_tails:
             tails.add(stage.trusted, run.heavy)
         # A heavy tail that passes here may have failed as often in earlier runs. A small run has no vote of its own.
         outvoted = run.heavy and (tails.score <= 0 if large else tails.failed)

@@ -7,8 +7,10 @@ from scipy import special
 from support import keys
 
 import cubnet_jax as cn
+from cubnet_jax._adapt import schedule
 from cubnet_jax._adapt.coordinates import Coordinates
 from cubnet_jax._adapt.problem import Problem
+from cubnet_jax._adapt.proposers import Edges, Lattices, RareEvents
 from cubnet_jax._adapt.proposers.lattices import OnLattice, generator
 from cubnet_jax._adapt.survey.survey import Survey
 from cubnet_jax._engine.budget import Budget
@@ -107,7 +109,8 @@ def test_a_ball_under_the_normal_measure(key):
 
 
 @pytest.mark.slow
-def test_slivers_beside_a_curved_jump_are_in_the_bound(key):
+def test_slivers_beside_a_curved_jump_are_in_the_bound(key, monkeypatch):
+    monkeypatch.setattr(schedule, "PROPOSERS", [RareEvents, Edges, Lattices])
     family, args = corpus.named("rare-product")(2), (np.array(0.23183701), np.array([0.12879529, 0.15253737]))
     member = family.member(args)
     rule = cn.tune(member.f, 2, 13, key=key, **member.options)

@@ -253,3 +253,9 @@ def test_a_cut_allows_for_jumps_that_there_was_no_budget_to_search_for():
     work = count_work(integrand, rule, 32)._replace(jumps=0)
     results = [run(integrand, rule, key, work, 0.95).result for key in keys(10)]
     assert holds(results, special.ndtr(-0.3) + special.ndtr(-3.5)) == 10
+
+
+def test_mirrored_pairs_do_not_claim_the_mean_of_a_cauchy():
+    rule = cn.Rule(cn.design_net(np.ones(1), 8, antithetic=True), scramble="shift")
+    results = [cn.integrate(lambda x: jnp.tan(np.pi * (x[0] - 0.5)), rule, key=key) for key in keys(20)]
+    assert count(results, cn.Status.UNRESOLVED) >= 16

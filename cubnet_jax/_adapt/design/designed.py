@@ -33,6 +33,12 @@ class Designed(Candidate):
         if design.model is not None:  # the rates that designs have shown on the corpus
             self.rate = (1.4 if self.problem.traits.smooth else 1.1) + (0.2 if self.on_nodes else 0)
 
+    @property
+    def tests_tails(self) -> bool:
+        """Mirrored pairs cancel two opposite tails, even if the integral does not exist."""
+        mirrored = self.design.model is not None and self.design.model.antithetic
+        return super().tests_tails and not mirrored
+
     def rule(self, m: int) -> Rule:
         if m not in self._rules:
             self._rules[m] = self._made(m)

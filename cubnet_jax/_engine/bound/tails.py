@@ -67,9 +67,11 @@ def judge_tail(
 
     top = min(count // 2, 64)
     xi = xp.log(excess[:top] / excess[top][None]).mean(0)  # Hill's estimator
-    # A good rule cancels its extremes against their neighbours, and bounded values tie at the top.
+    # A good rule cancels its extremes against their neighbours, and bounded values tie at the top. But mirrored pairs
+    # also cancel tails that have no mean, so one that is clearly heavy is never excused.
     spread = (estimates / unit[None].astype(estimates.dtype)).std(0)
-    felt = unexplained & (excess.std(0) / points < 2 * spread)
+    clearly_heavy = (xi > _HEAVY + top**-0.5) & (excess[0] > _CONTRAST)
+    felt = unexplained & ((excess.std(0) / points < 2 * spread) | clearly_heavy)
     felt &= (excess[0] > 1.1 * excess[top // 2]) & (reach > eps)
     # A tail is heavy if xi is clearly above the limit, and its largest value is not dwarfed by the rest of the bound.
     heavy = (
