@@ -1,6 +1,5 @@
 """One run of a rule, and its result."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -137,23 +136,13 @@ def _judged(
     if namespace(evidence) is np:
         underflows = any(map(np.any, empty)) and bool(_underflows(integrand, empty))
     else:
+        integrand, terms = lax.stop_gradient((integrand, terms))
         underflows = _underflows(integrand, empty)
     evidence = evidence._replace(rises=rises(integrand, moments, plateaus))
     return verdict(traits, points, untuned_nodes, evidence, underflows, terms)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _judged_on_device(
-    traits: Traits,
-    points: float,
-    untuned_nodes: bool,
-    plateaus: bool,
-    integrand: Integrand,
-    evidence: Evidence,
-    terms: Terms,
-) -> tuple[list[Outcome], Array]:
-    integrand, terms = lax.stop_gradient((integrand, terms))
-    return _judged(traits, points, untuned_nodes, plateaus, integrand, evidence, terms)
+_judged_on_device = jax.jit(_judged, static_argnums=(0, 1, 2, 3))
 
 
 @jax.jit
