@@ -86,11 +86,11 @@ def probe_faces(problem: Problem, z: np.ndarray) -> SingularFaces | None:
             np.where(resolved[..., None], deep, last) - near,
         )
         lost = np.where(singular, np.exp(-rise * (1 - power) / power), 0)
-        # A weak pole hardly raises f above its background, but its steps grow where those of a smooth f shrink.
+        # A weak pole or a logarithm hardly raises f above its background, but unlike a smooth f its steps stay large.
         # Steps that grow like one over the distance are the rounding of a formula that cancels.
         first, second = np.diff(np.exp(np.stack([nearer, nearest, last]) - nearer), axis=0)
         weak_power = np.log(second / first) / np.log(distances[1] / distances[2])
-        singular |= (weak_power > LEAST_POWER) & (weak_power < 1 - LEAST_POWER) & (abs(first) > 64 * problem.eps)
+        singular |= (weak_power > -LEAST_POWER) & (weak_power < 1 - LEAST_POWER) & (abs(first) > 64 * problem.eps)
     gaps = np.where(resolved & singular.any(-1), gaps, 2 * limits.eps)
     losses = _MARGIN * np.minimum(np.nan_to_num(lost, nan=1), 100).max(-1)
     return SingularFaces(gaps, singular.any(-1), losses) if singular.any() else None
