@@ -155,7 +155,9 @@ def anchor_points(uniform: Any, gaussian: bool) -> tuple[Any, Any, Any]:
     z = xp.where(wide, xp.clip(width * z, -_FURTHEST, _FURTHEST), z)
     ratio = xp.exp(xp.minimum((1 - width**-2) / 2 * (z * z).sum(1) - dim * math.log(width), 80))
     inside = xp.minimum(cdf(z), 1 - xp.finfo(z.dtype).epsneg)
-    return z if gaussian else inside, inside, 1 / (1 - share + share * ratio)
+    weights = 1 / (1 - share + share * ratio)
+    # With a mean of exactly 1, they leave a bias that is the same on all lines as it is.
+    return z if gaussian else inside, inside, weights / weights.mean()
 
 
 def make_anchors(sizes: LineSizes, uniform: Any, gaussian: bool) -> Anchors:
