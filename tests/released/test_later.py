@@ -1,36 +1,20 @@
 """Files of format 2, and the pickles and leaves of what came with it, open whole and give the release's numbers."""
 
-import json
-import pickle
-from pathlib import Path
-
 import jax
 import later
 import mapped
 import numpy as np
 import pytest
+from stored import Stored
 from test_mapped import MEASURES as OLDER_MEASURES
 from test_mapped import assert_same
 
 import cubnet_jax as cn
 
-pytestmark = pytest.mark.parametrize(
-    "folder", [path.parent for path in Path(__file__).parent.glob("*/later.json")], ids=lambda folder: folder.name
-)
+STORED = Stored("later")
+record, unpickled, refilled = STORED.record, STORED.unpickled, STORED.refilled
+pytestmark = pytest.mark.parametrize("folder", STORED.folders(), ids=lambda folder: folder.name)
 RESULTS = "quad", "exhausted", "multilevel", "quantile", "shortfall", "indices"
-
-
-def record(folder, name):
-    return json.loads((folder / "later.json").read_text())[name]
-
-
-def unpickled(folder, name):
-    return pickle.loads(pickle.dumps(pickle.loads((folder / "later.pickle").read_bytes())[name]))
-
-
-def refilled(folder, name, like):
-    with np.load(folder / "later_leaves.npz") as stored:
-        return jax.tree.unflatten(jax.tree.structure(like), [stored[n] for n in stored if n.startswith(f"{name}.")])
 
 
 @pytest.mark.parametrize("name", later.RULES)

@@ -1,34 +1,18 @@
 """Files, pickles and leaves of rules with maps, and of measures, open whole and give the release's estimates."""
 
-import json
-import pickle
-from pathlib import Path
-
 import jax
 import mapped
 import numpy as np
 import pytest
+from stored import Stored
 
 import cubnet_jax as cn
 
-pytestmark = pytest.mark.parametrize(
-    "folder", [path.parent for path in Path(__file__).parent.glob("*/mapped.json")], ids=lambda folder: folder.name
-)
+STORED = Stored("mapped")
+record, unpickled, refilled = STORED.record, STORED.unpickled, STORED.refilled
+pytestmark = pytest.mark.parametrize("folder", STORED.folders(), ids=lambda folder: folder.name)
 MEASURES = ("marginals", "iterated", "laplace", "posterior")
 DEAR = ("Cascade", "Cut")  # to compile
-
-
-def record(folder, name):
-    return json.loads((folder / "mapped.json").read_text())[name]
-
-
-def unpickled(folder, name):
-    return pickle.loads(pickle.dumps(pickle.loads((folder / "mapped.pickle").read_bytes())[name]))
-
-
-def refilled(folder, name, like):
-    with np.load(folder / "mapped_leaves.npz") as stored:
-        return jax.tree.unflatten(jax.tree.structure(like), [stored[n] for n in stored if n.startswith(f"{name}.")])
 
 
 def assert_same(one, other):
