@@ -195,11 +195,15 @@ def reducible(forecast: ErrorBudget) -> np.ndarray:
     return forecast._replace(rounding=0.0).total
 
 
+def is_rounding(forecast: ErrorBudget) -> np.ndarray:
+    """Whether rounding is at least half of the bound, for each entry."""
+    return forecast.total <= 2 * forecast.rounding
+
+
 def ratio(own: ErrorBudget, other: ErrorBudget) -> float:
     """One bound over another. Among many entries, those that gain least count most."""
-    ours, theirs = own.total, other.total
     # An entry that both get to rounding, such as a constant, says nothing about either.
-    telling = ~((ours <= 2 * own.rounding) & (theirs <= 2 * other.rounding))
+    telling = ~(is_rounding(own) & is_rounding(other))
     with np.errstate(all="ignore"):
-        ratios = np.clip(np.nan_to_num(ours / theirs, nan=1), 1e-100, 1e100)
+        ratios = np.clip(np.nan_to_num(own.total / other.total, nan=1), 1e-100, 1e100)
     return float(np.sqrt(np.mean(ratios[telling] ** 2))) if telling.any() else 1.0

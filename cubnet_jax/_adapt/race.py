@@ -7,7 +7,7 @@ from scipy.special import chdtri, fdtri
 
 from .._engine.bound.error_budget import ErrorBudget
 from .._engine.report import Trial
-from .candidate import Candidate, ratio
+from .candidate import Candidate, is_rounding, ratio
 from .coordinates import Coordinates
 from .sizes import REPLICATES, TRIAL_REPLICATES
 from .target import Target
@@ -100,8 +100,7 @@ class Race:
         return list(dict.fromkeys(ranked[:1] + [one for one in ranked if one.removes_edges][:1]))
 
     def at_rounding(self, candidate: Candidate) -> bool:
-        forecast = self.forecast(candidate)
-        return bool(np.all(forecast.total <= 2 * forecast.rounding))
+        return bool(np.all(is_rounding(self.forecast(candidate))))
 
     def table(self, winner: Candidate) -> tuple[Trial, ...]:
         def note(one: Candidate) -> str:
