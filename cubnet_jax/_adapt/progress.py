@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .tolerance import Stage
+from .stage import Stage
 
 Report = Callable[[Stage, int], None]
 

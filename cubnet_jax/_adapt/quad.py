@@ -18,9 +18,10 @@ from .._engine.host import Ledger
 from .._engine.integrand import AnyMeasure, Integrand, trace
 from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed, with_status
-from .._engine.rule import Rule
+from .._engine.rule import Rule, check_rule
 from .._engine.sums.mesh import check_mesh
 from .._engine.work import Work
+from .._loop.compiled import compiled_quad
 from .._maps.learnt import total_cost
 from .._nets.sobol import sobol
 from .problem import Problem
@@ -31,7 +32,8 @@ from .runner import RunFused, Runner
 from .runs import Runs
 from .schedule import Schedule
 from .sizes import TRIAL_REPLICATES
-from .tolerance import advice_for_zeros, make_tolerance
+from .stage import advice_for_zeros
+from .._engine.tolerance import make_tolerance
 
 
 def quad(
@@ -42,6 +44,8 @@ def quad(
     args: tuple[Any, ...] = (),
     measure: AnyMeasure | None = None,
     log: bool = False,
+    method: str = "auto",
+    rule: Rule | None = None,
     rtol: Any = None,
     atol: Any = None,
     max_evaluations: float = 2**27,
@@ -92,12 +96,19 @@ def quad(
     (True, 1.3179)
     """
     key, mesh, confidence = checks.prng_key(key), check_mesh(mesh), check_confidence(confidence)
-    checks.outside_jit("quad", key, rtol, atol)
+    method = checks.choice("method", method, ("auto", "compiled", "search"))
     replicates = checks.integer("replicates", replicates, 2, MAX_REPLICATES, "A bound needs at least two.")
     with Ledger() as ledger:
         integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log)
-    checks.outside_jit("quad", integrand)
-    tolerance, spent = make_tolerance(integrand, rtol, atol), _check_resume(resume, integrand)
+    tolerance, eager = make_tolerance(integrand, rtol, atol), checks.is_eager(key, integrand, rtol, atol, rule)
+    if method == "compiled" or rule is not None or not eager:
+        _check_compiled(method, rule, resume, progress, integrand.dim)
+        least = ledger.calls + replicates * total_cost(rule.maps if rule else ())
+        most = check_evaluations(max_evaluations, least, "One run takes that.") - ledger.calls
+        with ledger.raising():
+            result = compiled_quad(integrand, rule, key, tolerance, most, replicates, confidence, mesh)
+        return warn_if_failed(result._replace(evaluations=ledger.calls) if ledger.used and eager else result)
+    spent = _check_resume(resume, integrand)
     least, hint = spent + ledger.calls + replicates, "One run takes that."
     if resume is not None and resume.rule is not None:
         grid = resume.rule.surrogate.size * total_cost(resume.rule.maps) if resume.rule.surrogate else 0
@@ -124,6 +135,28 @@ def quad(
         return _final(runs)
 
     return warn_if_failed(together(mesh, lead, fused))
+
+
+def _check_compiled(method: str, rule: Any, resume: Any, progress: Any, dim: int) -> None:
+    """Refuse what the loop on the device cannot do."""
+    if rule is not None and check_rule(rule).net.dim != dim:
+        raise ValueError(f"rule is for {rule.net.dim} dimensions, and dim is {dim}. Pass a rule that was made for f.")
+    if method == "search" and rule is not None:
+        raise ValueError('rule is grown as it is, and method="search" learns a new one. Leave one of them out.')
+    if method == "search":
+        raise TypeError(
+            'method="search" looks at values on the host, so it cannot run under jit, grad or vmap. Leave method out; '
+            "or call tune(...) or quad(...) once outside, and pass its rule to quad or integrate inside."
+        )
+    for name, given, fix in (
+        ("resume", resume is not None, "To keep what an earlier call has learnt, pass rule=resume.rule."),
+        ("progress", progress, "Leave it out."),
+    ):
+        if given:
+            raise TypeError(
+                f"{name} needs the host, and quad is one loop on the device under jit, grad or vmap, with rule= and "
+                f'with method="compiled". {fix}'
+            )
 
 
 def _check_resume(resume: Any, integrand: Integrand) -> int:

@@ -19,7 +19,8 @@ from .estimates import Estimates
 from .runner import Runner
 from .sizes import FAST_RATE, FEW_POINTS, OVERHEAD, REPLICATES
 from .target import Target
-from .tolerance import Stage, Tolerance, excess, judge, looks_zero
+from .stage import Stage, judge, looks_zero
+from .._engine.tolerance import Tolerance, excess
 
 # Runs are sized for this many times less than the tolerance, since falling just short costs another.
 _SAFETY = 1.4

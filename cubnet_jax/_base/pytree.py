@@ -21,7 +21,9 @@ class Pytree:
             return list(zip(map(jax.tree_util.GetAttrKey, cls._leaves), leaves, strict=True)), static
 
         def flatten_quickly(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(self, name) for name in cls._leaves], tuple(getattr(self, name) for name in cls._static)
+            stored = vars(self)  # A property may stand in front of a static field.
+            static = tuple(stored[name] if name in stored else getattr(self, name) for name in cls._static)
+            return [getattr(self, name) for name in cls._leaves], static
 
         def unflatten(static: tuple[Any, ...], leaves: Any) -> Any:
             # A stored structure may predate the last fields, which then keep their defaults in the class.

@@ -40,6 +40,7 @@ class Traits(NamedTuple):
     truncated: bool = False  # whether each value is paired with what a map may have lost of it to the ends of floats
     reach: float = math.inf  # the normal score at which the measure's quantiles stop growing
     unbounded: bool = False  # whether the measure has an infinite axis with no scale of its own
+    followed: bool = False  # whether it holds a map that moves its points with the edges of f
 
     @property
     def may_jump(self) -> bool:

@@ -109,7 +109,10 @@ class Result(Pytree):
         Under `Posterior`: the logarithm of the normalising constant, which is differentiable, and its bound.
     """
 
-    _leaves = ("value", "error", "stderr", "bias", "estimates", "_code", "rule", "log_evidence", "log_evidence_error")
+    _leaves = (
+        *("value", "error", "stderr", "bias", "estimates", "_code", "rule", "log_evidence", "log_evidence_error"),
+        "_counted",
+    )
     _static = ("evaluations", "confidence")
 
     value: Any
@@ -119,15 +122,20 @@ class Result(Pytree):
     estimates: Any
     _code: Any
     rule: Rule | None
-    evaluations: int
     confidence: float
     log_evidence: Any = None
     log_evidence_error: Any = None
+    _counted: Any = None  # the evaluations, where the device has counted them
     levels: "tuple[Result, ...] | None" = None  # from multilevel; JAX transformations drop it
     _advice: str | None = None  # from quad, in place of the message of the status; JAX transformations drop it
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from integrate or quad.")
+
+    @property
+    def evaluations(self) -> Any:
+        """An integer; from `quad` under ``jit`` or after ``vmap``, an integer array."""
+        return vars(self)["evaluations"] if self._counted is None else self._counted
 
     @property
     def status(self) -> Any:
@@ -179,7 +187,9 @@ class Result(Pytree):
             rows.append(("...", f"{hidden:,} more"))
         if self.log_evidence is not None and not np.ndim(self.log_evidence):
             rows.append(("log_evidence", with_error(float(self.log_evidence), float(self.log_evidence_error))))
-        rows += [("confidence", f"{100 * self.confidence:g}%"), ("evaluations", f"{self.evaluations:,}")]
+        counts = np.unique(self.evaluations).tolist() or [0]
+        span = f"{counts[0]:,}" if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,}"
+        rows += [("confidence", f"{100 * self.confidence:g}%"), ("evaluations", span)]
         names = ", ".join(dict.fromkeys(Status(code % _CAUSE).name for code in self._failures()))
         return [*rows, ("status", f"{names}: {self.message}" if names else "OK")]
 

@@ -15,6 +15,7 @@ from .._maps.learnt import Map, has_edge_map, reweights
 from .._tracing import log_magnitudes, may_underflow
 from .bound.error_budget import missable
 from .bound.evidence import Evidence, Terms
+from .bound.known import KnownRegions
 from .bound.regions import least_step
 from .bound.rounding import rounding_of
 from .bound.sampling import student
@@ -64,7 +65,9 @@ def conclude(
     sent: bool = True,
 ) -> Run:
     """The result. Known numbers are worked up on the host, which spares a compilation, and then ``sent`` back."""
-    traits, terms = _traits_under(integrand, rule, evidence), _terms(integrand, rule, work, confidence)
+    traits = traits_under(integrand, rule.maps, evidence.jumps is not None)
+    traits = traits._replace(truncated=len(evidence.moments) > len(integrand.outputs))
+    terms = _terms(integrand, rule, work, confidence)
     untuned_nodes = rule.nodes is not None and rule.tolerated_bias is None and not takes_gaussian(integrand, rule)
     static = (traits, 2.0**work.m, untuned_nodes, work.plateaus > 0)
     if on_host and not checks.is_traced((evidence, terms)):
@@ -77,23 +80,26 @@ def conclude(
     else:
         outcomes, code = _judged_on_device(*static, integrand, evidence, terms)
         fields = [outcome[:5] for outcome in outcomes]
+    return Run(result_of(traits, fields, code, work.evaluations, confidence), outcomes)
+
+
+def result_of(traits: Traits, fields: list[Any], code: Any, evaluations: int | None, confidence: float) -> Result:
+    """From the first five fields of each leaf's `Outcome`."""
+    fields = list(fields)
     evidences = fields.pop()[:2] if traits.posterior else (None, None)
     trees = (jax.tree.unflatten(traits.tree, leaves) for leaves in zip(*fields, strict=True))
-    result = Result._build(
-        **dict(zip(Result._leaves, (*trees, code, None, *evidences), strict=True)),
-        evaluations=work.evaluations,
-        confidence=confidence,
+    leaves = (*trees, code, None, *evidences, None)
+    return Result._build(
+        **dict(zip(Result._leaves, leaves, strict=True)), evaluations=evaluations, confidence=confidence
     )
-    return Run(result, outcomes)
 
 
-def _traits_under(integrand: Integrand, rule: Rule, evidence: Evidence) -> Traits:
-    """Those of f under the rule's maps."""
-    count = len(integrand.outputs)
-    traits = integrand.traits._replace(truncated=len(evidence.moments) > count)
-    if has_edge_map(rule.maps) and evidence.jumps is not None:  # only the jumps that it was seen to miss still count
+def traits_under(integrand: Integrand, maps: tuple[Map, ...], searched: bool) -> Traits:
+    """Those of f under a rule's maps, in a run that may have ``searched`` for jumps."""
+    traits, count = integrand.traits, len(integrand.outputs)
+    if has_edge_map(maps) and searched:  # only the jumps that it was seen to miss still count
         traits = traits._replace(jumping=(False,) * count)
-    if has_edge_map(rule.maps) or reweights(rule.maps):  # a step of 1 is then as high as the weight there
+    if has_edge_map(maps) or reweights(maps):  # a step of 1 is then as high as the weight there
         traits = traits._replace(discrete=(False,) * count)
     return traits
 
@@ -108,12 +114,15 @@ def _terms(integrand: Integrand, rule: Rule, work: Work, confidence: float) -> T
         least_step=least_step(integrand.traits, rule.maps),
         misfit=max((one.misfit for one in rule.maps), default=0.0),
         tolerated_bias=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
-        known=None if rule.unseen is None else _by_leaf(rule.unseen.region(work.points, confidence).height, integrand),
+        known=known_heights(rule.unseen, integrand, work.points, confidence),
     )
 
 
-def _by_leaf(heights: Any, integrand: Integrand) -> list[Any]:
-    """From one for each entry. If f has other outputs than the one that the rule was made for, all get the largest."""
+def known_heights(unseen: KnownRegions | None, integrand: Integrand, points: Any, confidence: float) -> Any:
+    """``Terms.known``. If f has other outputs than the one that the rule was made for, all get the largest."""
+    if unseen is None:
+        return None
+    heights = unseen.region(points, confidence).height
     xp, sizes = namespace(heights), [out.size for out in integrand.outputs]
     if len(heights) != sum(sizes):
         heights = xp.full(sum(sizes), heights.max())
@@ -134,10 +143,10 @@ def _judged(
     moments = constant(evidence.moments[: len(traits.eps)])
     empty = [one.magnitude.max(-1) == 0 for one in moments]
     if namespace(evidence) is np:
-        underflows = any(map(np.any, empty)) and bool(_underflows(integrand, empty))
+        underflows = any(map(np.any, empty)) and bool(underflows_in(integrand, empty))
     else:
         integrand, terms = lax.stop_gradient((integrand, terms))
-        underflows = _underflows(integrand, empty)
+        underflows = underflows_in(integrand, empty)
     evidence = evidence._replace(rises=rises(integrand, moments, plateaus))
     return verdict(traits, points, untuned_nodes, evidence, underflows, terms)
 
@@ -152,7 +161,7 @@ def _sent(tree: Any) -> Any:
 
 
 @jax.jit
-def _underflows(integrand: Integrand, empty: list[Array]) -> Array:
+def underflows_in(integrand: Integrand, empty: list[Array]) -> Array:
     """Whether an entry that was zero everywhere is the exp of something finite."""
     if integrand.traits.scaled or not any(may_underflow(integrand.traced)):
         return jnp.asarray(False)

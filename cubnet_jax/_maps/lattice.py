@@ -41,6 +41,10 @@ class Lattice(Map):
     def magnification(self) -> Any:
         return 2 * self.widths.sum()
 
+    def for_any_net(self) -> "Lattice":
+        """The shear would undo the strata of another net. The widening stays, since it may be what cures a pole."""
+        return self._replace(steps=0 * self.steps)
+
     def place(self, point: Array, switches: Switches) -> Spread:
         steps, size = (jnp.asarray(one, np.uint32) for one in (self.steps, self.size))
         z, log_weight, truncation = _placed(steps, size, jnp.asarray(self.widths, point.dtype), point)

@@ -77,6 +77,10 @@ class Map(Pytree):
         """Of its evaluations over that of the measure, at points (n, dim) in normal coordinates. On the host."""
         return np.zeros(len(z))
 
+    def for_any_net(self) -> "Map":
+        """What is left of it if it ``needs_its_net``, and that gives way to another."""
+        return self
+
     def prepare(self, switches: Switches, dim: int, dtype: Any) -> "Map":
         """Do the work that is the same for all points."""
         return self

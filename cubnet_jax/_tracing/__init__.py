@@ -10,6 +10,7 @@ from .cost import calls_host, live_entries, operations
 from .integers import keeps_integers
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
 from .loops import with_grouped_steps
+from .members import MemberTask, for_members
 from .primals import differentiated
 from .program import Traced, capture, for_derivatives
 from .remesh import on_current_mesh
@@ -24,6 +25,7 @@ from .vectorize import evaluate, is_fusible
 __all__ = [
     "Demand",
     "Group",
+    "MemberTask",
     "Traced",
     "any_derivative",
     "calls_host",
@@ -32,6 +34,7 @@ __all__ = [
     "differentiated",
     "evaluate",
     "for_derivatives",
+    "for_members",
     "hides_terms",
     "is_fusible",
     "keeps_integers",

@@ -7,11 +7,13 @@ from typing import Any
 
 from jax.extend import core
 
-from .jaxprs import FOREIGN_CALLS, entries, last_uses, scan_layout
+from .jaxprs import FOREIGN_CALLS, MEMBERS, entries, last_uses, scan_layout
 from .program import Program, Traced
 
 # The trace does not tell how often a while loop turns. Solvers commonly take about this many steps.
 _WHILE_TURNS = 100
+# Nor how many evaluations an inner `quad` takes. One of a smooth function takes about this many.
+_INNER_EVALUATIONS = 2**13
 
 
 def operations(traced: Traced) -> float:
@@ -78,6 +80,8 @@ def _of_equation(eqn: Any) -> float:
     name = eqn.primitive.name
     if name in FOREIGN_CALLS:
         return math.inf
+    if name == MEMBERS:
+        return _INNER_EVALUATIONS * max(_of_jaxpr(eqn.params["task"].jaxpr), 1)
     inner = [_of_equation(one) for jaxpr in core.jaxprs_in_params(eqn.params) for one in jaxpr.eqns]
     if inner:
         return sum(inner) * max(eqn.params.get("length", _WHILE_TURNS if name == "while" else 1), 1)

@@ -8,6 +8,7 @@ import jax
 from jax.extend import core
 
 from .jaxprs import (
+    MEMBERS,
     called,
     entries,
     in_smooth_function,
@@ -108,6 +109,11 @@ def _step(eqn: Any, operands: list[int]) -> Flow:
         if test.outputs[0]:  # The number of steps depends on x, and with it all that the loop carries.
             flow = _through(params["body_jaxpr"], [*operands[tested : tested + consts], *outputs])
         return flow._replace(outputs=outputs, width=max(flow.width, test.width))
+    if name == MEMBERS:  # An inner integral is as rough as its integrand. Its bound and its status jump.
+        inner = params["task"].jaxpr
+        flow = _through(inner, [*operands[: len(inner.invars) - 1], VARIES])
+        smooth, own = params["task"].differentiable, union([*operands, *flow.outputs])
+        return Flow(tuple(own if flag else own | JUMPS for flag in smooth), flow.width, 0)
     if name == "cond":
         flows = [_through(branch, operands[1:]) for branch in params["branches"]]
         outputs = tuple(operands[0] | union(marks) for marks in zip(*(f.outputs for f in flows), strict=True))

@@ -29,6 +29,8 @@ _SMOOTH_CALLS = ("normal_quantile", "normal_cdf", "smooth_lookup", "declared_smo
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # Primitives that call a function outside JAX.
 FOREIGN_CALLS = frozenset({"pure_callback", "io_callback", "ffi_call"})
+# The primitive of `members.py`.
+MEMBERS = "cubnet_members"
 # Primitives that call a jaxpr, and the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"} | dict.fromkeys(
     ("closed_call", *CUSTOM_RULES), "call_jaxpr"

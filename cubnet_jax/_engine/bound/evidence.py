@@ -29,7 +29,7 @@ class Terms(NamedTuple):
 
     t: float  # Student's, for the replicates
     t_anchors: float  # and for the anchors of the lines
-    missable: float  # as in `ErrorBudget`
+    missable: Any  # as in `ErrorBudget`
     resolution: float  # between them the fine rules of the lines place a jump to within this, even if they all agree
     rounding: Any  # in units of eps times the mean of |f|
     # The rest are shares of the mean of |f|.

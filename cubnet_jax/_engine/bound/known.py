@@ -53,8 +53,9 @@ class KnownRegions(NamedTuple):
         kept = self.probabilities * points < _RESOLVING_HITS
         return KnownRegions(self.probabilities[kept], self.masses[kept])
 
-    def region(self, points: float, confidence: float) -> Region:
+    def region(self, points: Any, confidence: float) -> Region:
         """The one region, of unknown probability, that adds as much to the bound of a run as these do."""
-        xp, probabilities = namespace(self), self.probabilities[:, None]
+        xp, probabilities = namespace(self, points), self.probabilities[:, None]
+        points = xp.asarray(points, probabilities.dtype)
         heights = _MARGIN * self.masses / xp.maximum(probabilities, missable(points, confidence))
-        return Region(xp.where(probabilities * float(points) < _RESOLVING_HITS, heights, 0).sum(0))
+        return Region(xp.where(probabilities * points < _RESOLVING_HITS, heights, 0).sum(0))

@@ -14,6 +14,9 @@ _LIGHT = 0.25
 _HEAVY = 0.47
 # The estimate of xi runs high with few replicates, and with fewer points than this, where extremes are not yet far out.
 _MANY_POINTS = 1024
+# With fewer replicates than this, or fewer points in each, the largest values are no extremes.
+_LEAST_REPLICATES = 8
+LEAST_POINTS = 16
 # The multiple of the expected shortfall that is added to the bound, for the noise in xi and in the largest value.
 _WIDENING = 6
 # One point is too much if it is this share of the sum of |f|,
@@ -35,7 +38,7 @@ def judge_tail(
     magnitude: Any,
     height: Any,
     truncation: Any,
-    points: float,
+    points: Any,
     eps: float,
     untuned_nodes: bool,
     misfit: Any = 0.0,
@@ -47,6 +50,7 @@ def judge_tail(
     widens the bound. ``untuned_nodes`` are nodes in the cube that no tuning has checked against f.
     """
     xp, count = namespace(estimates), len(estimates)
+    points = xp.asarray(points, magnitude.dtype)  # of one replicate, which may be traced
     centre = abs(estimates.mean(0)) if xp.iscomplexobj(estimates) else estimates.mean(0)
     unit = xp.where(magnitude > 0, magnitude, 1)
     excess = xp.maximum(extremes[0] - centre[None], extremes[1] + centre[None]) / unit[None]
@@ -60,9 +64,9 @@ def judge_tail(
         )
     # Once the points fill the cells of a float, all replicates stop at the same place short of a singularity.
     filled = count * points * eps > 1 / 8
-    cut_off = 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0) if filled else xp.zeros_like(reach)
+    cut_off = xp.where(filled, 4 * eps * xp.maximum(excess[0] - 2 * _CONTRAST, 0), 0)
     carried |= cut_off > _SHARE
-    if count < 8 or points < 16:  # too few for the largest to be extremes
+    if count < _LEAST_REPLICATES:
         return Tail(unit * cut_off, carried)
 
     top = min(count // 2, 64)
@@ -72,11 +76,12 @@ def judge_tail(
     spread = (estimates / unit[None].astype(estimates.dtype)).std(0)
     clearly_heavy = (xi > _HEAVY + top**-0.5) & (excess[0] > _CONTRAST)
     felt = unexplained & ((excess.std(0) / points < 2 * spread) | clearly_heavy)
-    felt &= (excess[0] > 1.1 * excess[top // 2]) & (reach > eps)
+    felt &= (excess[0] > 1.1 * excess[top // 2]) & (reach > eps) & (points >= LEAST_POINTS)
     # A tail is heavy if xi is clearly above the limit, and its largest value is not dwarfed by the rest of the bound.
+    with_many, with_few = (xi > max(_HEAVY, least + top**-0.5) for least in (0.2, 0.3))
     heavy = (
         felt
-        & (xi > max(_HEAVY, (0.2 if points >= _MANY_POINTS else 0.3) + top**-0.5))
+        & xp.where(points >= _MANY_POINTS, with_many, with_few)
         & (10 * reach > spread / count**0.5)
         & (100 * reach > truncation / unit)
         & (excess[0] > misfit)

@@ -43,7 +43,7 @@ class _Faults(NamedTuple):
 
 
 def verdict(
-    traits: Traits, points: float, untuned_nodes: bool, evidence: Evidence, underflows: Any, terms: Terms
+    traits: Traits, points: Any, untuned_nodes: bool, evidence: Evidence, underflows: Any, terms: Terms
 ) -> tuple[list[Outcome], Any]:
     """The outcome of each value, and the code of the status, for replicates of so many ``points``.
 
@@ -108,7 +108,7 @@ def _bounded(observed: Observed, eps: float, terms: Terms) -> tuple[Outcome, Bia
 
 def _observed(
     traits: Traits,
-    points: float,
+    points: Any,
     untuned_nodes: bool,
     evidence: Evidence,
     moments: list[Moments],

@@ -35,23 +35,31 @@ def kinked(integrand: Integrand) -> list[bool]:
     return [rough and own and not jumps for own, jumps in zip(varies, traits.jumping, strict=False)]
 
 
-def rises(integrand: Integrand, moments: list[Moments], affordable: bool) -> list[Any] | None:
+def rises(
+    integrand: Integrand, moments: list[Moments], affordable: bool, known: list[Any] | None = None
+) -> list[Any] | None:
     """For each value, how far its level entries rise off their plateau. ``None`` if there is no need to look.
 
-    If looking is not ``affordable``, they are taken to rise by their value, or by 1.
+    If looking is not ``affordable``, they are taken to rise by their value, or by 1. ``known`` is from
+    `all_rises`.
     """
     if not any(kinked(integrand)):
         return None
     xp = namespace(moments)
     level = [is_level(one) & flag for one, flag in zip(moments, kinked(integrand), strict=True)]
-    if not affordable:
-        sizes = (xp.maximum(one.magnitude.mean(-1), 1) for one in moments)
+    if known is not None or not affordable:
+        sizes = known or [xp.maximum(one.magnitude.mean(-1), 1) for one in moments]
         return [xp.where(entries, size, 0) for entries, size in zip(level, sizes, strict=True)]
     needed = xp.stack([entries.any() for entries in level]).any()
     if xp is np:
         return jax.device_get(_rises(integrand, level)) if needed else None
     zeros = [jnp.zeros(out.shape, out.dtype).real for out in integrand.outputs]
     return lax.cond(needed, lambda: _rises(integrand, level), lambda: zeros)
+
+
+def all_rises(integrand: Integrand) -> list[Array]:
+    """How far every entry would rise, for a loop that looks once and judges many times."""
+    return _rises(integrand, [np.ones(out.shape, bool) for out in integrand.outputs])
 
 
 @search_jit()

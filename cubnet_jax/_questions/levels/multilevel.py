@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..._adapt.tolerance import make_tolerance
+from ..._engine.tolerance import make_tolerance
 from ..._base import checks
 from ..._engine.budget import check_evaluations
 from ..._engine.integrate import check_confidence

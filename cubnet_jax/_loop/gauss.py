@@ -1,0 +1,76 @@
+"""Tables of one-dimensional rules, from which a loop can take one of any order.
+
+A *level* counts along the orders, each an eighth or one more than the last. Weights have a mean of 1.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._engine.bound.lines import fine_rules
+
+# Higher orders take long to compute, and a peak that needs them is better served by a map.
+_MOST_ORDER = 512
+# The least fine rule. On the cube it has so many more points than the nodes that it checks, for its tapered ends.
+_LEAST_FINE = 64
+_TAPER = 40
+# Hermite's nodes are pi / sqrt(order) apart, and a fine rule of this times that root has its points closer.
+_FINE_PER_ROOT = 8
+# Hermite's nodes with less weight than eps to this power are left out. So far out f is more likely to overflow than to
+# matter, and the fine rules would show if it did.
+_NEGLIGIBLE = 4
+
+
+class GaussTable(NamedTuple):
+    """All rules end to end."""
+
+    orders: np.ndarray  # for each level, as are the next four
+    sizes: np.ndarray  # the nodes that are kept
+    starts: np.ndarray
+    fine_sizes: np.ndarray
+    fine_starts: np.ndarray
+    nodes: np.ndarray
+    weights: np.ndarray
+    fine_nodes: np.ndarray  # (points, shifts): trapezoidal rules, as in `fine_rules`
+    fine_weights: np.ndarray
+
+
+@lru_cache(maxsize=8)
+def gauss_table(gaussian: bool, dtype: np.dtype, shifts: int, reach: float) -> GaussTable:
+    """Gauss-Legendre's rules on [0, 1], or Gauss-Hermite's. Those stop at the ``reach`` of the measure."""
+    orders = [1]
+    while (order := orders[-1] + max(round(orders[-1] / 8), 1)) <= _MOST_ORDER:
+        orders.append(order)
+    rules = [_hermite(order, dtype, reach) if gaussian else _legendre(order) for order in orders]
+    sizes = np.array([len(nodes) for nodes, _ in rules])
+    least = [_FINE_PER_ROOT * math.sqrt(order) if gaussian else order + _TAPER for order in orders]
+    fine_sizes = np.maximum(2 ** np.ceil(np.log2(least)).astype(int), _LEAST_FINE)
+    distinct, which = np.unique(fine_sizes, return_inverse=True)
+    fine = [fine_rules(int(size), shifts, gaussian, dtype) for size in distinct]
+    return GaussTable(
+        orders=np.array(orders),
+        sizes=sizes,
+        starts=np.cumsum(sizes) - sizes,
+        fine_sizes=fine_sizes,
+        fine_starts=(np.cumsum(distinct) - distinct)[which],
+        nodes=np.concatenate([nodes for nodes, _ in rules]).astype(dtype),
+        weights=np.concatenate([weights * len(weights) for _, weights in rules]).astype(dtype),
+        fine_nodes=np.concatenate([nodes.T for nodes, _ in fine]),
+        fine_weights=np.concatenate([weights.T * weights.shape[1] for _, weights in fine]),
+    )
+
+
+def _legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
+    y, weights = special.roots_legendre(order)
+    return (1 + y) / 2, weights / weights.sum()
+
+
+def _hermite(order: int, dtype: np.dtype, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """What is left out is not made up for, so that the fine rules see it as an error."""
+    z, weights = special.roots_hermitenorm(order)
+    weights = weights / weights.sum()
+    kept = (weights > float(np.finfo(dtype).eps) ** _NEGLIGIBLE) & (abs(z) < reach)
+    return z[kept], weights[kept]

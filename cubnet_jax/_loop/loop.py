@@ -1,0 +1,158 @@
+"""The loop. In each round every member that has not ended climbs one rung of the ladder that looks the cheaper."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import random
+from .._base.keys import from_data
+from .._engine.budget import GRADIENT
+from .._engine.result import Status
+from .batch import Each, chosen, each, either
+from .directions import GRADIENTS, Directions, as_they_are, can_turn, find_directions
+from .grids import GridLadder, GridState
+from .nets import NetLadder, NetState, first_rung
+from .task import Answer, Member, Options, real, whole
+
+# Members go in groups whose sums have about so many entries: on a CPU to stay in the cache, elsewhere in the memory.
+_CPU_GROUP_ENTRIES = 2**19
+_ACCELERATOR_GROUP_ENTRIES = 2**26
+# A member holds about so many numbers for each entry of f, and for each axis and replicate of its own net.
+_PER_ENTRY = 2**11
+_PER_COLUMN = 2**5
+
+# Which ladder a member climbs next.
+_ENDED = 0
+_NET = 1
+_GRID = 2
+
+
+class Ending(NamedTuple):
+    """The result of a member, and the rule that gave it."""
+
+    fields: list[tuple[Array, ...]]  # as in `Answer`
+    code: Array
+    evaluations: Array
+    points: Array  # of one replicate of the net
+    rotated: Array
+    orders: Array  # of the grid on the leading axes; 0 if the net gave the result
+    directions: Directions
+
+
+class _Progress(NamedTuple):
+    net: NetState
+    grid: GridState | None
+    spent: Array
+    turn: Array
+
+
+def run_loop(members: Member, options: Options, size: int) -> Ending:
+    """For ``size`` members. Those leaves of ``members`` that differ between them are marked as `Each`."""
+    held = _PER_ENTRY * sum(out.size for out in members.integrand.outputs)
+    if isinstance(members.key, Each):
+        held += _PER_COLUMN * members.integrand.dim * options.replicates
+    most = (_CPU_GROUP_ENTRIES if options.platform == "cpu" else _ACCELERATOR_GROUP_ENTRIES) // max(held, 1)
+    # The blocks of all members of a group are counted together.
+    most = max(min(most, np.iinfo(whole(0).dtype).max // max(options.budget >> 8, 1)), 1)
+    if not isinstance(size, int) or size <= most:  # An exported program may leave the size open.
+        return _Loop(members, options, size).run(jnp.ones(size, bool))
+    groups = math.ceil(size / most)
+    numbers = np.arange(groups * math.ceil(size / groups)).reshape(groups, -1)
+
+    def of_group(numbers: Array) -> Ending:
+        return _Loop(chosen(members, jnp.minimum(numbers, size - 1)), options, len(numbers)).run(numbers < size)
+
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], lax.map(of_group, numbers))
+
+
+class _Loop:
+    """For one group of members. The methods that take a `_Progress` are for one member."""
+
+    def __init__(self, members: Member, options: Options, size: int) -> None:
+        integrand = members.integrand
+        self.members, self.options, self.size = members, options, size
+        for_nets, for_lines, for_gradients = (each(_child(number), members.key) for number in range(3))
+        # Gradients and a second frame must leave most of a small budget to the net.
+        affords = options.budget >= 4 * options.replicates << first_rung(options.replicates)
+        useful = integrand.traits.gaussian or integrand.traits.smooth
+        turns = options.learns and affords and useful and can_turn(integrand)
+        self.directions = each(find_directions, integrand, for_gradients) if turns else as_they_are(integrand.dim)
+        self.for_gradients = GRADIENT * GRADIENTS if turns else 0
+        rotation = self.directions if turns and integrand.traits.gaussian else None
+        self.nets = NetLadder(integrand, options._replace(budget=options.budget - self.for_gradients), for_nets, rotation)
+        # At a kink or a jump the error of a grid falls slowly and erratically, and lines may never cross it.
+        has_grids = integrand.traits.smooth and affords
+        self.grids = GridLadder(integrand, options, for_lines, self.directions) if has_grids else None
+
+    def run(self, wanted: Array) -> Ending:
+        start = each(self._start, self.directions, Each(wanted)).stack
+        end = lax.while_loop(lambda progress: (progress.turn != _ENDED).any(), self._round, start)
+        return each(self._ending, self.directions, Each(end)).stack
+
+    def _start(self, directions: Directions, wanted: Array) -> _Progress:
+        grid = self.grids and self.grids.start(directions)
+        return _Progress(self.nets.start(), grid, whole(self.for_gradients), jnp.where(wanted, _NET, _ENDED))
+
+    def _round(self, progress: _Progress) -> _Progress:
+        members, (net, grid, spent, turn) = self.members, progress
+        net, added = _if_any(turn == _NET, net, lambda moving: self.nets.climb(members, net, moving))
+        spent += added
+        if (grids := self.grids) is not None:
+            left = self.options.budget - spent
+            grid, added = _if_any(turn == _GRID, grid, lambda moving: grids.climb(members, grid, net, left, moving))
+            spent += added
+        progress = _Progress(net, grid, spent, turn)
+        return progress._replace(turn=each(self._next_turn, members.least, Each(progress)).stack)
+
+    def _best(self, progress: _Progress) -> tuple[Answer, Array]:
+        """The better answer, and whether that is the grid's."""
+        net, grid = progress.net, progress.grid
+        if self.grids is None or grid is None:
+            return net.answer, jnp.zeros((), bool)
+        better = ~net.confirmed | (grid.answer.excess <= net.answer.excess)
+        on_grid = self.grids.believed(grid, net) & better & (net.answer.code != int(Status.NONFINITE))
+        return either(on_grid, grid.answer, net.answer), on_grid
+
+    def _next_turn(self, least: Array, progress: _Progress) -> Array:
+        net, grid, spent, turn = progress
+        (best, on_grid), left = self._best(progress), real(self.options.budget - spent)
+        need = self.nets.need(net)
+        # The net's sums round less than a grid's, so it may yet meet what the grid cannot.
+        hopeless = net.answer.at_limit | (need > left)
+        finished = jnp.where(on_grid, best.met | (_at_rounding(progress) & hopeless), net.confirmed & best.at_limit)
+        chosen = jnp.where(self.nets.cost(net) <= left, _NET, _ENDED)
+        if self.grids is not None and grid is not None:
+            cost = self.grids.cost(grid)
+            # Grids that will fall short are worth their cost if the net, with all that is left, would fall shorter.
+            price = jnp.where(grid.settled & (grid.expected > 1), jnp.maximum(cost, grid.expected * left), cost)
+            chosen = jnp.where(grid.open & ~finished & (cost <= left) & (price <= need), _GRID, chosen)
+        ended = (turn == _ENDED) | (finished & (spent >= least)) | (net.answer.code == int(Status.NONFINITE))
+        return jnp.where(ended, _ENDED, chosen)
+
+    def _ending(self, directions: Directions, progress: _Progress) -> Ending:
+        (best, on_grid), net = self._best(progress), progress.net
+        at_rounding = jnp.where(on_grid, _at_rounding(progress), best.at_limit)
+        short = jnp.where(at_rounding, int(Status.ROUNDING_LIMIT), int(Status.BUDGET_EXHAUSTED))
+        code = jnp.where(best.trusted & ~best.met, short, best.code).astype(np.int32)
+        orders = 0 if progress.grid is None else jnp.where(on_grid, progress.grid.orders, 0)
+        return Ending(best.fields, code, progress.spent, net.points, on_grid | (net.frame == 1), whole(orders), directions)
+
+
+def _at_rounding(progress: _Progress) -> Array:
+    """Whether the grids have come down to rounding."""
+    grid = progress.grid
+    return jnp.zeros((), bool) if grid is None else grid.at_rounding | grid.answer.at_limit
+
+
+def _child(number: int) -> Callable[[Array], Array]:
+    return lambda data: random.child(from_data(data), number)
+
+
+def _if_any(moving: Array, states: Any, climb: Callable[[Array], tuple[Any, Array]]) -> tuple[Any, Array]:
+    """The states after ``climb``, and the evaluations of each member."""
+    return lax.cond(moving.any(), climb, lambda moving: (states, whole(jnp.zeros(moving.shape))), moving)
