@@ -23,10 +23,10 @@ from corpus.tools import log_uniform
 
 import cubnet_jax as cn
 
-METHODS, PRECISIONS = ("quad", "tuned"), ("float64", "float32")
+METHODS, PRECISIONS = ("quad", "tuned", "compiled"), ("float64", "float32")
 DISTRUSTING = ("UNRESOLVED", "NONFINITE", "ALL_ZERO")
 # Keys for one integral. A tuned rule gets as many again at moved parameters.
-REPEATS = {"quad": 3, "tuned": 4}
+REPEATS = {"quad": 3, "tuned": 4, "compiled": 2}
 # The kinds of integrand that are asked for ten digits in float64. The others are asked for up to seven.
 TIGHT_KINDS = "smooth", "gaussian", "sum"
 # The relative error that an exact value may have.
@@ -82,7 +82,8 @@ def plan(
     """At least ``runs`` runs, shared evenly among families and then among methods.
 
     Time goes to compiling, so one seed takes two of a family's dimensions in float64 and one in float32.
-    The shares of sums come on top, so that the other families have the same cases with them and without.
+    The shares of sums come on top, so that the other families have the same cases with them and without. The
+    compiled loop gets as many runs again.
     """
     families = [one for one in families if set(one.methods) & set(methods) and set(one.precisions) & set(precisions)]
     sharing = [one for one in families if one.kind != "sum"] or families
@@ -91,7 +92,7 @@ def plan(
         dims = _generator(seed, family.name).permutation(family.dims).tolist()
         programs = [(dims[0], "float64"), (dims[-1], "float32"), (dims[1 % len(dims)], "float64")]
         turns = itertools.cycle([one for one in programs if one[1] in precisions and one[1] in family.precisions])
-        own = [method for method in methods if method in family.methods]
+        own = [method for method in methods if method in family.methods and method != "compiled"]
         left = runs / len(sharing)
         # Tuned rules first, since quad's smaller lots fill the rest more closely.
         for done, method in enumerate(sorted(own, reverse=True)):
@@ -99,6 +100,9 @@ def plan(
             count = max(1, int(np.ceil(left / (len(own) - done) / each)))
             cases += [Case(family.name, *next(turns), method, index) for index in range(count)]
             left -= count * each
+        if "compiled" in methods and "compiled" in family.methods:
+            count = int(np.ceil(runs / len(sharing) / REPEATS["compiled"]))
+            cases += [Case(family.name, *next(turns), "compiled", index) for index in range(count)]
     return cases
 
 
@@ -145,9 +149,14 @@ def _results(seed: int, case: Case, family: Family) -> Iterator[tuple[str, Probl
     tightest = 1e-5 if case.precision == "float32" else 1e-10 if family.kind in TIGHT_KINDS else 1e-7
     rtol, cap = float(log_uniform(rng, tightest, 1e-2)), 2 ** int(rng.integers(11, 21))
     settings = Settings(rtol, cap, int(rng.choice([8, 32])), int(rng.integers(6, 13)))
-    if case.method == "quad":
+    if case.method == "compiled":  # Its budget and replicates are static, so the members of a program share them.
+        shared = _generator(seed, case[:3])
+        cap, replicates = 2 ** int(shared.integers(14, 23)), int(shared.choice([8, 32]))
+        settings = settings._replace(max_evaluations=cap, replicates=replicates)
+    if case.method != "tuned":
         label = f"rtol={rtol:.2g}, max_evaluations={cap}, replicates={settings.replicates}"
-        yield label, member, [family.quad(member, key, settings) for key in keys()]
+        call = family.quad if case.method == "quad" else family.compiled
+        yield label, member, [call(member, key, settings) for key in keys()]
         return
     rule = family.tune(member, *keys(1), settings)
     label = f"m={settings.m}, replicates={settings.replicates}"

@@ -39,6 +39,14 @@ def in_coordinates(integrand: Integrand, gaussian: bool) -> Integrand:
     return integrand.derived(lambda inner, _, point: inner(convert(point)), (), gaussian=gaussian)
 
 
+def logarithmic_part(integrand: Integrand) -> Integrand:
+    """Where to look for peaks: in the s of a scaled integrand, and of a posterior in the likelihood alone."""
+    traits = integrand.traits
+    if not traits.scaled:
+        return integrand
+    return integrand.derived(lambda inner, _, x: halves(inner(x))[1][0 if traits.log else -1 :], ())
+
+
 def _inside_cube(z: Array) -> Array:
     """Phi, no nearer to a face than the points of a net."""
 

@@ -16,7 +16,7 @@ from .rule import Rule
 # So few evaluations of a cheap f take less time than compiling the call.
 FREE_EVALUATIONS = 2**16
 # From so many operations in f, they take more.
-_COSTLY_OPERATIONS = 2**17
+COSTLY_OPERATIONS = 2**17
 
 
 class Work(NamedTuple):
@@ -66,7 +66,7 @@ def count_work(integrand: Integrand, rule: Rule, replicates: int, free: int = FR
 
 def is_costly(integrand: Integrand) -> bool:
     """Whether evaluations of f, and not compilation, are what its user waits for."""
-    return operations(integrand.traced) > _COSTLY_OPERATIONS
+    return operations(integrand.traced) > COSTLY_OPERATIONS
 
 
 def takes_gaussian(integrand: Integrand, rule: Rule) -> bool:

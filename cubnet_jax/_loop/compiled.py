@@ -34,6 +34,7 @@ from .._tracing import lean_jit
 from .integral import solve, solve_now
 from .loop import Ending
 from .nets import FIRST_RUNG, growing_net
+from .peaks import find_peaks, peak_evaluations
 from .task import Member, Options
 from .tiles import SIDE
 
@@ -56,6 +57,8 @@ def compiled_quad(
     budget, cost = min(budget, np.iinfo(jnp.result_type(int)).max), total_cost(maps)
     spare = min(int(_LOOKS_SHARE * budget), budget - cost * replicates, FIRST_RUNG if is_costly(base) else math.inf)
     for_jumps, for_plateaus = _looks(base, maps, spare)
+    for_peaks = 0 if rule is not None else peak_evaluations(base)
+    for_peaks = for_peaks if for_jumps + for_plateaus + for_peaks <= spare else 0
     traits = traits_under(base, maps, for_jumps > 0)._replace(followed=has_edge_map(maps))
     terms = Terms(
         t=student(replicates, confidence, reweights(maps)),
@@ -71,7 +74,7 @@ def compiled_quad(
     options = Options(
         replicates=replicates,
         confidence=confidence,
-        budget=(budget - for_jumps - for_plateaus) // cost,
+        budget=(budget - for_jumps - for_plateaus - for_peaks) // cost,
         terms=terms,
         scramble="owen" if rule is not None and rule.scramble == "owen" else "lms",
         interlacing=1 if rule is None else min(rule.net.interlacing, MAX_DIM // base.dim),
@@ -92,7 +95,10 @@ def compiled_quad(
         jumps=jump_heights(fixed, still, [], random.child(key, 1)) if for_jumps else None,
         rises=plateaus.all_rises(fixed) if for_plateaus else None,
     )
-    ending = None
+    ending, looks = None, for_jumps + for_plateaus
+    if for_peaks:
+        peaks = find_peaks(fixed, random.child(key, 2))
+        member, looks = member._replace(unseen=peaks.regions, curvature=peaks.curvature), looks + peaks.evaluations
     if checks.is_eager(member):
         ending = solve_now(member, options)
         fields, code, evaluations = ending[:3]
@@ -100,7 +106,7 @@ def compiled_quad(
         if mesh is not None:  # The loop is traced only when it is compiled, and JAX looks for the devices before that.
             member = member._replace(key=spread(lambda _, key: key, None, member.key[None], mesh)[0])
         fields, code, evaluations = solve(member, options)
-    code, evaluations = _finished(fixed, fields, code, evaluations, cost, for_jumps + for_plateaus)
+    code, evaluations = _finished(fixed, fields, code, evaluations, cost, looks)
     result = result_of(base.traits, fields, code, None, confidence)
     if ending is None:
         return result._replace(_counted=evaluations)
@@ -120,7 +126,7 @@ def _looks(base: Integrand, maps: tuple[Map, ...], spare: float) -> tuple[int, i
 _mapped = lean_jit()(mapped)
 
 
-@lean_jit(4, 5)
+@lean_jit(4)
 def _finished(base: Integrand, fields: Any, code: Array, evaluations: Array, cost: int, looks: int) -> tuple[Array, Array]:
     """The code, with a look at entries that were zero at every point; and the evaluations of f itself."""
     empty = [(value == 0) & (stderr == 0) for value, _, stderr, *_ in lax.stop_gradient(fields)]

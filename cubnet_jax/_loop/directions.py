@@ -33,6 +33,13 @@ class Directions(NamedTuple):
     def unrotated_unless(self, rotated: Array) -> "Directions":
         return self._replace(left=jnp.where(rotated, self.left, 0))
 
+    def along_axes(self, form: Array) -> Array:
+        """The diagonal of a quadratic form, in the new coordinates."""
+        if self.left is None:
+            return jnp.diag(form) if self.places is None else jnp.diag(form)[jnp.argsort(self.places)]
+        whole = jnp.eye(len(form), dtype=form.dtype) + matmul(self.left, self.right)
+        return jnp.maximum((whole * matmul(form, whole)).sum(0), 0)
+
 
 def as_they_are(dim: int) -> Directions:
     return Directions(np.ones(min(dim, LEADING), bool))

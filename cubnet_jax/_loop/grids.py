@@ -41,14 +41,20 @@ _MOST_GROWTH = 3
 _LEAST_CAP = 4
 # If the budget does not allow the rise that is due, these shares of it are tried.
 _SHARES_OF_RISE = np.array([1, 1 / 2, 1 / 4])
-# A gap counts at most so many times. That covers an error which falls like one over the root of the order.
-_SLOWEST = 16
+# If the error falls like a power of the order, the further gaps add up to as much as so many geometric series.
+_SERIES = 3
+# A gap counts at most so many times. That covers an error which falls like one over the cube root of the order.
+_SLOWEST = 32
 # Two grids may agree by chance, so this share of the gap before counts too.
 _EARLIER_SHARE = 1 / 16
 # Differences of up to so many eps times the mean of |f| may be rounding, which no order removes.
 _NOISE = 16
 # A net contradicts a grid if they differ by so many of their bounds.
 _CONTRADICTION = 3
+# Where a few points carry the net's sum, a grid whose bound is not so many times smaller has not resolved them either.
+_RESOLVING = 32
+# The nodes of the first grid are at most so many widths of a known peak apart.
+_PEAK_SPACING = 2
 
 
 class GridState(NamedTuple):
@@ -82,16 +88,22 @@ class GridLadder:
         self.idle_sum = 2 * self.leading
         self.is_grid = np.arange(self.idle_sum + 1 + len(_STEPS)) > self.idle_sum
 
-    def start(self, directions: Directions) -> GridState:
+    def start(self, directions: Directions, curvature: Array | None) -> GridState:
+        """At one node on each axis, or at orders that cannot step over a peak of this curvature."""
+        gaussian, orders = self.integrand.traits.gaussian, self.table.orders
+        least = jnp.zeros(self.integrand.dim) if curvature is None else real(directions.along_axes(curvature))
+        # Legendre's nodes are at most pi / (2 n) apart, and Hermite's pi / sqrt(n).
+        least = (np.pi / _PEAK_SPACING) ** 2 * least if gaussian else np.pi / 2 / _PEAK_SPACING * jnp.sqrt(least)
+        levels = (real(orders[:-2])[None] < least[: self.leading, None]).sum(1)
         return GridState(
             totals=no_totals(self.integrand, len(self.is_grid), SIDE),
             summed=real(np.zeros(len(self.is_grid))),
-            levels=whole(np.zeros(self.leading)),
+            levels=whole(levels),
             earlier=real(np.repeat([[0], [1]], self.leading, 1)),
-            active=jnp.asarray(directions.active) | (np.arange(self.leading) == 0),
+            active=jnp.asarray(directions.active) | (np.arange(self.leading) == 0) | (levels > 0),
             settled=jnp.zeros((), bool),
             expected=real(0),
-            open=jnp.ones((), bool),
+            open=(least <= np.where(np.arange(len(least)) < self.leading, float(orders[-2]), 1)).all(),
             at_rounding=jnp.zeros((), bool),
             answer=no_answer(self.integrand, self.options.replicates),
             orders=whole(np.zeros(self.leading)),
@@ -105,6 +117,7 @@ class GridLadder:
         """Whether the net's points bear the answer out: it has the same value, and has seen no more of f."""
         own, other = state.answer, net.answer
         agree = abs(own.value - other.value) <= _CONTRADICTION * (own.error + other.error)
+        agree &= other.trusted | (_RESOLVING * own.error <= other.error)
         spans, seen = self._in_one_unit(state, net)
         for span, theirs, eps in zip(spans, seen, self.integrand.traits.eps, strict=False):
             width, wider = span.extremes.max((0, -1)).sum(0), theirs.extremes.sum((0, 1, -1))
@@ -194,8 +207,10 @@ class GridLadder:
             errors.append(jnp.where(sizes > noise[None], sizes / jnp.where(noise > 0, magnitude.real, 1)[None], 0))
             gaps.append((gap > noise).any())
         evidence = Evidence([_twice(pair, one.shift) for pair, one in zip(means, seen, strict=True)], lines=lines)
-        answer = judged(member, self.options, evidence, self._row_sizes(state.levels)[-1] * SIDE / 2)
         count = self.options.replicates
+        # The first grid has resolved the peaks that have a curvature. Only the net can meet other unseen regions.
+        member = member if member.curvature is None else member._replace(unseen=None)
+        answer = judged(member, self.options, evidence, jnp.maximum(net.points, 1) * count / 2)
         fields = [(*one[:4], jnp.broadcast_to(one[0], (count, *one[0].shape))) for one in answer.fields]
         answer, errors = answer._replace(fields=fields), jax.vmap(flat)(errors)
         state = state._replace(open=answer.code != int(Status.NONFINITE))
@@ -264,7 +279,7 @@ class GridLadder:
 def _gap(values: Array, noise: Array) -> tuple[Array, Array]:
     """Between the last two of three grids; and what all further gaps add up to, if they fall as these two do."""
     before, gap = abs(values[1] - values[0]), abs(values[2] - values[1])
-    slowness = jnp.where(gap > noise, gap / jnp.maximum(before - gap, gap / _SLOWEST), 1)
+    slowness = jnp.where(gap > noise, gap / jnp.maximum((before - gap) / _SERIES, gap / _SLOWEST), 1)
     return gap, jnp.maximum(gap * jnp.maximum(slowness, 1), _EARLIER_SHARE * before)
 
 

@@ -126,8 +126,8 @@ class _Integral:
         rtol = least_positive(old.rtol)
         atol = jnp.where(rtol > 0, old.atol.min(), least_positive(old.atol))
         tolerance = Tolerance(rtol, atol, jnp.maximum(old.of_magnitude, _CANCELLED * rtol), False)
-        derived = Member(integrand, member.key, tolerance, member.rounding, member.unseen, least=member.least)
-        return solve(derived, self.options._replace(derivative=True), change)[0]
+        derived = Member(integrand, member.key, tolerance, member.rounding, member.unseen, member.curvature)
+        return solve(derived._replace(least=member.least), self.options._replace(derivative=True), change)[0]
 
     def solved(self, operands: list[Any], batched: tuple[bool, ...], size: int) -> Ending:
         members: Member = self.tree.unflatten([Each(x) if own else x for x, own in zip(operands, batched, strict=True)])

@@ -90,12 +90,12 @@ class _Loop:
         self.grids = GridLadder(integrand, options, for_lines, self.directions) if has_grids else None
 
     def run(self, wanted: Array) -> Ending:
-        start = each(self._start, self.directions, Each(wanted)).stack
+        start = each(self._start, self.directions, self.members.curvature, Each(wanted)).stack
         end = lax.while_loop(lambda progress: (progress.turn != _ENDED).any(), self._round, start)
         return each(self._ending, self.directions, Each(end)).stack
 
-    def _start(self, directions: Directions, wanted: Array) -> _Progress:
-        grid = self.grids and self.grids.start(directions)
+    def _start(self, directions: Directions, curvature: Array | None, wanted: Array) -> _Progress:
+        grid = self.grids and self.grids.start(directions, curvature)
         return _Progress(self.nets.start(), grid, whole(self.for_gradients), jnp.where(wanted, _NET, _ENDED))
 
     def _round(self, progress: _Progress) -> _Progress:

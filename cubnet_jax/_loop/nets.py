@@ -149,12 +149,15 @@ class NetLadder:
         return [one._replace(means=one.means * 2**m) for one in moments]
 
     def _judged(self, member: Member, state: NetState) -> NetState:
-        points = jnp.maximum(state.points, 1)
+        points, before = jnp.maximum(state.points, 1), state.answer
+        # The estimate of a heavy tail is noisy, and the loop would end wherever it happens to be low.
+        floors = [jnp.where(before.heavy & jnp.isfinite(error), error / 2, 0) for _, error, *_ in before.fields]
 
         def in_frame(totals: list[Totals]) -> Answer:
             moments = [one.over(points) for one in totals]
             off_plateaus = rises(member.integrand, moments[: len(member.integrand.outputs)], False, member.rises)
-            return judged(member, self.options, Evidence(moments, jumps=member.jumps, rises=off_plateaus), points)
+            evidence = Evidence(moments, jumps=member.jumps, rises=off_plateaus)
+            return judged(member, self.options, evidence, points, floors)
 
         answers = each(in_frame, Each(state.totals)).stack
         # A heavy tail that passes here may have failed as often before.

@@ -39,6 +39,7 @@ class Member(NamedTuple):
     tolerance: Tolerance
     rounding: Any  # as in `Terms`
     unseen: KnownRegions | None  # as in `Rule`
+    curvature: Any = None  # as in `Peaks`, if those are what is unseen
     jumps: Jumps | None = None  # as in `Evidence`
     rises: list[Any] | None = None  # from `plateaus.all_rises`
     least: Any = 0  # the evaluations before which it may not end
@@ -100,16 +101,21 @@ def flat(leaves: list[Array]) -> Array:
     return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
 
 
-def judged(member: Member, options: Options, evidence: Evidence, points: Array) -> Answer:
-    """The library's one `verdict`, for replicates of so many ``points``, held against the tolerance."""
+def judged(member: Member, options: Options, evidence: Evidence, points: Array, floors: Any = None) -> Answer:
+    """The library's one `verdict`, for replicates of so many ``points``, held against the tolerance.
+
+    ``floors`` has the least error of each leaf.
+    """
     integrand, confidence = member.integrand, options.confidence
     total = points.astype(integrand.dtype) * evidence.moments[0].means.shape[-1]
-    terms = options.terms._replace(
-        missable=missable(total, confidence),
-        rounding=member.rounding,
-        known=known_heights(member.unseen, integrand, total, confidence),
-    )
+    known = known_heights(member.unseen, integrand, total, confidence)
+    terms = options.terms._replace(missable=missable(total, confidence), rounding=member.rounding, known=known)
     outcomes, code = verdict(integrand.traits, points, False, evidence, False, terms)
+    if floors is not None:
+        outcomes = [one._replace(error=jnp.maximum(one.error, own)) for one, own in zip(outcomes, floors, strict=True)]
+    if known is not None:  # A mass is a rough guess, and no bound if it exceeds all that the points have seen.
+        guessed = (flat(known) * real(terms.missable) > 1).any() & (code == int(Status.OK))
+        code = jnp.where(guessed, int(Status.UNRESOLVED), code)
     value, error, magnitude, rounding, tail = (
         flat([getattr(one, name) for one in outcomes]) for name in ("value", "error", "magnitude", "rounding", "tail")
     )

@@ -53,7 +53,7 @@ class Family:
     kind = "smooth"
     dims: tuple[int, ...] = (2, 5, 10)
     precisions: tuple[str, ...] = ("float64", "float32")
-    methods: tuple[str, ...] = ("quad", "tuned")
+    methods: tuple[str, ...] = ("quad", "tuned", "compiled")
     awkward = False  # whether a few points may carry the integral, so that a distrusting status is no false alarm
     default = True  # whether `calibrate.py` runs it without being asked
 
@@ -87,6 +87,10 @@ class Family:
     def quad(self, member: Problem, key: Array, settings: Settings) -> cn.Result:
         limits = {"rtol": settings.rtol, "max_evaluations": settings.max_evaluations}
         return cn.quad(member.f, member.dim, key=key, replicates=settings.replicates, **limits, **member.options)
+
+    def compiled(self, member: Problem, key: Array, settings: Settings) -> cn.Result:
+        limits = {"rtol": settings.rtol, "max_evaluations": settings.max_evaluations, "replicates": settings.replicates}
+        return cn.quad(member.f, member.dim, key=key, method="compiled", **limits, **member.options)
 
     def tune(self, member: Problem, key: Array, settings: Settings) -> cn.Rule:
         return cn.tune(member.f, member.dim, settings.m, key=key, **member.options)

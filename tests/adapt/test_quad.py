@@ -106,9 +106,9 @@ def test_progress(capsys, monkeypatch, key):
         cn.quad(kink, 2, key=key, progress=True)
 
 
-def test_under_jit_it_says_what_to_do(key):
+def test_under_jit_the_search_says_what_to_do(key):
     with pytest.raises(TypeError, match=r"tune.*integrate"):
-        jax.jit(lambda: cn.quad(kink, 2, key=key))()
+        jax.jit(lambda: cn.quad(kink, 2, key=key, method="search"))()
 
 
 @pytest.mark.parametrize("options", [{"rtol": -1}, {"atol": np.nan}, {"rtol": "1e-3"}, {"max_evaluations": 10}])

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..._engine.budget import GRADIENT, power_of_two
-from ..._engine.integrand import Integrand, halves
-from ..._engine.pullback import in_coordinates
+from ..._engine.integrand import Integrand
+from ..._engine.pullback import in_coordinates, logarithmic_part
 from ..._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit
 from ..derivatives import BATCH, differences, traces
 from ..problem import Problem
@@ -79,12 +79,8 @@ class _LogTerms(NamedTuple):
 
 
 def _terms_of(integrand: Integrand) -> _LogTerms:
-    """A scaled integrand is climbed by its s: for a posterior, by the likelihood alone."""
-    traits = integrand.traits
-    if traits.scaled:
-        integrand = integrand.derived(lambda inner, _, x: halves(inner(x))[1][0 if traits.log else -1 :], ())
-    traced = for_derivatives(in_coordinates(integrand, True).traced)
-    return _LogTerms(traced, (traits.scaled,) * len(traced.outputs))
+    traced = for_derivatives(in_coordinates(logarithmic_part(integrand), True).traced)
+    return _LogTerms(traced, (integrand.traits.scaled,) * len(traced.outputs))
 
 
 def _modes(problem: Problem, slope: Slope, z: np.ndarray, logs: np.ndarray, starts: int) -> list[Peak]:
