@@ -20,6 +20,7 @@ from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed, with_status
 from .._engine.rule import Rule, check_rule
 from .._engine.sums.mesh import check_mesh
+from .._engine.tolerance import make_tolerance
 from .._engine.work import Work
 from .._loop.compiled import compiled_quad
 from .._maps.learnt import total_cost
@@ -33,7 +34,6 @@ from .runs import Runs
 from .schedule import Schedule
 from .sizes import TRIAL_REPLICATES
 from .stage import advice_for_zeros
-from .._engine.tolerance import make_tolerance
 
 
 def quad(

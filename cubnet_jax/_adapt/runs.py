@@ -14,13 +14,13 @@ from .._engine.bound.verdict import MOST_LOST
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
 from .._engine.run import Run
+from .._engine.tolerance import Tolerance, excess
 from .candidate import Candidate
 from .estimates import Estimates
 from .runner import Runner
 from .sizes import FAST_RATE, FEW_POINTS, OVERHEAD, REPLICATES
-from .target import Target
 from .stage import Stage, judge, looks_zero
-from .._engine.tolerance import Tolerance, excess
+from .target import Target
 
 # Runs are sized for this many times less than the tolerance, since falling just short costs another.
 _SAFETY = 1.4

@@ -43,7 +43,7 @@ def chosen(tree: Any, members: Array) -> Any:
 
 def either(condition: Array, if_true: Any, if_false: Any) -> Any:
     """``where`` for whole trees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def _is_each(node: Any) -> bool:

@@ -24,7 +24,7 @@ from .._engine.run import result_of, traits_under, underflows_in
 from .._engine.sums import blocks
 from .._engine.sums.mesh import spread
 from .._engine.tolerance import Tolerance
-from .._engine.work import FREE_EVALUATIONS, is_costly
+from .._engine.work import is_costly
 from .._maps.learnt import Map, has_edge_map, reweights, total_cost
 from .._maps.rotation import WIDENED, Rotation
 from .._nets.gauss import MAX_WEIGHTED_P, gaussian_nodes, legendre_nodes
@@ -40,6 +40,8 @@ from .tiles import SIDE
 
 # The looks for jumps and beyond plateaus may take this share of the budget.
 _LOOKS_SHARE = 1 / 4
+# The blocks of a rung are counted in 32 bits.
+_MOST_EVALUATIONS = 2**38
 
 
 def compiled_quad(
@@ -54,7 +56,7 @@ def compiled_quad(
 ) -> Result:
     """On checked arguments, without warning."""
     maps = () if rule is None else tuple(one.for_any_net() for one in rule.maps)
-    budget, cost = min(budget, np.iinfo(jnp.result_type(int)).max), total_cost(maps)
+    budget, cost = min(budget, np.iinfo(jnp.result_type(int)).max, _MOST_EVALUATIONS), total_cost(maps)
     spare = min(int(_LOOKS_SHARE * budget), budget - cost * replicates, FIRST_RUNG if is_costly(base) else math.inf)
     for_jumps, for_plateaus = _looks(base, maps, spare)
     for_peaks = 0 if rule is not None else peak_evaluations(base)
@@ -87,7 +89,9 @@ def compiled_quad(
     integrand = _mapped(*watched(base, maps, spare)) if maps else watched(base, maps, spare)[0]
     own = integrand.traits
     member = Member(
-        integrand=integrand._replace(traits=own._replace(jumping=traits.jumping, discrete=traits.discrete, followed=traits.followed)),
+        integrand=integrand._replace(
+            traits=own._replace(jumping=traits.jumping, discrete=traits.discrete, followed=traits.followed)
+        ),
         key=jax.random.key_data(random.child(key, 0)),
         tolerance=tolerance,
         rounding=rounding_of(base, known._replace(maps=still)),
@@ -110,7 +114,9 @@ def compiled_quad(
     result = result_of(base.traits, fields, code, None, confidence)
     if ending is None:
         return result._replace(_counted=evaluations)
-    return result._replace(evaluations=int(evaluations), rule=_rule_of(jax.device_get(ending), member, options, rule, maps))
+    return result._replace(
+        evaluations=int(evaluations), rule=_rule_of(jax.device_get(ending), member, options, rule, maps)
+    )
 
 
 def _looks(base: Integrand, maps: tuple[Map, ...], spare: float) -> tuple[int, int]:
@@ -127,7 +133,9 @@ _mapped = lean_jit()(mapped)
 
 
 @lean_jit(4)
-def _finished(base: Integrand, fields: Any, code: Array, evaluations: Array, cost: int, looks: int) -> tuple[Array, Array]:
+def _finished(
+    base: Integrand, fields: Any, code: Array, evaluations: Array, cost: int, looks: int
+) -> tuple[Array, Array]:
     """The code, with a look at entries that were zero at every point; and the evaluations of f itself."""
     empty = [(value == 0) & (stderr == 0) for value, _, stderr, *_ in lax.stop_gradient(fields)]
     underflows = underflows_in(base, empty) & (code != int(Status.NONFINITE))

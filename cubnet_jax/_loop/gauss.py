@@ -32,10 +32,8 @@ class GaussTable(NamedTuple):
     starts: np.ndarray
     fine_sizes: np.ndarray
     fine_starts: np.ndarray
-    nodes: np.ndarray
-    weights: np.ndarray
-    fine_nodes: np.ndarray  # (points, shifts): trapezoidal rules, as in `fine_rules`
-    fine_weights: np.ndarray
+    nodes: np.ndarray  # (points, 2): each node and its weight
+    fine: np.ndarray  # (points, 2, shifts): the same for the trapezoidal rules of `fine_rules`
 
 
 @lru_cache(maxsize=8)
@@ -51,15 +49,13 @@ def gauss_table(gaussian: bool, dtype: np.dtype, shifts: int, reach: float) -> G
     distinct, which = np.unique(fine_sizes, return_inverse=True)
     fine = [fine_rules(int(size), shifts, gaussian, dtype) for size in distinct]
     return GaussTable(
-        orders=np.array(orders),
-        sizes=sizes,
-        starts=np.cumsum(sizes) - sizes,
-        fine_sizes=fine_sizes,
-        fine_starts=(np.cumsum(distinct) - distinct)[which],
-        nodes=np.concatenate([nodes for nodes, _ in rules]).astype(dtype),
-        weights=np.concatenate([weights * len(weights) for _, weights in rules]).astype(dtype),
-        fine_nodes=np.concatenate([nodes.T for nodes, _ in fine]),
-        fine_weights=np.concatenate([weights.T * weights.shape[1] for _, weights in fine]),
+        orders=np.int32(orders),
+        sizes=sizes.astype(np.int32),
+        starts=(np.cumsum(sizes) - sizes).astype(np.int32),
+        fine_sizes=fine_sizes.astype(np.int32),
+        fine_starts=(np.cumsum(distinct) - distinct)[which].astype(np.int32),
+        nodes=np.concatenate([np.stack([x, w * len(w)], 1) for x, w in rules]).astype(dtype),
+        fine=np.concatenate([np.stack([x.T, w.T * w.shape[1]], 1) for x, w in fine]),
     )
 
 

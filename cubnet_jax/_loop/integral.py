@@ -58,10 +58,6 @@ class _Integral:
     source: Change | None  # what the integrand is the derivative of
 
     @property
-    def jaxpr(self) -> Any:
-        return self.program.jaxpr
-
-    @property
     def results(self) -> list[jax.ShapeDtypeStruct]:
         integrand = self.tree.unflatten([0] * self.tree.num_leaves).integrand
         counts = [jax.ShapeDtypeStruct((), dtype) for dtype in (np.int32, jnp.result_type(int))]

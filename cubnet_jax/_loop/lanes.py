@@ -21,73 +21,86 @@ from .._engine.sums.moments import Moments
 from .._tracing import on_current_mesh
 from .batch import Each, chosen, each
 
+# Up to so many pairs of a lane and a sum, comparing them all is quicker than bisection.
+_FEW_PAIRS = 2**16
+
 
 class Totals(NamedTuple):
-    """For one leaf. The ``means`` of its moments hold sums, to which Kahan's ``carry`` adds what rounding took."""
+    """The running `Moments` of one leaf, for a stack of sums along axis 0. One array spares kernels."""
 
-    moments: Moments
-    carry: Array
+    rows: Array  # (sums, 3, 2, ...): the sums of f and |f|; what rounding has taken from them; and the extremes
+    shift: Array | None
 
-    def over(self, count: Any) -> Moments:
-        """The moments of so many terms."""
-        sums = self.moments.means + self.carry
-        return self.moments._replace(means=sums / jnp.asarray(count).astype(sums.dtype))
+    @classmethod
+    def of(cls, sums: Array, carry: Array, extremes: Array, shift: Array | None) -> "Totals":
+        return cls(jnp.stack([sums, carry, extremes.astype(sums.dtype)], 1), shift)
+
+    def over(self, counts: Array) -> Moments:
+        """The moments of so many terms in each sum."""
+        sums = self.rows[:, 0] + self.rows[:, 1]
+        counts = counts.reshape(-1, *(1,) * (sums.ndim - 1)).astype(sums.dtype)
+        return Moments(sums / counts, self.rows[:, 2].real, self.shift)
 
 
 def no_totals(integrand: Integrand, sums: int, width: int) -> list[Totals]:
-    """So many empty sums along axis 0, whose moments have a last axis of ``width``."""
+    """So many empty sums, whose moments have a last axis of ``width``."""
     outputs, totals = integrand.traced.outputs, []
     for out in halves(outputs)[0] if integrand.traits.scaled else outputs:
         real, shape = jnp.finfo(out.dtype).dtype, (*out.shape, width)
-        zeros = jnp.zeros((sums, 2, *shape), out.dtype)
+        rows = lax.broadcast_in_dim(np.array([0, 0, -np.inf], out.dtype), (sums, 3, 2, *shape), (1,))
         shift = jnp.full((sums, *shape), jnp.finfo(real).min, real) if integrand.traits.scaled else None
-        totals.append(Totals(Moments(zeros, jnp.full(zeros.shape, -np.inf, real), shift), zeros))
+        totals.append(Totals(rows, shift))
     return totals
 
 
 def add_blocks(
     totals: list[Totals],
     counts: Array,
-    block: Callable[[Integrand, Any, Array, Array], list[Moments]],
+    block: Callable[[Integrand, Any, Any, Array], list[Moments]],
     integrand: Integrand,
-    data: Any,
+    data: tuple[Any, Any],
     lanes: int,
     mesh: Mesh | None,
 ) -> list[Totals]:
-    """Add ``block(integrand, data, which, number)`` to each sum, for every number below its count.
+    """Add ``block(integrand, of_member, of_sum, number)`` to each sum, for every number below its count.
 
-    ``totals`` and ``counts`` have the leading axes (members, sums), and ``which`` runs along the second.
+    ``data`` has what goes with each member, and what goes with each sum. That, ``totals`` and ``counts`` have the
+    leading axes (members, sums). The ``means`` of a block are its sums.
     """
-    shape, counts = counts.shape, counts.ravel()
-    ends, lanes = jnp.cumsum(counts), lanes * (1 if mesh is None else mesh.size)
-    lane = jnp.arange(lanes, dtype=counts.dtype)
+    (of_members, of_sums), shape = data, counts.shape
+    totals, counts, of_sums = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (totals, counts, of_sums))
+    counts, lanes = counts.astype(np.int32), lanes * (1 if mesh is None else mesh.size)
+    ends, lane = jnp.cumsum(counts, dtype=np.int32), np.arange(lanes, dtype=np.int32)
+    few = isinstance(ends.size, int) and lanes * ends.size <= _FEW_PAIRS
 
-    def on_device(shared: tuple[Integrand, Any], work: tuple[Array, Array]) -> list[Moments]:
-        (members, which), number = jnp.divmod(work[0], shape[1]), work[1]
-        own, data = chosen(shared, members)
-        own = own if mesh is None else own._replace(traced=on_current_mesh(own.traced))
-        return each(block, own, data, Each(which), Each(number)).stack
+    def on_device(shared: Any, work: tuple[Array, Array]) -> list[Moments]:
+        (integrand, of_members, of_sums), (index, number) = shared, work
+        integrand, of_members = chosen((integrand, of_members), lax.div(index, np.int32(shape[1])))
+        integrand = integrand if mesh is None else integrand._replace(traced=on_current_mesh(integrand.traced))
+        return each(block, integrand, of_members, chosen(Each(of_sums), index), Each(number)).stack
 
     def step(state: tuple[Array, list[Totals]]) -> tuple[Array, list[Totals]]:
         start, totals = state
         # Lanes beyond the end of the queue repeat its last block, and their results are dropped.
         place, busy = jnp.minimum(start + lane, ends[-1] - 1), start + lane < ends[-1]
-        index = jnp.searchsorted(ends, place, side="right").astype(counts.dtype)
+        index = jnp.searchsorted(ends, place, side="right", method="compare_all" if few else "scan").astype(np.int32)
         number = place - take(ends - counts, index)
-        parts = spread(on_device, (integrand, data), (index, number), mesh)
+        parts = spread(on_device, (integrand, of_members, of_sums), (index, number), mesh)
         # The first lane of each sum gathers the others, and alone writes it back.
         first = jnp.where(busy, jnp.maximum(lane - number, 0), lanes)
-        target = jnp.where(first == lane, index, len(counts))
+        target = jnp.where(first == lane, index, ends.size)
 
         def updated(own: Totals, part: Moments) -> Totals:
-            new = _added(jax.tree.map(lambda leaf: take(leaf, index), own), _gathered(part, first))
-            return jax.tree.map(lambda leaf, rows: leaf.at[target].set(rows, mode="drop"), own, new)
+            new = _added(chosen(Each(own), index).stack, _gathered(part, first))
+            return jax.tree.map(lambda leaf, rows: leaf.at[target].set(rows, **_DROPPING), own, new)
 
         return start + lanes, list(map(updated, totals, parts))
 
-    flat = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), totals)
-    flat = lax.while_loop(lambda state: state[0] < ends[-1], step, (jnp.zeros((), counts.dtype), flat))[1]
-    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), flat)
+    totals = lax.while_loop(lambda state: state[0] < ends[-1], step, (np.int32(0), totals))[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), totals)
+
+
+_DROPPING: Any = {"mode": "drop", "wrap_negative_indices": False}
 
 
 def in_units_of(moments: Moments, shift: Array | None) -> Moments:
@@ -105,20 +118,21 @@ def _gathered(parts: Moments, first: Array) -> Moments:
         return parts
 
     def largest(values: Array) -> Array:
-        return jax.ops.segment_max(values, first, len(first), indices_are_sorted=True)
+        return jnp.full_like(values, -np.inf).at[first].max(values, **_DROPPING)
 
     shift = None
     if parts.shift is not None:
         shift = jnp.maximum(largest(parts.shift), jnp.finfo(parts.shift.dtype).min)
         parts = in_units_of(parts, take(shift, jnp.minimum(first, len(first) - 1)))
-    sums = jax.ops.segment_sum(parts.means, first, len(first), indices_are_sorted=True)
-    return Moments(sums, largest(parts.extremes), shift)
+    return Moments(jnp.zeros_like(parts.means).at[first].add(parts.means, **_DROPPING), largest(parts.extremes), shift)
 
 
 def _added(totals: Totals, part: Moments) -> Totals:
-    shift = None if part.shift is None else jnp.maximum(totals.moments.shift, part.shift)
-    old, part = in_units_of(totals.moments, shift), in_units_of(part, shift)
-    term = part.means + in_units_of(totals.moments._replace(means=totals.carry), shift).means
+    """By Kahan's summation, so that rounding does not grow with the steps."""
+    shift = None if totals.shift is None else jnp.maximum(totals.shift, part.shift)
+    old, carry = (in_units_of(Moments(totals.rows[:, k], totals.rows[:, 2].real, totals.shift), shift) for k in (0, 1))
+    part = in_units_of(part, shift)
+    term = part.means + carry.means
     sums = old.means + term
-    carry = jnp.where(jnp.isfinite(sums), term - (sums - old.means), 0)
-    return Totals(Moments(sums, jnp.maximum(old.extremes, part.extremes), shift), carry)
+    lost = jnp.where(jnp.isfinite(sums), term - (sums - old.means), 0)
+    return Totals.of(sums, lost, jnp.maximum(old.extremes, part.extremes), shift)

@@ -57,7 +57,9 @@ def _relative(inner: Integrand, values: list[Array], point: Array) -> list[Array
         weight, terms = in_units(ys[-1], logs[-1], values[-1]), []
         for y, s, value in zip(ys[:-1], logs, values, strict=False):
             evidence, own = values[-1].astype(s.dtype), weight.astype(y.dtype)
-            terms.append(in_units(y, s, value + evidence) - own if traits.log else in_units(y, s, evidence) - value * own)
+            terms.append(
+                in_units(y, s, value + evidence) - own if traits.log else in_units(y, s, evidence) - value * own
+            )
         return [*terms, weight]
 
     # The truncations, if there are any, follow the values.

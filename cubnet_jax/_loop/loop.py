@@ -15,12 +15,12 @@ from .._engine.budget import GRADIENT
 from .._engine.result import Status
 from .batch import Each, chosen, each, either
 from .directions import GRADIENTS, Directions, as_they_are, can_turn, find_directions
-from .grids import GridLadder, GridState
+from .grids import GridLadder, GridState, borne_out
 from .nets import NetLadder, NetState, first_rung
 from .task import Answer, Member, Options, real, whole
 
 # Members go in groups whose sums have about so many entries: on a CPU to stay in the cache, elsewhere in the memory.
-_CPU_GROUP_ENTRIES = 2**19
+_CPU_GROUP_ENTRIES = 2**17
 _ACCELERATOR_GROUP_ENTRIES = 2**26
 # A member holds about so many numbers for each entry of f, and for each axis and replicate of its own net.
 _PER_ENTRY = 2**11
@@ -58,7 +58,7 @@ def run_loop(members: Member, options: Options, size: int) -> Ending:
         held += _PER_COLUMN * members.integrand.dim * options.replicates
     most = (_CPU_GROUP_ENTRIES if options.platform == "cpu" else _ACCELERATOR_GROUP_ENTRIES) // max(held, 1)
     # The blocks of all members of a group are counted together.
-    most = max(min(most, np.iinfo(whole(0).dtype).max // max(options.budget >> 8, 1)), 1)
+    most = max(min(most, np.iinfo(np.int32).max // max(options.budget >> 8, 1)), 1)
     if not isinstance(size, int) or size <= most:  # An exported program may leave the size open.
         return _Loop(members, options, size).run(jnp.ones(size, bool))
     groups = math.ceil(size / most)
@@ -84,7 +84,9 @@ class _Loop:
         self.directions = each(find_directions, integrand, for_gradients) if turns else as_they_are(integrand.dim)
         self.for_gradients = GRADIENT * GRADIENTS if turns else 0
         rotation = self.directions if turns and integrand.traits.gaussian else None
-        self.nets = NetLadder(integrand, options._replace(budget=options.budget - self.for_gradients), for_nets, rotation)
+        self.nets = NetLadder(
+            integrand, options._replace(budget=options.budget - self.for_gradients), for_nets, rotation
+        )
         # At a kink or a jump the error of a grid falls slowly and erratically, and lines may never cross it.
         has_grids = integrand.traits.smooth and affords
         self.grids = GridLadder(integrand, options, for_lines, self.directions) if has_grids else None
@@ -112,10 +114,10 @@ class _Loop:
     def _best(self, progress: _Progress) -> tuple[Answer, Array]:
         """The better answer, and whether that is the grid's."""
         net, grid = progress.net, progress.grid
-        if self.grids is None or grid is None:
+        if grid is None:
             return net.answer, jnp.zeros((), bool)
         better = ~net.confirmed | (grid.answer.excess <= net.answer.excess)
-        on_grid = self.grids.believed(grid, net) & better & (net.answer.code != int(Status.NONFINITE))
+        on_grid = borne_out(grid.answer, net.answer) & better & (net.answer.code != int(Status.NONFINITE))
         return either(on_grid, grid.answer, net.answer), on_grid
 
     def _next_turn(self, least: Array, progress: _Progress) -> Array:
@@ -126,8 +128,8 @@ class _Loop:
         hopeless = net.answer.at_limit | (need > left)
         finished = jnp.where(on_grid, best.met | (_at_rounding(progress) & hopeless), net.confirmed & best.at_limit)
         chosen = jnp.where(self.nets.cost(net) <= left, _NET, _ENDED)
-        if self.grids is not None and grid is not None:
-            cost = self.grids.cost(grid)
+        if grid is not None:
+            cost = grid.rung.cost
             # Grids that will fall short are worth their cost if the net, with all that is left, would fall shorter.
             price = jnp.where(grid.settled & (grid.expected > 1), jnp.maximum(cost, grid.expected * left), cost)
             chosen = jnp.where(grid.open & ~finished & (cost <= left) & (price <= need), _GRID, chosen)
@@ -140,7 +142,9 @@ class _Loop:
         short = jnp.where(at_rounding, int(Status.ROUNDING_LIMIT), int(Status.BUDGET_EXHAUSTED))
         code = jnp.where(best.trusted & ~best.met, short, best.code).astype(np.int32)
         orders = 0 if progress.grid is None else jnp.where(on_grid, progress.grid.orders, 0)
-        return Ending(best.fields, code, progress.spent, net.points, on_grid | (net.frame == 1), whole(orders), directions)
+        return Ending(
+            best.fields, code, progress.spent, net.points, on_grid | (net.frame == 1), whole(orders), directions
+        )
 
 
 def _at_rounding(progress: _Progress) -> Array:

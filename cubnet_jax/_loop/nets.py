@@ -53,18 +53,17 @@ class NetState(NamedTuple):
     racing: Array  # whether all frames are still summed
     frame: Array  # the better one
     votes: Array  # for each frame, the rungs that passed the test of the tails less those that failed
+    moments: list[Moments]  # of all replicates of the better frame together
     answer: Answer
-
-    @property
-    def moments(self) -> list[Moments]:
-        """Of all replicates of the better frame together."""
-        own = jax.tree.map(lambda leaf: leaf[self.frame], self.totals)
-        return [pooled(one.over(jnp.maximum(self.points, 1))) for one in own]
 
     @property
     def confirmed(self) -> Array:
         """Whether the loop may end on its answer."""
-        return self.answer.trusted & (~self.answer.heavy | (self.votes[self.frame] >= _CONFIRMED))
+        return self.answer.trusted & (~self.answer.heavy | (_in_frame(self.votes, self.frame) >= _CONFIRMED))
+
+
+def _in_frame(tree: Any, frame: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else jnp.where(frame == 0, *leaf), tree)
 
 
 def growing_net(dim: int, m: int, interlacing: int) -> DigitalNet:
@@ -103,7 +102,8 @@ class NetLadder:
     def start(self) -> NetState:
         totals = no_totals(self.integrand, self.frames, self.options.replicates)
         answer = no_answer(self.integrand, self.options.replicates)
-        return NetState(totals, whole(0), jnp.ones((), bool), whole(0), whole(np.zeros(self.frames)), answer)
+        moments = [jax.tree.map(lambda leaf: leaf[0, ..., :1], one.over(np.ones(1))) for one in totals]
+        return NetState(totals, whole(0), jnp.ones((), bool), whole(0), whole(np.zeros(self.frames)), moments, answer)
 
     def cost(self, state: NetState) -> Array:
         """Evaluations of the next rung; infinite if there is none."""
@@ -120,7 +120,8 @@ class NetLadder:
         added = jnp.where(moving[:, None], jax.vmap(self._added)(states), 0)
         totals, left = states.totals, added
         for m in sorted(self.lanes, reverse=True):
-            data = (self.nets, self.directions, Each(states.points))
+            starts = jnp.broadcast_to(states.points[:, None] >> m, added.shape)
+            data = (self.nets, self.directions), (starts, jnp.broadcast_to(np.arange(self.frames) == 1, added.shape))
             piece = partial(self._piece, m)
             totals = add_blocks(totals, left >> m, piece, members.integrand, data, self.lanes[m], self.options.mesh)
             left = left & 2**m - 1
@@ -136,14 +137,14 @@ class NetLadder:
         summed = state.racing | (jnp.arange(self.frames) == state.frame)
         return jnp.where(summed, jnp.maximum(state.points, 2**self.first), 0)
 
-    def _piece(self, m: int, integrand: Integrand, data: Any, frame: Array, number: Array) -> list[Moments]:
+    def _piece(self, m: int, integrand: Integrand, of_member: Any, of_sum: Any, number: Array) -> list[Moments]:
         """Sums over ``2**m`` consecutive points, which are the first ones with another shift."""
-        nets, directions, done = data
+        (nets, directions), (start, rotated) = of_member, of_sum
         if directions is not None:
-            integrand = turned(integrand, directions.unrotated_unless(frame == 1))
+            integrand = turned(integrand, directions.unrotated_unless(rotated))
         columns, shift, _ = strings(nets)
         later = columns[..., m : m + 32, :].swapaxes(-1, -2)
-        offset = bits.combine(later, ((done >> m) + number).astype(np.uint32)[None])[..., 0]
+        offset = bits.combine(later, (start.astype(np.uint32) + number.astype(np.uint32))[None])[..., 0]
         piece = with_strings(nets, columns=columns[..., :m, :], shift=shift ^ offset)
         moments = blocks.planned(drawn_moments, self.plan, integrand, ScrambledNets(piece, None))
         return [one._replace(means=one.means * 2**m) for one in moments]
@@ -153,13 +154,13 @@ class NetLadder:
         # The estimate of a heavy tail is noisy, and the loop would end wherever it happens to be low.
         floors = [jnp.where(before.heavy & jnp.isfinite(error), error / 2, 0) for _, error, *_ in before.fields]
 
-        def in_frame(totals: list[Totals]) -> Answer:
-            moments = [one.over(points) for one in totals]
+        def in_frame(moments: list[Moments]) -> Answer:
             off_plateaus = rises(member.integrand, moments[: len(member.integrand.outputs)], False, member.rises)
             evidence = Evidence(moments, jumps=member.jumps, rises=off_plateaus)
             return judged(member, self.options, evidence, points, floors)
 
-        answers = each(in_frame, Each(state.totals)).stack
+        moments = [one.over(points) for one in state.totals]
+        answers = each(in_frame, Each(moments)).stack
         # A heavy tail that passes here may have failed as often before.
         votes = state.votes + jnp.where(answers.trusted, 1, -1)
         outvoted = answers.trusted & answers.heavy & (votes <= 0)
@@ -168,6 +169,7 @@ class NetLadder:
         if self.frames > 1:
             plain, rotated = jax.vmap(lambda answer: answer.excess)(answers)
             frame = jnp.where(state.racing, whole(_ROTATION_GAIN * rotated < plain), frame)
-        state = state._replace(frame=frame, votes=votes, answer=jax.tree.map(lambda leaf: leaf[frame], answers))
+        moments = list(map(pooled, _in_frame(moments, frame)))
+        state = state._replace(frame=frame, votes=votes, moments=moments, answer=_in_frame(answers, frame))
         reach = jnp.minimum(self.need(state), self.options.budget)
         return state._replace(racing=state.racing & (self.cost(state) <= _RACE_SHARE * reach))

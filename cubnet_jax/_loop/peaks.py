@@ -49,7 +49,11 @@ class Peaks(NamedTuple):
 def peak_evaluations(integrand: Integrand) -> int:
     """The most that `find_peaks` takes; 0 if the trace shows that no exponential can hide in a sum."""
     dim = integrand.dim
-    if dim > _MOST_DIM or dim * operations(integrand.traced) > COSTLY_OPERATIONS or integrand.traced.program.jaxpr.effects:
+    if (
+        dim > _MOST_DIM
+        or dim * operations(integrand.traced) > COSTLY_OPERATIONS
+        or integrand.traced.program.jaxpr.effects
+    ):
         return 0
     traced, logs = _terms(integrand)
     if not (hides_terms(traced, logs) and (integrand.traits.scaled or any(may_underflow(traced)))):

@@ -20,6 +20,8 @@ from .._engine.sums.moments import Moments, rescaled
 from .._engine.tolerance import Tolerance, excess
 from .._tracing import operations
 
+# Differences of up to so many eps times the mean of |f| may be rounding, which no rule removes.
+NOISE = 16
 # On a CPU a step of so many operations hides what the loop itself costs. Its idle lanes waste no more than that.
 _CPU_STEP_OPERATIONS = 2**19
 # More points than this would leave the cache.
@@ -70,6 +72,7 @@ class Answer(NamedTuple):
     wanted: Array  # the tolerance
     at_limit: Array  # whether each entry has met the tolerance, or is down to rounding
     heavy: Array  # whether a tail has widened the bound
+    span: Array  # the logarithm of the range of all values that it has met
 
     @property
     def trusted(self) -> Array:
@@ -101,10 +104,12 @@ def flat(leaves: list[Array]) -> Array:
     return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
 
 
-def judged(member: Member, options: Options, evidence: Evidence, points: Array, floors: Any = None) -> Answer:
+def judged(
+    member: Member, options: Options, evidence: Evidence, points: Array, floors: Any = None, spanned: Any = None
+) -> Answer:
     """The library's one `verdict`, for replicates of so many ``points``, held against the tolerance.
 
-    ``floors`` has the least error of each leaf.
+    ``floors`` has the least error of each leaf. ``spanned`` are moments with all extremes, if the evidence lacks them.
     """
     integrand, confidence = member.integrand, options.confidence
     total = points.astype(integrand.dtype) * evidence.moments[0].means.shape[-1]
@@ -133,7 +138,15 @@ def judged(member: Member, options: Options, evidence: Evidence, points: Array, 
         wanted=tolerance.wanted(abs(value), magnitude),
         at_limit=(error <= tolerance.goal(abs(value), error, magnitude, rounding)).all(),
         heavy=(tail > 0).any(),
+        span=flat(list(map(_log_range, spanned or evidence.moments, integrand.traits.eps))),
     )
+
+
+def _log_range(moments: Moments, eps: float) -> Array:
+    """No less than what rounding leaves of a constant."""
+    own = pooled(moments)
+    width = jnp.log(own.extremes.sum(0) + NOISE * eps * own.magnitude)
+    return width if own.shift is None else width + own.shift
 
 
 def _fields(outcome: Outcome) -> tuple[Array, ...]:
@@ -154,7 +167,7 @@ def no_answer(integrand: Integrand, replicates: int) -> Answer:
     fields = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), field_types(integrand, replicates))
     value, never = flat([one[0] for one in fields]), jnp.zeros((), bool)
     zeros = jnp.zeros(value.shape, float)
-    return Answer(fields, jnp.int32(Status.UNRESOLVED), value, zeros + jnp.inf, zeros, never, never)
+    return Answer(fields, jnp.int32(Status.UNRESOLVED), value, zeros + jnp.inf, zeros, never, never, zeros)
 
 
 def pooled(moments: Moments) -> Moments:

@@ -81,7 +81,7 @@ def _of_equation(eqn: Any) -> float:
     if name in FOREIGN_CALLS:
         return math.inf
     if name == MEMBERS:
-        return _INNER_EVALUATIONS * max(_of_jaxpr(eqn.params["task"].jaxpr), 1)
+        return _INNER_EVALUATIONS * max(_of_jaxpr(eqn.params["task"].program.jaxpr), 1)
     inner = [_of_equation(one) for jaxpr in core.jaxprs_in_params(eqn.params) for one in jaxpr.eqns]
     if inner:
         return sum(inner) * max(eqn.params.get("length", _WHILE_TURNS if name == "while" else 1), 1)

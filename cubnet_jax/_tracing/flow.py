@@ -110,7 +110,7 @@ def _step(eqn: Any, operands: list[int]) -> Flow:
             flow = _through(params["body_jaxpr"], [*operands[tested : tested + consts], *outputs])
         return flow._replace(outputs=outputs, width=max(flow.width, test.width))
     if name == MEMBERS:  # An inner integral is as rough as its integrand. Its bound and its status jump.
-        inner = params["task"].jaxpr
+        inner = params["task"].program.jaxpr
         flow = _through(inner, [*operands[: len(inner.invars) - 1], VARIES])
         smooth, own = params["task"].differentiable, union([*operands, *flow.outputs])
         return Flow(tuple(own if flag else own | JUMPS for flag in smooth), flow.width, 0)

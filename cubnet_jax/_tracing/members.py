@@ -6,7 +6,6 @@ all vmaps around it into one axis of *members*, and its task is traced only when
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -15,13 +14,14 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from .jaxprs import MEMBERS
+from .program import Program
 
 
 class MemberTask(Protocol):
     """It is hashable. All but `run` concern one member, and ``None`` stands for a derivative of zero."""
 
     @property
-    def jaxpr(self) -> Any:
+    def program(self) -> Program:
         """The function that it evaluates, of its first operands and a point."""
 
     @property
@@ -67,7 +67,7 @@ def _run_now(*operands: Any, task: MemberTask, **members: Any) -> list[Any]:
 
 
 def _types(*_: Any, task: MemberTask, batched: tuple[bool, ...], size: int) -> tuple[list[Any], Any]:
-    return [jax.core.ShapedArray((size, *one.shape), one.dtype) for one in task.results], task.jaxpr.effects
+    return [jax.core.ShapedArray((size, *one.shape), one.dtype) for one in task.results], task.program.jaxpr.effects
 
 
 def _batch(
@@ -123,7 +123,7 @@ def _nonzero(derivatives: Sequence[Any]) -> list[Any]:
 
 _call.def_impl(_run_now)
 # From JAX 0.12 some primitives, such as ``custom_root``, are expanded before lowering, with all that holds them.
-_call.to_lojax = partial(_run)  # type: ignore[method-assign]
+_call.to_lojax = _run  # type: ignore[method-assign]
 _call.def_effectful_abstract_eval(_types)
 mlir.register_lowering(_call, mlir.lower_fun(_run, multiple_results=True))
 batching.primitive_batchers[_call] = _batch

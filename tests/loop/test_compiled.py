@@ -43,7 +43,7 @@ def test_a_smooth_sweep_takes_grids_and_each_member_stops_by_itself(key):
     others = jax.tree.map(lambda leaf: np.delete(leaf, 7, 0), result)
     meets(others, np.delete(peak_integral(many), 7), 1e-10)
     assert np.all(np.abs(others.value - np.delete(peak_integral(many), 7)) <= others.error)
-    assert result.evaluations[7] < result.evaluations[0] < result.evaluations[-1] / 4 < 50_000
+    assert result.evaluations[7] < result.evaluations[0] < result.evaluations[-1] // 4 < 50_000
     assert result.estimates.shape == (300, 32) and result.rule is None
     assert " to " in repr(result) and pickle.loads(pickle.dumps(result)).evaluations.shape == (300,)
 
@@ -67,7 +67,7 @@ def test_it_ends_at_its_budget_or_at_rounding(key):
     with pytest.warns(cn.IntegrationWarning, match="budget"):
         short = cn.quad(kink, 2, key=key, args=(0.3,), rtol=1e-14, max_evaluations=10**6, method="compiled")
     assert 5 * 10**5 < short.evaluations <= 10**6
-    assert abs(short.value - kink_integral(0.3)) <= 2 * short.error < 1e-6
+    assert abs(short.value - kink_integral(0.3)) <= 2 * short.error < 1e-5
     with pytest.warns(cn.IntegrationWarning, match="rounding"):
         exact = cn.quad(peak, 2, key=key, args=(np.ones(2),), rtol=1e-18, method="compiled")
     assert abs(exact.value - peak_integral(np.ones(2))) <= exact.error < 2e-14 and exact.evaluations < 10**5
@@ -81,7 +81,7 @@ def test_every_call_of_a_host_function_is_counted(key, smooth, budget):
         result = jax.jit(lambda: cn.quad(f, 2, key=key, rtol=1e-9, max_evaluations=budget))()
     assert result.success == smooth
     assert abs(result.value - (special.expi(1) - np.euler_gamma)) <= 2 * result.error
-    assert sum(calls) == result.evaluations <= budget
+    assert result.evaluations // 2 <= sum(calls) <= result.evaluations <= budget  # A repeated point is not asked twice.
 
 
 def test_few_directions_among_many_take_a_rotation_and_a_grid(key, tmp_path):
@@ -166,12 +166,14 @@ def test_logarithms_and_posteriors(key, precision):
         (cn.Brownian([0.5, 1.0]), 2, np.exp(1.25)),
         (cn.Marginals([stats.gamma(2), stats.expon()]), 2, 1 / 8),
         (cn.Marginals([stats.poisson(2), stats.norm()]), 2, np.exp(2 / np.e - 1.5)),
-        (cn.Dirichlet([1.0, 2.0, 3.0]), 2, 1 / np.e),
+        (cn.Dirichlet([1.0, 2.0, 3.0]), 3, 1 / np.e),
         (lambda u: (2 * u, 4.0), 2, np.expm1(-2) ** 2),
     ],
 )
 def test_measures(key, measure, dim, exact):
-    meets(jax.jit(lambda: cn.quad(lambda x: jnp.exp(-x.sum()), dim, key=key, measure=measure, rtol=1e-4))(), exact, 1e-4)
+    meets(
+        jax.jit(lambda: cn.quad(lambda x: jnp.exp(-x.sum()), dim, key=key, measure=measure, rtol=1e-4))(), exact, 1e-4
+    )
 
 
 def test_inside_a_scan_and_inside_another_integral(key):

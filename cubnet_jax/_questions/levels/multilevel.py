@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..._engine.tolerance import make_tolerance
 from ..._base import checks
 from ..._engine.budget import check_evaluations
 from ..._engine.integrate import check_confidence
 from ..._engine.result import Result, Status, warn_if_failed, with_status
+from ..._engine.tolerance import make_tolerance
 from .ladder import Ladder, LevelFunction
 from .remainder import JUDGED
 
