@@ -23,9 +23,12 @@ _FLAT = 0.75
 
 
 class Directions(NamedTuple):
-    """Normal coordinates are rotated by ``I + left @ right``. Those of the cube can only change their ``places``."""
+    """Normal coordinates are rotated by ``I + left @ right``. Those of the cube can only change their ``places``.
 
-    active: Any  # (leading,): whether f was seen to vary along each of the first axes
+    Without any field, the axes stay as they are.
+    """
+
+    slopes: Any = None  # (leading,): the steepest along each first axis, over that of all; 0 if f seems flat there
     left: Any = None  # (dim, leading)
     right: Any = None  # (leading, dim)
     places: Any = None  # (dim,): the new number of each axis
@@ -39,10 +42,6 @@ class Directions(NamedTuple):
             return jnp.diag(form) if self.places is None else jnp.diag(form)[jnp.argsort(self.places)]
         whole = jnp.eye(len(form), dtype=form.dtype) + matmul(self.left, self.right)
         return jnp.maximum((whole * matmul(form, whole)).sum(0), 0)
-
-
-def as_they_are(dim: int) -> Directions:
-    return Directions(np.ones(min(dim, LEADING), bool))
 
 
 def can_turn(integrand: Integrand) -> bool:
@@ -64,9 +63,9 @@ def find_directions(integrand: Integrand, key: Array) -> Directions:
     flat = float(jnp.finfo(rows.dtype).eps) ** _FLAT
     if integrand.traits.gaussian:
         return _reflections(rows, flat)
-    slopes = abs(rows).max(0)
     order = jnp.argsort(-(rows**2).sum(0))
-    return Directions(slopes[order[:LEADING]] > flat, places=jnp.argsort(order))
+    slopes = abs(rows).max(0)[order[:LEADING]]
+    return Directions(jnp.where(slopes > flat, slopes, 0), places=jnp.argsort(order))
 
 
 def turned(integrand: Integrand, directions: Directions) -> Integrand:
@@ -76,7 +75,7 @@ def turned(integrand: Integrand, directions: Directions) -> Integrand:
     if directions.left is not None and integrand.dim <= 2 * LEADING:  # one product then takes fewer operations
         whole = jnp.eye(integrand.dim, dtype=integrand.dtype) + matmul(directions.left, directions.right)
         directions = directions._replace(left=whole, right=None)
-    return integrand.derived(_at_turned_point, directions._replace(active=None))
+    return integrand.derived(_at_turned_point, directions._replace(slopes=None))
 
 
 def _at_turned_point(inner: Integrand, directions: Directions, point: Array) -> list[Array]:
@@ -113,7 +112,7 @@ def _reflections(rows: Array, flat: float) -> Directions:
         return v / jnp.maximum(jnp.linalg.norm(v), jnp.finfo(v.dtype).tiny)
 
     def reflect(k: Array, state: tuple[Array, Directions]) -> tuple[Array, Directions]:
-        rows, (active, left, right, _) = state
+        rows, (slopes, left, right, _) = state
         rest = jnp.where(axes[None] >= k, rows, 0)
         steepest = abs(rest).max()
         rest = rest / jnp.maximum(steepest, flat)
@@ -122,8 +121,9 @@ def _reflections(rows: Array, flat: float) -> Directions:
         # Of the two mirrors that serve, this one has a normal that does not cancel.
         normal = jnp.where(steepest > flat, unit(jnp.where(axes == k, v + jnp.where(v < 0, -1, 1), v)), 0)
         column = -2 * (normal + matmul(left, matmul(right, normal)))
-        found = Directions(active.at[k].set(steepest > flat), left.at[:, k].set(column), right.at[k].set(normal))
+        slopes = slopes.at[k].set(jnp.where(steepest > flat, abs(matmul(rows, v)).max(), 0))
+        found = Directions(slopes, left.at[:, k].set(column), right.at[k].set(normal))
         return rows - 2 * jnp.outer(matmul(rows, normal), normal), found
 
     zeros = jnp.zeros((count, dim), rows.dtype)
-    return lax.fori_loop(0, count, reflect, (rows, Directions(jnp.zeros(count, bool), zeros.T, zeros)))[1]
+    return lax.fori_loop(0, count, reflect, (rows, Directions(zeros[:, 0], zeros.T, zeros)))[1]

@@ -33,6 +33,10 @@ from .tiles import SIDE, Anchored, Tiling, draw_anchors, tile_sums
 
 # The lines may take this share of the tolerance. The rest is for the gap.
 _LINES_SHARE = 1 / 4
+# An axis with this share of the steepest slope is likely to need
+_STEEP = 0.01
+# at least so many nodes in the last grid.
+_USUAL_ORDER = 3
 # A rung raises an order at most so many times,
 _MOST_GROWTH = 3
 # or to this.
@@ -78,6 +82,7 @@ class GridState(NamedTuple):
     earlier: Array  # (2, leading): the last order of each axis before the present one, and its relative error
     active: Array  # for each leading axis, whether it is on the grid. All other axes are *idle*, and at the centre.
     settled: Array  # whether the lines are done, so that the grids come next
+    guess: Array  # of the size of the grid, before any lines are spent on it
     expected: Array  # the bound of the lines over the tolerance
     open: Array  # whether a further rung can help
     at_rounding: Array  # whether it has ended for that reason
@@ -114,7 +119,9 @@ class GridLadder:
         least = least if self.integrand.traits.gaussian else jnp.sqrt(least) / 2
         most = np.where(np.arange(len(least)) < self.leading, float(self.orders[-2]), 1)
         levels, summed = self._level_of(least[: self.leading]), real(np.zeros(len(self.tiling.kinds)))
-        active = jnp.asarray(directions.active) | (np.arange(self.leading) == 0) | (levels > 0)
+        known = directions.slopes is not None
+        slopes = real(directions.slopes if known else np.ones(self.leading))
+        active = (slopes > 0) | (np.arange(self.leading) == 0) | (levels > 0)
         return GridState(
             totals=no_totals(self.integrand, len(summed), SIDE),
             summed=summed,
@@ -122,6 +129,7 @@ class GridLadder:
             earlier=real(np.repeat([[0], [1]], self.leading, 1)),
             active=active,
             settled=jnp.zeros((), bool),
+            guess=jnp.where(known & (slopes > _STEEP), _USUAL_ORDER, real(1)).prod(),
             expected=real(0),
             open=(least <= most).all(),
             at_rounding=jnp.zeros((), bool),

@@ -83,7 +83,9 @@ def add_blocks(
         start, totals = state
         # Lanes beyond the end of the queue repeat its last block, and their results are dropped.
         place, busy = jnp.minimum(start + lane, ends[-1] - 1), start + lane < ends[-1]
-        index = jnp.searchsorted(ends, place, side="right", method="compare_all" if few else "scan").astype(np.int32)
+        index = jnp.searchsorted(ends, place, side="right", method="compare_all" if few else "scan_unrolled").astype(
+            np.int32
+        )
         number = place - take(ends - counts, index)
         parts = spread(on_device, (integrand, of_members, of_sums), (index, number), mesh)
         # The first lane of each sum gathers the others, and alone writes it back.

@@ -14,7 +14,7 @@ from .._base.keys import from_data
 from .._engine.budget import GRADIENT
 from .._engine.result import Status
 from .batch import Each, chosen, each, either
-from .directions import GRADIENTS, Directions, as_they_are, can_turn, find_directions
+from .directions import GRADIENTS, Directions, can_turn, find_directions
 from .grids import GridLadder, GridState, borne_out
 from .nets import NetLadder, NetState, first_rung
 from .task import Answer, Member, Options, real, whole
@@ -81,7 +81,7 @@ class _Loop:
         affords = options.budget >= 4 * options.replicates << first_rung(options.replicates)
         useful = integrand.traits.gaussian or integrand.traits.smooth
         turns = options.learns and affords and useful and can_turn(integrand)
-        self.directions = each(find_directions, integrand, for_gradients) if turns else as_they_are(integrand.dim)
+        self.directions = each(find_directions, integrand, for_gradients) if turns else Directions()
         self.for_gradients = GRADIENT * GRADIENTS if turns else 0
         rotation = self.directions if turns and integrand.traits.gaussian else None
         self.nets = NetLadder(
@@ -131,7 +131,8 @@ class _Loop:
         if grid is not None:
             cost = grid.rung.cost
             # Grids that will fall short are worth their cost if the net, with all that is left, would fall shorter.
-            price = jnp.where(grid.settled & (grid.expected > 1), jnp.maximum(cost, grid.expected * left), cost)
+            short = jnp.where(grid.settled & (grid.expected > 1), grid.expected * left, 0)
+            price = jnp.maximum(jnp.maximum(cost, grid.guess), short)
             chosen = jnp.where(grid.open & ~finished & (cost <= left) & (price <= need), _GRID, chosen)
         ended = (turn == _ENDED) | (finished & (spent >= least)) | (net.answer.code == int(Status.NONFINITE))
         return jnp.where(ended, _ENDED, chosen)

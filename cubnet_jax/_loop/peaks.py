@@ -1,7 +1,8 @@
 """A look for peaks that no point may hit, by Newton's method on the logarithms of the terms of f.
 
 A narrow peak on a background leaves no trace in the values of f, but the logarithm of its own term has a slope far from
-its top. The loop fits no map to a peak. Its net allows for the mass until points meet it, and its grids start fine enough.
+its top. The loop fits no map to a peak. Its net allows for the mass until points meet it, and its grids start at
+orders that resolve it.
 """
 
 from typing import Any, NamedTuple

@@ -155,7 +155,7 @@ def tile_sums(integrand: Integrand, x: Array, weights: Array, cpu: bool) -> list
 
 
 def _halved(operation: Callable[[Array, Array], Array], values: Array) -> Array:
-    """A reduction over the columns. On a CPU, XLA's own would go to a library that takes longer to start than to work."""
+    """A reduction over the columns. On a CPU, XLA's own goes to a library that is slow to start."""
     while (count := values.shape[-2] // 2) > 0:
         values = operation(values[..., :count, :], values[..., count:, :])
     return values.squeeze(-2)

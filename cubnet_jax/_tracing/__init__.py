@@ -6,7 +6,7 @@ so a new JAX can break the library here and should not elsewhere.
 
 from .compiling import lean_jit, search_jit
 from .coordinates import parted
-from .cost import calls_host, live_entries, operations
+from .cost import calls_host, is_streamed, live_entries, operations
 from .integers import keeps_integers
 from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_underflow
 from .loops import with_grouped_steps
@@ -37,6 +37,7 @@ __all__ = [
     "for_members",
     "hides_terms",
     "is_fusible",
+    "is_streamed",
     "keeps_integers",
     "layout",
     "lean_jit",

@@ -2,13 +2,15 @@
 
 import itertools
 import math
+from collections import Counter
 from functools import lru_cache
 from typing import Any
 
 from jax.extend import core
 
-from .jaxprs import FOREIGN_CALLS, MEMBERS, entries, last_uses, scan_layout
+from .jaxprs import FOREIGN_CALLS, MEMBERS, entries, last_uses, scan_layout, variables
 from .program import Program, Traced
+from .vectorize import is_fusible
 
 # The trace does not tell how often a while loop turns. Solvers commonly take about this many steps.
 _WHILE_TURNS = 100
@@ -29,6 +31,24 @@ def calls_host(traced: Traced) -> bool:
 def live_entries(traced: Traced) -> int:
     """The most entries that depend on the point and are held at once, if nothing is fused."""
     return _live_in_program(traced.program)
+
+
+def is_streamed(traced: Traced) -> bool:
+    """Whether every array that depends on the point is read once, by arithmetic or a sum, so that none is stored."""
+    jaxpr = traced.program.jaxpr
+    return is_fusible(traced) and _reads_once(jaxpr, jaxpr.invars[-1:])
+
+
+def _reads_once(jaxpr: core.Jaxpr, inputs: list[core.Var]) -> bool:
+    varying, reads = set(inputs), Counter[core.Var]()
+    for eqn in jaxpr.eqns:
+        if own := varying.intersection(variables(eqn.invars)):
+            reads.update(own)
+            varying.update(eqn.outvars)
+            for body in core.jaxprs_in_params(eqn.params):
+                if not _reads_once(body, [var for var in body.invars if entries(var) > 1]):
+                    return False
+    return all(count == 1 or entries(var) == 1 for var, count in reads.items())
 
 
 @lru_cache(maxsize=64)

@@ -34,7 +34,7 @@ from cubnet_jax._maps.polar import Polar
 from cubnet_jax._maps.rotation import Rotation
 from cubnet_jax._maps.strata import Strata
 from cubnet_jax._maps.surrogate import Surrogate, by_order
-from tools.hlo_costs import Kernel, kernels
+from tools.hlo_costs import Kernel, kernels, step_launches
 
 # The A100 with 40 GB, from NVIDIA's data sheet and the limits of compute capability 8.0.
 MULTIPROCESSORS, LANES, GIGAHERTZ, BANDWIDTH = 108, 64, 1.41, 1555 * 10**9
@@ -75,6 +75,8 @@ class Case(NamedTuple):
     megabytes: float = 2000
     launches: float = math.inf
     bytes_each: float = math.inf
+    reports_memory: bool = True
+    step: float | None = None  # for the loop of quad: the launches of one step over a block of points
 
 
 def exponential(x: jax.Array, a: jax.Array) -> jax.Array:
@@ -97,6 +99,13 @@ def integral(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array, f: Any = e
 def quantile(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array) -> Any:
     result = cn.quantile(exponential, rule, 0.99, key=key, args=(a,), measure=cn.Normal(), mesh=mesh)
     return result.value, result.error, result.status
+
+
+def loop(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array, measure: Any = None) -> Any:
+    result = cn.quad(
+        exponential, rule.net.dim, key=key, args=(a[: rule.net.dim],), measure=measure, rtol=1e-8, mesh=mesh
+    )
+    return result.value, (result.error, result.status)
 
 
 def design(mesh: Mesh, rule: cn.Rule, key: jax.Array, a: jax.Array) -> cn.DigitalNet:
@@ -172,6 +181,7 @@ def surrogate(terms: int = 256) -> cn.Rule:
 normal = partial(integral, measure=cn.Normal())
 BATCH = KEYS * REPLICATES * DIM << M
 lean = partial(Case, megabytes=48, launches=48, bytes_each=1)
+looping = partial(Case, coordinates=0, launches=240, step=36)
 CASES = {
     "nodes": lean("the paper's workload", integral, paper),
     "nodes32": lean("the same in float32", integral, paper, x64=False),
@@ -193,6 +203,21 @@ CASES = {
     "gradients": Case(
         "the same with gradients", over_keys(gradient(normal)), plain, BATCH, launches=8500, bytes_each=24
     ),
+    "unknown": Case(
+        "the same at d=40, without gradients, on a device that reports no memory",
+        over_keys(lambda mesh, rule, key, a: normal(mesh, rule, key, a[:40])),
+        partial(plain, dim=40),
+        KEYS * REPLICATES * 40 << M,
+        megabytes=1074,
+        launches=5000,
+        reports_memory=False,
+    ),
+    "loop": looping("`quad`", loop, plain),
+    "loop-normal": looping("`quad`, `Normal`", partial(loop, measure=cn.Normal()), plain, launches=860, step=140),
+    "loop-sweep": looping(f"`quad`, d=3, `vmap` over {KEYS} keys", over_keys(loop), partial(plain, dim=3)),
+    "loop-gradients": looping(
+        "the same with gradients", over_keys(gradient(loop)), partial(plain, dim=3), launches=320
+    ),
     "scan": Case(
         f"gradient of a {STEPS}-step scan, d=4, m=20; bytes a point and step",
         gradient(partial(integral, f=stepped)),
@@ -212,6 +237,8 @@ def a100() -> Mesh:
 
 
 def compile_case(case: Case, mesh: Mesh) -> Any:
+    # A device that is only compiled for reports no memory. JAX takes three quarters of a real one's.
+    blocks.reported_bytes = lambda _: 3 * A100["device_memory_size"] // 4 if case.reports_memory else None
     everywhere = NamedSharding(mesh, PartitionSpec())
     with jax.enable_x64(case.x64):
         key = jax.ShapeDtypeStruct((2,), np.uint32, sharding=everywhere)
@@ -228,16 +255,20 @@ def roofline(kernel: Kernel) -> float:
 def report(case: Case, mesh: Mesh, verbose: bool) -> list[str]:
     """Print a row, and return the budgets that are broken."""
     compiled = compile_case(case, mesh)
-    found, memory = kernels(compiled.as_text(), DESIGN_STEPS), compiled.memory_analysis()
+    text, memory = compiled.as_text(), compiled.memory_analysis()
+    found = kernels(text, DESIGN_STEPS if case.step is None else 1)
     launches, moved = sum(one.launches for one in found), sum(one.launches * one.bytes for one in found)
     megabytes = (memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes) / 1e6
     each = moved / case.coordinates if case.coordinates else math.nan
-    row(case.title, launches, moved / 1e6, each if case.coordinates else "", megabytes, 1e3 * sum(map(roofline, found)))
+    figures = {"launches": launches, "megabytes": megabytes, "bytes_each": each}
+    if case.step is not None:
+        figures["step"] = max(step_launches(text))
+    shown = f"{launches}, {figures['step']} a step" if case.step else launches
+    row(case.title, shown, moved / 1e6, each if case.coordinates else "", megabytes, 1e3 * sum(map(roofline, found)))
     if verbose:
         print(case.rule(), *found, sep="\n")
     if not moved:
         return [f"{case.title}: no kernel was recognised in the compiler's text"]
-    figures = {"launches": launches, "megabytes": megabytes, "bytes_each": each}
     return [
         f"{case.title}: {name} is {value:.4g}, over the budget of {getattr(case, name)}"
         for name, value in figures.items()
@@ -253,8 +284,6 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
     mesh = a100()
-    # A device that is only compiled for reports no memory. JAX takes three quarters of a real one's.
-    blocks.reported_bytes = lambda _: 3 * A100["device_memory_size"] // 4
     print(f"Compiled for an A100 by JAX {jax.__version__}; not timed.")
     header("case", "launches", "MB moved", "bytes a coordinate", "peak MB", "roofline ms")
     broken = [line for name in options.cases or CASES for line in report(CASES[name], mesh, options.kernels)]

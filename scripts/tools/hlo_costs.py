@@ -36,13 +36,34 @@ Computation = dict[str, Instruction]
 
 def kernels(text: str, open_trips: int) -> list[Kernel]:
     """All kernels. A loop whose length depends on values counts as ``open_trips`` steps."""
+    return list(_walk(_parsed(text), "ENTRY", 1, open_trips))
+
+
+def step_launches(text: str) -> list[int]:
+    """Of one step of each loop whose length depends on values, if it holds no other such loop."""
+    module, found = _parsed(text), []
+    for one in (one for computation in module.values() for one in computation.values()):
+        if one.opcode == "while" and "known_trip_count" not in one.attributes:
+            once, twice = (
+                sum(
+                    kernel.launches
+                    for part in _called(one, "body|condition")
+                    for kernel in _walk(module, part, 1, trips)
+                )
+                for trips in (1, 2)
+            )
+            found += [once] if once == twice else []
+    return found
+
+
+def _parsed(text: str) -> dict[str, Computation]:
     module: dict[str, Computation] = {}
     for line in text.splitlines():
         if head := re.match(r"(ENTRY )?%?([\w.-]+) \(.*\{$", line):
             current = module["ENTRY" if head[1] else head[2]] = {}
         elif module and (found := _INSTRUCTION.match(line)):
             current[found[1]] = Instruction(found[2], found[3], re.findall(r"%([\w.-]+)", found[4]), found[5] or "")
-    return list(_walk(module, "ENTRY", 1, open_trips))
+    return module
 
 
 def _walk(module: dict[str, Computation], name: str, times: int, open_trips: int) -> Iterator[Kernel]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._base import checks
 from ..._nets.nodes import AnyNodes, is_kuperberg
-from ..._tracing import Demand, Traced, is_fusible, live_entries, on_demand, unswitched, with_grouped_steps
+from ..._tracing import Demand, Traced, is_fusible, is_streamed, live_entries, on_demand, unswitched, with_grouped_steps
 from ..integrand import Integrand
 
 # Budgets count the entries of the integrand's widest array over all points of a block.
@@ -23,12 +23,14 @@ CPU_LEAST_POINTS = 32
 CPU_MOST_ENTRIES = 2**24
 # CPU: up to this p, adding p terms beats a gather, which XLA does not vectorise.
 CPU_LINEAR_P = 2
-# Accelerators: blocks as large as memory allows. A derivative holds at least so many arrays of the widest size.
+# Accelerators: blocks as large as memory allows. A derivative holds at least so many arrays of the widest size, and an
+# f that is fused with its points so many of the size of its values.
 ACCELERATOR_COPIES = 8
 # They get this share of the memory that the device reports.
 ACCELERATOR_SHARE = 1 / 4
 # So much keeps an array below 2**31 entries.
 ACCELERATOR_MOST_BYTES = 2**33
+ACCELERATOR_MOST_ENTRIES = 2**31
 ACCELERATOR_BYTES = 2**30  # if it reports none
 # A loop holds the means of all its steps, and its reverse pass adds them in sequence. So loops are short.
 LOOP_BITS = 7
@@ -70,6 +72,9 @@ class Plan(NamedTuple):
             usual = 2 * CPU_ENTRIES if self.fused else CPU_ENTRIES
             cached = CPU_DERIVATIVE_ENTRIES if self.demand.differentiated else usual
             return min(cached // (self.width * self.demand.copies), self._fitting(CPU_MOST_ENTRIES, self.width))
+        if self.fused and not self.demand.differentiated:
+            stored = self._fitting(self.memory // self.itemsize, ACCELERATOR_COPIES * self.outputs)
+            return min(stored, self._fitting(ACCELERATOR_MOST_ENTRIES, self.width))
         live = 2 * max(self.live, self.width)  # XLA may take the steps in an order that holds more
         live = max(live, ACCELERATOR_COPIES * self.width) if self.demand.differentiated else live
         return self._fitting(self.memory // self.itemsize, live)
@@ -157,7 +162,7 @@ def planned(function: Callable[..., Any], plan: Plan, integrand: Integrand, *arg
 
     def sized(demand: Demand, integrand: Integrand, *args: Any) -> Any:
         def call(traced: Traced) -> Any:
-            fused = not integrand.traits.gaussian and is_fusible(traced)
+            fused = is_fusible(traced) and not integrand.traits.gaussian if plan.cpu else is_streamed(traced)
             return function(integrand._replace(traced=traced), *args, plan._replace(demand=demand, fused=fused))
 
         return unswitched(call, integrand.traced)
