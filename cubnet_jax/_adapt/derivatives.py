@@ -15,20 +15,11 @@ from .._engine.evaluator.batches import in_batches
 from .._engine.evaluator.sampler import CHUNK_ENTRIES
 from .._engine.integrand import Integrand
 from .._engine.pullback import unscaled
-from .._tracing import for_derivatives
+from .._tracing import for_derivatives, traces
 from .problem import Problem
 
 # Gradients are compiled for so many points at a time. Padding is counted, so they are few.
 BATCH = 4
-
-
-def traces(function: Any, *arguments: Any) -> bool:
-    """Whether the jitted derivative of something that has traced already exists."""
-    try:
-        function.eval_shape(*arguments)
-    except Exception:  # A missing derivative has no common type.
-        return False
-    return True
 
 
 def differences(evaluate: Callable[[np.ndarray], np.ndarray], z: np.ndarray, steps: Any) -> tuple[Any, Any]:

@@ -25,7 +25,7 @@ def each(function: Callable[..., Any], *trees: Any) -> Any:
 
     def of_one(own: list[Any]) -> Any:
         given = iter(own)
-        return function(*structure.unflatten([next(given) if _is_each(part) else part for part in parts]))
+        return function(*jax.tree.unflatten(structure, [next(given) if _is_each(part) else part for part in parts]))
 
     if len(jax.tree.leaves(stacks)[0]) == 1:  # Without vmap, conditionals stay what they are.
         return Each(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], of_one(jax.tree.map(lambda x: x[0], stacks))))

@@ -11,6 +11,7 @@ from .._base import random
 from .._base.arrays import matmul
 from .._base.normal import normal_quantile
 from .._engine.integrand import Integrand
+from .._tracing import traces
 
 # So many axes are put first, and a grid has no more. With three nodes on each it has half a million points.
 LEADING = 12
@@ -48,13 +49,7 @@ def can_turn(integrand: Integrand) -> bool:
     """Whether there is anything to find, and f has a gradient to find it with."""
     if integrand.dim <= (1 if integrand.traits.gaussian else LEADING):
         return False
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in integrand.traced.program.jaxpr.invars[:-1]]
-    key = jax.eval_shape(jax.random.key, 0)
-    try:
-        jax.eval_shape(_gradients, integrand._replace(traced=integrand.traced._replace(inputs=shapes)), key)
-    except Exception:  # A loop, a callback or a rule of the user's may refuse in any way.
-        return False
-    return True
+    return traces(_gradients, integrand._replace(traced=integrand.traced.abstract), jax.eval_shape(jax.random.key, 0))
 
 
 def find_directions(integrand: Integrand, key: Array) -> Directions:

@@ -39,17 +39,20 @@ class GaussTable(NamedTuple):
 @lru_cache(maxsize=8)
 def gauss_table(gaussian: bool, dtype: np.dtype, shifts: int, reach: float) -> GaussTable:
     """Gauss-Legendre's rules on [0, 1], or Gauss-Hermite's. Those stop at the ``reach`` of the measure."""
-    orders = [1]
-    while (order := orders[-1] + max(round(orders[-1] / 8), 1)) <= _MOST_ORDER:
-        orders.append(order)
-    rules = [_hermite(order, dtype, reach) if gaussian else _legendre(order) for order in orders]
+    orders, rules, order = [], list[tuple[np.ndarray, np.ndarray]](), 1
+    while order <= _MOST_ORDER:
+        nodes, weights = _hermite(order, dtype, reach) if gaussian else _legendre(order)
+        if not rules or len(nodes) > len(rules[-1][0]):  # A rule is known by its size.
+            orders.append(order)
+            rules.append((nodes, weights))
+        order += max(round(order / 8), 1)
     sizes = np.array([len(nodes) for nodes, _ in rules])
     least = [_FINE_PER_ROOT * math.sqrt(order) if gaussian else order + _TAPER for order in orders]
     fine_sizes = np.maximum(2 ** np.ceil(np.log2(least)).astype(int), _LEAST_FINE)
     distinct, which = np.unique(fine_sizes, return_inverse=True)
     fine = [fine_rules(int(size), shifts, gaussian, dtype) for size in distinct]
     return GaussTable(
-        orders=np.int32(orders),
+        orders=np.array(orders, np.int32),
         sizes=sizes.astype(np.int32),
         starts=(np.cumsum(sizes) - sizes).astype(np.int32),
         fine_sizes=fine_sizes.astype(np.int32),

@@ -28,7 +28,7 @@ from .directions import LEADING, Directions, turned
 from .gauss import gauss_table
 from .lanes import Totals, add_blocks, in_units_of, no_totals
 from .nets import NetState
-from .task import NOISE, Answer, Member, Options, flat, judged, lanes_for, no_answer, plan_for, real
+from .task import NOISE, Answer, Member, Options, affordable, flat, judged, lanes_for, no_answer, plan_for, real
 from .tiles import SIDE, Anchored, Tiling, draw_anchors, tile_sums
 
 # The lines may take this share of the tolerance. The rest is for the gap.
@@ -138,7 +138,7 @@ class GridLadder:
         )
 
     def climb(
-        self, members: Member, states: GridState, nets: NetState, left: Array, moving: Array
+        self, members: Member, nets: NetState, left: Array, states: GridState, moving: Array
     ) -> tuple[GridState, Array]:
         """The lines or the grids of the members that are ``moving``, and their evaluations out of those ``left``."""
 
@@ -216,7 +216,7 @@ class GridLadder:
         shares = jnp.ceil(_SHARES_OF_RISE[:, None] * real(rise)[None]).astype(rise.dtype)
         rises = jnp.concatenate([shares, jnp.where(worst, jnp.minimum(rise, 1), 0)[None], 0 * rise[None]])
         rungs = jax.vmap(lambda rise: self._rung(levels + rise, state.active, state.summed))(rises)
-        fits = jnp.append(jax.vmap(lambda rung: rung.cost)(rungs)[:-1] <= real(left), True)
+        fits = jnp.append(affordable(jax.vmap(lambda rung: rung.cost)(rungs)[:-1], left), True)
         rung: Rung = jax.tree.map(lambda leaf: take(leaf, fits.argmax()), rungs)
         risen = rung.levels > levels
         at_rounding = believed & ~(has_gap | errors.any())

@@ -31,7 +31,7 @@ _ESTIMATES = 4
 _FIELDS = 5
 
 
-def solve(member: Member, options: Options, source: Change | None = None) -> tuple[list[list[Array]], Array, Array]:
+def solve(member: Member, options: Options, source: Change | None = None) -> tuple[Any, Array, Array]:
     """The fields of each leaf, the code of the status, and the evaluations."""
     leaves, tree = jax.tree.flatten(member)
     return _unpacked(for_members(_Integral(tree, member.integrand.traced.program, options, source), leaves))
@@ -112,8 +112,8 @@ class _Integral:
                 parts = self._derivative(member, *pulled_back(function, moving, own))
                 return [one[_ESTIMATES][number] for one in parts]
 
-            parts = jax.vmap(of_replicate)(jnp.arange(self.options.replicates), [one[_ESTIMATES] for one in fields])
-            found = [total + part.sum(0) for total, part in zip(found, parts, strict=True)]
+            stacks = jax.vmap(of_replicate)(jnp.arange(self.options.replicates), [one[_ESTIMATES] for one in fields])
+            found = [total + stack.sum(0) for total, stack in zip(found, stacks, strict=True)]
         return found
 
     def _derivative(self, member: Member, integrand: Integrand, change: Change) -> list[list[Array]]:

@@ -23,6 +23,8 @@ from .batch import Each, chosen, each
 
 # Up to so many pairs of a lane and a sum, comparing them all is quicker than bisection.
 _FEW_PAIRS = 2**16
+# An index past the end writes nothing.
+_DROPPING: Any = {"mode": "drop", "wrap_negative_indices": False}
 
 
 class Totals(NamedTuple):
@@ -35,7 +37,7 @@ class Totals(NamedTuple):
     def of(cls, sums: Array, carry: Array, extremes: Array, shift: Array | None) -> "Totals":
         return cls(jnp.stack([sums, carry, extremes.astype(sums.dtype)], 1), shift)
 
-    def over(self, counts: Array) -> Moments:
+    def over(self, counts: Any) -> Moments:
         """The moments of so many terms in each sum."""
         sums = self.rows[:, 0] + self.rows[:, 1]
         counts = counts.reshape(-1, *(1,) * (sums.ndim - 1)).astype(sums.dtype)
@@ -79,7 +81,7 @@ def add_blocks(
         integrand = integrand if mesh is None else integrand._replace(traced=on_current_mesh(integrand.traced))
         return each(block, integrand, of_members, chosen(Each(of_sums), index), Each(number)).stack
 
-    def step(state: tuple[Array, list[Totals]]) -> tuple[Array, list[Totals]]:
+    def step(state: tuple[Any, list[Totals]]) -> tuple[Any, list[Totals]]:
         start, totals = state
         # Lanes beyond the end of the queue repeat its last block, and their results are dropped.
         place, busy = jnp.minimum(start + lane, ends[-1] - 1), start + lane < ends[-1]
@@ -100,9 +102,6 @@ def add_blocks(
 
     totals = lax.while_loop(lambda state: state[0] < ends[-1], step, (np.int32(0), totals))[1]
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), totals)
-
-
-_DROPPING: Any = {"mode": "drop", "wrap_negative_indices": False}
 
 
 def in_units_of(moments: Moments, shift: Array | None) -> Moments:

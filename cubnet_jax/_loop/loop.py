@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ from .batch import Each, chosen, each, either
 from .directions import GRADIENTS, Directions, can_turn, find_directions
 from .grids import GridLadder, GridState, borne_out
 from .nets import NetLadder, NetState, first_rung
-from .task import Answer, Member, Options, real, whole
+from .task import Answer, Member, Options, affordable, real, whole
+from .tiles import SIDE
 
 # Members go in groups whose sums have about so many entries: on a CPU to stay in the cache, elsewhere in the memory.
 _CPU_GROUP_ENTRIES = 2**17
@@ -25,6 +27,8 @@ _ACCELERATOR_GROUP_ENTRIES = 2**26
 # A member holds about so many numbers for each entry of f, and for each axis and replicate of its own net.
 _PER_ENTRY = 2**11
 _PER_COLUMN = 2**5
+# A budget for fewer first rungs than this goes to the plain net alone.
+_LEAST_RUNGS = 4
 
 # Which ladder a member climbs next.
 _ENDED = 0
@@ -57,15 +61,15 @@ def run_loop(members: Member, options: Options, size: int) -> Ending:
     if isinstance(members.key, Each):
         held += _PER_COLUMN * members.integrand.dim * options.replicates
     most = (_CPU_GROUP_ENTRIES if options.platform == "cpu" else _ACCELERATOR_GROUP_ENTRIES) // max(held, 1)
-    # The blocks of all members of a group are counted together.
-    most = max(min(most, np.iinfo(np.int32).max // max(options.budget >> 8, 1)), 1)
+    # The blocks of all members of a group are counted together, and none is smaller than a tile.
+    most = max(min(most, np.iinfo(np.int32).max // math.ceil(options.budget / SIDE**2)), 1)
     if not isinstance(size, int) or size <= most:  # An exported program may leave the size open.
-        return _Loop(members, options, size).run(jnp.ones(size, bool))
+        return _Loop(members, options).run(jnp.ones(size, bool))
     groups = math.ceil(size / most)
     numbers = np.arange(groups * math.ceil(size / groups)).reshape(groups, -1)
 
     def of_group(numbers: Array) -> Ending:
-        return _Loop(chosen(members, jnp.minimum(numbers, size - 1)), options, len(numbers)).run(numbers < size)
+        return _Loop(chosen(members, jnp.minimum(numbers, size - 1)), options).run(numbers < size)
 
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], lax.map(of_group, numbers))
 
@@ -73,12 +77,11 @@ def run_loop(members: Member, options: Options, size: int) -> Ending:
 class _Loop:
     """For one group of members. The methods that take a `_Progress` are for one member."""
 
-    def __init__(self, members: Member, options: Options, size: int) -> None:
+    def __init__(self, members: Member, options: Options) -> None:
         integrand = members.integrand
-        self.members, self.options, self.size = members, options, size
+        self.members, self.options = members, options
         for_nets, for_lines, for_gradients = (each(_child(number), members.key) for number in range(3))
-        # Gradients and a second frame must leave most of a small budget to the net.
-        affords = options.budget >= 4 * options.replicates << first_rung(options.replicates)
+        affords = options.budget >= _LEAST_RUNGS * (options.replicates << first_rung(options.replicates))
         useful = integrand.traits.gaussian or integrand.traits.smooth
         turns = options.learns and affords and useful and can_turn(integrand)
         self.directions = each(find_directions, integrand, for_gradients) if turns else Directions()
@@ -97,16 +100,17 @@ class _Loop:
         return each(self._ending, self.directions, Each(end)).stack
 
     def _start(self, directions: Directions, curvature: Array | None, wanted: Array) -> _Progress:
-        grid = self.grids and self.grids.start(directions, curvature)
+        grid = None if self.grids is None else self.grids.start(directions, curvature)
         return _Progress(self.nets.start(), grid, whole(self.for_gradients), jnp.where(wanted, _NET, _ENDED))
 
     def _round(self, progress: _Progress) -> _Progress:
         members, (net, grid, spent, turn) = self.members, progress
-        net, added = _if_any(turn == _NET, net, lambda moving: self.nets.climb(members, net, moving))
+        net, added = _if_any(turn == _NET, partial(self.nets.climb, members), net)
         spent += added
-        if (grids := self.grids) is not None:
-            left = self.options.budget - spent
-            grid, added = _if_any(turn == _GRID, grid, lambda moving: grids.climb(members, grid, net, left, moving))
+        if self.grids is not None:
+            grid, added = _if_any(
+                turn == _GRID, partial(self.grids.climb, members, net, self.options.budget - spent), grid
+            )
             spent += added
         progress = _Progress(net, grid, spent, turn)
         return progress._replace(turn=each(self._next_turn, members.least, Each(progress)).stack)
@@ -122,20 +126,20 @@ class _Loop:
 
     def _next_turn(self, least: Array, progress: _Progress) -> Array:
         net, grid, spent, turn = progress
-        (best, on_grid), left = self._best(progress), real(self.options.budget - spent)
+        (best, on_grid), left = self._best(progress), self.options.budget - spent
         need = self.nets.need(net)
         # The net's sums round less than a grid's, so it may yet meet what the grid cannot.
-        hopeless = net.answer.at_limit | (need > left)
+        hopeless = net.answer.at_limit | (need > real(left))
         finished = jnp.where(on_grid, best.met | (_at_rounding(progress) & hopeless), net.confirmed & best.at_limit)
-        chosen = jnp.where(self.nets.cost(net) <= left, _NET, _ENDED)
+        ladder = jnp.where(affordable(self.nets.cost(net), left), _NET, _ENDED)
         if grid is not None:
             cost = grid.rung.cost
             # Grids that will fall short are worth their cost if the net, with all that is left, would fall shorter.
-            short = jnp.where(grid.settled & (grid.expected > 1), grid.expected * left, 0)
+            short = jnp.where(grid.settled & (grid.expected > 1), grid.expected * real(left), 0)
             price = jnp.maximum(jnp.maximum(cost, grid.guess), short)
-            chosen = jnp.where(grid.open & ~finished & (cost <= left) & (price <= need), _GRID, chosen)
+            ladder = jnp.where(grid.open & ~finished & affordable(cost, left) & (price <= need), _GRID, ladder)
         ended = (turn == _ENDED) | (finished & (spent >= least)) | (net.answer.code == int(Status.NONFINITE))
-        return jnp.where(ended, _ENDED, chosen)
+        return jnp.where(ended, _ENDED, ladder)
 
     def _ending(self, directions: Directions, progress: _Progress) -> Ending:
         (best, on_grid), net = self._best(progress), progress.net
@@ -158,6 +162,6 @@ def _child(number: int) -> Callable[[Array], Array]:
     return lambda data: random.child(from_data(data), number)
 
 
-def _if_any(moving: Array, states: Any, climb: Callable[[Array], tuple[Any, Array]]) -> tuple[Any, Array]:
+def _if_any(moving: Array, climb: Callable[[Any, Array], tuple[Any, Array]], states: Any) -> tuple[Any, Array]:
     """The states after ``climb``, and the evaluations of each member."""
-    return lax.cond(moving.any(), climb, lambda moving: (states, whole(jnp.zeros(moving.shape))), moving)
+    return lax.cond(moving.any(), climb, lambda states, moving: (states, jnp.zeros(moving.shape, int)), states, moving)

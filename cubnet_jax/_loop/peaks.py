@@ -5,6 +5,7 @@ its top. The loop fits no map to a peak. Its net allows for the mass until point
 orders that resolve it.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from .._engine.integrand import Integrand, halves
 from .._engine.pullback import logarithmic_part
 from .._engine.sums.moments import in_units, largest_log
 from .._engine.work import COSTLY_OPERATIONS
-from .._tracing import Traced, count_terms, hides_terms, lean_jit, log_terms, may_underflow, operations
+from .._tracing import Traced, count_terms, hides_terms, lean_jit, log_terms, may_underflow, operations, traces
 
 # Above this dimension Hessians cost more than the loop's first rungs.
 _MOST_DIM = 32
@@ -59,10 +60,7 @@ def peak_evaluations(integrand: Integrand) -> int:
     traced, logs = _terms(integrand)
     if not (hides_terms(traced, logs) and (integrand.traits.scaled or any(may_underflow(traced)))):
         return 0
-    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in traced.program.jaxpr.invars]
-    try:
-        jax.eval_shape(lambda *inputs: _shape(traced._replace(inputs=list(inputs[:-1])), logs, 0, inputs[-1]), *shapes)
-    except Exception:  # A loop or a rule of the user's may refuse a second derivative in any way.
+    if not traces(_shape, traced, logs, 0, jax.ShapeDtypeStruct((dim,), integrand.dtype)):
         return 0
     return 2 * _SCREENING + _climbs(integrand) * (len(_ASIDE) + _STEPS * _per_step(dim))
 
@@ -80,6 +78,7 @@ def _per_step(dim: int) -> int:
     return GRADIENT * dim + len(_LENGTHS)
 
 
+@partial(jax.jit, static_argnums=1)
 def _shape(traced: Traced, logs: tuple[bool, ...], term: Any, x: Array) -> tuple[Array, Array]:
     """The gradient and the Hessian of the logarithm of one term."""
     slope = jax.grad(lambda x: log_terms(traced, x, logs=logs)[term])

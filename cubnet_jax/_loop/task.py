@@ -98,6 +98,11 @@ def real(value: Any) -> Array:
     return jnp.asarray(value).astype(float)
 
 
+def affordable(cost: Array, left: Array) -> Array:
+    """Whether a float, which may be infinite, is at most an integer, which a float32 might round up."""
+    return (cost <= real(left)) & (whole(cost) <= left)
+
+
 def flat(leaves: list[Array]) -> Array:
     """All entries, in the widest dtype."""
     dtype = complex if any(map(jnp.iscomplexobj, leaves)) else float
@@ -155,7 +160,7 @@ def _fields(outcome: Outcome) -> tuple[Array, ...]:
 
 def field_types(integrand: Integrand, replicates: int) -> list[tuple[jax.ShapeDtypeStruct, ...]]:
     """Those of `Answer.fields`."""
-    types = []
+    types: list[Any] = []
     for out in integrand.outputs:
         own, size = (jax.ShapeDtypeStruct(out.shape, dtype) for dtype in (out.dtype, jnp.finfo(out.dtype).dtype))
         types.append((own, size, size, own, jax.ShapeDtypeStruct((replicates, *out.shape), out.dtype)))

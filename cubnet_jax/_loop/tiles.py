@@ -35,6 +35,10 @@ _GAUSS = 0
 _FINE = 1
 _IDLE = 2
 _GRID = 3
+# The idle axes go to the centre, to the anchor and to the anchor's mirror image,
+_IDLE_STEPS = np.pad([0, 1, -1], (0, SIDE - 3))
+# and the sum is f at the first less its mean at the other two.
+_IDLE_WEIGHTS = np.pad([1, -0.5, -0.5], (0, SIDE - 3))
 
 
 class Anchored(NamedTuple):
@@ -59,7 +63,7 @@ class Tiling:
 
     def __init__(self, table: GaussTable, leading: int, centre: float) -> None:
         self.table, self.leading, self.centre = table, leading, centre
-        self.kinds = np.repeat(np.int32([_GAUSS, _FINE, _IDLE, _GRID]), [leading, leading, 1, len(GRIDS)])
+        self.kinds = np.repeat(np.array([_GAUSS, _FINE, _IDLE, _GRID], np.int32), [leading, leading, 1, len(GRIDS)])
         self.is_grid = self.kinds == _GRID
         self.gauss, self.fine, self.idle = slice(leading), slice(leading, 2 * leading), 2 * leading
 
@@ -81,58 +85,72 @@ class Tiling:
         return points, jnp.concatenate([jnp.ceil(along / SIDE), tiles.min(1)]), tiles.argmin(1).astype(np.int32) + 1
 
     def layouts(self, levels: Array, splits: Array, active: Array) -> Array:
-        """All that `tile` reads of each sum, as one array of shape (sums, 6, leading)."""
+        """The `_SumLayout` of each sum, as one array of shape (sums, fields, leading) that a lane fetches at once."""
         table, own, axes = self.table, np.eye(self.leading, dtype=bool), np.arange(self.leading, dtype=np.int32)
         by_column = jnp.concatenate([own, own, ~active[None], axes[None] < splits[:, None]])
         on_line = jnp.where(own, levels[None], 0)
         each = jnp.concatenate([on_line, on_line, jnp.zeros_like(levels)[None], self.of_grids(levels)])
         sizes, fine = take(table.sizes, each), (self.kinds == _FINE)[:, None]
-        starts = jnp.where(fine, take(table.fine_starts, each) // SIDE, take(table.starts, each))
-        alike = by_column[:, :, None] == by_column[:, None]
-        strides = jnp.where(alike & np.tri(self.leading, k=-1, dtype=bool)[None], sizes[:, None], 1).prod(2)
-        edges = jnp.where(alike, sizes[:, None], 1).prod(2)
-        kinds = jnp.broadcast_to(self.kinds[:, None], sizes.shape)
-        return jnp.stack([part.astype(np.int32) for part in (kinds, by_column, starts, sizes, strides, edges)], 1)
+        same_edge, earlier = by_column[:, :, None] == by_column[:, None], np.tri(self.leading, k=-1, dtype=bool)
+        layout = _SumLayout(
+            kinds=jnp.broadcast_to(self.kinds[:, None], sizes.shape),
+            by_column=by_column,
+            starts=jnp.where(fine, take(table.fine_starts, each) // SIDE, take(table.starts, each)),
+            sizes=sizes,
+            strides=jnp.where(same_edge & earlier[None], sizes[:, None], 1).prod(2),
+            edges=jnp.where(same_edge, sizes[:, None], 1).prod(2),
+        )
+        return jnp.stack([field.astype(np.int32) for field in layout], 1)
 
-    def tile(self, layout: Array, anchors: Anchored, number: Array) -> tuple[Array, Array]:
-        """The points (dim, columns, rows) of one tile of a sum, and their weights."""
-        kinds, inner, starts, sizes, strides, edges = layout
-        kind, inner, dtype, rest = kinds[0], inner > 0, anchors.points.dtype, len(anchors.points) - self.leading
-        # The first axis of a grid goes with the columns. Lines have one row of tiles.
-        wide = lax.div(edges[0] + (SIDE - 1), np.int32(SIDE))
-        across, down = jnp.where(kind == _GRID, lax.rem(number, wide), number), lax.div(number, wide)
-        index = jnp.where(inner, across, jnp.where(kind == _GRID, down, 0))[:, None] * SIDE + _ALONG[None]
-        digits = lax.rem(lax.div(index, strides[:, None]), sizes[:, None])
-        found = take(self.table.nodes, jnp.where(kind == _FINE, 0, starts[:, None] + digits))
-        nodes, factors = found[..., 0], jnp.where(index < edges[:, None], found[..., 1], 0)
-        of_columns = jnp.where(inner[:, None], factors, 1).prod(0)
-        of_rows = jnp.where(~inner[:, None] & (kind == _GRID), factors, 1).prod(0)
-        # A grid whose axes all go with the columns has one row.
-        of_rows = jnp.where((kind == _GRID) & inner.all() & (_ALONG > 0), 0, of_rows)
+    def tile(self, fields: Array, anchors: Anchored, number: Array) -> tuple[Array, Array]:
+        """The points (dim, columns, rows) of one tile of a sum, and their weights.
+
+        A coordinate is ``offset[column] + scale[column] * coordinate[row]``, for every kind of sum but the fine rules.
+        """
+        layout = _SumLayout(*fields)
+        kind, dtype, rest = layout.kinds[0], anchors.points.dtype, len(anchors.points) - self.leading
+        nodes, of_columns, of_rows = self._along_edges(layout, number)
         nodes = jnp.pad(nodes, ((0, rest), (0, 0)), constant_values=self.centre)
-        inner = jnp.concatenate([inner, jnp.full(rest, kind == _IDLE)])[:, None]
-        # Idle axes: f with them at the centre, less its mean with them at the anchor and at the anchor's mirror image.
-        steps, differences = np.zeros((2, SIDE), dtype)
-        steps[1:3], differences[:3] = (1, -1), (1, -0.5, -0.5)
-        scales = jnp.where(inner, jnp.where(kind == _IDLE, steps, 0)[None], 1)
-        offsets = jnp.where(inner, jnp.where(kind == _IDLE, (1 - steps[None]) * self.centre, nodes), 0)
-        of_columns = jnp.where(kind == _IDLE, differences, of_columns)
-        rows = jnp.where(kind == _GRID, nodes, anchors.points)
-        offsets, scales, rows, of_columns, of_rows = lax.optimization_barrier(
-            (offsets, scales, rows, of_columns, of_rows)
+        by_column = jnp.concatenate([layout.by_column > 0, jnp.full(rest, kind == _IDLE)])[:, None]
+        steps = jnp.where(kind == _IDLE, _IDLE_STEPS.astype(dtype), 0)[None]
+        edges = (
+            jnp.where(by_column, jnp.where(kind == _IDLE, (1 - steps) * self.centre, nodes), 0),
+            jnp.where(by_column, steps, 1),
+            jnp.where(kind == _GRID, nodes, anchors.points),
+            jnp.where(kind == _IDLE, _IDLE_WEIGHTS.astype(dtype), of_columns),
+            of_rows,
         )
-        # A fine rule has a shift for each anchor.
-        start = jnp.where(kind == _FINE, jnp.where(inner[: self.leading, 0], starts, 0).max() + number, 0)
-        fine_nodes, fine_weights = take(self.table.fine.reshape(-1, SIDE, 2, SIDE).swapaxes(1, 2), start)
-        x = jnp.where(
-            (inner & (kind == _FINE))[..., None],
-            fine_nodes[None],
-            offsets[..., None] + scales[..., None] * rows[:, None],
-        )
-        return x, jnp.where(kind == _FINE, fine_weights, jnp.outer(of_columns, of_rows))
+        offsets, scales, rows, of_columns, of_rows = lax.optimization_barrier(edges)
+        x, weights = offsets[..., None] + scales[..., None] * rows[:, None], jnp.outer(of_columns, of_rows)
+        # A fine rule has another shift in each row, so its tiles are looked up whole.
+        place = jnp.where(kind == _FINE, (layout.by_column * layout.starts).max() + number, 0)
+        fine_nodes, fine_weights = take(self.table.fine.reshape(-1, SIDE, 2, SIDE).swapaxes(1, 2), place)
+        x = jnp.where((by_column & (kind == _FINE))[..., None], fine_nodes[None], x)
+        return x, jnp.where(kind == _FINE, fine_weights, weights)
+
+    def _along_edges(self, layout: "_SumLayout", number: Array) -> tuple[Array, Array, Array]:
+        """Gauss's nodes for each leading axis along its own edge of a tile, and the weights of columns and of rows."""
+        kind, by_column, along = layout.kinds[0], layout.by_column[:, None] > 0, np.arange(SIDE, dtype=np.int32)
+        # The first axis of a grid goes with the columns. Lines have one row of tiles.
+        wide = lax.div(layout.edges[0] + (SIDE - 1), np.int32(SIDE))
+        across, down = jnp.where(kind == _GRID, lax.rem(number, wide), number), lax.div(number, wide)
+        index = jnp.where(by_column, across, down) * SIDE + along[None]
+        digits = lax.rem(lax.div(index, layout.strides[:, None]), layout.sizes[:, None])
+        found = take(self.table.nodes, jnp.where(kind == _FINE, 0, layout.starts[:, None] + digits))
+        factors = jnp.where(index < layout.edges[:, None], found[..., 1], 0)  # What overhangs an edge has no weight.
+        of_rows = jnp.where(by_column.all() & (along > 0), 0, jnp.where(by_column, 1, factors).prod(0))
+        return found[..., 0], jnp.where(by_column, factors, 1).prod(0), jnp.where(kind == _GRID, of_rows, 1)
 
 
-_ALONG = np.arange(SIDE, dtype=np.int32)
+class _SumLayout(NamedTuple):
+    """Each field has an integer for every leading axis."""
+
+    kinds: Array  # all the same
+    by_column: Array  # whether the axis goes with the columns
+    starts: Array  # of its rule in the table; for a fine rule, in tiles
+    sizes: Array  # of that rule
+    strides: Array  # of its nodes along its edge
+    edges: Array  # the length of that edge, over all tiles
 
 
 def tile_sums(integrand: Integrand, x: Array, weights: Array, cpu: bool) -> list[Moments]:

@@ -15,6 +15,8 @@ from .learnt import Map, Spread, Switches
 MAX_M = 22
 # Scores stop where eps to this power lies beyond them. Much further out, points round onto a pole or overflow f.
 _DEPTH = 1.6
+# A weight that vanishes like a cube tames a pole. Only a lattice gains from more, which thins the middle.
+_WIDTH_FOR_ANY_NET = 2
 
 
 class Lattice(Map):
@@ -42,8 +44,8 @@ class Lattice(Map):
         return 2 * self.widths.sum()
 
     def for_any_net(self) -> "Lattice":
-        """The shear would undo the strata of another net. The widening stays, since it may be what cures a pole."""
-        return self._replace(steps=0 * self.steps)
+        """The shear would undo the strata of another net. Some widening stays, since it may be what cures a pole."""
+        return self._replace(steps=0 * self.steps, widths=self.widths.clip(max=_WIDTH_FOR_ANY_NET))
 
     def place(self, point: Array, switches: Switches) -> Spread:
         steps, size = (jnp.asarray(one, np.uint32) for one in (self.steps, self.size))

@@ -12,7 +12,7 @@ from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_under
 from .loops import with_grouped_steps
 from .members import MemberTask, for_members
 from .primals import differentiated
-from .program import Traced, capture, for_derivatives
+from .program import Traced, capture, for_derivatives, traces
 from .remesh import on_current_mesh
 from .reverse import remade
 from .rules import any_derivative
@@ -54,6 +54,7 @@ __all__ = [
     "remade",
     "search_jit",
     "switches",
+    "traces",
     "unswitched",
     "with_all_slopes",
     "with_finite_slopes",

@@ -20,7 +20,7 @@ from .._base import checks
 from .._base.pytree import Pytree
 from .fingerprint import fingerprint
 from .flow import JUMPS, KINKS, MASKED, VARIES, follow
-from .jaxprs import nested_equations, opened
+from .jaxprs import nested_equations, opened, placeholders
 from .rules import describe_rules
 
 
@@ -75,6 +75,11 @@ class Traced(Pytree):
         return [var.aval for var in self.program.jaxpr.outvars]
 
     @property
+    def abstract(self) -> "Traced":
+        """With the types of the inputs in their place, to trace a function with."""
+        return self._replace(inputs=placeholders(self.program.jaxpr.invars[:-1]))
+
+    @property
     def _x(self) -> Any:
         return self.program.jaxpr.invars[-1].aval
 
@@ -119,6 +124,15 @@ def for_derivatives(traced: Traced) -> Traced:
     rules = describe_rules(program.jaxpr, [*_traced_floats(traced.inputs), len(traced.inputs)])
     keyed = replace(program, key=(program.key, rules)) if rules else program
     return Traced._build(inputs=traced.inputs, program=keyed)
+
+
+def traces(function: Any, *arguments: Any) -> bool:
+    """Whether the jitted derivative of something that has traced already exists."""
+    try:
+        function.eval_shape(*arguments)
+    except Exception:  # A missing derivative has no common type.
+        return False
+    return True
 
 
 def _traced_floats(inputs: list[Any]) -> list[int]:

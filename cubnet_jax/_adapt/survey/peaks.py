@@ -11,8 +11,8 @@ from jax import Array
 from ..._engine.budget import GRADIENT, power_of_two
 from ..._engine.integrand import Integrand
 from ..._engine.pullback import in_coordinates, logarithmic_part
-from ..._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit
-from ..derivatives import BATCH, differences, traces
+from ..._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit, traces
+from ..derivatives import BATCH, differences
 from ..problem import Problem
 from ..sizes import MOST_FAN
 from .climb import Peak, Slope, climb, fit
