@@ -20,7 +20,7 @@ from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed, with_status
 from .._engine.rule import Rule, check_rule
 from .._engine.sums.mesh import check_mesh
-from .._engine.tolerance import make_tolerance
+from .._engine.tolerance import Tolerance, make_tolerance
 from .._engine.work import Work
 from .._loop.compiled import compiled_quad
 from .._maps.learnt import total_cost
@@ -56,44 +56,56 @@ def quad(
     mesh: Mesh | None = None,
     dtype: DTypeLike | None = None,
 ) -> Result:
-    """Tune a rule and grow it until ``error <= max(atol, rtol * |value|)`` for every output.
+    """Grow a rule until ``error <= max(atol, rtol * |value|)`` for every output.
 
-    Runs outside ``jit``. If the budget or rounding stops it first, it returns its best result, with a
-    status and a warning that say which. Arguments not listed are those of `integrate`.
+    Works under ``jit``, ``vmap``, ``grad``, ``jvp`` and ``hessian``. Each member of a batch stops by itself, and each
+    derivative is an integral that is grown to the same tolerance. If the budget or rounding stops it first, it returns
+    its best result, with a status that says which. Arguments not listed are those of `integrate`.
 
     Parameters
     ----------
+    method : {"auto", "compiled", "search"}
+        ``"compiled"`` is one loop on the device, which grows a net or a Gauss product rule. ``"search"`` learns changes
+        of variables and a net on the host, as `tune` does, and so needs far fewer evaluations at peaks, edges and
+        poles. ``"auto"`` is the loop under a JAX transformation or with ``rule``, and else the search.
+    rule : Rule, optional
+        From `tune` or an earlier `quad`. The loop keeps its changes of variables and learns no more. Its net, nodes
+        and sparse grid cannot grow, and give way to what can.
     rtol, atol : float, or floats in the structure of the output, optional
-        One that is left out is 0. With neither, the tolerance is sqrt(eps) times the mean of ``|f|``:
-        1.5e-8 in float64 and 3.5e-4 in float32, in a form that an integral of zero can meet too. Under
+        They may be traced. One that is left out is 0. With neither, the tolerance is sqrt(eps) times the mean of
+        ``|f|``: 1.5e-8 in float64 and 3.5e-4 in float32, in a form that an integral of zero can meet too. Under
         ``log=True``, ``rtol`` refers to the integral and ``atol`` to its logarithm.
     max_evaluations : int
         Never exceeded. It covers tuning and every run, as does ``Result.evaluations``; a gradient counts as three.
-        The search for hidden peaks is in proportion to it.
+        The search for hidden peaks is in proportion to it. Each member of a batch, and each derivative, has as many.
     replicates : int
         Of the result; at least 2. Fewer save evaluations, but show a heavy tail less surely. A run may have up to
         twice as many, to fill its budget, and ``estimates`` are then means of equal shares of those.
     resume : Result, optional
-        From an earlier call on the same integral. It goes on from there, and its evaluations count as spent.
+        From an earlier call on the same integral. The search goes on from there, and its evaluations count as spent.
     progress : bool
-        Show a bar that counts the digits gained towards the tolerance. Needs tqdm.
+        Show a bar that counts the digits that the search has gained towards the tolerance. Needs tqdm.
 
     Raises
     ------
     KeyboardInterrupt
-        On Ctrl-C, after the best result so far is printed. The exception's ``result`` can be passed to ``resume``.
-        The same goes for whatever a function from `from_numpy` raises.
+        On Ctrl-C in the search, after the best result so far is printed. The exception's ``result`` can be passed to
+        ``resume``. The same goes for whatever a function from `from_numpy` raises.
 
     Returns
     -------
     Result
-        Its ``rule`` can be passed to `integrate`, under ``jit`` or ``grad``.
+        Outside JAX's transformations it has a ``rule``, which `integrate` and `quad` take.
 
     Examples
     --------
     >>> res = cn.quad(lambda x: jnp.exp(x[0] * x[1]), 2, key=jax.random.key(0), rtol=1e-5)
     >>> res.success, round(float(res.value), 4)
     (True, 1.3179)
+    >>> def area(a):
+    ...     return cn.quad(lambda x: jnp.exp(a * x[0]), 1, key=jax.random.key(0), rtol=1e-9).value
+    >>> jax.jit(jax.vmap(area))(jnp.array([0.0, 1.0])).round(8).tolist()
+    [1.0, 1.71828183]
     """
     key, mesh, confidence = checks.prng_key(key), check_mesh(mesh), check_confidence(confidence)
     method = checks.choice("method", method, ("auto", "compiled", "search"))
@@ -108,6 +120,23 @@ def quad(
         with ledger.raising():
             result = compiled_quad(integrand, rule, key, tolerance, most, replicates, confidence, mesh)
         return warn_if_failed(result._replace(evaluations=ledger.calls) if ledger.used and eager else result)
+    options = (max_evaluations, replicates, confidence, resume, progress, mesh)
+    return warn_if_failed(_search(integrand, key, tolerance, ledger, *options))
+
+
+def _search(
+    integrand: Integrand,
+    key: Array,
+    tolerance: Tolerance,
+    ledger: Ledger,
+    max_evaluations: float,
+    replicates: int,
+    confidence: float,
+    resume: Result | None,
+    progress: bool,
+    mesh: Mesh | None,
+) -> Result:
+    """Learn and run rules from the host."""
     spent = _check_resume(resume, integrand)
     least, hint = spent + ledger.calls + replicates, "One run takes that."
     if resume is not None and resume.rule is not None:
@@ -134,7 +163,7 @@ def quad(
                 raise
         return _final(runs)
 
-    return warn_if_failed(together(mesh, lead, fused))
+    return together(mesh, lead, fused)
 
 
 def _check_compiled(method: str, rule: Any, resume: Any, progress: Any, dim: int) -> None:

@@ -69,9 +69,9 @@ _MESSAGES: dict[int, str] = {
     ),
     Status.UNRESOLVED: (
         "A few points carry the integral (a narrow peak, a singularity or a heavy tail), so the bound is not to be "
-        "trusted. quad and tune look for a change of variables that cures this. If they found none, use a measure "
-        "that puts more points there (laplace, Marginals, Box with infinite limits) or 64-bit mode, and check that "
-        "the integral is finite."
+        "trusted. Outside jit, quad and tune look for a change of variables that cures this, and rule= takes it "
+        "inside. If they found none, use a measure that puts more points there (laplace, Marginals, Box with "
+        "infinite limits) or 64-bit mode, and check that the integral is finite."
     ),
     MOVING_EDGE: (
         "This derivative lacks the motion of a kink or a jump that the rule does not follow, and so has no bound. "
@@ -101,10 +101,10 @@ class Result(Pytree):
         One for each replicate, along a leading axis. These and ``value`` are differentiable; the other
         three are constants to JAX.
     evaluations : int
-        Evaluations of f, those for the bound included.
+        Evaluations of f, those for the bound included. From `quad` under ``jit`` or ``vmap`` it is an array.
     confidence : float
     rule : Rule or None
-        The rule that `quad` ended with.
+        The rule that `quad` ended with, outside JAX's transformations.
     log_evidence, log_evidence_error : scalar or None
         Under `Posterior`: the logarithm of the normalising constant, which is differentiable, and its bound.
     """

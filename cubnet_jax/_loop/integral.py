@@ -83,11 +83,11 @@ class _Integral:
         dots: list[Any] = [None] * len(results)
         if not moving:
             return dots
-        fields, _, evaluations = _unpacked(results)
+        fields, code, evaluations = _unpacked(results)
         linear = linearised(member.integrand, [one[_VALUE] for one in fields])
         integrand, change = pushed_forward(linear, moving)
         # What the value has met only after many points, its derivative may not meet sooner.
-        member = member._replace(least=evaluations // 2)
+        member = member._replace(least=evaluations // 2, vouched=code == int(Status.OK))
         for leaf, one in enumerate(self._derivative(member, integrand, change)):
             dots[leaf * _FIELDS + _VALUE], dots[leaf * _FIELDS + _ESTIMATES] = one[_VALUE], one[_ESTIMATES]
         return dots
@@ -122,8 +122,8 @@ class _Integral:
         rtol = least_positive(old.rtol)
         atol = jnp.where(rtol > 0, old.atol.min(), least_positive(old.atol))
         tolerance = Tolerance(rtol, atol, jnp.maximum(old.of_magnitude, _CANCELLED * rtol), False)
-        derived = Member(integrand, member.key, tolerance, member.rounding, member.unseen, member.curvature)
-        return solve(derived._replace(least=member.least), self.options._replace(derivative=True), change)[0]
+        derived = member._replace(integrand=integrand, tolerance=tolerance, jumps=None, rises=None)
+        return solve(derived, self.options._replace(derivative=True), change)[0]
 
     def solved(self, operands: list[Any], batched: tuple[bool, ...], size: int) -> Ending:
         members: Member = self.tree.unflatten([Each(x) if own else x for x, own in zip(operands, batched, strict=True)])
@@ -132,7 +132,16 @@ class _Integral:
             inputs = members.integrand.traced.inputs
             atol = each(_scaled, members.tolerance.atol, inputs[len(inputs) - self.source.directions :])
             members = members._replace(tolerance=members.tolerance._replace(atol=atol))
-        return run_loop(members, self.options, size)
+        ending = run_loop(members, self.options, size)
+        if self.source is None:
+            return ending
+        return ending._replace(fields=each(_unless_disowned, members.vouched, Each(ending[:2])).stack)
+
+
+def _unless_disowned(vouched: Array, ending: tuple[Any, Array]) -> Any:
+    """NaN for a derivative that has no bound, if no status tells of it. Under ``jit`` nothing else could."""
+    fields, code = ending
+    return jax.tree.map(lambda leaf: jnp.where(vouched & (code == int(Status.UNRESOLVED)), np.nan, leaf), fields)
 
 
 def _scaled(atol: Array, directions: list[Array]) -> Array:

@@ -45,6 +45,7 @@ class Member(NamedTuple):
     jumps: Jumps | None = None  # as in `Evidence`
     rises: list[Any] | None = None  # from `plateaus.all_rises`
     least: Any = 0  # the evaluations before which it may not end
+    vouched: Any = False  # whether it is the derivative of a result whose status is OK
 
 
 class Options(NamedTuple):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import cubnet_jax as cn
 
@@ -29,9 +29,7 @@ def test_where_f_is_constant_its_derivative_is_not(key):
     def value(a):
         return cn.quad(lambda x: jnp.exp(a * jnp.cos(20 * x[0] * x[1])), 2, key=key, rtol=1e-9).value
 
-    from scipy.special import sici
-
-    np.testing.assert_allclose(jax.jvp(value, (0.0,), (1.0,))[1], sici(20)[0] / 20, rtol=1e-9)
+    np.testing.assert_allclose(jax.jvp(value, (0.0,), (1.0,))[1], special.sici(20)[0] / 20, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -95,6 +93,15 @@ def test_a_derivative_that_falls_short_warns_outside_jit(key):
 
     with pytest.warns(cn.IntegrationWarning, match="derivative.*missed the tolerance"):
         np.testing.assert_allclose(jax.grad(value)(1e-9), 1 / 3, rtol=1e-2)
+
+
+def test_a_derivative_that_has_no_bound_is_nan(key):
+    def value(a):
+        result = cn.quad(lambda x: jnp.sin(a / x[0]), 1, key=key, atol=1e-3, max_evaluations=2**16)
+        return result.value, result.success
+
+    slope, success = jax.jit(jax.grad(value, has_aux=True))(0.0)
+    assert success and np.isnan(slope)
 
 
 def test_memory_does_not_grow_with_the_budget(key):
