@@ -15,6 +15,8 @@ from .._tracing import traces
 
 # So many axes are put first, and a grid has no more. With three nodes on each it has half a million points.
 LEADING = 12
+# An axis on which f does not depend doubles a grid. With up to so many axes that costs less than compiling a gradient.
+_FEW_AXES = 6
 # Enough to find that many directions with some to spare.
 GRADIENTS = 32
 # Steps of the power method. A direction need not be the best one, and it lies among the gradients from the start.
@@ -24,7 +26,7 @@ _FLAT = 0.75
 
 
 class Directions(NamedTuple):
-    """Normal coordinates are rotated by ``I + left @ right``. Those of the cube can only change their ``places``.
+    """A rotation of normal coordinates by ``I + left @ right``, or else new ``places`` for the axes.
 
     Without any field, the axes stay as they are.
     """
@@ -45,18 +47,18 @@ class Directions(NamedTuple):
         return jnp.maximum((whole * matmul(form, whole)).sum(0), 0)
 
 
-def can_turn(integrand: Integrand) -> bool:
+def can_turn(integrand: Integrand, rotates: bool) -> bool:
     """Whether there is anything to find, and f has a gradient to find it with."""
-    if integrand.dim <= (1 if integrand.traits.gaussian else LEADING):
+    if integrand.dim <= (1 if rotates else _FEW_AXES):
         return False
     return traces(_gradients, integrand._replace(traced=integrand.traced.abstract), jax.eval_shape(jax.random.key, 0))
 
 
-def find_directions(integrand: Integrand, key: Array) -> Directions:
-    """By falling mean square of the slope: the active subspace of Constantine (2015)."""
+def find_directions(integrand: Integrand, key: Array, rotates: bool) -> Directions:
+    """By falling mean square of the slope. If it ``rotates``, that is the active subspace of Constantine (2015)."""
     rows = _gradients(integrand, key)
     flat = float(jnp.finfo(rows.dtype).eps) ** _FLAT
-    if integrand.traits.gaussian:
+    if rotates:
         return _reflections(rows, flat)
     order = jnp.argsort(-(rows**2).sum(0))
     slopes = abs(rows).max(0)[order[:LEADING]]

@@ -50,7 +50,7 @@ _SERIES = 3
 # A gap counts at most so many times. That covers an error which falls like one over the cube root of the order.
 _SLOWEST = 32
 # Two grids may agree by chance, so this share of the gap before counts too.
-_EARLIER_SHARE = 1 / 16
+_EARLIER_SHARE = 1 / 4
 # A net contradicts a grid if they differ by so many of their bounds.
 _CONTRADICTION = 3
 # Where a few points carry the net's sum, a grid whose bound is not so many times smaller has not resolved them either.
@@ -108,7 +108,7 @@ class GridLadder:
         self.integrand, self.options, self.directions = integrand, options, directions
         self.leading, self.anchors = min(integrand.dim, LEADING), each(partial(draw_anchors, integrand), keys)
         table = gauss_table(traits.gaussian, integrand.dtype, SIDE, traits.reach)
-        self.tiling, self.orders = Tiling(table, self.leading, 0.0 if traits.gaussian else 0.5), table.orders
+        self.tiling, self.orders = Tiling(table, self.leading, traits.gaussian), table.orders
         self.lanes, self.cpu = lanes_for(integrand, options, SIDE**2), plan_for(integrand, options).cpu
 
     def start(self, directions: Directions, curvature: Array | None) -> GridState:
@@ -208,14 +208,17 @@ class GridLadder:
         """``errors`` are those of the lines over the mean of |f|, shape (leading + 1, entries)."""
         levels, after_grids, believed = state.rung.levels, state.settled, borne_out(answer, net.answer)
         now = jnp.stack([real(take(self.orders, levels)), errors[:-1].max(1, initial=0)])
-        rise, worst = self._rise(state, answer, errors, now)
+        rise, worst, idle_matter = self._rise(state, answer, errors, now)
+        # The gradients may have missed what an axis does far out. Then all leading axes get their lines.
+        woken = idle_matter & ~state.active.all()
+        active = state.active | woken
         # If the grids fall short the lines have missed something, and cannot tell along which axis.
-        everywhere = jnp.where(state.active & ((levels > 0) | ~believed), _RISE, 0).astype(rise.dtype)
+        everywhere = jnp.where(state.active, _RISE, 0).astype(rise.dtype)
         rise = jnp.minimum(jnp.where(after_grids, everywhere, rise), len(self.orders) - 2 - levels)
         # What the budget allows of it; or else one level on the worst axis; or else nothing.
         shares = jnp.ceil(_SHARES_OF_RISE[:, None] * real(rise)[None]).astype(rise.dtype)
         rises = jnp.concatenate([shares, jnp.where(worst, jnp.minimum(rise, 1), 0)[None], 0 * rise[None]])
-        rungs = jax.vmap(lambda rise: self._rung(levels + rise, state.active, state.summed))(rises)
+        rungs = jax.vmap(lambda rise: self._rung(levels + rise, active, state.summed))(rises)
         fits = jnp.append(affordable(jax.vmap(lambda rung: rung.cost)(rungs)[:-1], left), True)
         rung: Rung = jax.tree.map(lambda leaf: take(leaf, fits.argmax()), rungs)
         risen = rung.levels > levels
@@ -224,16 +227,22 @@ class GridLadder:
         return state._replace(
             rung=rung,
             earlier=jnp.where(risen[None], now, state.earlier),
-            settled=~(after_grids | risen.any()),
+            active=active,
+            settled=~(after_grids | risen.any() | woken),
             expected=answer.excess,
             open=~done & (answer.code != int(Status.NONFINITE)),
             at_rounding=jnp.where(after_grids, at_rounding, state.at_rounding),
             answer=either(after_grids, answer, state.answer),
-            orders=jnp.where(after_grids, take(self.orders, self.tiling.of_grids(levels)[-1]), state.orders),
+            orders=jnp.where(
+                after_grids, take(self.orders, self.tiling.of_grids(levels, state.active)[-1]), state.orders
+            ),
         )
 
-    def _rise(self, state: GridState, answer: Answer, errors: Array, now: Array) -> tuple[Array, Array]:
-        """The levels that each axis should gain, if its error goes on falling geometrically; and the worst axis."""
+    def _rise(self, state: GridState, answer: Answer, errors: Array, now: Array) -> tuple[Array, Array, Array]:
+        """The levels that each axis should gain, if its error goes on falling geometrically.
+
+        Then which axis is the worst, and whether the idle axes take too much of the tolerance.
+        """
         shares = errors / jnp.maximum(errors.sum(0), jnp.finfo(errors.dtype).tiny)[None]
         excesses = (shares * jax.vmap(partial(excess, least=0))(answer.error, answer.wanted)[None]).max(1, initial=0)
         # No order helps the idle axes, so the others need not be better than they are.
@@ -242,14 +251,15 @@ class GridLadder:
         rate = jnp.log(error_before / error) / (order - order_before)
         wanted = jnp.fmax(jnp.where(rate > 0, order + jnp.log(factors) / rate, np.inf), order + 1)
         rise = self._level_of(jnp.minimum(wanted, jnp.maximum(_MOST_GROWTH * order, _LEAST_CAP))) - state.rung.levels
-        return jnp.where((factors > 1) & (answer.excess > 2 * _LINES_SHARE), rise, 0), factors == factors.max()
+        rise = jnp.where((factors > 1) & (answer.excess > 2 * _LINES_SHARE), rise, 0)
+        return rise, factors == factors.max(), excesses[-1] > _LINES_SHARE
 
     def _level_of(self, orders: Array) -> Array:
         """The least that has these orders, or else the last one with a level above it."""
         return (real(self.orders[:-2])[None] < orders[:, None]).sum(1, dtype=np.int32)
 
     def _rung(self, levels: Array, active: Array, summed: Array) -> Rung:
-        points, tiles, splits = self.tiling.sizes(levels)
+        points, tiles, splits = self.tiling.sizes(levels, active)
         has_idle = ~active.all() | (self.integrand.dim > self.leading)
         needed = jnp.concatenate([active, active, has_idle[None], np.ones(len(splits), bool)])
         return Rung(levels, points, jnp.where(needed & ((points != summed) | self.tiling.is_grid), tiles, 0), splits)

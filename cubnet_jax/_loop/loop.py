@@ -82,17 +82,15 @@ class _Loop:
         self.members, self.options = members, options
         for_nets, for_lines, for_gradients = (each(_child(number), members.key) for number in range(3))
         affords = options.budget >= _LEAST_RUNGS * (options.replicates << first_rung(options.replicates))
-        useful = integrand.traits.gaussian or integrand.traits.smooth
-        turns = options.learns and affords and useful and can_turn(integrand)
-        self.directions = each(find_directions, integrand, for_gradients) if turns else Directions()
-        self.for_gradients = GRADIENT * GRADIENTS if turns else 0
-        rotation = self.directions if turns and integrand.traits.gaussian else None
-        self.nets = NetLadder(
-            integrand, options._replace(budget=options.budget - self.for_gradients), for_nets, rotation
-        )
         # At a kink or a jump the error of a grid falls slowly and erratically, and lines may never cross it.
-        has_grids = integrand.traits.smooth and affords
-        self.grids = GridLadder(integrand, options, for_lines, self.directions) if has_grids else None
+        has_grids, rotates = integrand.traits.smooth and affords, options.learns and integrand.traits.gaussian
+        turns = affords and (rotates or has_grids) and can_turn(integrand, rotates)
+        find = partial(find_directions, rotates=rotates)
+        self.directions = each(find, integrand, for_gradients) if turns else Directions()
+        self.for_gradients = GRADIENT * GRADIENTS if turns else 0
+        rest = options._replace(budget=options.budget - self.for_gradients)
+        self.nets = NetLadder(integrand, rest, for_nets, self.directions if turns and rotates else None)
+        self.grids = GridLadder(integrand, rest, for_lines, self.directions) if has_grids else None
 
     def run(self, wanted: Array) -> Ending:
         start = each(self._start, self.directions, self.members.curvature, Each(wanted)).stack
@@ -145,6 +143,8 @@ class _Loop:
         (best, on_grid), net = self._best(progress), progress.net
         at_rounding = jnp.where(on_grid, _at_rounding(progress), best.at_limit)
         short = jnp.where(at_rounding, int(Status.ROUNDING_LIMIT), int(Status.BUDGET_EXHAUSTED))
+        if self.options.derivative:  # Its bound is not shown, so one of hardly two digits is as good as none.
+            short = jnp.where(best.vague, int(Status.UNRESOLVED), short)
         code = jnp.where(best.trusted & ~best.met, short, best.code).astype(np.int32)
         orders = 0 if progress.grid is None else jnp.where(on_grid, progress.grid.orders, 0)
         return Ending(

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from .._engine.bound.error_budget import missable
 from .._engine.bound.evidence import Evidence, Terms
 from .._engine.bound.known import KnownRegions
-from .._engine.bound.verdict import Outcome, verdict
+from .._engine.bound.verdict import MOST_LOST, Outcome, verdict
 from .._engine.edges.jumps import Jumps
 from .._engine.integrand import Integrand
 from .._engine.result import Status
@@ -57,7 +57,7 @@ class Options(NamedTuple):
     terms: Terms  # but for those that go with the member, or with the size of a rung
     scramble: str
     interlacing: int
-    learns: bool  # whether it may take gradients, to find the directions that matter
+    learns: bool  # whether it may rotate normal coordinates
     platform: str
     mesh: Mesh | None
     derivative: bool = False  # whether the integral is the derivative of another
@@ -72,6 +72,7 @@ class Answer(NamedTuple):
     error: Array
     wanted: Array  # the tolerance
     at_limit: Array  # whether each entry has met the tolerance, or is down to rounding
+    vague: Array  # whether any has not, and has an error that is no small share of the mean of |f|
     heavy: Array  # whether a tail has widened the bound
     span: Array  # the logarithm of the range of all values that it has met
 
@@ -136,13 +137,15 @@ def judged(
         harmless |= code == int(Status.ALL_ZERO)
         error = jnp.where(magnitude == 0, 0, error)
     tolerance = jax.tree.map(real, member.tolerance)._replace(logarithmic=member.tolerance.logarithmic)
+    short = ~(error <= tolerance.goal(abs(value), error, magnitude, rounding))
     return Answer(
         fields=list(map(_fields, outcomes)),
         code=jnp.where(harmless, int(Status.OK), code),
         value=value,
         error=error,
         wanted=tolerance.wanted(abs(value), magnitude),
-        at_limit=(error <= tolerance.goal(abs(value), error, magnitude, rounding)).all(),
+        at_limit=~short.any(),
+        vague=(short & (error > MOST_LOST * magnitude)).any(),
         heavy=(tail > 0).any(),
         span=flat(list(map(_log_range, spanned or evidence.moments, integrand.traits.eps))),
     )
@@ -173,7 +176,7 @@ def no_answer(integrand: Integrand, replicates: int) -> Answer:
     fields = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), field_types(integrand, replicates))
     value, never = flat([one[0] for one in fields]), jnp.zeros((), bool)
     zeros = jnp.zeros(value.shape, float)
-    return Answer(fields, jnp.int32(Status.UNRESOLVED), value, zeros + jnp.inf, zeros, never, never, zeros)
+    return Answer(fields, jnp.int32(Status.UNRESOLVED), value, zeros + jnp.inf, zeros, never, never, never, zeros)
 
 
 def pooled(moments: Moments) -> Moments:

@@ -35,10 +35,11 @@ _GAUSS = 0
 _FINE = 1
 _IDLE = 2
 _GRID = 3
-# The idle axes go to the centre, to the anchor and to the anchor's mirror image,
-_IDLE_STEPS = np.pad([0, 1, -1], (0, SIDE - 3))
-# and the sum is f at the first less its mean at the other two.
-_IDLE_WEIGHTS = np.pad([1, -0.5, -0.5], (0, SIDE - 3))
+_LAST_GRID = 4
+# The idle axes go to the centre, and to these multiples of the anchor's offset from it: f should be flat out there too.
+_IDLE_STEPS = np.pad([0, 1, -1, 2, -2, 3, -3, 4, -4], (0, SIDE - 9))
+# The sum is f at the centre less its mean at the others.
+_IDLE_WEIGHTS = np.pad([1] + [-1 / 8] * 8, (0, SIDE - 9))
 
 
 class Anchored(NamedTuple):
@@ -61,22 +62,27 @@ def draw_anchors(integrand: Integrand, key: Array) -> Anchored:
 class Tiling:
     """How the sums of a member are cut into tiles, given the level of each of its ``leading`` axes."""
 
-    def __init__(self, table: GaussTable, leading: int, centre: float) -> None:
-        self.table, self.leading, self.centre = table, leading, centre
-        self.kinds = np.repeat(np.array([_GAUSS, _FINE, _IDLE, _GRID], np.int32), [leading, leading, 1, len(GRIDS)])
-        self.is_grid = self.kinds == _GRID
+    def __init__(self, table: GaussTable, leading: int, gaussian: bool) -> None:
+        self.table, self.leading, self.centre = table, leading, 0.0 if gaussian else 0.5
+        self.limits = float(table.nodes[:, 0].min()), float(table.nodes[:, 0].max())
+        self.kinds = np.array([_GAUSS] * leading + [_FINE] * leading + [_IDLE, _GRID, _GRID, _LAST_GRID], np.int32)
+        self.is_grid = self.kinds >= _GRID
         self.gauss, self.fine, self.idle = slice(leading), slice(leading, 2 * leading), 2 * leading
 
-    def of_grids(self, levels: Array) -> Array:
-        """Their levels, (grids, leading). An axis with one node keeps it, or each would double the last grid."""
-        return jnp.where(levels[None] > 0, levels[None] + GRIDS[:, None], 0)
+    def of_grids(self, levels: Array, active: Array) -> Array:
+        """Their levels, (grids, leading).
 
-    def sizes(self, levels: Array) -> tuple[Array, Array, Array]:
+        The last two differ on every axis, so that their gap shows all that either misses: an active axis gains a node,
+        and an idle one moves from the centre to the anchors.
+        """
+        return jnp.where(active[None], jnp.maximum(levels[None] + GRIDS[:, None], 0), 0)
+
+    def sizes(self, levels: Array, active: Array) -> tuple[Array, Array, Array]:
         """For each sum, its points in one row and its tiles. Then for each grid, its axes that go with the columns."""
         table = self.table
         along = jnp.concatenate([real(take(table.sizes, levels)), real(take(table.fine_sizes, levels)), real([1])])
         # Of all places at which the axes can be split, the one that leaves the least padding.
-        inner = jnp.cumprod(real(take(table.sizes, self.of_grids(levels))), 1)
+        inner = jnp.cumprod(real(take(table.sizes, self.of_grids(levels, active))), 1)
         outer = jnp.round(inner[:, -1:] / inner)
         tiles = jnp.where(
             jnp.maximum(inner, outer) <= _MOST_EDGE, jnp.ceil(inner / SIDE) * jnp.ceil(outer / SIDE), np.inf
@@ -87,9 +93,9 @@ class Tiling:
     def layouts(self, levels: Array, splits: Array, active: Array) -> Array:
         """The `_SumLayout` of each sum, as one array of shape (sums, fields, leading) that a lane fetches at once."""
         table, own, axes = self.table, np.eye(self.leading, dtype=bool), np.arange(self.leading, dtype=np.int32)
-        by_column = jnp.concatenate([own, own, ~active[None], axes[None] < splits[:, None]])
+        by_column = jnp.concatenate([own, own, ~active[None], (axes[None] < splits[:, None]) & active[None]])
         on_line = jnp.where(own, levels[None], 0)
-        each = jnp.concatenate([on_line, on_line, jnp.zeros_like(levels)[None], self.of_grids(levels)])
+        each = jnp.concatenate([on_line, on_line, jnp.zeros_like(levels)[None], self.of_grids(levels, active)])
         sizes, fine = take(table.sizes, each), (self.kinds == _FINE)[:, None]
         same_edge, earlier = by_column[:, :, None] == by_column[:, None], np.tri(self.leading, k=-1, dtype=bool)
         layout = _SumLayout(
@@ -112,16 +118,20 @@ class Tiling:
         nodes, of_columns, of_rows = self._along_edges(layout, number)
         nodes = jnp.pad(nodes, ((0, rest), (0, 0)), constant_values=self.centre)
         by_column = jnp.concatenate([layout.by_column > 0, jnp.full(rest, kind == _IDLE)])[:, None]
+        at_anchors = (kind < _GRID) | (
+            (kind == _LAST_GRID) & jnp.pad(layout.sizes == 1, (0, rest), constant_values=True)
+        )
         steps = jnp.where(kind == _IDLE, _IDLE_STEPS.astype(dtype), 0)[None]
         edges = (
             jnp.where(by_column, jnp.where(kind == _IDLE, (1 - steps) * self.centre, nodes), 0),
             jnp.where(by_column, steps, 1),
-            jnp.where(kind == _GRID, nodes, anchors.points),
+            jnp.where(at_anchors[:, None], anchors.points, nodes),
             jnp.where(kind == _IDLE, _IDLE_WEIGHTS.astype(dtype), of_columns),
             of_rows,
         )
         offsets, scales, rows, of_columns, of_rows = lax.optimization_barrier(edges)
         x, weights = offsets[..., None] + scales[..., None] * rows[:, None], jnp.outer(of_columns, of_rows)
+        x = jnp.where(kind == _IDLE, jnp.clip(x, *self.limits), x)
         # A fine rule has another shift in each row, so its tiles are looked up whole.
         place = jnp.where(kind == _FINE, (layout.by_column * layout.starts).max() + number, 0)
         fine_nodes, fine_weights = take(self.table.fine.reshape(-1, SIDE, 2, SIDE).swapaxes(1, 2), place)
@@ -133,13 +143,13 @@ class Tiling:
         kind, by_column, along = layout.kinds[0], layout.by_column[:, None] > 0, np.arange(SIDE, dtype=np.int32)
         # The first axis of a grid goes with the columns. Lines have one row of tiles.
         wide = lax.div(layout.edges[0] + (SIDE - 1), np.int32(SIDE))
-        across, down = jnp.where(kind == _GRID, lax.rem(number, wide), number), lax.div(number, wide)
+        across, down = jnp.where(kind >= _GRID, lax.rem(number, wide), number), lax.div(number, wide)
         index = jnp.where(by_column, across, down) * SIDE + along[None]
         digits = lax.rem(lax.div(index, layout.strides[:, None]), layout.sizes[:, None])
         found = take(self.table.nodes, jnp.where(kind == _FINE, 0, layout.starts[:, None] + digits))
         factors = jnp.where(index < layout.edges[:, None], found[..., 1], 0)  # What overhangs an edge has no weight.
         of_rows = jnp.where(by_column.all() & (along > 0), 0, jnp.where(by_column, 1, factors).prod(0))
-        return found[..., 0], jnp.where(by_column, factors, 1).prod(0), jnp.where(kind == _GRID, of_rows, 1)
+        return found[..., 0], jnp.where(by_column, factors, 1).prod(0), jnp.where(kind >= _GRID, of_rows, 1)
 
 
 class _SumLayout(NamedTuple):
