@@ -14,19 +14,9 @@ from scipy.special import ndtr
 
 from .._base import bits, checks
 from .._base.paths import check_path, write_atomically
-from .._maps.axes import Axes
-from .._maps.blend import Blend
-from .._maps.cascade import Cascade
-from .._maps.crossing import Crossing
-from .._maps.cut import Cut
 from .._maps.faces import Faces
-from .._maps.lattice import Lattice
+from .._maps.kinds import KINDS
 from .._maps.learnt import Map, total_cost
-from .._maps.mixture import Mixture
-from .._maps.polar import Polar
-from .._maps.rotation import Rotation
-from .._maps.split import Split
-from .._maps.strata import Strata
 from .._maps.surrogate import MAX_TOTAL_DEGREE, Surrogate, by_order
 from .._nets.net import MAX_COLUMNS, DigitalNet, make_net, strings, with_strings
 from .._nets.nodes import Nodes, NodeSets, scores
@@ -41,10 +31,6 @@ MAX_BYTES = 2**28
 _MOST_MAPS = 8
 _MOST_COST = 2**12
 _SURROGATE_ARRAYS = ("degrees", "knots", "spread")
-_MAPS: dict[str, type[Map]] = {
-    kind.__name__.lower(): kind
-    for kind in (Axes, Blend, Cascade, Crossing, Cut, Faces, Lattice, Mixture, Polar, Rotation, Split, Strata)
-}
 
 
 def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
@@ -232,10 +218,10 @@ def _unseen(arrays: dict[str, np.ndarray]) -> KnownRegions | None:
 
 
 def _map(arrays: dict[str, np.ndarray], name: str, dim: int, kind: str, **static: Any) -> Map:
-    _require(kind in _MAPS and set(static) == set(_MAPS[kind]._static), f"it has an unknown map, {kind!r:.40}")
-    leaves = {field: arrays.get(f"{name}.{field}") for field in _MAPS[kind]._leaves}
+    _require(kind in KINDS and set(static) == set(KINDS[kind]._static), f"it has an unknown map, {kind!r:.40}")
+    leaves = {field: arrays.get(f"{name}.{field}") for field in KINDS[kind]._leaves}
     static = {field: tuple(value) if isinstance(value, list) else value for field, value in static.items()}
-    one = _MAPS[kind]._build(**leaves, **static)
+    one = KINDS[kind]._build(**leaves, **static)
     whole = all(isinstance(value, int) for value in jax.tree.leaves(static))
     finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(leaves))
     _require(whole and finite and one.is_valid(dim), f"its {kind} would change the integral")
