@@ -9,7 +9,7 @@ from support import ROOT
 
 import cubnet_jax as cn
 from cubnet_jax._adapt import schedule
-from cubnet_jax._engine.storage import _MAPS
+from cubnet_jax._maps.kinds import KINDS
 
 
 def odd_but_for_a_constant(x):
@@ -31,7 +31,7 @@ def test_the_example_of_the_manual_wins_once_it_is_registered(monkeypatch, key):
 
 
 def test_only_proposers_and_storage_name_a_concrete_map():
-    concrete, naming = {kind.__name__ for kind in _MAPS.values()}, set()
+    concrete, naming = {kind.__name__ for kind in KINDS.values()}, set()
     for path in (ROOT / "cubnet_jax").rglob("*.py"):
         imports = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
         if any(alias.name in concrete for node in imports if node.level for alias in node.names):
