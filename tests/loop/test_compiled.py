@@ -126,6 +126,16 @@ def test_slow_rates_and_hidden_bumps_get_true_bounds(key):
     meets(jax.vmap(bump)(centres[:4]), 1.5 + 1e3 * (2 * np.pi * 0.01**2) ** 1.5, 1e-3)
 
 
+@pytest.mark.slow
+def test_a_feature_far_out_on_an_axis_that_seems_idle(key):
+    def f(z, level):
+        return 1 + z[0] ** 2 + jax.scipy.special.ndtr(7 * (z[1] - level))
+
+    levels = np.array([3.3, 3.8, 4.3])
+    result = jax.vmap(lambda level: cn.quad(f, 2, key=key, args=(level,), measure=cn.Normal(), rtol=1e-7))(levels)
+    meets(result, 2 + stats.norm.sf(levels / np.sqrt(1 + 1 / 49)), 1e-7)
+
+
 def test_what_cannot_be_told_is_said(key):
     def status(f, **options):
         return jax.jit(lambda: cn.quad(f, 1, key=key, rtol=1e-2, max_evaluations=2**15, **options))()
