@@ -25,7 +25,7 @@ _POWER_STEPS = 4
 _FLAT = 0.75
 
 
-class Directions(NamedTuple):
+class NewAxes(NamedTuple):
     """A rotation of normal coordinates by ``I + left @ right``, or else new ``places`` for the axes.
 
     Without any field, the axes stay as they are.
@@ -36,7 +36,7 @@ class Directions(NamedTuple):
     right: Any = None  # (leading, dim)
     places: Any = None  # (dim,): the new number of each axis
 
-    def unrotated_unless(self, rotated: Array) -> "Directions":
+    def unrotated_unless(self, rotated: Array) -> "NewAxes":
         return self._replace(left=jnp.where(rotated, self.left, 0))
 
     def along_axes(self, form: Array) -> Array:
@@ -54,7 +54,7 @@ def can_turn(integrand: Integrand, rotates: bool) -> bool:
     return traces(_gradients, integrand._replace(traced=integrand.traced.abstract), jax.eval_shape(jax.random.key, 0))
 
 
-def find_directions(integrand: Integrand, key: Array, rotates: bool) -> Directions:
+def find_directions(integrand: Integrand, key: Array, rotates: bool) -> NewAxes:
     """By falling mean square of the slope. If it ``rotates``, that is the active subspace of Constantine (2015)."""
     rows = _gradients(integrand, key)
     flat = float(jnp.finfo(rows.dtype).eps) ** _FLAT
@@ -62,10 +62,10 @@ def find_directions(integrand: Integrand, key: Array, rotates: bool) -> Directio
         return _reflections(rows, flat)
     order = jnp.argsort(-(rows**2).sum(0))
     slopes = abs(rows).max(0)[order[:LEADING]]
-    return Directions(jnp.where(slopes > flat, slopes, 0), places=jnp.argsort(order))
+    return NewAxes(jnp.where(slopes > flat, slopes, 0), places=jnp.argsort(order))
 
 
-def turned(integrand: Integrand, directions: Directions) -> Integrand:
+def turned(integrand: Integrand, directions: NewAxes) -> Integrand:
     """An integrand with the same integral, in the new coordinates."""
     if directions.left is None and directions.places is None:
         return integrand
@@ -75,7 +75,7 @@ def turned(integrand: Integrand, directions: Directions) -> Integrand:
     return integrand.derived(_at_turned_point, directions._replace(slopes=None))
 
 
-def _at_turned_point(inner: Integrand, directions: Directions, point: Array) -> list[Array]:
+def _at_turned_point(inner: Integrand, directions: NewAxes, point: Array) -> list[Array]:
     if directions.places is not None:
         return inner(point[directions.places])
     if directions.right is None:
@@ -100,7 +100,7 @@ def _gradients(integrand: Integrand, key: Array) -> Array:
     return rows / jnp.maximum(abs(rows).max(), jnp.finfo(rows.dtype).tiny)
 
 
-def _reflections(rows: Array, flat: float) -> Directions:
+def _reflections(rows: Array, flat: float) -> NewAxes:
     """Householder's k-th reflection takes axis k to the steepest direction that the earlier axes leave."""
     dim = rows.shape[1]
     axes, count = jnp.arange(dim), min(dim, LEADING)
@@ -108,7 +108,7 @@ def _reflections(rows: Array, flat: float) -> Directions:
     def unit(v: Array) -> Array:
         return v / jnp.maximum(jnp.linalg.norm(v), jnp.finfo(v.dtype).tiny)
 
-    def reflect(k: Array, state: tuple[Array, Directions]) -> tuple[Array, Directions]:
+    def reflect(k: Array, state: tuple[Array, NewAxes]) -> tuple[Array, NewAxes]:
         rows, (slopes, left, right, _) = state
         rest = jnp.where(axes[None] >= k, rows, 0)
         steepest = abs(rest).max()
@@ -119,8 +119,8 @@ def _reflections(rows: Array, flat: float) -> Directions:
         normal = jnp.where(steepest > flat, unit(jnp.where(axes == k, v + jnp.where(v < 0, -1, 1), v)), 0)
         column = -2 * (normal + matmul(left, matmul(right, normal)))
         slopes = slopes.at[k].set(jnp.where(steepest > flat, abs(matmul(rows, v)).max(), 0))
-        found = Directions(slopes, left.at[:, k].set(column), right.at[k].set(normal))
+        found = NewAxes(slopes, left.at[:, k].set(column), right.at[k].set(normal))
         return rows - 2 * jnp.outer(matmul(rows, normal), normal), found
 
     zeros = jnp.zeros((count, dim), rows.dtype)
-    return lax.fori_loop(0, count, reflect, (rows, Directions(zeros[:, 0], zeros.T, zeros)))[1]
+    return lax.fori_loop(0, count, reflect, (rows, NewAxes(zeros[:, 0], zeros.T, zeros)))[1]

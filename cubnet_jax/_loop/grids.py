@@ -24,7 +24,7 @@ from .._engine.result import Status
 from .._engine.sums.moments import Moments
 from .._engine.tolerance import excess
 from .batch import Each, each, either
-from .directions import LEADING, Directions, turned
+from .directions import LEADING, NewAxes, turned
 from .gauss import gauss_table
 from .lanes import Totals, add_blocks, in_units_of, no_totals
 from .nets import NetState
@@ -111,7 +111,7 @@ class GridLadder:
         self.tiling, self.orders = Tiling(table, self.leading, traits.gaussian), table.orders
         self.lanes, self.cpu = lanes_for(integrand, options, SIDE**2), plan_for(integrand, options).cpu
 
-    def start(self, directions: Directions, curvature: Array | None) -> GridState:
+    def start(self, directions: NewAxes, curvature: Array | None) -> GridState:
         """At one node on each axis, or at orders that cannot step over a peak of this curvature."""
         least = jnp.zeros(self.integrand.dim) if curvature is None else real(directions.along_axes(curvature))
         # Hermite's nodes are pi / sqrt(n) apart, and Legendre's at most pi / (2 n).

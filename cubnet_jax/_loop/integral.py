@@ -18,7 +18,7 @@ from .._engine.result import Status
 from .._engine.tolerance import Tolerance, least_positive
 from .._tracing import for_members, lean_jit
 from .batch import Each, each
-from .linearised import Change, Linearised, linearised, pulled_back, pushed_forward
+from .linearised import Differentiation, Linearised, linearised, pulled_back, pushed_forward
 from .loop import Ending, run_loop
 from .task import Member, Options, field_types, real
 
@@ -31,7 +31,7 @@ _ESTIMATES = 4
 _FIELDS = 5
 
 
-def solve(member: Member, options: Options, source: Change | None = None) -> tuple[Any, Array, Array]:
+def solve(member: Member, options: Options, source: Differentiation | None = None) -> tuple[Any, Array, Array]:
     """The fields of each leaf, the code of the status, and the evaluations."""
     leaves, tree = jax.tree.flatten(member)
     return _unpacked(for_members(_Integral(tree, member.integrand.traced.program, options, source), leaves))
@@ -55,7 +55,7 @@ class _Integral:
     tree: Any
     program: Any  # The hash of the tree leaves it out.
     options: Options
-    source: Change | None  # what the integrand is the derivative of
+    source: Differentiation | None  # what the integrand is the derivative of
 
     @property
     def results(self) -> list[jax.ShapeDtypeStruct]:
@@ -116,7 +116,7 @@ class _Integral:
             found = [total + stack.sum(0) for total, stack in zip(found, stacks, strict=True)]
         return found
 
-    def _derivative(self, member: Member, integrand: Integrand, change: Change) -> list[list[Array]]:
+    def _derivative(self, member: Member, integrand: Integrand, change: Differentiation) -> list[list[Array]]:
         """The fields of the integral of a derivative, to the tightest tolerance of the member's entries."""
         old = jax.tree.map(real, member.tolerance)
         rtol = least_positive(old.rtol)

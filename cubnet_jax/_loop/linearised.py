@@ -23,7 +23,7 @@ class Linearised(NamedTuple):
         return cls(integrand, 0)
 
 
-class Change(NamedTuple):
+class Differentiation(NamedTuple):
     """How an integrand is the derivative of another. Its last inputs are the other's, and then its directions."""
 
     program: Any
@@ -66,7 +66,7 @@ def _relative(inner: Integrand, values: list[Array], point: Array) -> list[Array
     return [y for k in range(0, len(ys), count) for y in of_part(ys[k : k + count], logs[k : k + count])]
 
 
-def pushed_forward(linear: Linearised, tangents: dict[int, Array]) -> tuple[Integrand, Change]:
+def pushed_forward(linear: Linearised, tangents: dict[int, Array]) -> tuple[Integrand, Differentiation]:
     """The derivative along these tangents of the inputs, by their places."""
     integrand, moving = linear.integrand, tuple(linear.first + place for place in tangents)
 
@@ -77,7 +77,7 @@ def pushed_forward(linear: Linearised, tangents: dict[int, Array]) -> tuple[Inte
     return _derived(integrand, at_point, moving, list(tangents.values()), True)
 
 
-def pulled_back(linear: Linearised, moving: Sequence[int], cotangents: list[Any]) -> tuple[Integrand, Change]:
+def pulled_back(linear: Linearised, moving: Sequence[int], cotangents: list[Any]) -> tuple[Integrand, Differentiation]:
     """The gradient in the inputs that are ``moving``. A value whose cotangent is None stays out."""
     integrand, count = linear.integrand, len(cotangents)
     wanted = [k for k, one in enumerate(cotangents) if one is not None]
@@ -104,7 +104,7 @@ def _of_some(traced: Traced, moving: Sequence[int], point: Array) -> Any:
 
 def _derived(
     integrand: Integrand, at_point: Any, moving: tuple[int, ...], directions: list[Array], forward: bool
-) -> tuple[Integrand, Change]:
+) -> tuple[Integrand, Differentiation]:
     old, source = integrand.traits, integrand.traced
     traced = capture(at_point, (source, directions), source.dim, source.dtype, source)
     outputs = halves(traced.outputs)[0] if old.truncated else traced.outputs
@@ -115,5 +115,5 @@ def _derived(
         discrete=(False,) * len(outputs),
         eps=tuple(max(*old.eps, float(jnp.finfo(out.dtype).eps)) for out in outputs),
     )
-    change = Change(source.program, old, moving, len(directions), forward)
+    change = Differentiation(source.program, old, moving, len(directions), forward)
     return Integrand._build(traced=traced, traits=traits), change

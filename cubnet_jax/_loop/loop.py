@@ -15,7 +15,7 @@ from .._base.keys import from_data
 from .._engine.budget import GRADIENT
 from .._engine.result import Status
 from .batch import Each, chosen, each, either
-from .directions import GRADIENTS, Directions, can_turn, find_directions
+from .directions import GRADIENTS, NewAxes, can_turn, find_directions
 from .grids import GridLadder, GridState, borne_out
 from .nets import NetLadder, NetState, first_rung
 from .task import Answer, Member, Options, affordable, real, whole
@@ -45,7 +45,7 @@ class Ending(NamedTuple):
     points: Array  # of one replicate of the net
     rotated: Array
     orders: Array  # of the grid on the leading axes; 0 if the net gave the result
-    directions: Directions
+    directions: NewAxes
 
 
 class _Progress(NamedTuple):
@@ -86,7 +86,7 @@ class _Loop:
         has_grids, rotates = integrand.traits.smooth and affords, options.learns and integrand.traits.gaussian
         turns = affords and (rotates or has_grids) and can_turn(integrand, rotates)
         find = partial(find_directions, rotates=rotates)
-        self.directions = each(find, integrand, for_gradients) if turns else Directions()
+        self.directions = each(find, integrand, for_gradients) if turns else NewAxes()
         self.for_gradients = GRADIENT * GRADIENTS if turns else 0
         rest = options._replace(budget=options.budget - self.for_gradients)
         self.nets = NetLadder(integrand, rest, for_nets, self.directions if turns and rotates else None)
@@ -97,7 +97,7 @@ class _Loop:
         end = lax.while_loop(lambda progress: (progress.turn != _ENDED).any(), self._round, start)
         return each(self._ending, self.directions, Each(end)).stack
 
-    def _start(self, directions: Directions, curvature: Array | None, wanted: Array) -> _Progress:
+    def _start(self, directions: NewAxes, curvature: Array | None, wanted: Array) -> _Progress:
         grid = None if self.grids is None else self.grids.start(directions, curvature)
         return _Progress(self.nets.start(), grid, whole(self.for_gradients), jnp.where(wanted, _NET, _ENDED))
 
@@ -139,7 +139,7 @@ class _Loop:
         ended = (turn == _ENDED) | (finished & (spent >= least)) | (net.answer.code == int(Status.NONFINITE))
         return jnp.where(ended, _ENDED, ladder)
 
-    def _ending(self, directions: Directions, progress: _Progress) -> Ending:
+    def _ending(self, directions: NewAxes, progress: _Progress) -> Ending:
         (best, on_grid), net = self._best(progress), progress.net
         at_rounding = jnp.where(on_grid, _at_rounding(progress), best.at_limit)
         short = jnp.where(at_rounding, int(Status.ROUNDING_LIMIT), int(Status.BUDGET_EXHAUSTED))

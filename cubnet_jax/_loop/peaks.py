@@ -42,7 +42,7 @@ _ASIDE = np.array([0, 4, -4])
 _MOST_SHARE = 1e20
 
 
-class Peaks(NamedTuple):
+class PeakShapes(NamedTuple):
     regions: KnownRegions  # as on a `Rule`
     curvature: Array  # (dim, dim): the sum of the Hessians of their logarithms, made positive
     evaluations: Array
@@ -87,7 +87,7 @@ def _shape(traced: Traced, logs: tuple[bool, ...], term: Any, x: Array) -> tuple
 
 
 @lean_jit()
-def find_peaks(integrand: Integrand, key: Array) -> Peaks:
+def find_peaks(integrand: Integrand, key: Array) -> PeakShapes:
     """The top of each towering term, and Laplace's estimate of the mass there."""
     (traced, logs), gaussian, dtype = _terms(integrand), integrand.traits.gaussian, integrand.dtype
     # In the cube, a peak of this curvature has the volume of the cube. The normal density has a curvature of its own.
@@ -125,7 +125,7 @@ def find_peaks(integrand: Integrand, key: Array) -> Peaks:
     shares = jnp.where(found[:, None], jnp.fmin(volumes[:, None] * _heights(integrand, points, probes), _MOST_SHARE), 0)
     hessians = matmul(axes * jnp.where(found[:, None], curvatures, 0)[:, None], axes.swapaxes(1, 2))
     evaluations = 2 * _SCREENING + len(terms) * (len(_ASIDE) + steps * _per_step(integrand.dim))
-    return Peaks(KnownRegions(volumes, shares), hessians.sum(0), evaluations)
+    return PeakShapes(KnownRegions(volumes, shares), hessians.sum(0), evaluations)
 
 
 def _heights(integrand: Integrand, points: Array, probes: Array) -> Array:

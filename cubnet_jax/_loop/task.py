@@ -41,7 +41,7 @@ class Member(NamedTuple):
     tolerance: Tolerance
     rounding: Any  # as in `Terms`
     unseen: KnownRegions | None  # as in `Rule`
-    curvature: Any = None  # as in `Peaks`, if those are what is unseen
+    curvature: Any = None  # as in `PeakShapes`, if those are what is unseen
     jumps: Jumps | None = None  # as in `Evidence`
     rises: list[Any] | None = None  # from `plateaus.all_rises`
     least: Any = 0  # the evaluations before which it may not end

@@ -36,8 +36,10 @@ def test_only_proposers_and_storage_name_a_concrete_map():
         imports = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
         if any(alias.name in concrete for node in imports if node.level for alias in node.names):
             naming.add(path.relative_to(ROOT / "cubnet_jax").as_posix())
-    # Released pickles look for one map in the file of another.
+    # The compiled loop learns a rotation. Released pickles look for one map in the file of another.
     assert {name for name in naming if not name.startswith("_adapt/proposers/")} == {
         "_engine/storage.py",
+        "_loop/rules.py",
+        "_maps/kinds.py",
         "_maps/axes.py",
     }

@@ -111,6 +111,7 @@ def test_a_rotation_is_dropped_where_it_harms(key):
     assert result.rule.maps == ()
 
 
+@pytest.mark.slow
 def test_slow_rates_and_hidden_bumps_get_true_bounds(key):
     rng = np.random.default_rng(0)
     powers, centres = rng.uniform(0.1, 1.5, (16, 3)), rng.uniform(0.2, 0.8, (16, 3))
@@ -145,6 +146,7 @@ def test_what_cannot_be_told_is_said(key):
     assert "underflow" in status(lambda x: jnp.exp(-1000 - x[0])).message
 
 
+@pytest.mark.slow
 def test_pytrees_with_complex_and_narrow_leaves_and_their_own_tolerances(key):
     def f(x):
         return {"wave": jnp.exp(1j * x.astype(complex)), "small": x[0].astype(np.float32) ** 2, "odd": x[1] - 0.5}
@@ -156,6 +158,7 @@ def test_pytrees_with_complex_and_narrow_leaves_and_their_own_tolerances(key):
         assert np.all(np.abs(np.asarray(result.value[name]) - exact) <= result.error[name]), name
 
 
+@pytest.mark.slow
 def test_logarithms_and_posteriors(key, precision):
     rtol = 1e-9 if precision == "float64" else 1e-3
     log = jax.jit(lambda a: cn.quad(lambda z: a * z.sum() - 500, 2, key=key, measure=cn.Normal(), log=True, rtol=rtol))
@@ -186,6 +189,7 @@ def test_measures(key, measure, dim, exact):
     )
 
 
+@pytest.mark.slow
 def test_inside_a_scan_and_inside_another_integral(key):
     def inner(a):
         return cn.quad(lambda x: jnp.exp(a * x[0]), 1, key=key, rtol=1e-12).value
@@ -197,6 +201,7 @@ def test_inside_a_scan_and_inside_another_integral(key):
     assert outer.evaluations < 5000
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_the_same_result(key):
     def sweep(mesh):
         return jax.jit(jax.vmap(lambda a: cn.quad(peak, 2, key=key, args=(a,), rtol=1e-8, mesh=mesh)))(many)
@@ -208,6 +213,7 @@ def test_a_mesh_gives_the_same_result(key):
     assert len(spread.value.sharding.device_set) == 4
 
 
+@pytest.mark.slow
 def test_a_learnt_edge_serves_a_sweep(key):
     def digital(z, level):
         return jnp.where(z.sum() / 2 > level, 1.0, 0.0)

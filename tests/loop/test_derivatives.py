@@ -45,6 +45,7 @@ def test_second_derivatives_of_a_logarithm_in_the_measure(key, second):
     np.testing.assert_allclose(jax.jit(second(cumulant))(p), exact, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_posterior_mean_and_its_evidence(key, log):
     def both(y):
@@ -104,6 +105,7 @@ def test_a_derivative_that_has_no_bound_is_nan(key):
     assert success and np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_budget(key):
     def held(budget):
         slope = jax.grad(lambda a: cn.quad(jnp.abs, 1, key=key, measure=cn.Box(0, a), max_evaluations=budget).value[0])
