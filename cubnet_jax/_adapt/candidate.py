@@ -1,5 +1,6 @@
 """A way to make a rule of any size, and the error budget to expect of it."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -62,6 +63,10 @@ class Candidate:
         """The rule for a run, and the evaluations left for it. This may spend some, and change the forecast."""
         return self.rule(self.size(target)), target.evaluations
 
+    def most_evaluations(self, target: Target) -> float:
+        """Those of a run that takes as long as the target's evaluations are worth."""
+        return math.inf
+
     def on_grid(self) -> list[np.ndarray] | None:
         """The leaves of f on the sparse grid of the prepared rule, if it has one."""
         return None
@@ -110,6 +115,8 @@ class Candidate:
             new = self.sample.joined(new)
         if not self.tried or self.sample.m <= new.m:
             self.sample, self.tried = new, True
+        if self.is_sobol:
+            self.coordinates.sobol = self.sample
         if not self.on_nodes:
             self.survey.pool(self.coordinates, new)
 
@@ -126,20 +133,23 @@ class Candidate:
 
     def forecast(self, target: Target) -> ErrorBudget:
         """The error budget of the target's run."""
-        failed_at, shortfall = self.failed
-        shortfall = shortfall * min(_RETRY * failed_at / target.evaluations, 1) ** self.rate
         stderr, step, evaluations = self._extrapolated(target)
         if self.polynomial and not self.coordinates.takes_nodes:  # as has been found since
             stderr = np.full_like(stderr, np.inf)
         known = self._known(self.size(target), evaluations, self.sample)
         t = student(target.replicates, target.confidence, reweights(self.maps))
         return ErrorBudget(
-            sampling=np.fmax(t * stderr, shortfall),
+            sampling=np.fmax(t * stderr, self._shortfall(target)),
             bias=BIAS_MARGIN * self._expected_bias(target),
             rounding=self._rounding * self.problem.eps * self.sample.magnitude,
             regions=[Region(step), *(one.region(evaluations, target.confidence) for one in known)],
             missable=missable(evaluations, target.confidence),
         )
+
+    def _shortfall(self, target: Target) -> np.ndarray | float:
+        """The least bound to expect, after a run that has fallen short."""
+        failed_at, bound = self.failed
+        return bound * min(_RETRY * failed_at / target.evaluations, 1) ** self.rate
 
     def unseen(self, m: int, evaluations: int, run: Estimates | None = None) -> KnownRegions | None:
         """``Rule.unseen`` for a run of so many evaluations, which may have been made."""

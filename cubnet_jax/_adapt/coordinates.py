@@ -63,8 +63,10 @@ class Coordinates:
     pole: bool = False  # whether one has been found in them
     tails: TailTests = field(default_factory=TailTests)
     rotated: Rotated | None = None
+    steps: dict[int, np.ndarray] | None = None  # from `find_steps`
     span: np.ndarray | float = 0.0  # the range of all values so far
     largest: Estimates | None = None  # of the unbiased samples
+    sobol: Estimates | None = None  # the sample of Sobol' in them
     reference: Estimates | None = None  # the largest of them that has enough replicates to check others by
 
     @property

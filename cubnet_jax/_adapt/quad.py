@@ -33,7 +33,7 @@ from .runner import RunFused, Runner
 from .runs import Runs
 from .schedule import Schedule
 from .sizes import TRIAL_REPLICATES
-from .stage import advice_for_zeros
+from .stage import advice_for_unspent, advice_for_zeros
 
 
 def quad(
@@ -121,7 +121,7 @@ def quad(
             result = compiled_quad(integrand, rule, key, tolerance, most, replicates, confidence, mesh)
         return warn_if_failed(result._replace(evaluations=ledger.calls) if ledger.used and eager else result)
     options = (max_evaluations, replicates, confidence, resume, progress, mesh)
-    return warn_if_failed(_search(integrand, key, tolerance, ledger, *options))
+    return warn_if_failed(_search(integrand, key, tolerance, ledger, method == "auto", *options))
 
 
 def _search(
@@ -129,6 +129,7 @@ def _search(
     key: Array,
     tolerance: Tolerance,
     ledger: Ledger,
+    hurried: bool,
     max_evaluations: float,
     replicates: int,
     confidence: float,
@@ -156,7 +157,7 @@ def _search(
                 with ledger.raising():
                     if resume is not None:
                         runs.resume(resume)
-                    converge(Schedule(problem), runs)
+                    converge(Schedule(problem), runs, hurried and not problem.costly)
             except BaseException as error:
                 if isinstance(error, KeyboardInterrupt) or error is ledger.error:
                     _show_best(runs, error)
@@ -220,7 +221,9 @@ def _final(runs: Runs) -> Result:
         return result
     if (zeros := runs.zeros(stage)).any():
         return with_status(result, Status.ROUNDING_LIMIT, advice_for_zeros(stage, zeros))
-    return with_status(result, Status.ROUNDING_LIMIT if stage.excess == 1 else Status.BUDGET_EXHAUSTED)
+    if stage.excess == 1:
+        return with_status(result, Status.ROUNDING_LIMIT)
+    return with_status(result, Status.BUDGET_EXHAUSTED, advice_for_unspent(stage, runs.budget))
 
 
 def _show_best(runs: Runs, error: BaseException) -> None:

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+from .._tracing import operations
 from .runs import Runs
 from .schedule import Schedule
 from .sizes import OVERHEAD
@@ -14,15 +15,43 @@ _GROWTH = 4
 _LEARNING = 1 / 4
 # The winner is run at the size that should meet the tolerance, if that is at most so many times the round's.
 _REACH = 2
+# A search takes a tenth of a second or more, even when all is compiled. So do so many operations,
+_SEARCH_OPERATIONS = 2**27
+# of which making a point takes so many for each coordinate.
+_PER_COORDINATE = 32
 
 
-def converge(schedule: Schedule, runs: Runs) -> None:
-    """Until the tolerance is met or the budget is spent."""
+def converge(schedule: Schedule, runs: Runs, hurried: bool) -> None:
+    """Until the tolerance is met or the budget is spent. If it is ``hurried``, seconds count, and not evaluations."""
     with schedule.budget.until_exhausted():  # under a map, even the least run may be more than is left
+        if hurried:
+            _without_search(schedule, runs)
         _rounds(schedule, runs)
+    if not runs.done:
+        runs.extend()
     if runs.best is None:
         baseline = schedule.baseline
         runs.attempt(baseline, *baseline.prepare(Target(schedule.budget.left, runs.replicates)))
+
+
+def _without_search(schedule: Schedule, runs: Runs) -> None:
+    """Run Sobol' or a product rule, if that should meet the tolerance in less time than a search takes."""
+    problem, budget = schedule.problem, schedule.budget
+    each = operations(problem.integrand.traced) + _PER_COORDINATE * (problem.dim + 2)
+    size = int(min(_SEARCH_OPERATIONS / each, budget.left / _GROWTH))
+    if size < _GROWTH * runs.least:
+        return
+    schedule.learn(_target(schedule, runs, size), _trial_m(size), int(_LEARNING * size), False, lambda: True)
+    end = budget.spent + 2 * size
+    while schedule.started and not runs.done:
+        if not (needed := schedule.needed(_target(schedule, runs, min(size, end - budget.spent)))):
+            return
+        runs.attempt(*schedule.prepare(_target(schedule, runs, needed)))
+
+
+def _trial_m(size: int) -> int:
+    """Trials are a few doublings smaller than the run, and more so as there are more candidates to afford."""
+    return max(int(0.7 * math.log2(size) - 3), 1)
 
 
 def _rounds(schedule: Schedule, runs: Runs) -> None:
@@ -32,11 +61,9 @@ def _rounds(schedule: Schedule, runs: Runs) -> None:
         last = budget.left < 2 * _GROWTH * size
         if last:
             size = int(budget.left / (1 + _LEARNING))
-        # Trials are a few doublings smaller than the run, and more so as there are more candidates to afford.
-        m = max(int(0.7 * math.log2(size) - 3), 1)
         target, learning = _target(schedule, runs, size), min(int(_LEARNING * size), budget.left)
         with budget.within(budget.left - runs.replicates):
-            schedule.learn(target, m, learning, last, partial(_suffices, schedule, runs, size))
+            schedule.learn(target, _trial_m(size), learning, last, partial(_suffices, schedule, runs, size))
         if not schedule.started:  # the budget holds one run and no more
             return
         # In the last round, a run that may fall short must leave most of the budget for the next.
@@ -46,8 +73,10 @@ def _rounds(schedule: Schedule, runs: Runs) -> None:
         else:
             _test_tails(schedule, runs, min(max(int(OVERHEAD * size), runs.replicates), budget.left), last)
             if last:
-                if not runs.done:
-                    runs.attempt(*schedule.prepare(_target(schedule, runs, budget.left)))
+                target = _target(schedule, runs, budget.left)
+                target = target._replace(out_of_reach=not schedule.needed(target))
+                if not runs.done and not runs.extension()[1] < schedule.excess(target):
+                    runs.attempt(*schedule.prepare(target))
                 return
         size *= _GROWTH
 

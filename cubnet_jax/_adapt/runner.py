@@ -36,9 +36,21 @@ class Runner(NamedTuple):
 
     def gather(self, rule: Rule, evaluations: int, on_grid: list[np.ndarray] | None = None) -> tuple[Evidence, Work]:
         """Make a run. ``on_grid`` is as in `Stepwise`."""
-        problem, key, work = self.problem, self.problem.fresh_key(), self._work(rule, evaluations)
+        return self._gathered(rule, self._work(rule, evaluations), on_grid)
+
+    def extend(
+        self, rule: Rule, evidence: Evidence, work: Work, count: int, on_grid: list[np.ndarray] | None
+    ) -> tuple[Evidence, Work]:
+        """A run without nodes or a product rule, and so many further replicates. Its search for jumps serves them too."""
+        evaluations = self.problem.sampler(rule.maps).cost * count << work.m
+        more = self._gathered(rule, Work(work.m, count, None, None, 0, 0, evaluations), on_grid)[0]
+        total = work._replace(replicates=work.replicates + count, evaluations=work.evaluations + evaluations)
+        return evidence.extended(more), total
+
+    def _gathered(self, rule: Rule, work: Work, on_grid: list[np.ndarray] | None) -> tuple[Evidence, Work]:
+        problem, key = self.problem, self.problem.fresh_key()
         large = work.evaluations * (problem.dim + 16) > _FUSED_COORDINATES and not problem.costly
-        if self.fused and (large or self.on_mesh) and rule.surrogate is None:
+        if self.fused and (large or self.on_mesh) and rule.surrogate is None and rule.grid is None:
             problem.budget.spend(work.evaluations - work.plateaus)
             evidence = self.fused(rule, key, work)
         else:
@@ -55,11 +67,12 @@ class Runner(NamedTuple):
         return run._replace(result=run.result._replace(rule=rule, estimates=estimates))
 
     def check(self, rule: Rule) -> Run:
-        """A few replicates, whose bound is all but sure but for bias and jumps."""
+        """A few replicates, whose bound is all but sure but for bias and jumps. Of a product rule, only its net."""
         problem = self.problem
         integrand = problem.integrand._replace(
             traits=problem.traits._replace(jumping=(False,) * len(problem.traits.eps))
         )
+        rule = rule._replace(grid=None, tolerated_bias=None) if rule.grid else rule
         work = count_work(integrand, rule, TRIAL_REPLICATES)._replace(lines=None, plain=None, plateaus=0)
         lesser = rule._replace(surrogate=rule.surrogate and _lowest_terms(rule.surrogate))
         evidence = collect(Stepwise(problem.sampler(rule.maps), lesser, problem.fresh_key(), work))

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._engine.bound.error_budget import missable
+from .._engine.bound.evidence import Evidence
 from .._engine.bound.known import KnownRegions
 from .._engine.bound.verdict import MOST_LOST
+from .._engine.integrate import MAX_REPLICATES
 from .._engine.result import Result, Status, underflowed
 from .._engine.rule import Rule
 from .._engine.run import Run
 from .._engine.tolerance import Tolerance, excess
+from .._engine.work import Work
 from .candidate import Candidate
 from .estimates import Estimates
 from .runner import Runner
@@ -26,6 +29,18 @@ from .target import Target
 _SAFETY = 1.4
 # A heavy tail is believed once so many runs in its coordinates have passed.
 _CONFIRMED = 2
+# An extension aims so many times below the tolerance. It knows the spread already.
+_EXTENSION_SAFETY = 1.15
+
+
+class _Made(NamedTuple):
+    """A run, with all that it takes to extend it."""
+
+    candidate: Candidate
+    rule: Rule
+    evidence: Evidence
+    work: Work
+    on_grid: list[np.ndarray] | None
 
 
 class Runs:
@@ -37,6 +52,7 @@ class Runs:
         # A smaller run says too little of the tails to be the answer, unless the budget ends there.
         self.least = FEW_POINTS * max(self.replicates, REPLICATES)
         self.best: Stage | None = None
+        self._made: _Made | None = None  # the run behind it
         self.provisional = False  # whether the best is too small or too heavy-tailed to end on
         self._missed: Callable[[], Any] = lambda: 0.0  # its `_share_missed`, by what the survey knows now
 
@@ -46,7 +62,7 @@ class Runs:
         if (best := self.best) is None:
             return False
         if best.result.status == Status.NONFINITE or underflowed(best.result):
-            return not (best.rule.maps or best.rule.surrogate)
+            return _is_plain(best.rule)
         return best.trusted and not self.provisional and bool(np.all((best.error <= best.goal) | self.zeros(best)))
 
     @property
@@ -82,6 +98,11 @@ class Runs:
         """A run that should meet the tolerance. If it does not, the candidate's forecasts are held to its bound."""
         before = self.budget.spent
         stage = self.run(candidate, rule, evaluations)
+        if stage is self.best and 1 < stage.excess < np.inf:
+            # More replicates gain more slowly than a larger net, but keep what has been summed.
+            growth = (_EXTENSION_SAFETY * stage.excess) ** 2 - 1
+            if growth <= 2 * (_SAFETY * stage.excess) ** (1 / candidate.rate):
+                stage = self.extend(growth) or stage
         if stage.result.status == Status.NONFINITE or (candidate.on_nodes and not stage.trusted):
             bound: np.ndarray | float = np.inf
         else:
@@ -91,20 +112,46 @@ class Runs:
 
     def run(self, candidate: Candidate, rule: Rule, evaluations: int = 0) -> Stage:
         """A run, with further replicates if the evaluations allow. The candidate and the survey learn from it."""
-        evidence, work = self.runner.gather(rule, evaluations, candidate.on_grid())
+        on_grid = candidate.on_grid()
+        return self._judged(_Made(candidate, rule, *self.runner.gather(rule, evaluations, on_grid), on_grid), True)
+
+    def extension(self, growth: float = math.inf) -> tuple[int, float]:
+        """The replicates that the best run can gain, up to ``growth`` times its own; and its bound with them, over the goal of a `Target`."""
+        made, best = self._made, self.best
+        if made is None or best is None or made.candidate.on_nodes or not best.trusted or self.provisional:
+            return 0, math.inf
+        sampler, work = self.problem.sampler(made.rule.maps), made.work
+        most = made.candidate.most_evaluations(Target(self.budget.total, self.replicates)) - sampler.cost * work.points
+        affordable = min(self.budget.left - sampler.cost * sampler.multiple, most) / (sampler.cost << work.m)
+        count = int(min(affordable, growth * work.replicates + 1, MAX_REPLICATES - work.replicates))
+        return max(count, 0), _SAFETY * best.excess / (1 + max(count, 0) / work.replicates) ** 0.5
+
+    def extend(self, growth: float = math.inf) -> Stage | None:
+        """Make the `extension`, if there is one."""
+        if (made := self._made) is None or not (count := self.extension(growth)[0]):
+            return None
+        evidence, work = self.runner.extend(made.rule, made.evidence, made.work, count, made.on_grid)
+        self.best = None  # The longer run has seen all that it has.
+        return self._judged(made._replace(evidence=evidence, work=work), False)
+
+    def _judged(self, made: _Made, fresh: bool) -> Stage:
+        """Only a ``fresh`` run has a vote on the tails."""
+        candidate, rule, evidence, work, _ = made
         sample, tails = candidate.estimates(rule.net.m, evidence.moments), candidate.coordinates.tails
         unseen_now = partial(candidate.unseen, rule.net.m, sample.evaluations, sample)
         run = self.runner.conclude(rule._replace(unseen=unseen_now()), evidence, work)
         stage, large = judge(run, self.tolerance), sample.evaluations >= self.least
-        if large and stage.result.status != Status.NONFINITE and candidate.tests_tails:
+        if fresh and large and stage.result.status != Status.NONFINITE and candidate.tests_tails:
             tails.add(stage.trusted, run.heavy)
         # A heavy tail that passes here may have failed as often in earlier runs. A small run has no vote of its own.
         outvoted = run.heavy and (tails.score <= 0 if large else tails.failed)
         if stage.trusted and (outvoted or self._rests_on_a_guess(stage, work.points)):
             stage = stage.marked(Status.UNRESOLVED)
-        candidate.record(sample)
+        if fresh:
+            candidate.record(sample)
         provisional = not large or (run.heavy and tails.score < _CONFIRMED)
         self._keep(stage, provisional, lambda: self._share_missed(unseen_now(), work.points))
+        self._made = made if self.best is stage else self._made
         return stage
 
     def _share_missed(self, unseen: KnownRegions | None, points: int) -> np.ndarray | float:
@@ -129,12 +176,12 @@ class Runs:
             return True
         if stage.result.status == Status.NONFINITE:
             # A map may go where f overflows, which the measure itself hardly does.
-            return not (stage.rule.maps or stage.rule.surrogate)
+            return _is_plain(stage.rule)
         if not best.trusted or (self.provisional and stage.trusted and not provisional):
             return True
         if np.any(self._missed() * best.magnitude > 2 * best.error):
             return True  # far more has been found since than its bound allows for
-        if not stage.trusted and stage.rule.maps == best.rule.maps and stage.rule.surrogate is None:
+        if not stage.trusted and stage.rule.maps == best.rule.maps and not (stage.rule.surrogate or stage.rule.grid):
             return True  # in the same coordinates, it has seen what the best one did not
         return excess(stage.error, stage.goal) <= excess(best.error, stage.goal) or stage.contradicts(best)
 
@@ -155,3 +202,8 @@ class Runs:
                 "and measure, or leave resume out."
             )
         self._keep(stage, False, lambda: 0.0)
+
+
+def _is_plain(rule: Rule) -> bool:
+    """Whether its points are those of the measure."""
+    return not (rule.maps or rule.surrogate or rule.grid)

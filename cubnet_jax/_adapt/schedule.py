@@ -9,6 +9,7 @@ import numpy as np
 from .._engine.budget import OutOfBudgetError
 from .._engine.report import Tuning
 from .._engine.rule import Rule
+from .._engine.tolerance import excess
 from .candidate import Candidate, reducible
 from .problem import Problem
 from .proposers import PROPOSERS, Brief
@@ -120,6 +121,10 @@ class Schedule:
                 break
             needed, size = int(size), size / 2**0.5
         return needed
+
+    def excess(self, target: Target) -> float:
+        """The winner's bound in the target's run, over the goal."""
+        return float(excess(self._race.forecast(self.winner(), target).total, target.goal))
 
     def nothing_to_gain(self) -> bool:
         """Whether Sobol' is not finite, or is as good as floats allow on an f that can hide nothing."""

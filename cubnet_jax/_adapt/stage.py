@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import flatten
+from .._engine.budget import Budget
 from .._engine.result import Result, Status, entries, with_status
 from .._engine.rule import Rule
 from .._engine.run import Run
@@ -74,4 +75,18 @@ def advice_for_zeros(stage: Stage, zeros: np.ndarray) -> str:
         f"{shown} cannot be told from zero, so rtol alone cannot be met. Pass atol, such as "
         f"atol={2 * stage.error[zeros].max():.0e}; it may have the structure of the output. If the integral is "
         "not zero, raise max_evaluations or turn on 64-bit mode."
+    )
+
+
+def advice_for_unspent(stage: Stage, budget: Budget) -> str | None:
+    """Why a search that fell short has left most of its budget, if it has."""
+    if 2 * budget.spent >= budget.total:
+        return None
+    if stage.rule.surrogate is not None:
+        cause = "Each further point would evaluate a large polynomial, which takes far longer than f"
+    else:
+        cause = "No rule that was found gains from the rest"
+    return (
+        f"The tolerance was not met, although only {budget.spent:,} of {budget.total:,} evaluations were spent. "
+        f"{cause}. Loosen rtol or atol, or raise max_evaluations, which allows a larger search and more time."
     )

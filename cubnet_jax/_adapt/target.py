@@ -18,6 +18,7 @@ class Target(NamedTuple):
     edges: bool = False  # whether the rule must follow the edges of f, if any can
     goal: np.ndarray | float = 0.0  # for each entry, a bound that is small enough, rounding apart
     least: int = 0  # evaluations in a run that may stop at the goal
+    out_of_reach: bool = False  # whether it is the last run, and no rule is expected to meet the goal in it
 
     @property
     def reused(self) -> bool:

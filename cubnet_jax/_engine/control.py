@@ -11,7 +11,6 @@ from .._maps.surrogate import Surrogate
 from .bound.evidence import Evidence
 from .bound.regions import ROUGH_SHARE, is_rough
 from .integrand import Integrand, Traits, halves
-from .pullback import in_coordinates
 from .sums.moments import Moments, in_units, largest_log, rescaled
 
 # Entries of f's widest array over the points of the grid that are evaluated at once.
@@ -75,20 +74,24 @@ def evidence_of(moments: list[Moments], traits: Traits, maps: tuple[Map, ...]) -
     joined = [b._replace(means=xp.stack([a.means[0], b.means[1]])) for a, b in zip(ours, raw, strict=True)]
     heights = []
     for own, whole in zip(*([rescaled(constant(one), -1) for one in part] for part in (ours, raw)), strict=True):
-        (high, low), centre = own.extremes.max(-1), own.value.mean(-1)
-        centre = abs(centre) if xp.iscomplexobj(centre) else centre
         # The polynomial is continuous, so a jump of f is one of the remainder.
-        edge = xp.maximum(high + low, ROUGH_SHARE * whole.extremes.max(-1).sum(0))
-        sizes = xp.sort(xp.maximum(own.extremes[0] - centre[..., None], own.extremes[1] + centre[..., None]), axis=-1)
-        worst, usual = sizes[..., -1], _USUAL_RATIO * sizes[..., sizes.shape[-1] // 2]
-        steep = worst * xp.clip(worst / xp.where(usual > 0, usual, 1), 1, _MOST_STEEP)
+        edge = xp.maximum(own.extremes.max(-1).sum(0), ROUGH_SHARE * whole.extremes.max(-1).sum(0))
+        steep = remainder_height(own)
         heights.append(xp.maximum(edge, steep) if is_rough(traits, maps) else steep)
     return Evidence(joined, remainders=heights)
 
 
+def remainder_height(moments: Moments) -> Any:
+    """How far a remainder may be from its mean where no point has been."""
+    xp, centre = namespace(moments), moments.value.mean(-1, keepdims=True)
+    centre = abs(centre) if xp.iscomplexobj(centre) else centre
+    sizes = xp.sort(xp.maximum(moments.extremes[0] - centre, moments.extremes[1] + centre), axis=-1)
+    worst, usual = sizes[..., -1], _USUAL_RATIO * sizes[..., sizes.shape[-1] // 2]
+    return worst * xp.clip(worst / xp.where(usual > 0, usual, 1), 1, _MOST_STEEP)
+
+
 def controlled(integrand: Integrand, surrogate: Surrogate) -> Integrand:
     """Evaluate the grid, and return the `remainders` as an integrand."""
-    integrand = in_coordinates(integrand, surrogate.gaussian)
     points = surrogate.points(integrand.dtype)
     leaves = lax.map(integrand, points, batch_size=min(max(_GRID_ENTRIES // integrand.width, 1), len(points)))
 

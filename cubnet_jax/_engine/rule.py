@@ -9,6 +9,7 @@ from .._maps.learnt import Map
 from .._maps.surrogate import Surrogate
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import AnyNodes, NodesLike, check_nodes, for_each_coordinate
+from .._nets.product import ProductGrid
 from .._nets.scramble import METHODS
 from .bound.known import KnownRegions
 from .report import Tuning
@@ -36,6 +37,9 @@ class Rule(Pytree):
     surrogate : optional
         A sparse grid of ``surrogate.size`` points, which each run evaluates once. The polynomial through those values
         is integrated exactly, and the net takes the remainder.
+    grid : optional
+        A product rule of ``grid.size`` points, from `quad`, which each run sums once. The net checks it, and takes any
+        axes that it leaves. Its bias is measured in each run, and is in the bound.
     unseen : optional
         The ``probabilities`` of regions that `tune` or `quad` has found and this rule's points seldom reach, and their
         ``masses``, as shares of the mean of ``|f|``. The bound includes what a run may miss of them.
@@ -49,7 +53,7 @@ class Rule(Pytree):
     """
 
     _leaves = ("net", "nodes", "maps", "tolerated_bias", "surrogate", "unseen")
-    _static = ("scramble",)
+    _static = ("scramble", "grid")
 
     net: DigitalNet
     nodes: AnyNodes | None
@@ -58,6 +62,7 @@ class Rule(Pytree):
     surrogate: Surrogate | None = None
     unseen: KnownRegions | None = None
     scramble: str
+    grid: ProductGrid | None = None
     tuning: Tuning | None = None
 
     def __init__(self, net: DigitalNet, nodes: NodesLike | None = None, scramble: str = "lms") -> None:
@@ -76,7 +81,8 @@ class Rule(Pytree):
     def __repr__(self) -> str:
         maps = f", maps={self.maps!r}" if self.maps else ""
         surrogate = f", surrogate={self.surrogate!r}" if self.surrogate else ""
-        return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r}{maps}{surrogate})"
+        grid = f", grid={self.grid!r}" if self.grid else ""
+        return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r}{maps}{surrogate}{grid})"
 
     def _repr_html_(self) -> str:
         rows: list[tuple[str, object]] = [
@@ -86,6 +92,7 @@ class Rule(Pytree):
         ]
         rows += [("map", repr(one)[1:-1]) for one in self.maps]
         rows += [("surrogate", repr(self.surrogate)[1:-1])] if self.surrogate else []
+        rows += [("grid", self.grid.describe())] if self.grid else []
         return table_html("Rule", rows + ([("tuned", self.tuning.reason)] if self.tuning else []))
 
 

@@ -23,6 +23,7 @@ from .bound.verdict import Outcome, verdict
 from .edges.plateaus import rises
 from .evaluator.fused import fused_evidence
 from .integrand import Integrand, Traits
+from .product import anchor_count
 from .result import Result
 from .rule import Rule
 from .work import Work, takes_gaussian
@@ -68,6 +69,10 @@ def conclude(
     traits = traits_under(integrand, rule.maps, evidence.jumps is not None)
     traits = traits._replace(truncated=len(evidence.moments) > len(integrand.outputs))
     terms = _terms(integrand, rule, work, confidence)
+    if rule.grid is not None:  # Its replicates are level whatever f is, and its evidence allows for edges itself.
+        none = (False,) * len(traits.eps)
+        traits = traits._replace(jumping=none, discrete=none)
+        integrand = integrand._replace(traits=integrand.traits._replace(smooth=True))
     untuned_nodes = rule.nodes is not None and rule.tolerated_bias is None and not takes_gaussian(integrand, rule)
     static = (traits, 2.0**work.m, untuned_nodes, work.plateaus > 0)
     if on_host and not checks.is_traced((evidence, terms)):
@@ -105,9 +110,10 @@ def traits_under(integrand: Integrand, maps: tuple[Map, ...], searched: bool) ->
 
 
 def _terms(integrand: Integrand, rule: Rule, work: Work, confidence: float) -> Terms:
+    anchors = anchor_count(rule.grid) if rule.grid else work.lines.anchors if work.lines else 0
     return Terms(
         t=student(work.replicates, confidence, reweights(rule.maps)),
-        t_anchors=student(work.lines.anchors if work.lines else 0, confidence),
+        t_anchors=student(anchors, confidence),
         missable=missable(work.points, confidence),
         resolution=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
         rounding=rounding_of(integrand, rule),

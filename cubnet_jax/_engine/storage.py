@@ -20,6 +20,7 @@ from .._maps.learnt import Map, total_cost
 from .._maps.surrogate import MAX_TOTAL_DEGREE, Surrogate, by_order
 from .._nets.net import MAX_COLUMNS, DigitalNet, make_net, strings, with_strings
 from .._nets.nodes import Nodes, NodeSets, scores
+from .._nets.product import ProductGrid
 from .bound.known import KnownRegions
 from .report import Trial, Tuning
 from .rule import Rule, check_rule
@@ -68,6 +69,7 @@ def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
         "nodes": {"sets": len(sets), "index": getattr(rule.nodes, "index", None)},
         "maps": [{"kind": type(one).__name__.lower()} | {n: getattr(one, n) for n in one._static} for one in rule.maps],
         "surrogate": rule.surrogate and {"gaussian": rule.surrogate.gaussian},
+        "grid": rule.grid and dataclasses.asdict(rule.grid),
         "tuning": tuning,
     }
     arrays["header"] = np.frombuffer(json.dumps(header, default=np.generic.item).encode(), np.uint8)
@@ -161,6 +163,9 @@ def _rule(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Rule:
     if header.get("surrogate") is not None:
         _require(rule.nodes is None, "it has both nodes and a sparse grid")
         rule = rule._replace(surrogate=_surrogate(arrays, net.dim, **header["surrogate"]))
+    if header.get("grid") is not None:
+        _require(rule.nodes is None and rule.surrogate is None, "it has a product rule beside nodes or a sparse grid")
+        rule = rule._replace(grid=_grid(net.dim, **header["grid"]))
     if header["tuning"] is None:
         return rule
     found = header["tuning"]
@@ -205,6 +210,12 @@ def _surrogate(arrays: dict[str, np.ndarray], dim: int, gaussian: bool) -> Surro
     whole = plain.enveloped(envelope) if fits else None
     _require(whole is not None, "the envelope of its sparse grid has the wrong shape, or vanishes")
     return whole or plain
+
+
+def _grid(dim: int, axes: list[Any], gaussian: bool) -> ProductGrid:
+    grid = ProductGrid(tuple(tuple(map(float, one)) if isinstance(one, list) else one for one in axes), gaussian)
+    _require(len(axes) == dim and grid.is_valid(), "its product rule has the wrong shape, or is too large")
+    return grid
 
 
 def _unseen(arrays: dict[str, np.ndarray]) -> KnownRegions | None:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._maps.learnt import total_cost
+from .._maps.learnt import has_edge_map, total_cost
 from .._nets.net import DigitalNet, strings, with_strings
 from .._nets.sobol import MAX_DIM, sobol
 from .._tracing import operations
@@ -11,6 +11,7 @@ from .bound.regions import is_rough
 from .edges import plateaus
 from .edges.heights import jump_cost
 from .integrand import Integrand
+from .product import grid_evaluations
 from .rule import Rule
 
 # So few evaluations of a cheap f take less time than compiling the call.
@@ -44,6 +45,8 @@ def count_work(integrand: Integrand, rule: Rule, replicates: int, free: int = FR
     cost, traits, costly = total_cost(rule.maps), integrand.traits, is_costly(integrand)
     m, free = used_m(rule.net.m, cost), 0 if costly else free
     points, lines, plain, for_bias = replicates << m, None, None, 0
+    if rule.grid is not None:
+        return _product_work(integrand, rule, m, replicates)
     if rule.nodes is not None and replicates > 1:
         # Lines are noisy across kinks and jumps, where the plain net is as accurate as the nodes anyway.
         rough = is_rough(traits, rule.maps)
@@ -64,6 +67,15 @@ def count_work(integrand: Integrand, rule: Rule, replicates: int, free: int = FR
     return Work(m, replicates, lines, plain, for_jumps, for_plateaus, evaluations)
 
 
+def _product_work(integrand: Integrand, rule: Rule, m: int, replicates: int) -> Work:
+    """A product rule allows for jumps without a search, unless a map should have removed them."""
+    assert rule.grid is not None
+    for_jumps = jump_cost(integrand, rule.maps) if integrand.traits.may_jump and has_edge_map(rule.maps) else 0
+    for_net = (replicates << m) * (1 if rule.grid.is_full else 2)
+    evaluations = total_cost(rule.maps) * (grid_evaluations(rule.grid) + for_net) + for_jumps
+    return Work(m, replicates, None, None, for_jumps, 0, evaluations)
+
+
 def is_costly(integrand: Integrand) -> bool:
     """Whether evaluations of f, and not compilation, are what its user waits for."""
     return operations(integrand.traced) > COSTLY_OPERATIONS
@@ -71,6 +83,8 @@ def is_costly(integrand: Integrand) -> bool:
 
 def takes_gaussian(integrand: Integrand, rule: Rule) -> bool:
     """Whether the rule's points are taken in normal coordinates."""
+    if (beside := rule.grid or rule.surrogate) is not None:
+        return beside.gaussian
     return rule.maps[-1].gaussian if rule.maps else integrand.traits.gaussian
 
 

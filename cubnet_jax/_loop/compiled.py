@@ -68,7 +68,7 @@ def compiled_quad(
         integrand=_under_maps(base, maps, looks.jumps > 0, spare),
         key=jax.random.key_data(random.child(key, 0)),
         tolerance=tolerance,
-        rounding=rounding_of(base, rule._replace(maps=still_maps, nodes=None, surrogate=None)),
+        rounding=rounding_of(base, rule._replace(maps=still_maps, nodes=None, surrogate=None, grid=None)),
         unseen=rule.unseen,
     )
     member, looked = looks.taken(member, still, still_maps, random.child(key, 1))

@@ -8,20 +8,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._engine.bound.lines import fine_rules
+from .._nets.product import MOST_ORDER, NEGLIGIBLE_POWER, gauss_rule
 
-# Higher orders take long to compute, and a peak that needs them is better served by a map.
-_MOST_ORDER = 512
 # The least fine rule. On the cube it has so many more points than the nodes that it checks, for its tapered ends.
 _LEAST_FINE = 64
 _TAPER = 40
 # Hermite's nodes are pi / sqrt(order) apart, and a fine rule of this times that root has its points closer.
 _FINE_PER_ROOT = 8
-# Hermite's nodes with less weight than eps to this power are left out. So far out f is more likely to overflow than to
-# matter, and the fine rules would show if it did.
-_NEGLIGIBLE = 4
 
 
 class GaussTable(NamedTuple):
@@ -40,8 +35,8 @@ class GaussTable(NamedTuple):
 def gauss_table(gaussian: bool, dtype: np.dtype, shifts: int, reach: float) -> GaussTable:
     """Gauss-Legendre's rules on [0, 1], or Gauss-Hermite's. Those stop at the ``reach`` of the measure."""
     orders, rules, order = [], list[tuple[np.ndarray, np.ndarray]](), 1
-    while order <= _MOST_ORDER:
-        nodes, weights = _hermite(order, dtype, reach) if gaussian else _legendre(order)
+    while order <= MOST_ORDER:
+        nodes, weights = _within_reach(order, gaussian, dtype, reach)
         if not rules or len(nodes) > len(rules[-1][0]):  # A rule is known by its size.
             orders.append(order)
             rules.append((nodes, weights))
@@ -62,14 +57,8 @@ def gauss_table(gaussian: bool, dtype: np.dtype, shifts: int, reach: float) -> G
     )
 
 
-def _legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
-    y, weights = special.roots_legendre(order)
-    return (1 + y) / 2, weights / weights.sum()
-
-
-def _hermite(order: int, dtype: np.dtype, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def _within_reach(order: int, gaussian: bool, dtype: np.dtype, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """What is left out is not made up for, so that the fine rules see it as an error."""
-    z, weights = special.roots_hermitenorm(order)
-    weights = weights / weights.sum()
-    kept = (weights > float(np.finfo(dtype).eps) ** _NEGLIGIBLE) & (abs(z) < reach)
-    return z[kept], weights[kept]
+    nodes, weights = gauss_rule(order, gaussian)
+    kept = (weights > float(np.finfo(dtype).eps) ** NEGLIGIBLE_POWER) & (abs(nodes) < reach)
+    return nodes[kept], weights[kept]

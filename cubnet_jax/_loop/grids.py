@@ -18,6 +18,7 @@ from jax import Array
 from .._base.arrays import take
 from .._base.bits import expand
 from .._engine.bound.evidence import Evidence
+from .._engine.bound.gaps import CONTRADICTION, later_gaps
 from .._engine.bound.lines import Lines
 from .._engine.integrand import Integrand
 from .._engine.result import Status
@@ -45,14 +46,6 @@ _LEAST_CAP = 4
 _SHARES_OF_RISE = np.array([1, 1 / 2, 1 / 4])
 # Grids that fall short rise by so many levels.
 _RISE = 2
-# If the error falls like a power of the order, the further gaps add up to as much as so many geometric series.
-_SERIES = 3
-# A gap counts at most so many times. That covers an error which falls like one over the cube root of the order.
-_SLOWEST = 32
-# Two grids may agree by chance, so this share of the gap before counts too.
-_EARLIER_SHARE = 1 / 4
-# A net contradicts a grid if they differ by so many of their bounds.
-_CONTRADICTION = 3
 # Where a few points carry the net's sum, a grid whose bound is not so many times smaller has not resolved them either.
 _RESOLVING = 32
 # The nodes of the first grid are at most so many widths of a known peak apart.
@@ -95,7 +88,7 @@ def borne_out(grid: Answer, net: Answer) -> Array:
 
     They must agree with it, and have met no more of f than it has.
     """
-    agree = abs(grid.value - net.value) <= _CONTRADICTION * (grid.error + net.error)
+    agree = abs(grid.value - net.value) <= CONTRADICTION * (grid.error + net.error)
     resolved = net.trusted | (_RESOLVING * grid.error <= net.error)
     return grid.trusted & (agree & resolved & (net.span <= grid.span + np.log(2))).all()
 
@@ -174,7 +167,7 @@ class GridLadder:
             if leaf < len(self.integrand.outputs):  # The others are truncations.
                 magnitude = of_grid.magnitude[..., 0]
                 noise = NOISE * self.integrand.traits.eps[leaf] * magnitude
-                gap, widened = _gap(sums.means[-3:, 0].mean(-1), noise)
+                gap, widened = later_gaps(sums.means[-3:, 0].mean(-1), noise)
                 own, sizes = self._lines(sums, anchors, state.active, jnp.where(state.settled, widened, 0))
                 lines.append(own)
                 errors.append(jnp.where(sizes > noise[None], sizes / jnp.where(noise > 0, magnitude, 1)[None], 0))
@@ -275,13 +268,6 @@ def _moments(totals: Totals, summed: Array, of_net: Moments) -> tuple[Moments, M
     sums, of_net = in_units_of(sums, shift), in_units_of(of_net, shift)
     means = jnp.where(summed[-1] > 0, sums.means[-1].mean(-1, keepdims=True), of_net.means[0])
     return sums, Moments(means, sums.extremes.max((0, -1))[..., None], None if shift is None else shift[0])
-
-
-def _gap(values: Array, noise: Array) -> tuple[Array, Array]:
-    """Between the last two of three grids; and what all further gaps add up to, if they fall as these two do."""
-    before, gap = abs(values[1] - values[0]), abs(values[2] - values[1])
-    slowness = jnp.where(gap > noise, gap / jnp.maximum((before - gap) / _SERIES, gap / _SLOWEST), 1)
-    return gap, jnp.maximum(gap * jnp.maximum(slowness, 1), _EARLIER_SHARE * before)
 
 
 def _without_spread(moments: Moments) -> Moments:

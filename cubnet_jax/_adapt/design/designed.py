@@ -12,6 +12,7 @@ from ..._nets.gauss import midpoint_nodes
 from ..._nets.nodes import Nodes, kuperberg_nodes
 from ..candidate import Candidate
 from ..coordinates import Coordinates
+from ..estimates import Estimates
 from ..sizes import OVERHEAD
 from ..survey.survey import Survey
 from ..target import Target
@@ -30,8 +31,18 @@ class Designed(Candidate):
     def __init__(self, survey: Survey, coordinates: Coordinates, design: Design) -> None:
         super().__init__(survey, coordinates, design.name, design.maps)
         self.design, self._rules = design, dict[int, Rule]()
-        if design.model is not None:  # the rates that designs have shown on the corpus
-            self.rate = (1.4 if self.problem.traits.smooth else 1.1) + (0.2 if self.on_nodes else 0)
+        # At best it gains on Sobol' by so many binary digits for each doubling, as designs have on the corpus.
+        self._best_lead = (0.4 if self.problem.traits.smooth else 0.1) + (0.2 if self.on_nodes else 0)
+        self.rate = 1.0 if design.model is None else 1 + self._best_lead
+
+    def record(self, new: Estimates) -> None:
+        """It is taken to have won its lead over Sobol' in the later half of its doublings, and to go on no faster."""
+        super().record(new)
+        if self.design.model is not None and (sobol := self.coordinates.sobol) is not None:
+            with np.errstate(all="ignore"):
+                digits = np.log2(sobol.rmse / self.sample.rmse) + sobol.m - self.sample.m
+            lead = np.median(np.nan_to_num(digits, nan=np.inf).clip(0, 64)) / (self.sample.m / 2)
+            self.rate = 1 + min(float(lead), self._best_lead)
 
     @property
     def tests_tails(self) -> bool:

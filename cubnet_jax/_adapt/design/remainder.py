@@ -27,8 +27,10 @@ _MOST_TERMS = 2**15
 _WORK = 2**30
 # and so many take minutes, which is little beside a costly f.
 _COSTLY_WORK = 2**34
-# A run of `quad` may take so many more for each evaluation.
-_PER_EVALUATION = 64
+# Beyond so many evaluations, a run of `quad` may take more of them,
+_LARGE_RUN = 2**18
+# by this power of its size. Sixteen times the budget then buys well over twice the accuracy.
+_WORK_POWER = 0.7
 # A rule that is run again and again may take so many, and two more for each operation of f.
 _REUSED_WORK = 2**24
 # The decay until more is known.
@@ -147,11 +149,13 @@ class OnSparseGrid(Candidate):
 
     def _work(self, target: Target) -> float:
         """The most products of a term and a point."""
-        if self.problem.costly:
-            return _COSTLY_WORK
-        if target.reused:
+        if target.reused and not self.problem.costly:
             return _REUSED_WORK + 2 * operations(self.problem.integrand.traced) * target.evaluations
-        return _WORK + _PER_EVALUATION * target.evaluations
+        growth = 1 if target.reused else max(target.evaluations / _LARGE_RUN, 1) ** _WORK_POWER
+        return growth * (_COSTLY_WORK if self.problem.costly else _WORK)
+
+    def most_evaluations(self, target: Target) -> float:
+        return self.sampler.cost * self._work(target) / len(self.grid)
 
     def _most(self, target: Target) -> int:
         """Terms."""
@@ -211,13 +215,13 @@ class OnSparseGrid(Candidate):
         if not target.reused:
             target = target.after(budget.spent - before)
             terms, points = self._plan(target)
-            enough = self.sampler.cost * (points if terms == len(self.grid) else self._work(target) / len(self.grid))
+            enough = self.sampler.cost * points if terms == len(self.grid) else self.most_evaluations(target)
             target = target._replace(evaluations=min(target.evaluations, math.ceil(enough)))
+            return self.rule(target.size()), target.evaluations
         return super().prepare(target)
 
     def size(self, target: Target) -> int:
-        most = int(self.sampler.cost * self._work(target) / len(self.grid))
-        return super().size(target._replace(evaluations=min(target.evaluations, most)))
+        return super().size(target._replace(evaluations=int(min(target.evaluations, self.most_evaluations(target)))))
 
     def rule(self, m: int) -> Rule:
         surrogate = self.grid.surrogate()

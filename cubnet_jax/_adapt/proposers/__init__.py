@@ -10,6 +10,7 @@ from .lattices import Lattices
 from .nets import Nets
 from .peaks.proposers import Peaks, SampledPeaks
 from .poles import Poles
+from .products import PlainProduct, Products
 from .rays.closed import ClosedEdges
 from .rays.rare import RareEvents
 
@@ -20,12 +21,14 @@ PROPOSERS: list[type[Proposer]] = [
     Poles,
     Peaks,
     RareEvents,
+    PlainProduct,
     Atoms,
     Edges,
     ClosedEdges,
     SampledPeaks,
     Directions,
     Isotropy,
+    Products,
     SparseGrids,
     Lattices,
     Nets,

@@ -27,7 +27,7 @@ class Proposer:
 
     share = 0.7  # of what is left of a round
     advance = 0.0  # evaluations that it may take from the last run, when that is more than its share
-    urgent = False  # whether it cures what the survey finds, and so waits neither for a large round nor for need
+    urgent = False  # whether it waits neither for a large round nor for need, as a cure for the survey's findings
 
     def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
         """Candidates, within ``survey.budget.left`` evaluations; spending more just ends its turn.

@@ -2,8 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
 from ..edges.jumps import Jumps
-from ..sums.moments import Moments
+from ..sums.moments import Moments, in_units_of
 from .error_budget import Region
 from .lines import Lines
 
@@ -22,6 +25,18 @@ class Evidence(NamedTuple):
     def shifts(self) -> list[Any]:
         """The largest of the replicates' shifts. The list is empty if the integrand is not scaled."""
         return [one.shift.max(-1) for one in self.moments if one.shift is not None]
+
+    def extended(self, more: "Evidence") -> "Evidence":
+        """With the replicates of another run of the same rule, on the host. The units stay as they are."""
+        moments, remainders = [], self.remainders and list(self.remainders)
+        for leaf, (own, new) in enumerate(zip(self.moments, more.moments, strict=True)):
+            unit = None if own.shift is None else own.shift.max(-1, keepdims=True)
+            if remainders and more.remainders:
+                factor = 1 if unit is None else np.exp(new.shift.max(-1) - unit[..., 0])
+                remainders[leaf] = np.maximum(remainders[leaf], factor * more.remainders[leaf])
+            new = in_units_of(new, None if unit is None else np.minimum(new.shift, unit))
+            moments.append(jax.tree.map(lambda *parts: np.concatenate(parts, -1), own, new))
+        return self._replace(moments=moments, remainders=remainders)
 
 
 class Terms(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from ..._maps.learnt import Map
 from ..integrand import Integrand
 from ..rule import Rule
+from .gaps import GRID_NOISE
 
 # In units of eps: f itself, and the sums.
 _PLAIN = 2
@@ -28,7 +29,8 @@ def rounding_under(integrand: Integrand, maps: Sequence[Map], weighted: bool = F
 def rounding_of(integrand: Integrand, rule: Rule) -> Any:
     """The same for a whole rule."""
     surrogate, eps = rule.surrogate, min(integrand.traits.eps)
-    units = rounding_under(integrand, rule.maps, rule.weighted or surrogate is not None)
+    units = rounding_under(integrand, rule.maps, rule.weighted or bool(surrogate or rule.grid))
+    units += GRID_NOISE if rule.grid else 0
     if surrogate is not None:
         units += _SURROGATE + _PER_DEGREE * np.finfo(float).eps / eps * len(surrogate.knots)
         if surrogate.envelope is not None:  # its factors are often alike, and then round the same way

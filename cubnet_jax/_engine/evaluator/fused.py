@@ -21,10 +21,12 @@ from ..control import controlled
 from ..edges.heights import jump_heights
 from ..edges.jumps import Jumps
 from ..integrand import Integrand
-from ..pullback import mapped, unscaled
+from ..product import beside_grid, has_stray_edges
+from ..pullback import in_coordinates, mapped, unscaled
 from ..rule import Rule
 from ..sums import blocks
 from ..sums.draws import ScrambledNets, SharedLabels, draw, draw_lines
+from ..sums.listed import Listed, sum_in_trace
 from ..sums.mesh import spread
 from ..sums.moments import Moments
 from ..sums.stream import drawn_moments, space_of
@@ -69,7 +71,7 @@ def _drawn_on_host(base: Integrand, rule: Rule, key: Array, work: Work, plan: bl
     data, net, nodes = jax.tree.map(np.asarray, known)
     keys, net = random.split(data, work.replicates + 1), used_net(net, work.m)
     plain = None if work.plain is None else used_net(jax.device_get(plain_rule(rule).net), work.plain)
-    space = space_of(base)._replace(gaussian=rule.surrogate.gaussian if rule.surrogate else takes_gaussian(base, rule))
+    space = space_of(base)._replace(gaussian=takes_gaussian(base, rule))
     return _Drawn(
         draw(space, net, nodes, keys[:-1], rule.scramble, plan.cpu),
         None if plain is None else draw(space, plain, None, keys[:-1], "lms", plan.cpu),
@@ -92,14 +94,29 @@ class _Fused:
     ) -> None:
         self.base, self.rule, self.work = base, rule, work
         self.drawn, self.plan, self.mesh = drawn, plan, mesh
-        self.keys: Any = random.split(key, work.replicates + 1) if drawn.main is None or work.jumps else None
-        self.integrand = mapped(base, rule.maps)
+        draws = drawn.main is None or work.jumps or rule.grid
+        self.keys: Any = random.split(key, work.replicates + 1) if draws else None
+        self.integrand = in_coordinates(mapped(base, rule.maps), takes_gaussian(base, rule))
+
+    @property
+    def last_key(self) -> Array:
+        return self.keys[-1]
 
     def replicates(self) -> list[Moments]:
-        surrogate = self.rule.surrogate
+        surrogate, grid = self.rule.surrogate, self.rule.grid
         integrand = self.integrand if surrogate is None else controlled(self.integrand, surrogate)
+        integrand = integrand if grid is None else beside_grid(integrand, grid)
         moments = self._moments(integrand, self.rule, self.work.m, self.drawn.main)
         return [lax.stop_gradient(one)._replace(means=one.means) for one in moments]
+
+    def summed(self, points: Listed, differentiable: bool) -> list[Moments]:
+        integrand = self.integrand if differentiable else lax.stop_gradient(self.integrand)
+        moments = blocks.planned(sum_in_trace, self.plan, integrand, jax.tree.map(jnp.asarray, points))
+        return [lax.stop_gradient(one)._replace(means=one.means) for one in moments]
+
+    def stray_edges(self) -> Any:
+        assert self.rule.grid is not None
+        return has_stray_edges(self.base, self.rule.maps, self.rule.grid)
 
     def plain_replicates(self, m: int) -> list[Moments]:
         return self._moments(lax.stop_gradient(self.integrand), plain_rule(self.rule), m, self.drawn.plain)
@@ -109,7 +126,7 @@ class _Fused:
         assert nodes is not None and self.work.lines is not None
         probes = self.drawn.probes
         if probes is None:
-            probes = jax.tree.map(jnp.asarray, draw_lines(space_of(integrand), nodes, self.keys[-1], self.work.lines))
+            probes = jax.tree.map(jnp.asarray, draw_lines(space_of(integrand), nodes, self.last_key, self.work.lines))
 
         def on_device(integrand: Integrand, probes: Probes) -> list[Lines]:
             return blocks.planned(partial(_lines, nodes.p), self.plan, self._for_mesh(integrand), probes)
@@ -117,7 +134,7 @@ class _Fused:
         return spread(on_device, unscaled(integrand, shifts), probes, self.mesh)
 
     def jumps(self, shifts: list[Any]) -> Jumps:
-        return jump_heights(*lax.stop_gradient((self.base, self.rule.maps)), shifts, self.keys[-1])
+        return jump_heights(*lax.stop_gradient((self.base, self.rule.maps)), shifts, self.last_key)
 
     def _moments(self, integrand: Integrand, rule: Rule, m: int, drawn: Any) -> list[Moments]:
         if drawn is not None:

@@ -28,6 +28,7 @@ from ..integrand import Integrand
 from ..pullback import mapped
 from ..rule import Rule
 from ..sums import blocks
+from ..sums.listed import Listed, sum_on_host
 from ..sums.moments import Moments, merge, summarise
 from ..work import used_net
 from .batches import in_batches
@@ -57,6 +58,8 @@ _SLOW_EDGE_WORK = 2**30
 _MAP_OPERATIONS = 256
 # Of f's widest array, over the points of a block.
 _BLOCK_ENTRIES = 2**21
+# The points of a grid are made in parts of so many entries, which stay in the cache.
+_LISTED_ENTRIES = 2**19
 # A block is made of rows of so many points, which fill vector instructions.
 _ROW = 2**6
 # So many large blocks are sent to the device together.
@@ -125,6 +128,10 @@ class Sampler:
         values = self._values(*self._on_device, x)
         # A callback that uses JAX would wait for ever behind blocks that are queued on the same CPU.
         return list(map(np.asarray, values)) if self.cpu else values
+
+    def summed(self, points: Listed) -> list[Moments]:
+        """The means are the weighted sums."""
+        return sum_on_host(self.at, self.base.traits.scaled, points, power_of_two(_LISTED_ENTRIES / self.base.width))
 
     def moments(
         self, rule: Rule, m: int, count: int, key: np.ndarray, through: Evaluate | None = None

@@ -1,5 +1,6 @@
 """The back end that drives a run from the host, through the compiled blocks of a `Sampler`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,13 +9,16 @@ import numpy as np
 from ..._base import random
 from ..._base.keys import from_data
 from ..._maps.surrogate import Surrogate
+from ..._nets.product import ProductGrid
 from .. import control
 from ..bound.lines import Lines, probe
 from ..edges.heights import jump_heights
 from ..edges.jumps import Jumps
 from ..integrand import halves
+from ..product import centred, differences, has_stray_edges
 from ..rule import Rule
 from ..sums.draws import Space, draw_lines
+from ..sums.listed import Listed
 from ..sums.moments import Moments, in_units
 from ..work import Work, plain_rule
 from .sampler import CHUNK_ENTRIES, Evaluate, Sampler
@@ -35,7 +39,16 @@ class Stepwise:
 
     def replicates(self) -> list[Moments]:
         through = None if self.rule.surrogate is None else self._less(self.rule.surrogate)
+        if self.rule.grid is not None and not self.rule.grid.is_full:
+            through = partial(self._differences, self.rule.grid)
         return self.sampler.moments(self.rule, self.work.m, self.work.replicates, self.key, through)
+
+    def summed(self, points: Listed, differentiable: bool) -> list[Moments]:
+        return self.sampler.summed(points)
+
+    def stray_edges(self) -> bool:
+        assert self.rule.grid is not None
+        return bool(has_stray_edges(self.base, self.rule.maps, self.rule.grid))
 
     def plain_replicates(self, m: int) -> list[Moments]:
         return self.sampler.moments(plain_rule(self.rule), m, self.work.replicates, self.key)
@@ -57,6 +70,10 @@ class Stepwise:
     def jumps(self, shifts: list[Any]) -> Jumps:
         self.sampler.budget.spend(self.work.jumps)
         return jax.device_get(jump_heights(self.base, self.rule.maps, shifts, from_data(self.last_key)))
+
+    def _differences(self, grid: ProductGrid, x: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return differences(self.sampler.at(x), self.sampler.at(centred(grid, x)), self.base.traits.scaled)
 
     def _less(self, surrogate: Surrogate) -> Evaluate:
         """`control.remainders`, in place of f."""

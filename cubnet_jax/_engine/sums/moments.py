@@ -80,6 +80,14 @@ def rescaled(parts: Moments, axis: int) -> Moments:
     return Moments(parts.means * factor.astype(parts.means.dtype), parts.extremes * factor, shift.squeeze(axis))
 
 
+def in_units_of(moments: Moments, shift: Any) -> Moments:
+    """With another shift, which broadcasts against theirs."""
+    if shift is None:
+        return moments
+    factor = namespace(moments, shift).exp(moments.shift - shift)[None]
+    return Moments(moments.means * factor.astype(moments.means.dtype), moments.extremes * factor, shift)
+
+
 def merge(stack: Moments) -> Moments:
     """The moments of equal parts, from theirs stacked along a new leading axis."""
     stack = rescaled(stack, 0)

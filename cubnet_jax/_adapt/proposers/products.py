@@ -1,0 +1,83 @@
+"""Smoothness in a few axes that all interact, where nothing beats a product of Gauss rules."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._engine.bound.regions import is_rough
+from ..._engine.product import has_stray_edges
+from ..._maps.learnt import Map
+from ..._nets.product import ProductGrid
+from ..candidate import Candidate
+from ..coordinates import Coordinates
+from ..design.orders import AxisErrors
+from ..design.product import OnProduct
+from ..survey.slopes import Rates
+from ..survey.steps import find_steps
+from ..survey.survey import Survey
+from .base import Brief, Proposer
+
+# So many axes may get Gauss's nodes. With three on each, a grid has half a million points.
+_MOST_AXES = 12
+# The lines that plan a grid run through so many anchors, or through half as many if they would take over half the turn.
+_ANCHORS = 4
+
+
+class PlainProduct(Proposer):
+    """In the coordinates that f came in, if they are few. It needs no gradient and no map, so it comes first.
+
+    A rule that is reused has the size of its net, so `tune` gets no product rule.
+    """
+
+    share = 1 / 4
+    urgent = True
+
+    def __init__(self) -> None:
+        self.products: dict[tuple[object, ...], OnProduct] = {}
+
+    def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
+        problem, plain = survey.problem, survey.plain
+        if brief.target.reused or problem.dim > _MOST_AXES or not plain.takes_nodes:
+            return
+        if problem.traits.smooth:
+            yield from self._planned(survey, brief, plain, (), list(range(problem.dim)))
+        elif steps := find_steps(problem, plain):
+            axes = tuple(tuple(steps[j].tolist()) if j in steps else 0 for j in range(problem.dim))
+            grid = ProductGrid(axes, True)
+            if self.products or not has_stray_edges(problem.integrand, (), grid):
+                yield from self._planned(survey, brief, plain, (), [j for j in range(problem.dim) if j not in steps])
+
+    def _planned(
+        self, survey: Survey, brief: Brief, base: Coordinates, maps: tuple[Map, ...], axes: list[int]
+    ) -> Iterator[OnProduct]:
+        if base.largest is None or base.tails.failed:
+            return
+        if (name := (base, *maps)) not in self.products:
+            sampler = survey.problem.sampler(base.maps + maps)
+            price = 2 * AxisErrors.first_finest(sampler.gaussian) * len(axes) * sampler.cost
+            anchors = _ANCHORS if 2 * _ANCHORS * price <= survey.budget.left else _ANCHORS // 2
+            self.products[name] = OnProduct(survey, base, maps, axes, anchors)
+        self.products[name].refine(brief.target)
+        yield self.products[name]
+
+
+class Products(PlainProduct):
+    """On the steepest axes of the best coordinates, after their rotation if they have one."""
+
+    urgent = False
+
+    def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
+        problem = survey.problem
+        for base in () if brief.target.reused else brief.bases:
+            if not base.takes_nodes or is_rough(problem.traits, base.maps):
+                continue
+            if base.rotated is not None:
+                yield from self._planned(survey, brief, base, (base.rotated.rotation,), _steepest(base.rotated.rates))
+            elif problem.dim <= _MOST_AXES:
+                yield from self._planned(survey, brief, base, (), list(range(problem.dim))) if base.maps else ()
+            elif slopes := survey.slopes(base, survey.budget.left / 2, brief.scales):
+                yield from self._planned(survey, brief, base, (), _steepest(slopes.rates))
+
+
+def _steepest(rates: Rates) -> list[int]:
+    return np.argsort(-np.hypot(rates.slope, rates.row), kind="stable")[:_MOST_AXES].tolist()
