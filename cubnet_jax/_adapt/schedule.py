@@ -1,5 +1,7 @@
 """One round of the search: who may spend how many evaluations, and in what order. It alone holds the race."""
 
+import bisect
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -113,14 +115,18 @@ class Schedule:
 
     def needed(self, target: Target) -> int | None:
         """The evaluations with which the winner should meet the goal, if the target has so many."""
-        winner, size, needed = self.winner(), float(target.evaluations), None
+        winner = self.winner()
         if not np.isfinite(self._race.forecast(winner).total).all():
             return min(target.evaluations, target.least)  # a run will say what is wrong
-        while size >= target.least:
-            if not np.all(reducible(self._race.forecast(winner, target._replace(evaluations=int(size)))) < target.goal):
-                break
-            needed, size = int(size), size / 2**0.5
-        return needed
+
+        def falls_short(size: int) -> bool:
+            return not np.all(reducible(self._race.forecast(winner, target._replace(evaluations=size))) < target.goal)
+
+        sizes = (int(target.evaluations / 2 ** (k / 2)) for k in itertools.count())
+        falling = list(itertools.takewhile(lambda size: size >= max(target.least, 1), sizes))
+        if not falling or falls_short(falling[0]):
+            return None
+        return falling[bisect.bisect(falling, False, 1, key=falls_short) - 1]
 
     def excess(self, target: Target) -> float:
         """The winner's bound in the target's run, over the goal."""

@@ -1,6 +1,8 @@
 """Array helpers for every layer."""
 
 from functools import partial
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+# With a few dozen replicates, so many entries fit the cache.
+_SLICE_ENTRIES = 2**12
 
 
 def namespace(*trees: Any) -> Any:
@@ -37,6 +42,19 @@ def centred_mean(values: Any, axis: int = 0) -> Any:
     first = constant(values[(slice(None),) * (axis % values.ndim) + (slice(1),)])
     first = xp.where(xp.isfinite(first), first, 0)
     return first.squeeze(axis) + (values - first).sum(axis) / values.shape[axis]
+
+
+def by_entries(function: Callable[..., Any], shape: tuple[int, ...], *arrays: Any) -> Any:
+    """``function(*arrays)``, which treats each entry of their last axes, of this shape, by itself.
+
+    NumPy gets a large shape in slices, since it stores every step.
+    """
+    if namespace(arrays) is not np or math.prod(shape) <= _SLICE_ENTRIES:
+        return function(*arrays)
+    axis, count = int(np.argmax(shape)) - len(shape), min(math.prod(shape) // _SLICE_ENTRIES + 1, max(shape))
+    whole = (np.broadcast_to(one, np.broadcast_shapes(np.shape(one), shape)) for one in arrays)
+    results = map(function, *(np.array_split(one, count, axis) for one in whole))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *results)
 
 
 def flatten(leaves: list[Any], leading: int = 0) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ..._engine.bound.error_budget import ErrorBudget, Region, missable
 from ..._engine.bound.gaps import GRID_NOISE
@@ -15,7 +15,7 @@ from ..._engine.product import LINES_SHARE
 from ..._engine.rule import Rule
 from ..._engine.work import count_work
 from ..._maps.learnt import Map
-from ..._nets.product import MOST_ORDER, MOST_POINTS, AxisRule, ProductGrid, finer_order
+from ..._nets.product import MOST_ORDER, MOST_POINTS, AxisRule, ProductGrid, finer_order, gauss_rule
 from ..candidate import Candidate
 from ..coordinates import Coordinates
 from ..estimates import Estimates
@@ -108,7 +108,20 @@ class OnProduct(Candidate):
     def _relative(self, errors: np.ndarray) -> np.ndarray:
         """The largest over the entries, each as a share of its mean size."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(errors / self.problem.rounding_of(self.sample.magnitude)).max(-1, initial=0)
+            return np.fmax.reduce(errors / self.problem.rounding_of(self.sample.magnitude), -1, initial=0)
+
+    def _peaks_between(self, axis: int, order: int) -> np.ndarray:
+        """Which of the survey's peaks may fall between Gauss's nodes, in the plain coordinates."""
+        assert self.survey.peaks is not None
+        nodes = gauss_rule(order, self.sampler.gaussian).nodes
+        return self.survey.peaks.between(axis, nodes if self.sampler.gaussian else ndtri(nodes))
+
+    def _mass_between(self, axis: int) -> np.ndarray | float:
+        """That of the peaks which the least of the three grids may miss, at each of the `ORDERS` or a later one."""
+        if self.maps or self.survey.peaks is None:
+            return 0.0
+        between = np.array([self._peaks_between(axis, order) for order in ORDERS[-1].tolist()])
+        return np.maximum.accumulate(between[::-1])[::-1] @ self.survey.peaks.regions.masses
 
     def _list_options(self) -> None:
         """For any number of the axes along which f varies most, the grids that come of always raising the worst one."""
@@ -116,9 +129,8 @@ class OnProduct(Candidate):
         ranked = sorted(forecasts, key=lambda j: -self._relative(forecasts[j].deviation))
         on_lines = ORDERS[0] + [finer_order(n, self.sampler.gaussian) for n in ORDERS[0].tolist()]
         # An axis rises from a level because of its bound there, which later levels do not exceed.
-        needs = np.array([self._relative(forecasts[j].bounds[:-1]) for j in ranked]).reshape(
-            len(ranked), len(on_lines) - 1
-        )
+        bounds = (forecasts[j].bounds + self._mass_between(j) for j in ranked)
+        needs = np.array([self._relative(one[:-1]) for one in bounds]).reshape(len(ranked), len(on_lines) - 1)
         self._options = []
         for count in range(0 if atoms else 1, len(ranked) + 1):
             order = np.argsort(-needs[:count], None, kind="stable")[: np.count_nonzero(needs[:count])]
@@ -134,7 +146,9 @@ class OnProduct(Candidate):
 
     def _sizing(self, target: Target) -> _Sizing | None:
         """The best run within the target's evaluations."""
-        least = min(target.least, int(OVERHEAD * self.problem.budget.left))
+        least = min(
+            target.least, FEW_POINTS * max(target.replicates, REPLICATES), int(OVERHEAD * self.problem.budget.left)
+        )
         if (name := (target.evaluations, target.replicates, least, target.out_of_reach)) not in self._sizings:
             found = filter(None, (self._largest(options, target, least) for options in self._options))
             self._sizings[name] = min(
@@ -206,10 +220,13 @@ class OnProduct(Candidate):
         )
 
     def _hidden_from(self, grid: ProductGrid) -> list[KnownRegions]:
-        """Its nodes are nowhere sparser than one over its largest weight, and go far into the tails."""
-        hidden = [one for one in self.coordinates.hidden(far=not grid.is_full) if len(one.masses)]
-        density = 1 / math.prod(grid.rule(j).weights.max() for j in grid.own_axes) if hidden and grid.is_full else 0
-        return [one.unresolved_by(density * self.sampler.cost) for one in hidden]
+        """A full grid goes far into the tails, and sees the peaks that its nodes are close enough for."""
+        hidden, peaks = self.coordinates.hidden(far=not grid.is_full), self.survey.peaks
+        if self.maps or peaks is None or not all(isinstance(axis, int) and axis for axis in grid.axes):
+            return hidden
+        missed = np.any([self._peaks_between(*one) for one in enumerate(grid.last_three()[0].axes)], 0)
+        left = KnownRegions(*(part[missed] for part in peaks.regions))
+        return [left if one is peaks.regions else one for one in hidden]
 
     def hidden(self, m: int) -> list[KnownRegions]:
         return self._hidden_from(self._prepared.grid)

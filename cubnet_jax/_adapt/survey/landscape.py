@@ -20,6 +20,19 @@ _PER_AXIS = 128
 WIDE = 0.7
 
 
+class KnownPeaks(NamedTuple):
+    """Their shapes in normal coordinates, and a region for each."""
+
+    shapes: list[Component]
+    regions: KnownRegions
+
+    def between(self, axis: int, scores: np.ndarray) -> np.ndarray:
+        """Which may fall between nodes at these rising scores. Within two widths, a grid sums a peak to 2%."""
+        modes = np.array([one.mean[axis] for one in self.shapes])
+        widths = np.array([1 / np.linalg.norm(np.linalg.inv(one.factor)[:, axis]) for one in self.shapes])
+        return np.diff(scores, prepend=-np.inf, append=np.inf)[np.searchsorted(scores, modes)] > 2 * widths
+
+
 class Landscape(NamedTuple):
     """Without peaks, the screening stands for both other samples."""
 

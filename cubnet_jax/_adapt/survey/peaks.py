@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from ..._engine.budget import GRADIENT, power_of_two
-from ..._engine.integrand import Integrand
 from ..._engine.pullback import in_coordinates, logarithmic_part
 from ..._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit, traces
 from ..derivatives import BATCH, differences
@@ -45,12 +44,14 @@ def concentrated(problem: Problem, screening: Particles, suspected: bool) -> Con
     """If a peak is ``suspected``, every term that is uneven counts."""
     if problem.dim > MAX_DIM or all(problem.traits.discrete):  # which has no slope to climb
         return None
-    terms, count = _terms_of(problem.integrand), len(screening.z)
+    part, count = logarithmic_part(problem.integrand), len(screening.z)
+    terms = _LogTerms(part.traced, (problem.traits.scaled,) * len(part.traced.outputs))
     limit = EVEN if suspected else max(CONCENTRATED, _ONE_POINT / count)
     # Unless the trace shows more than one term, the values at hand tell as much and need no compilation.
     plain = not hides_terms(*terms) and not (any(may_underflow(terms.traced)) and np.isinf(screening.logs).any())
     if (plain and not np.any(effective_share(screening.logs) < limit)) or count_terms(*terms) == 0:
         return None
+    terms = terms._replace(traced=for_derivatives(in_coordinates(part, True).traced))
     logs = problem.by_rows(partial(_log_terms, *terms), screening.z, count)
     # Two points of a small screening may be alike by chance, and both far above all the rest.
     with np.errstate(invalid="ignore"):
@@ -74,13 +75,8 @@ def find_peaks(problem: Problem, screening: Particles, found: Concentrated) -> l
 
 
 class _LogTerms(NamedTuple):
-    traced: Traced  # in normal coordinates
+    traced: Traced  # in normal coordinates, before it is evaluated
     logs: tuple[bool, ...]  # which of its outputs are logarithms
-
-
-def _terms_of(integrand: Integrand) -> _LogTerms:
-    traced = for_derivatives(in_coordinates(logarithmic_part(integrand), True).traced)
-    return _LogTerms(traced, (integrand.traits.scaled,) * len(traced.outputs))
 
 
 def _modes(problem: Problem, slope: Slope, z: np.ndarray, logs: np.ndarray, starts: int) -> list[Peak]:

@@ -11,7 +11,7 @@ from ..estimates import Estimates
 from ..problem import Problem
 from ..sizes import FEW_DIMENSIONS, FEW_POINTS, LEAST_SEARCH, SAMPLE_SHARE
 from . import events, peaks, poles, slopes, tails
-from .landscape import Landscape, screen, thorough, weigh_peaks
+from .landscape import KnownPeaks, Landscape, screen, thorough, weigh_peaks
 from .particles import EVEN, effective_share
 
 # A search that had little to spend is made again once it has so many times more.
@@ -30,6 +30,7 @@ class Survey:
         self.plain = Coordinates()
         self.sampled: list[Coordinates] = []  # all that have an unbiased sample
         self.landscape: Landscape | None = None
+        self.peaks: KnownPeaks | None = None
         self.pole: np.ndarray | None = None  # a point of the cube near one
         self.event: events.RareEvent | None = None
         self.findings: list[str] = []  # in plain words, for the report
@@ -54,7 +55,8 @@ class Survey:
                 self.plain.regions = [KnownRegions.never_met(problem.from_logs(screening.logs).max(0))]
             if found := peaks.find_peaks(problem, screening, terms):
                 self._adopt(landscape := weigh_peaks(problem, screening, found))
-                self.plain.regions = [landscape.regions(problem)]
+                self.plain.regions = [regions := landscape.regions(problem)]
+                self.peaks = KnownPeaks([peak.shape for peak in found], regions)
                 self.findings.append(_describe(found))
             else:
                 self.plain.regions = []

@@ -1,9 +1,10 @@
 """From what a run saw to its values, bounds and status. The same code runs in NumPy and in JAX."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
-from ..._base.arrays import centred_mean, constant, namespace
+from ..._base.arrays import by_entries, centred_mean, constant, namespace
 from ..integrand import Traits, halves
 from ..result import UNDERFLOW, Status
 from ..sums.moments import Moments, rescaled
@@ -80,7 +81,7 @@ def verdict(
 def _bounded(observed: Observed, eps: float, terms: Terms) -> tuple[Outcome, Bias]:
     """One mean, with the total of its error budget."""
     xp, magnitude = namespace(observed), observed.magnitude
-    stderr, width = interval(observed.estimates, magnitude, terms.t)
+    stderr, width = by_entries(partial(interval, t=terms.t), magnitude.shape, observed.estimates, magnitude)
     # Differences below the least normal number are flushed to zero.
     flushed = xp.where(magnitude > 0, xp.finfo(stderr.dtype).tiny, xp.zeros_like(stderr))
     rounding = xp.asarray(terms.rounding * eps, stderr.dtype) * magnitude + flushed + observed.truncation
@@ -121,8 +122,8 @@ def _observed(
     estimates, extremes = xp.moveaxis(own.value, -1, 0), xp.moveaxis(own.extremes, -1, 1)
     magnitude, step = own.magnitude.mean(-1), found_step(traits, evidence, leaf, own, all_zero)
     truncation = constant(halves(moments)[1][leaf].magnitude).mean(-1) if traits.truncated else xp.zeros_like(magnitude)
-    eps = traits.eps[leaf]
-    tail = judge_tail(estimates, extremes, magnitude, step, truncation, points, eps, untuned_nodes, terms.misfit)
+    judge = partial(judge_tail, points=points, eps=traits.eps[leaf], untuned_nodes=untuned_nodes, misfit=terms.misfit)
+    tail = by_entries(judge, magnitude.shape, estimates, extremes, magnitude, step, truncation)
     plain = None
     if evidence.plain is not None:
         plain = evidence.plain[leaf].value

@@ -4,7 +4,6 @@ Points are made apart from f, and sums are taken in NumPy. So all sizes, nets, n
 compilations of f for each kind of map, which is what a first answer waits for.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -62,8 +61,10 @@ _BLOCK_ENTRIES = 2**21
 _LISTED_ENTRIES = 2**19
 # A block is made of rows of so many points, which fill vector instructions.
 _ROW = 2**6
-# So many large blocks are sent to the device together.
+# So many blocks are sent to the device together,
 _STACK = 32
+# and small ones up to so many entries of f's widest array.
+_STACK_ENTRIES = 2**16
 # All that `to_unit` reads of a scrambled net.
 _CENTRED = with_strings(host_net(np.zeros((1, 0, 2), np.uint32), 1), shift=bits.mask([bits.RANDOM_DIGITS]))
 
@@ -93,7 +94,6 @@ class Sampler:
         work = _SLOW_EDGE_WORK if has_edge_map(maps) else _SLOW_WORK
         self._slow_points = work / (operations(base.traced) + _MAP_OPERATIONS) / self.cost
         self._values = _on_cpu if self.cpu else _on_accelerator
-        self._small_values = _briefly_on_cpu if self.cpu and self.small < self.large else self._values
 
     def at(self, x: np.ndarray) -> list[np.ndarray]:
         """The leaves, of shape (..., n), at loose points of shape (dim, n)."""
@@ -111,10 +111,24 @@ class Sampler:
         sizes = [self.large] * whole + [self.small] * -(-rest // self.small)
         self.budget.spend(len(shared) * self.cost * (count if free else sum(sizes)))
         x = np.pad(x.astype(self.base.dtype), ((0, 0), (0, sum(sizes) - count)), mode="edge")
-        ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-        cut = [(x[:, a:b].reshape(len(x), -1, min(b - a, _ROW)),) for a, b in ends]
-        parts = in_batches(self._values, shared, cut[:whole]) + in_batches(self._small_values, shared, cut[whole:])
+        large, small = np.split(x, [whole * self.large], 1)
+        parts = in_batches(self._values, shared, [(block,) for block in _blocks(large, self.large)])
+        if self.cpu and self.small < self.large:
+            parts += self._in_one_loop(shared, _blocks(small, self.small))
+        else:
+            parts += in_batches(self._values, shared, [(block,) for block in _blocks(small, self.small)])
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1)[..., :count], *parts)
+
+    def _in_one_loop(self, shared: list[Any], blocks: np.ndarray) -> list[Any]:
+        """On a CPU a call takes longer than a small block does. A stack has one size, and its padding is not evaluated."""
+        size = min(power_of_two(_STACK_ENTRIES / (self.small * self.base.width)), _STACK)
+        parts = []
+        for start in range(0, len(blocks), size):
+            stack, count = np.zeros((size, *blocks.shape[1:]), blocks.dtype), min(size, len(blocks) - start)
+            stack[:count] = blocks[start : start + count]
+            leaves = [_briefly_on_cpu(*one, stack, np.int32(count)) for one in shared]
+            parts.append([[np.asarray(y)[..., : count * self.small] for y in own] for own in leaves])
+        return parts
 
     def _repays_large(self, count: int) -> bool:
         if not self.cpu:
@@ -209,6 +223,12 @@ class Sampler:
         return self._tables[name]
 
 
+def _blocks(x: np.ndarray, size: int) -> np.ndarray:
+    """Points (dim, n) as blocks of this size, each of shape (dim, rows, row)."""
+    row = min(size, _ROW)
+    return x.reshape(len(x), x.shape[1] // size, size // row, row).swapaxes(0, 1)
+
+
 def _padded(table: NodeTable) -> NodeTable:
     def grown(rows: np.ndarray) -> np.ndarray:
         return np.pad(np.repeat(rows, 2 ** max(MAX_P - table.p, 0), 1), ((0, -len(rows) % _SETS), (0, 0)))
@@ -241,6 +261,20 @@ def _values(base: Integrand, maps: tuple[Map, ...], x: Array, cpu: bool = True) 
     return [jnp.reshape(y, (*y.shape[:-2], x[0].size)) for y in evaluate(mapped(base, maps, True).traced, x, cpu)]
 
 
+@search_jit()
+def _briefly_on_cpu(base: Integrand, maps: tuple[Map, ...], stack: Array, count: Array) -> list[Array]:
+    """The `_values` of the first ``count`` blocks of a stack, side by side."""
+    of_block, size = jax.jit(partial(_values, base, maps)), stack[0, 0].size
+
+    def step(k: Array, leaves: list[Array]) -> list[Array]:
+        new = of_block(lax.dynamic_index_in_dim(stack, k, 0, False))
+        return [lax.dynamic_update_slice_in_dim(y, part, k * size, -1) for y, part in zip(leaves, new, strict=True)]
+
+    shapes = jax.eval_shape(of_block, stack[0])
+    return lax.fori_loop(
+        np.int32(0), count, step, [jnp.zeros((*y.shape[:-1], len(stack) * size), y.dtype) for y in shapes]
+    )
+
+
 _on_cpu = lean_jit()(_values)
-_briefly_on_cpu = search_jit()(_values)
 _on_accelerator = jax.jit(partial(_values, cpu=False))

@@ -36,6 +36,10 @@ ACCELERATOR_BYTES = 2**30  # if it reports none
 LOOP_BITS = 7
 # If the outputs are few and in float64 that matters less, and fewer, longer loops compile sooner.
 LONG_LOOP_BITS = 9
+# If they are many, loops are as short as this.
+LEAST_LOOP_BITS = 3
+# So many numbers are kept of each value.
+MOMENTS = 4
 
 
 class Plan(NamedTuple):
@@ -54,6 +58,12 @@ class Plan(NamedTuple):
     memory: int  # bytes for a block on an accelerator
     demand: Demand = Demand()
     fused: bool = False  # f is fused with its points, which are never stored and so may be more
+
+    @property
+    def by_turns(self) -> bool:
+        """Whether the values are so many that the partial sums of all replicates would outweigh a block."""
+        most = CPU_MOST_ENTRIES if self.cpu else self.memory // self.itemsize
+        return self.replicates > 1 and MOMENTS * self.replicates * self.outputs << LEAST_LOOP_BITS > most
 
     @property
     def bits(self) -> int:
@@ -85,7 +95,7 @@ class Plan(NamedTuple):
         held = self.replicates * self.demand.copies * self.outputs
         if self.precise and self.outputs <= 64 and self.replicates * self.demand.copies <= 256:
             return LONG_LOOP_BITS
-        return min(LOOP_BITS, max((CPU_MOST_ENTRIES // (4 * max(held, 1))).bit_length() - 1, 3))
+        return min(LOOP_BITS, max((CPU_MOST_ENTRIES // (MOMENTS * max(held, 1))).bit_length() - 1, LEAST_LOOP_BITS))
 
     def _fitting(self, entries: int, live: int) -> int:
         """Points within a budget, if each holds ``live`` entries, or what a reverse pass keeps if that is more."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from ..._base import bits, random
 from ..._base.arrays import namespace
@@ -38,6 +39,13 @@ class ScrambledNets(NamedTuple):
     stack: DigitalNet  # with leading axes (dim, replicates)
     table: NodeTable | None
 
+    @property
+    def replicates(self) -> int:
+        return strings(self.stack).shift.shape[1]
+
+    def replicate(self, k: Any) -> "ScrambledNets":
+        return self._replace(stack=jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, k, 1), self.stack))
+
 
 class SharedLabels(NamedTuple):
     """A scramble only permutes the labels of each coordinate. So all replicates share the unscrambled labels,
@@ -48,6 +56,14 @@ class SharedLabels(NamedTuple):
     values: Any  # (dim * 2**p, replicates)
     factors: Any  # (heavy, 2**p, replicates), or None
     heavy: Any
+
+    @property
+    def replicates(self) -> int:
+        return self.values.shape[-1]
+
+    def replicate(self, k: Any) -> "SharedLabels":
+        values, factors = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, k, -1), (self.values, self.factors))
+        return self._replace(values=values, factors=factors)
 
 
 def draw(
