@@ -34,6 +34,7 @@ from .runs import Runs
 from .schedule import Schedule
 from .sizes import TRIAL_REPLICATES
 from .stage import advice_for_unspent, advice_for_zeros
+from .wide import converge_by_samples, is_wide
 
 
 def quad(
@@ -150,14 +151,17 @@ def _search(
         return jax.device_get(fused_evidence(integrand, jax.device_get(rule), keys.from_data(key_data), work, mesh))
 
     def lead(fused: RunFused) -> Result:
-        problem = Problem(integrand, key, budget)
+        problem, wide = Problem(integrand, key, budget), is_wide(integrand)
         with progress_bar(progress) as report:
-            runs = Runs(Runner(problem, replicates, confidence, fused, mesh is not None), tolerance, report)
+            runs = Runs(Runner(problem, replicates, confidence, fused, wide or mesh is not None), tolerance, report)
             try:
                 with ledger.raising():
                     if resume is not None:
                         runs.resume(resume)
-                    converge(Schedule(problem), runs, hurried and not problem.costly)
+                    if wide:
+                        converge_by_samples(runs, hurried)
+                    else:
+                        converge(Schedule(problem), runs, hurried)
             except BaseException as error:
                 if isinstance(error, KeyboardInterrupt) or error is ledger.error:
                     _show_best(runs, error)

@@ -22,9 +22,9 @@ _PER_COORDINATE = 32
 
 
 def converge(schedule: Schedule, runs: Runs, hurried: bool) -> None:
-    """Until the tolerance is met or the budget is spent. If it is ``hurried``, seconds count, and not evaluations."""
+    """Until the tolerance is met or the budget is spent. If it is ``hurried``, a cheap f may do without a search."""
     with schedule.budget.until_exhausted():  # under a map, even the least run may be more than is left
-        if hurried:
+        if hurried and not schedule.problem.costly:
             _without_search(schedule, runs)
         _rounds(schedule, runs)
     if not runs.done:
@@ -73,12 +73,21 @@ def _rounds(schedule: Schedule, runs: Runs) -> None:
         else:
             _test_tails(schedule, runs, min(max(int(OVERHEAD * size), runs.replicates), budget.left), last)
             if last:
-                target = _target(schedule, runs, budget.left)
-                target = target._replace(out_of_reach=not schedule.needed(target))
-                if not runs.done and not runs.extension()[1] < schedule.excess(target):
-                    runs.attempt(*schedule.prepare(target))
+                _spend_the_rest(schedule, runs)
                 return
         size *= _GROWTH
+
+
+def _spend_the_rest(schedule: Schedule, runs: Runs) -> None:
+    """On the winner, unless the best run gains more by an extension."""
+    budget = schedule.budget
+    if not runs.done and (rival := schedule.thrifty_rival(target := _target(schedule, runs, budget.left))):
+        with budget.within(2 * OVERHEAD * budget.left):
+            runs.attempt(*schedule.prepare_rival(rival, target))
+    target = _target(schedule, runs, budget.left)
+    target = target._replace(out_of_reach=not schedule.needed(target))
+    if not runs.done and not runs.extension()[1] < schedule.excess(target):
+        runs.attempt(*schedule.prepare(target))
 
 
 def _target(schedule: Schedule, runs: Runs, evaluations: int) -> Target:

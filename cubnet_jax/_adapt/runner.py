@@ -26,13 +26,13 @@ RunFused = Callable[[Rule, np.ndarray, Work], Evidence]
 
 
 class Runner(NamedTuple):
-    """Small runs share the problem's compiled blocks. Large ones, and those on a mesh, are ``fused`` but for grids."""
+    """Small runs share the problem's compiled blocks. Large nets are ``fused``, and so may all but sparse grids be."""
 
     problem: Problem
     replicates: int
     confidence: float
     fused: RunFused | None = None
-    on_mesh: bool = False
+    always_fused: bool = False
 
     def gather(self, rule: Rule, evaluations: int, on_grid: list[np.ndarray] | None = None) -> tuple[Evidence, Work]:
         """Make a run. ``on_grid`` is as in `Stepwise`."""
@@ -41,7 +41,7 @@ class Runner(NamedTuple):
     def extend(
         self, rule: Rule, evidence: Evidence, work: Work, count: int, on_grid: list[np.ndarray] | None
     ) -> tuple[Evidence, Work]:
-        """A run without nodes or a product rule, and so many further replicates. Its search for jumps serves them too."""
+        """A run of a net without nodes, with so many further replicates. Its search for jumps serves them too."""
         evaluations = self.problem.sampler(rule.maps).cost * count << work.m
         more = self._gathered(rule, Work(work.m, count, None, None, 0, 0, evaluations), on_grid)[0]
         total = work._replace(replicates=work.replicates + count, evaluations=work.evaluations + evaluations)
@@ -50,7 +50,7 @@ class Runner(NamedTuple):
     def _gathered(self, rule: Rule, work: Work, on_grid: list[np.ndarray] | None) -> tuple[Evidence, Work]:
         problem, key = self.problem, self.problem.fresh_key()
         large = work.evaluations * (problem.dim + 16) > _FUSED_COORDINATES and not problem.costly
-        if self.fused and (large or self.on_mesh) and rule.surrogate is None and rule.grid is None:
+        if self.fused and (self.always_fused or (large and rule.grid is None)) and rule.surrogate is None:
             problem.budget.spend(work.evaluations - work.plateaus)
             evidence = self.fused(rule, key, work)
         else:
@@ -75,8 +75,7 @@ class Runner(NamedTuple):
         rule = rule._replace(grid=None, tolerated_bias=None) if rule.grid else rule
         work = count_work(integrand, rule, TRIAL_REPLICATES)._replace(lines=None, plain=None, plateaus=0)
         lesser = rule._replace(surrogate=rule.surrogate and _lowest_terms(rule.surrogate))
-        evidence = collect(Stepwise(problem.sampler(rule.maps), lesser, problem.fresh_key(), work))
-        return conclude(integrand, rule, evidence, work, ALL_BUT_SURE)
+        return conclude(integrand, rule, self._gathered(lesser, work, None)[0], work, ALL_BUT_SURE)
 
     def _work(self, rule: Rule, evaluations: int) -> Work:
         """Sizes are powers of two, so what a net leaves of the evaluations goes to further replicates."""

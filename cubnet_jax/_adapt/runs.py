@@ -116,7 +116,7 @@ class Runs:
         return self._judged(_Made(candidate, rule, *self.runner.gather(rule, evaluations, on_grid), on_grid), True)
 
     def extension(self, growth: float = math.inf) -> tuple[int, float]:
-        """The replicates that the best run can gain, up to ``growth`` times its own; and its bound with them, over the goal of a `Target`."""
+        """The replicates that the best run can gain, up to ``growth`` times its own; and its `excess` with them."""
         made, best = self._made, self.best
         if made is None or best is None or made.candidate.on_nodes or not best.trusted or self.provisional:
             return 0, math.inf
@@ -150,7 +150,7 @@ class Runs:
         if fresh:
             candidate.record(sample)
         provisional = not large or (run.heavy and tails.score < _CONFIRMED)
-        self._keep(stage, provisional, lambda: self._share_missed(unseen_now(), work.points))
+        self.keep(stage, provisional, lambda: self._share_missed(unseen_now(), work.points))
         self._made = made if self.best is stage else self._made
         return stage
 
@@ -165,7 +165,8 @@ class Runs:
         most = share * stage.magnitude > stage.error / 2
         return bool(np.any(most & (share > MOST_LOST) & (stage.error > stage.wanted)))
 
-    def _keep(self, stage: Stage, provisional: bool, missed: Callable[[], Any]) -> None:
+    def keep(self, stage: Stage, provisional: bool = False, missed: Callable[[], Any] = lambda: 0.0) -> None:
+        """If it is the best so far."""
         if self._replaces_best(stage, provisional):
             self.best, self.provisional, self._missed = stage, provisional, missed
         self.report(self.best or stage, stage.rule.net.m)
@@ -201,7 +202,7 @@ class Runs:
                 "resume is the result of another integral: its rule now gives another value. Pass the same f, args "
                 "and measure, or leave resume out."
             )
-        self._keep(stage, False, lambda: 0.0)
+        self.keep(stage)
 
 
 def _is_plain(rule: Rule) -> bool:

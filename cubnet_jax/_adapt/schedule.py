@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,11 +12,11 @@ from .._engine.budget import OutOfBudgetError
 from .._engine.report import Tuning
 from .._engine.rule import Rule
 from .._engine.tolerance import excess
-from .candidate import Candidate, reducible
+from .candidate import Candidate, ratio, reducible
 from .problem import Problem
-from .proposers import PROPOSERS, Brief
+from .proposers import PROPOSERS, Brief, Proposer
 from .race import Race
-from .sizes import LEAST_SEARCH, SAMPLE_SHARE
+from .sizes import LEAST_SEARCH, OVERHEAD, SAMPLE_SHARE
 from .survey.survey import Survey
 from .target import Target
 
@@ -27,16 +27,18 @@ RESERVE = 2**21
 _COSTLY_RESERVE = 2**15
 # Each step of the survey takes at most this share of what it draws on, as does an advance on the last run.
 _STEP_SHARE = 1 / 3
+# The best of many small trials may promise a bound that is so many times too small.
+_FLATTERY = 8
 
 
 class Schedule:
     """The survey, the proposers and the race of one call."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, proposers: Sequence[type[Proposer]] = PROPOSERS) -> None:
         self.problem, self.budget, self.survey = problem, problem.budget, Survey(problem)
         self.baseline = Candidate(self.survey, self.survey.plain)
         self._race = Race(self.baseline)
-        self._proposers = [kind() for kind in PROPOSERS]
+        self._proposers = [kind() for kind in proposers]
         self._started_at = time.perf_counter()
         self._end = 0  # what will have been spent when the present round ends
 
@@ -132,11 +134,23 @@ class Schedule:
         """The winner's bound in the target's run, over the goal."""
         return float(excess(self._race.forecast(self.winner(), target).total, target.goal))
 
+    def thrifty_rival(self, target: Target) -> Candidate | None:
+        """One that can use only a small part of the target's evaluations, and may yet do better than the winner."""
+        race, winner = self._race, self.winner()
+        thrifty = [one for one in race.candidates if one.most_evaluations(target) < OVERHEAD * target.evaluations]
+        lags = {one: ratio(race.forecast(one, target), race.forecast(winner, target)) for one in thrifty}
+        best = min(lags, key=lags.__getitem__, default=winner)
+        return best if winner not in lags and lags.get(best, np.inf) < _FLATTERY else None
+
     def nothing_to_gain(self) -> bool:
         """Whether Sobol' is not finite, or is as good as floats allow on an f that can hide nothing."""
         if not np.isfinite(self._race.forecast(self.baseline).total).all():
             return True
         return self.problem.traits.smooth and self._race.at_rounding(self.baseline)
+
+    def prepare_rival(self, rival: Candidate, target: Target) -> tuple[Candidate, Rule, int]:
+        rule, evaluations = rival.prepare(target)
+        return rival, rule._replace(tuning=self.report(rival)), evaluations
 
     def prepare(self, target: Target) -> tuple[Candidate, Rule, int]:
         """The winner, its rule, and the evaluations left for its run. Making a rule may hand the lead to another."""

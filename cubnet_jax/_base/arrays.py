@@ -1,8 +1,8 @@
 """Array helpers for every layer."""
 
-from functools import partial
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax

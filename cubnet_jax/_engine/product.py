@@ -58,7 +58,7 @@ def _on_lines(grid: ProductGrid, eps: float) -> tuple[np.ndarray, np.ndarray, np
     Gauss's rule is compared with a finer one, and the middle of each step with both its ends. The errors of steps may
     cancel where the true ones do not, so they get a random sign for each anchor.
     """
-    axes, abscissae, weights, most = [], [], [], 2 * USUAL_ANCHORS
+    axes, abscissae, weights, most = list[int](), [], [], 2 * USUAL_ANCHORS
     for j in grid.own_axes:
         own, axis = grid.rule(j), grid.axes[j]
         if isinstance(axis, tuple):
@@ -131,7 +131,7 @@ def product_evidence(
         magnitude, seen = grids[-1].magnitude[..., 0], own.extremes.max(-1).sum(0)
         noise = GRID_NOISE * base.traits.eps[leaf] * magnitude
         gap = later_gaps(xp.stack([one.value[..., 0] for one in grids]), noise)[1]
-        height = remainder_height(moments) * (not grid.is_full)
+        height = xp.zeros_like(seen) if grid.is_full else remainder_height(moments)
         # The net contradicts the grid by its mean, or by values far outside those on the grid.
         spanned = grids[-1].extremes[..., 0].sum(0) + moments.extremes.max(-1).sum(0) + noise
         gap = xp.maximum(gap - noise, 0) + _contradiction(moments, own, gap + missable(points, _CHECK_LEVEL) * spanned)

@@ -27,7 +27,7 @@ from .._engine.tolerance import excess
 from .batch import Each, each, either
 from .directions import LEADING, NewAxes, turned
 from .gauss import gauss_table
-from .lanes import Totals, add_blocks, in_units_of, no_totals
+from .lanes import Totals, add_blocks, stack_in_units, no_totals
 from .nets import NetState
 from .task import NOISE, Answer, Member, Options, affordable, flat, judged, lanes_for, no_answer, plan_for, real
 from .tiles import SIDE, Anchored, Tiling, draw_anchors, tile_sums
@@ -265,7 +265,7 @@ def _moments(totals: Totals, summed: Array, of_net: Moments) -> tuple[Moments, M
     """
     sums, of_net = totals.over(jnp.where(summed > 0, summed, 1)), jax.tree.map(lambda leaf: leaf[None], of_net)
     shift = None if totals.shift is None else jnp.maximum(totals.shift.max((0, -1), keepdims=True), of_net.shift)
-    sums, of_net = in_units_of(sums, shift), in_units_of(of_net, shift)
+    sums, of_net = stack_in_units(sums, shift), stack_in_units(of_net, shift)
     means = jnp.where(summed[-1] > 0, sums.means[-1].mean(-1, keepdims=True), of_net.means[0])
     return sums, Moments(means, sums.extremes.max((0, -1))[..., None], None if shift is None else shift[0])
 

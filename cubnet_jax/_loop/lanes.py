@@ -104,7 +104,7 @@ def add_blocks(
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), totals)
 
 
-def in_units_of(moments: Moments, shift: Array | None) -> Moments:
+def stack_in_units(moments: Moments, shift: Array | None) -> Moments:
     """For a stack of moments, and a shift that is no less than theirs."""
     if shift is None:
         return moments
@@ -124,15 +124,17 @@ def _gathered(parts: Moments, first: Array) -> Moments:
     shift = None
     if parts.shift is not None:
         shift = jnp.maximum(largest(parts.shift), jnp.finfo(parts.shift.dtype).min)
-        parts = in_units_of(parts, take(shift, jnp.minimum(first, len(first) - 1)))
+        parts = stack_in_units(parts, take(shift, jnp.minimum(first, len(first) - 1)))
     return Moments(jnp.zeros_like(parts.means).at[first].add(parts.means, **_DROPPING), largest(parts.extremes), shift)
 
 
 def _added(totals: Totals, part: Moments) -> Totals:
     """By Kahan's summation, so that rounding does not grow with the steps."""
     shift = None if totals.shift is None else jnp.maximum(totals.shift, part.shift)
-    old, carry = (in_units_of(Moments(totals.rows[:, k], totals.rows[:, 2].real, totals.shift), shift) for k in (0, 1))
-    part = in_units_of(part, shift)
+    old, carry = (
+        stack_in_units(Moments(totals.rows[:, k], totals.rows[:, 2].real, totals.shift), shift) for k in (0, 1)
+    )
+    part = stack_in_units(part, shift)
     term = part.means + carry.means
     sums = old.means + term
     lost = jnp.where(jnp.isfinite(sums), term - (sums - old.means), 0)

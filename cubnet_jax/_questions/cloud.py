@@ -66,13 +66,13 @@ class Cloud(Pytree):
 def distribution_rule(rule: Rule) -> Rule:
     """What serves a distribution: only some maps, and at most the net.
 
-    Nodes would distort a distribution. A surrogate and a designed net, which comes with a plain shift, serve one mean.
+    Nodes would distort a distribution. Grids, and a designed net, which comes with a plain shift, serve one mean.
     The edges of f are not those of its level sets.
     """
     maps = tuple(one for one in rule.maps if not (isinstance(one, EdgeMap) or one.needs_its_net))
     if rule.nodes is not None or rule.scramble == "shift":
         rule = plain_rule(rule)
-    return rule._replace(maps=maps, surrogate=None)
+    return rule._replace(maps=maps, surrogate=None, grid=None)
 
 
 def weighted(f: Callable[..., Any], dim: int, dtype: Any, args: Any, measure: AnyMeasure | None) -> Integrand:

@@ -63,7 +63,7 @@ def quantile(
 ) -> Result:
     """The least t with ``P(f <= t) >= q``, for each output of ``f``: a value at risk, or an end of a credible interval.
 
-    The measure is normalised, and all replicates are pooled. The rule's nodes, its surrogate and maps that follow the
+    The measure is normalised, and all replicates are pooled. The rule's nodes, its grids and maps that follow the
     edges of f are left out. It works under ``jit`` and ``vmap``, in about one pass over the points and in memory that
     does not grow with their number. Derivatives reach q, ``args``, the measure and whatever ``f`` closes over. They are
     smoothed over a window that shrinks as points are added, so they have fewer digits than the value, and no bound.

@@ -28,7 +28,7 @@ def sample(
 ) -> tuple[Any, Array]:
     """Points and weights that represent the whole measure, for histograms and plots. Works under ``jit``.
 
-    The rule's learnt maps place the points. Its nodes, its surrogate and maps that follow the edges of some f are left
+    The rule's learnt maps place the points. Its nodes, its grids and maps that follow the edges of some f are left
     out. The arguments are those of `integrate`.
 
     Returns

@@ -222,9 +222,10 @@ class OnProduct(Candidate):
     def _hidden_from(self, grid: ProductGrid) -> list[KnownRegions]:
         """A full grid goes far into the tails, and sees the peaks that its nodes are close enough for."""
         hidden, peaks = self.coordinates.hidden(far=not grid.is_full), self.survey.peaks
-        if self.maps or peaks is None or not all(isinstance(axis, int) and axis for axis in grid.axes):
+        orders = [axis for axis in grid.last_three()[0].axes if isinstance(axis, int) and axis]
+        if self.maps or peaks is None or len(orders) < self.problem.dim:
             return hidden
-        missed = np.any([self._peaks_between(*one) for one in enumerate(grid.last_three()[0].axes)], 0)
+        missed = np.any([self._peaks_between(*one) for one in enumerate(orders)], 0)
         left = KnownRegions(*(part[missed] for part in peaks.regions))
         return [left if one is peaks.regions else one for one in hidden]
 

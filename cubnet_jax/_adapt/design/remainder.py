@@ -28,7 +28,7 @@ _WORK = 2**30
 # and so many take minutes, which is little beside a costly f.
 _COSTLY_WORK = 2**34
 # Beyond so many evaluations, a run of `quad` may take more of them,
-_LARGE_RUN = 2**18
+_LARGE_RUN = 2**17
 # by this power of its size. Sixteen times the budget then buys well over twice the accuracy.
 _WORK_POWER = 0.7
 # A rule that is run again and again may take so many, and two more for each operation of f.
@@ -54,6 +54,7 @@ class OnSparseGrid(Candidate):
     polynomial = True
     correction: np.ndarray | float = 1.0  # of its forecasts, by the last run
     decay = 0.0  # the remainder's norm falls like the terms to minus this power
+    outgrown = False  # by a grid on a better rotation, so that it is to grow no more
     probed = 0.0  # the largest value on the grid when it last asked for a search for a pole
 
     def __init__(self, survey: Survey, coordinates: Coordinates, maps: tuple[Map, ...], reused: bool) -> None:
@@ -159,6 +160,8 @@ class OnSparseGrid(Candidate):
 
     def _most(self, target: Target) -> int:
         """Terms."""
+        if self.outgrown:
+            return len(self.grid)
         most = min(_MOST_TERMS, CHUNK_ENTRIES // max(self.problem.dim, self.entries))
         points = target.evaluations / self.sampler.cost
         return int(min(most, OVERHEAD * points, self._work(target) / points) if target.reused else most)

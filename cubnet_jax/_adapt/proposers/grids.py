@@ -38,3 +38,7 @@ class SparseGrids(Proposer):
             young = min(OVERHEAD / 2 * target.evaluations / grid.cost, _YOUNG)
             if grid.grow(target, int(share * survey.budget.left), int(young)):
                 yield grid
+        # A small grid often promises more than it keeps, and one on an earlier rotation has no more to offer.
+        for old in self.grids.values():
+            newer = (one for one in grids if one.coordinates is old.coordinates and one.maps != one.coordinates.maps)
+            old.outgrown = old not in grids and any(len(one.grid) > len(old.grid) for one in newer)

@@ -1,5 +1,6 @@
 """Where |f| has its mass: a screening at random points, and the peaks with a sample from them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,13 @@ class KnownPeaks(NamedTuple):
         modes = np.array([one.mean[axis] for one in self.shapes])
         widths = np.array([1 / np.linalg.norm(np.linalg.inv(one.factor)[:, axis]) for one in self.shapes])
         return np.diff(scores, prepend=-np.inf, append=np.inf)[np.searchsorted(scores, modes)] > 2 * widths
+
+    def under(self, log_density: Callable[[np.ndarray], np.ndarray], witnesses: Particles) -> KnownRegions:
+        """As the points of a map see them: by its density at the mode, or over the witnesses that lie in the peak."""
+        at_modes = log_density(np.array([one.mean for one in self.shapes])) + [one.log_volume for one in self.shapes]
+        inside = np.array([one.distance(witnesses.z) ** 2 < 2 * len(one.mean) for one in self.shapes])
+        over_all = inside @ np.exp(witnesses.log_volumes + log_density(witnesses.z))
+        return self.regions._replace(probabilities=np.fmax(np.exp(np.minimum(at_modes, 0)), over_all))
 
 
 class Landscape(NamedTuple):

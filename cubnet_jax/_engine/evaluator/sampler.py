@@ -120,7 +120,7 @@ class Sampler:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1)[..., :count], *parts)
 
     def _in_one_loop(self, shared: list[Any], blocks: np.ndarray) -> list[Any]:
-        """On a CPU a call takes longer than a small block does. A stack has one size, and its padding is not evaluated."""
+        """On a CPU a call takes longer than a small block. A stack has one size; its padding is not evaluated."""
         size = min(power_of_two(_STACK_ENTRIES / (self.small * self.base.width)), _STACK)
         parts = []
         for start in range(0, len(blocks), size):

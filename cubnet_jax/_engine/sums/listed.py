@@ -20,6 +20,7 @@ from ..._tracing import evaluate
 from ..integrand import Integrand, halves
 from .blocks import Plan
 from .moments import Moments, merge, summarise
+from .stream import by_turns
 
 
 class Listed(Pytree):
@@ -31,6 +32,10 @@ class Listed(Pytree):
     def at(self, numbers: Any) -> tuple[Any, Any]:
         """The points, of shape (dim, rows, n), and their weights."""
         raise NotImplementedError
+
+    def row(self, k: Array) -> "Listed":
+        """One of the sums."""
+        return self
 
 
 class GridPoints(Listed):
@@ -76,6 +81,10 @@ class LinePoints(Listed):
         x = namespace(self, numbers).where(moved, take(self.abscissae, numbers)[None, None], self.anchors[..., None])
         return x, take(self.weights, numbers).T
 
+    def row(self, k: Array) -> "LinePoints":
+        anchors, weights = (lax.dynamic_index_in_dim(part, k, 1) for part in (self.anchors, self.weights))
+        return self._replace(anchors=anchors, weights=weights, rows=1)
+
 
 def sum_on_host(at: Callable[[np.ndarray], list[np.ndarray]], scaled: bool, points: Listed, most: int) -> list[Moments]:
     """``at`` takes up to ``most`` points (dim, n). The last axis of the moments runs over the rows."""
@@ -91,7 +100,10 @@ def sum_on_host(at: Callable[[np.ndarray], list[np.ndarray]], scaled: bool, poin
 
 def sum_in_trace(integrand: Integrand, points: Listed, plan: Plan) -> list[Moments]:
     """The same in short nested loops, as in `stream`."""
-    steps = math.ceil(points.size / max(plan.points // points.rows, 1))
+    plan = plan._replace(replicates=points.rows)
+    if plan.by_turns:
+        return by_turns(lambda k: sum_in_trace(integrand, points.row(k), plan), points.rows)
+    steps = math.ceil(points.size / 2**plan.bits)
     depth = math.ceil(math.log2(steps) / plan.loop_bits)
     length = math.ceil(steps ** (1 / depth)) if depth else 1
     step = math.ceil(points.size / length**depth)

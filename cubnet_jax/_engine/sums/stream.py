@@ -43,20 +43,21 @@ def space_of(integrand: Integrand) -> Space:
 def drawn_moments(integrand: Integrand, drawn: ScrambledNets | SharedLabels, plan: Plan) -> list[Moments]:
     """Q_{N,p}(f) and the other moments, for each replicate."""
     if plan.by_turns:
-        return _by_turns(integrand, drawn, plan._replace(replicates=1))
+        alone = plan._replace(replicates=1)
+        return by_turns(lambda k: drawn_moments(integrand, drawn.replicate(k), alone), drawn.replicates)
     return _of_nets(integrand, *drawn, plan) if isinstance(drawn, ScrambledNets) else _of_labels(integrand, drawn, plan)
 
 
-def _by_turns(integrand: Integrand, drawn: ScrambledNets | SharedLabels, plan: Plan) -> list[Moments]:
+def by_turns(of_replicate: Callable[[Array], list[Moments]], count: int) -> list[Moments]:
     """One replicate at a time, each written into its place."""
-    of_one = jax.checkpoint(jax.jit(lambda k: drawn_moments(integrand, drawn.replicate(k), plan)), prevent_cse=False)
+    of_one = jax.checkpoint(jax.jit(of_replicate), prevent_cse=False)
 
     def step(moments: list[Moments], k: Array) -> tuple[list[Moments], None]:
         return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, k, -1), moments, of_one(k)), None
 
     shapes = jax.eval_shape(of_one, np.int32(0))
-    zeros = jax.tree.map(lambda one: jnp.zeros((*one.shape[:-1], drawn.replicates), one.dtype), shapes)
-    return lax.scan(step, zeros, np.arange(drawn.replicates, dtype=np.int32))[0]
+    zeros = jax.tree.map(lambda one: jnp.zeros((*one.shape[:-1], count), one.dtype), shapes)
+    return lax.scan(step, zeros, jnp.arange(count, dtype=np.int32))[0]
 
 
 def _of_nets(integrand: Integrand, nets: DigitalNet, table: NodeTable | None, plan: Plan) -> list[Moments]:
