@@ -68,10 +68,11 @@ def quad(
     method : {"auto", "compiled", "search"}
         ``"compiled"`` is one loop on the device, which grows a net or a Gauss product rule. ``"search"`` learns changes
         of variables and a net on the host, as `tune` does, and so needs far fewer evaluations at peaks, edges and
-        poles. ``"auto"`` is the loop under a JAX transformation or with ``rule``, and else the search.
+        poles. ``"auto"`` is the loop under a JAX transformation or with ``rule``. Else it is the search, which a cheap
+        f is spared if Sobol' or a product rule meets the tolerance sooner.
     rule : Rule, optional
         From `tune` or an earlier `quad`. The loop keeps its changes of variables and learns no more. Its net, nodes
-        and sparse grid cannot grow, and give way to what can.
+        and grid cannot grow, and give way to what can.
     rtol, atol : float, or floats in the structure of the output, optional
         They may be traced. One that is left out is 0. With neither, the tolerance is sqrt(eps) times the mean of
         ``|f|``: 1.5e-8 in float64 and 3.5e-4 in float32, in a form that an integral of zero can meet too. Under
@@ -80,8 +81,8 @@ def quad(
         Never exceeded. It covers tuning and every run, as does ``Result.evaluations``; a gradient counts as three.
         The search for hidden peaks is in proportion to it. Each member of a batch, and each derivative, has as many.
     replicates : int
-        Of the result; at least 2. Fewer save evaluations, but show a heavy tail less surely. A run may have up to
-        twice as many, to fill its budget, and ``estimates`` are then means of equal shares of those.
+        Of the result; at least 2. Fewer save evaluations, but show a heavy tail less surely. A run may have more,
+        to fill its budget or to meet the tolerance, and ``estimates`` are then means of equal shares of those.
     resume : Result, optional
         From an earlier call on the same integral. The search goes on from there, and its evaluations count as spent.
     progress : bool

@@ -27,7 +27,7 @@ from .._engine.tolerance import excess
 from .batch import Each, each, either
 from .directions import LEADING, NewAxes, turned
 from .gauss import gauss_table
-from .lanes import Totals, add_blocks, stack_in_units, no_totals
+from .lanes import Totals, add_blocks, no_totals, stack_in_units
 from .nets import NetState
 from .task import NOISE, Answer, Member, Options, affordable, flat, judged, lanes_for, no_answer, plan_for, real
 from .tiles import SIDE, Anchored, Tiling, draw_anchors, tile_sums

@@ -2,25 +2,24 @@
 
     PYTHONPATH=scripts python -m benchmarks.frugal [part ...] [--seed S]
 
-The parts are bounds, peers, calls and figure. The last writes docs/convergence.png.
+The parts are bounds, peers and calls.
 """
 
 import argparse
 import warnings
-from pathlib import Path
 
 import corpus
 import jax
 import numpy as np
 from corpus import Problem
-from corpus.fixed import integrands, kinked_integrands, peaked_integrands
+from corpus.fixed import integrands
 
 import cubnet_jax as cn
 from benchmarks import peers
 from benchmarks.peers import Counted, geometric_mean, quad_within, relative_error
 from benchmarks.timing import header, row
 
-POWERS, FIGURE_POWERS, KEYS = (10, 13, 16), range(8, 21, 2), 3
+POWERS, KEYS = (10, 13, 16), 3
 CROSS_SIZES = (3, 5, 9, 17, 33)
 FRESH = (
     ("genz-oscillatory", 10),
@@ -33,7 +32,6 @@ FRESH = (
     ("gaussian-lognormals", 100),
     ("isotropic-root", 8),
 )
-FIGURE = Path(__file__).resolve().parents[2] / "docs" / "convergence.png"
 
 
 def smooth_problems(seed: int) -> list[Problem]:
@@ -114,40 +112,8 @@ def calls(seed: int) -> None:
             row(name, smooth, g.rows, g.rows / 128 - 1)
 
 
-def figure(seed: int) -> None:
-    """Root mean square errors. Sobol' puts its whole budget in one net, and so has no bound."""
-    from matplotlib.figure import Figure
-
-    panels = {
-        "Engineering model: borehole": integrands.solved_models()[0],
-        "Gaussian expectation: a network": corpus.fresh("gaussian-network", 10, np.random.default_rng(seed)),
-        "Two narrow peaks": next(one for one in peaked_integrands.peaks() if one.name == "two peaks"),
-        "Payoff: Asian call": kinked_integrands.problems()[0],
-    }
-    budgets, canvas = [2**m for m in FIGURE_POWERS], Figure(figsize=(9, 6.5), layout="constrained")
-    for axes, (title, problem) in zip(canvas.subplots(2, 2, sharex=True).flat, panels.items(), strict=True):
-        results = [[quad_within(problem, n, key, replicates=8) for key in _keys(seed)] for n in budgets]
-        spent = [max(one.evaluations for one in own) for own in results]
-        curves = {
-            "quad": (spent, [[one.value for one in own] for own in results]),
-            "scrambled Sobol'": (budgets, [peers.plain_sobol(problem, m, 4, seed).estimates for m in FIGURE_POWERS]),
-            "adaptive sparse grid": (budgets, peers.by_sparse_grid(problem, budgets)),
-            "vegas": (budgets, [[peers.by_vegas(problem, n, key) for key in _keys(seed)] for n in budgets]),
-        }
-        for (label, (counts, values)), marker in zip(curves.items(), "os^x", strict=True):
-            errors = [relative_error(value, problem.exact) for value in values]
-            axes.loglog(counts, errors, marker=marker, markersize=4, linewidth=1 + (label == "quad"), label=label)
-        axes.set_title(f"{title}, {problem.dim} inputs", fontsize="medium")
-        axes.grid(alpha=0.3)
-        jax.clear_caches()
-    canvas.supxlabel("evaluations of f, all counted")
-    canvas.supylabel("true relative error")
-    canvas.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-    canvas.savefig(FIGURE, dpi=110)
-
-
 if __name__ == "__main__":
-    parts = {"bounds": bounds, "peers": beside_peers, "calls": calls, "figure": figure}
+    parts = {"bounds": bounds, "peers": beside_peers, "calls": calls}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part")
     parser.add_argument("--seed", type=int, default=0)

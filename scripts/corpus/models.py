@@ -109,3 +109,10 @@ def unsolved(family: type[Family], dim: int, rng: np.random.Generator) -> Proble
     one = family(dim)
     args = one.draw(rng)
     return Problem(one.name, one.kind, dim, one.f, None, cn.Normal() if isinstance(one, NormalFamily) else None, args)
+
+
+def solved(family: type[Family], dim: int, rng: np.random.Generator) -> Problem:
+    """A member in up to 8 dimensions. Its exact value is a product rule's of 2**26 points, and so has an error too."""
+    problem = unsolved(family, dim, rng)
+    order = min(int(2 ** (26 / dim)), 100)
+    return problem._replace(exact=gauss_product(problem.closed().f, dim, order, problem.measure is not None))

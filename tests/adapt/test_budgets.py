@@ -65,7 +65,7 @@ def bound_within(problem, budget, seed):
 @pytest.mark.parametrize(("family", "dim"), [(Pendulum, 12), (Diffusion, 40)])
 def test_sixteen_times_the_budget_halves_the_bound(family, dim):
     problem = unsolved(family, dim, np.random.default_rng(4))
-    assert bound_within(problem, 2**21, 0) < bound_within(problem, 2**17, 0) / 2
+    assert bound_within(problem, 2**22, 0) < bound_within(problem, 2**18, 0) / 2
 
 
 @pytest.mark.slow

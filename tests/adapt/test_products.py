@@ -38,7 +38,7 @@ def test_a_cheap_smooth_integral_takes_a_product_rule_and_no_search(found):
 def test_its_rule_has_a_true_bound_at_other_arguments(found, key):
     assert cn.integrate(growth, found.rule, key=key, args=(1.1,)).error < 1e-8
     far = cn.integrate(growth, found.rule, key=key, args=(30.0,))
-    assert 1e-6 < abs(far.value / growth_integral(30.0) - 1) and holds(far, growth_integral(30.0))
+    assert abs(far.value / growth_integral(30.0) - 1) > 1e-6 and holds(far, growth_integral(30.0))
 
 
 def test_its_rule_is_differentiated(found, key):

@@ -338,3 +338,16 @@ def test_indices_within_the_dimension_pass():
         return x[-4] + x[3] + jax.lax.dynamic_index_in_dim(x, -1, keepdims=False) + jnp.roll(x, 9)[0]
 
     assert cn.average(f, cn.sobol(4, 4), cn.kuperberg_nodes(1)) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("nodes", [None, cn.kuperberg_nodes(2)], ids=["plain", "nodes"])
+def test_very_many_outputs_get_the_numbers_that_a_few_would_and_hold_little_memory(nodes, key):
+    def run(rates):
+        return cn.integrate(lambda x: jnp.exp(rates * x.prod()), cn.Rule(cn.sobol(2, 7), nodes), key=key)
+
+    rates = np.linspace(0.5, 1, 20_000)
+    many, few = run(rates), run(rates[::5000])
+    np.testing.assert_allclose(many.estimates[:, ::5000], few.estimates, 1e-14)
+    np.testing.assert_allclose(many.stderr[::5000], few.stderr, 1e-7)
+    held = jax.jit(lambda rates: run(rates).value).lower(rates).compile().memory_analysis().temp_size_in_bytes
+    assert held < 12 * 32 * rates.nbytes

@@ -17,6 +17,7 @@ from cubnet_jax._maps.cut import Cut
 from cubnet_jax._maps.mixture import Mixture
 from cubnet_jax._maps.rotation import Rotation
 from cubnet_jax._maps.split import Split
+from cubnet_jax._nets.product import ProductGrid
 
 NET, TURN = cn.sobol(5, 6), ortho_group.rvs(5, random_state=0)
 MAPS = (
@@ -36,10 +37,11 @@ RULES = [
     cn.Rule(NET, [cn.gaussian_nodes(5, weighted=True), *[cn.gaussian_nodes(3)] * 4], "shift")._replace(
         maps=MAPS, tuning=TUNING, unseen=KnownRegions(np.array([1e-9, 1e-4]), np.array([[0.5], [1e-3]]))
     ),
+    cn.Rule(NET)._replace(grid=ProductGrid((3, (-0.1, 2 / 3), 0, 17, 2), True)),
 ]
 
 
-@pytest.mark.parametrize("rule", RULES, ids=["plain", "nested", "everything"])
+@pytest.mark.parametrize("rule", RULES, ids=["plain", "nested", "everything", "product"])
 def test_every_kind_of_rule_comes_back_whole(rule, tmp_path):
     cn.save_rule(rule, tmp_path / "rule")
     loaded = cn.load_rule(tmp_path / "rule")
@@ -49,8 +51,8 @@ def test_every_kind_of_rule_comes_back_whole(rule, tmp_path):
     assert (repr(loaded), repr(loaded.tuning)) == (repr(rule), repr(rule.tuning))
 
 
-def rewritten(path, header=(), **arrays):
-    cn.save_rule(RULES[2], path)
+def rewritten(path, header=(), rule=RULES[2], **arrays):
+    cn.save_rule(rule, path)
     with np.load(path) as stored:
         content = dict(stored)
     content["header"] = np.frombuffer(json.dumps(json.loads(content["header"].tobytes()) | dict(header)).encode(), "u1")
@@ -81,6 +83,15 @@ def rewritten(path, header=(), **arrays):
 def test_a_file_that_would_give_wrong_integrals_is_refused(changes, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         cn.load_rule(rewritten(tmp_path / "rule.npz", **changes))
+
+
+@pytest.mark.parametrize(
+    "axes",
+    [[3] * 4, [3, 3, 3, 3, 1], [3, 3, 3, 3, 2.5], [3, 3, 3, 3, [0.6, 0.5]], [3, 3, 3, 3, [1.5]], [500] * 5, [0] * 5, 7],
+)
+def test_a_product_rule_that_is_none_is_refused(axes, tmp_path):
+    with pytest.raises(ValueError, match=r"rule\.npz"):
+        cn.load_rule(rewritten(tmp_path / "rule.npz", {"grid": {"axes": axes, "gaussian": False}}, RULES[3]))
 
 
 def test_damage_is_refused_or_harmless(tmp_path):
