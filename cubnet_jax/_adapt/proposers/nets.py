@@ -81,7 +81,7 @@ class Nets(Proposer):
             return (designs[0], first) if one is None else (one.design, one.heavy)
 
         def counts(design: Design) -> Iterator[OnNodes]:
-            for heavy in (*range(first, min(_MOST_HEAVY, dim) + 1), *range(first)):
+            for heavy in (first, *range(first), *range(first + 1, min(_MOST_HEAVY, dim) + 1)):
                 if heavy <= best()[1] + 2:  # more have not yet failed to help twice
                     yield from self._balanced(base, design, heavy, tried)
 
