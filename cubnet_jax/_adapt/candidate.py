@@ -63,6 +63,15 @@ class Candidate:
         """The rule for a run, and the evaluations left for it. This may spend some, and change the forecast."""
         return self.rule(self.size(target)), target.evaluations
 
+    def tolerating(self, rule: Rule, bias: np.ndarray | float, magnitude: np.ndarray) -> Rule:
+        """Marked as chosen in spite of this bias, or a few times it, which noise or other arguments may give.
+
+        More than a hundredth of f is never accepted in silence.
+        """
+        with np.errstate(all="ignore"):
+            share = np.max(bias / np.where(magnitude > 0, magnitude, np.inf), initial=0)
+        return rule._replace(tolerated_bias=np.fmin(np.float64(10 * share), 0.01))
+
     def most_evaluations(self, target: Target) -> float:
         """Those of a run that takes as long as the target's evaluations are worth."""
         return math.inf

@@ -27,6 +27,9 @@ def converge(schedule: Schedule, runs: Runs, hurried: bool) -> None:
         if hurried and not schedule.problem.costly:
             _without_search(schedule, runs)
         _rounds(schedule, runs)
+        # In float32, Sobol' soon gets below the rounding of a grid.
+        if runs.at_rounding and runs.reopen(schedule.drop_coarse(_target(schedule, runs, schedule.budget.left))):
+            _rounds(schedule, runs)
     if not runs.done:
         runs.extend()
     if runs.best is None:

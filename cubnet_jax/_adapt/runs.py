@@ -29,8 +29,6 @@ from .target import Target
 _SAFETY = 1.4
 # A heavy tail is believed once so many runs in its coordinates have passed.
 _CONFIRMED = 2
-# An extension aims so many times below the tolerance. It knows the spread already.
-_EXTENSION_SAFETY = 1.15
 
 
 class _Made(NamedTuple):
@@ -66,9 +64,23 @@ class Runs:
         return best.trusted and not self.provisional and bool(np.all((best.error <= best.goal) | self.zeros(best)))
 
     @property
+    def at_rounding(self) -> bool:
+        """Whether rounding, and nothing else, has kept the best run from the tolerance."""
+        best = self.best
+        return best is not None and self._made is not None and best.trusted and not best.met and best.excess == 1
+
+    @property
     def affords_another(self) -> bool:
         """A far smaller run than those before would pass where they have failed, since it sees less."""
         return self.budget.left >= self.replicates + (OVERHEAD * self.budget.spent if self.best else 0)
+
+    def reopen(self, coarse: list[Candidate]) -> bool:
+        """Ask for more than the best run's own rounding, if one of these has made it."""
+        assert self.best is not None and self._made is not None
+        if self._made.candidate not in coarse:
+            return False
+        self.best, self._made = self.best._replace(goal=np.fmax(self.best.wanted, self.best.goal / 4)), None
+        return True
 
     def zeros(self, stage: Stage) -> np.ndarray:
         """Entries near zero whose ``rtol`` even a fast rule could not reach within the budget."""
@@ -100,7 +112,7 @@ class Runs:
         stage = self.run(candidate, rule, evaluations)
         if stage is self.best and 1 < stage.excess < np.inf:
             # More replicates gain more slowly than a larger net, but keep what has been summed.
-            growth = (_EXTENSION_SAFETY * stage.excess) ** 2 - 1
+            growth = _SAFETY * stage.excess**2 - 1
             if growth <= 2 * (_SAFETY * stage.excess) ** (1 / candidate.rate):
                 stage = self.extend(growth) or stage
         if stage.result.status == Status.NONFINITE or (candidate.on_nodes and not stage.trusted):

@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -34,11 +34,11 @@ _FLATTERY = 8
 class Schedule:
     """The survey, the proposers and the race of one call."""
 
-    def __init__(self, problem: Problem, proposers: Sequence[type[Proposer]] = PROPOSERS) -> None:
+    def __init__(self, problem: Problem, without: type[Proposer] | None = None) -> None:
         self.problem, self.budget, self.survey = problem, problem.budget, Survey(problem)
         self.baseline = Candidate(self.survey, self.survey.plain)
         self._race = Race(self.baseline)
-        self._proposers = [kind() for kind in proposers]
+        self._proposers = [kind() for kind in PROPOSERS if kind is not without]
         self._started_at = time.perf_counter()
         self._end = 0  # what will have been spent when the present round ends
 
@@ -141,6 +141,14 @@ class Schedule:
         lags = {one: ratio(race.forecast(one, target), race.forecast(winner, target)) for one in thrifty}
         best = min(lags, key=lags.__getitem__, default=winner)
         return best if winner not in lags and lags.get(best, np.inf) < _FLATTERY else None
+
+    def drop_coarse(self, target: Target) -> list[Candidate]:
+        """Bar those whose rounding alone is twice Sobol's whole bound in the target's run."""
+        race, finest = self._race, self._race.forecast(self.baseline, target).total
+        coarse = [one for one in race.candidates if np.all(race.forecast(one, target).rounding >= 2 * finest)]
+        for one in coarse:
+            one.failed = self.budget.total, np.inf
+        return coarse
 
     def nothing_to_gain(self) -> bool:
         """Whether Sobol' is not finite, or is as good as floats allow on an f that can hide nothing."""

@@ -28,6 +28,8 @@ MOST_SWITCHES = 2048
 WIDEST = 4.0
 # A weighted value stands out if it is so many times the mean.
 CONTRAST = 30
+# What a grid leaves of f is at most so many of its deviations in a run.
+LARGEST_REMAINDER = 6
 # The confidence at which a disagreement between two estimates is not put down to chance.
 ALL_BUT_SURE = 0.9999
 # Binary digits that are gained for each doubling of the points: by a rule that suits a smooth f,

@@ -10,7 +10,6 @@ from .._engine.result import Status
 from .._engine.rule import Rule
 from .._engine.tolerance import Tolerance
 from .problem import Problem
-from .proposers import PROPOSERS
 from .proposers.grids import SparseGrids
 from .rounds import converge
 from .runner import Runner
@@ -64,7 +63,7 @@ def _search(runs: Runs, tighter: float, hurried: bool) -> Stage | None:
     problem = Problem(sample, from_data(whole.fresh_key()), budget)
     part = Runs(Runner(problem, runs.replicates, runs.runner.confidence), tolerance, lambda *_: None)
     with budget.within(budget.left / 2):
-        converge(Schedule(problem, [kind for kind in PROPOSERS if kind is not SparseGrids]), part, hurried)
+        converge(Schedule(problem, without=SparseGrids), part, hurried)
     return part.best
 
 

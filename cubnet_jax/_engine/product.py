@@ -18,7 +18,7 @@ from scipy.special import ndtr, ndtri
 from .._base import bits, random
 from .._base.arrays import constant, namespace
 from .._maps.learnt import Map
-from .._nets.product import ProductGrid, finer_order, gauss_rule, step_ends
+from .._nets.product import ProductGrid, checking_rule, step_ends
 from .._tracing import Traced, layout, search_jit, switches
 from .bound.error_budget import missable
 from .bound.evidence import Evidence
@@ -37,28 +37,29 @@ LINES_SHARE = 1 / 32
 _CHECK_LEVEL = 0.95
 
 
-def anchor_count(grid: ProductGrid) -> int:
-    wanted = int(LINES_SHARE * grid.size) // _line_points(grid)
+def anchor_count(grid: ProductGrid, dtype: np.dtype) -> int:
+    wanted = int(LINES_SHARE * grid.size) // _line_points(grid, dtype)
     return min(max(wanted, LEAST_ANCHORS), 2 * USUAL_ANCHORS)
 
 
-def grid_evaluations(grid: ProductGrid) -> int:
+def grid_evaluations(grid: ProductGrid, dtype: np.dtype) -> int:
     """Of the grids and the lines."""
-    return sum(one.size for one in set(grid.last_three())) + anchor_count(grid) * _line_points(grid)
+    return sum(one.size for one in set(grid.last_three())) + anchor_count(grid, dtype) * _line_points(grid, dtype)
 
 
-def _line_points(grid: ProductGrid) -> int:
-    return len(_on_lines(grid, 0.0)[0])
+def _line_points(grid: ProductGrid, dtype: np.dtype) -> int:
+    return len(_on_lines(grid, dtype)[0])
 
 
 @lru_cache(maxsize=64)
-def _on_lines(grid: ProductGrid, eps: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _on_lines(grid: ProductGrid, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The axes, abscissae and weights of the points through one anchor, whose sum is the error along all axes.
 
     Gauss's rule is compared with a finer one, and the middle of each step with both its ends. The errors of steps may
     cancel where the true ones do not, so they get a random sign for each anchor.
     """
     axes, abscissae, weights, most = list[int](), [], [], 2 * USUAL_ANCHORS
+    eps = float(np.finfo(dtype).eps)
     for j in grid.own_axes:
         own, axis = grid.rule(j), grid.axes[j]
         if isinstance(axis, tuple):
@@ -66,7 +67,7 @@ def _on_lines(grid: ProductGrid, eps: float) -> tuple[np.ndarray, np.ndarray, np
             abscissae += [own.nodes, *step_ends(axis, grid.gaussian, eps)]
             weights += [-ends.sum(0), *ends]
         else:
-            fine = gauss_rule(finer_order(axis, grid.gaussian), grid.gaussian)
+            fine = checking_rule(axis, grid.gaussian, eps)
             abscissae += [own.nodes, fine.nodes]
             weights += [np.repeat(part[:, None], most, 1) for part in (own.weights, -fine.weights)]
         axes += [j] * (sum(map(len, abscissae)) - len(axes))
@@ -143,10 +144,10 @@ def product_evidence(
 
 def _lines(base: Integrand, grid: ProductGrid, key: Any) -> tuple[LinePoints, Any]:
     """Their points, and the weight of each anchor."""
-    count, own = anchor_count(grid), grid.own_axes
+    count, own = anchor_count(grid, base.dtype), grid.own_axes
     anchors, _, shares = anchor_points(random.uniform(key, (count, len(own)), base.dtype), grid.gaussian)
     places = np.searchsorted(own, np.arange(base.dim)).clip(max=len(own) - 1)
-    axes, abscissae, weights = _on_lines(grid, float(np.finfo(base.dtype).eps))
+    axes, abscissae, weights = _on_lines(grid, base.dtype)
     return LinePoints(centred(grid, anchors.T[places].astype(base.dtype)), axes, abscissae, weights[:, :count]), shares
 
 

@@ -110,7 +110,7 @@ def traits_under(integrand: Integrand, maps: tuple[Map, ...], searched: bool) ->
 
 
 def _terms(integrand: Integrand, rule: Rule, work: Work, confidence: float) -> Terms:
-    anchors = anchor_count(rule.grid) if rule.grid else work.lines.anchors if work.lines else 0
+    anchors = anchor_count(rule.grid, integrand.dtype) if rule.grid else work.lines.anchors if work.lines else 0
     return Terms(
         t=student(work.replicates, confidence, reweights(rule.maps)),
         t_anchors=student(anchors, confidence),

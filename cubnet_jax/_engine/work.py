@@ -72,7 +72,7 @@ def _product_work(integrand: Integrand, rule: Rule, m: int, replicates: int) -> 
     assert rule.grid is not None
     for_jumps = jump_cost(integrand, rule.maps) if integrand.traits.may_jump and has_edge_map(rule.maps) else 0
     for_net = (replicates << m) * (1 if rule.grid.is_full else 2)
-    evaluations = total_cost(rule.maps) * (grid_evaluations(rule.grid) + for_net) + for_jumps
+    evaluations = total_cost(rule.maps) * (grid_evaluations(rule.grid, integrand.dtype) + for_net) + for_jumps
     return Work(m, replicates, None, None, for_jumps, 0, evaluations)
 
 

@@ -17,6 +17,8 @@ MOST_POINTS = 2**30
 NEGLIGIBLE_POWER = 4
 # Hermite's rule of this order goes 6.6 deviations out, so that no finer rule stops short of where a net may go.
 FAR_ORDER = 16
+# A tail holds z times its density if it is Cauchy's. One that falls like z**-1.5 holds so many times that.
+_TAIL = 2
 # The outer steps of a normal axis are taken to end here, with 1e-16 of the measure beyond.
 _LAST_SCORE = 8.2
 # A point stays so many roundings away from the end of a step.
@@ -50,6 +52,16 @@ def lower_order(order: int) -> int:
 def finer_order(order: int, gaussian: bool) -> int:
     """That of the rule which measures the error of this one."""
     return max(order + max(order // 2, 3), FAR_ORDER if gaussian else 0)
+
+
+def checking_rule(order: int, gaussian: bool, eps: float) -> Quadrature:
+    """The `finer_order`'s rule. Where nodes are left out, the last ones stand for a heavy tail beyond them."""
+    nodes, weights = gauss_rule(order := finer_order(order, gaussian), gaussian)
+    if not gaussian or (kept := weights > eps**NEGLIGIBLE_POWER).sum() == order:
+        return Quadrature(nodes, weights)
+    nodes, weights = nodes[kept], weights[kept]
+    weights[[0, -1]] *= 1 + _TAIL * nodes[-1] / (nodes[-1] - nodes[-2])
+    return Quadrature(nodes, weights)
 
 
 def step_rule(breaks: tuple[float, ...], gaussian: bool) -> Quadrature:

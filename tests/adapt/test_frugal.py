@@ -75,7 +75,7 @@ def test_a_sparse_grid_serves_under_jit_vmap_grad_and_from_a_file(key, tmp_path)
     def f(x, a):
         return jnp.cosh(x @ a)
 
-    rule = cn.quad(f, 7, key=key, args=(A,), rtol=1e-8).rule
+    rule = cn.quad(f, 7, key=key, args=(A,), rtol=1e-8, method="search").rule
     assert rule.surrogate is not None
     cn.save_rule(rule, tmp_path / "rule.npz")
 
@@ -97,7 +97,7 @@ def test_a_product_takes_few_terms_and_its_rule_holds_for_any_integrand(measure,
     def f(x, share):
         return jnp.exp(x @ A) + share * x[0] * x[1] ** 2
 
-    result = cn.quad(f, 7, key=key, args=(0.0,), measure=measure, rtol=1e-10)
+    result = cn.quad(f, 7, key=key, args=(0.0,), measure=measure, rtol=1e-10, method="search")
     assert abs(result.value - factor.prod()) <= result.error <= 1e-10 * result.value
     assert result.evaluations < 6000
     cn.save_rule(result.rule, tmp_path / "rule.npz")

@@ -11,6 +11,7 @@ from scipy import integrate as scipy_integrate
 from scipy import special, stats
 
 import cubnet_jax as cn
+from cubnet_jax._nets.product import ProductGrid
 
 
 def growth(x, a):
@@ -122,3 +123,15 @@ def test_a_low_peak_between_the_nodes_is_not_lost(key):
 
     result = cn.quad(f, 2, key=key, rtol=1e-6, max_evaluations=2**22)
     assert holds(result, growth_integral(1.0) + 2e-6 * np.pi)
+
+
+@pytest.mark.parametrize("order", [120, 500])
+def test_the_tail_beyond_the_last_nodes_is_in_the_bound(order, precision, key):
+    rule = cn.Rule(cn.sobol(1, 4))._replace(grid=ProductGrid((order,), True), tolerated_bias=1.0)
+    result = cn.integrate(lambda z: jnp.exp(z[0] ** 2 / 2) / (1 + z[0] ** 2), rule, key=key, measure=cn.Normal())
+    assert holds(result, (np.pi / 2) ** 0.5)
+
+
+def test_in_float32_the_rounding_of_a_grid_does_not_end_the_search(x32, key):
+    result = cn.quad(growth, 2, key=key, args=(1.0,), rtol=1e-6)
+    assert result.success and holds(result, growth_integral(1.0))

@@ -114,11 +114,8 @@ class OnNodes(Designed):
             run = self._target._replace(evaluations=self._target.replicates << m, m=m)
             self._choose_for(run, self._target._replace(evaluations=max(self._target.evaluations, 2 * run.evaluations)))
         choice, _ = self._choices[m]
-        # It is marked as chosen in spite of this bias, or a few times it, which noise or other arguments may give.
-        # More than a hundredth of f is never accepted in silence.
         magnitude = self.sample.magnitude if self.tried else self.lines.magnitude
-        share = np.max(choice.bias / np.where(magnitude > 0, magnitude, np.inf), initial=0)
-        return super()._made(m, choice.nodes)._replace(tolerated_bias=np.fmin(np.float64(10 * share), 0.01))
+        return self.tolerating(super()._made(m, choice.nodes), choice.bias, magnitude)
 
     def _choose_for(self, run: Target, target: Target) -> None:
         error = np.maximum(self.forecast(run).sampling, target.goal) / run.t * run.replicates**0.5

@@ -9,8 +9,6 @@ from ..._maps.learnt import Map
 from ..._nets.product import FAR_ORDER, MOST_ORDER, gauss_rule, lower_order
 from ..problem import Problem
 
-# The orders on a line double, at first up to this one. On a normal axis they go on until they reach the tails.
-_FIRST_FINEST = 8
 # Anchors are chosen among so many random points, times the square of their number.
 _POOL = 8
 
@@ -52,7 +50,8 @@ class AxisErrors:
 
     @staticmethod
     def first_finest(gaussian: bool) -> int:
-        return FAR_ORDER if gaussian else _FIRST_FINEST
+        """The orders on a line double, at first up to this one. On a normal axis it must reach the tails."""
+        return FAR_ORDER if gaussian else FAR_ORDER // 2
 
     def finest(self, axis: int) -> int:
         return 2 ** (len(self._sums[axis]) - 1)
@@ -93,4 +92,4 @@ class AxisErrors:
         below = np.minimum(np.log2(ORDERS).astype(int), len(logs) - 2)
         way = (ORDERS / 2**below - 1)[..., None]
         expected = np.exp(logs[below] + way * (logs[below + 1] - logs[below]))
-        return np.where(expected > noise, expected, 0)
+        return np.where(np.isinf(errors).any(0), np.inf, np.where(expected > noise, expected, 0))

@@ -19,24 +19,18 @@ from ..._nets.product import MOST_ORDER, MOST_POINTS, AxisRule, ProductGrid, fin
 from ..candidate import Candidate
 from ..coordinates import Coordinates
 from ..estimates import Estimates
-from ..sizes import FAST_RATE, FEW_POINTS, OVERHEAD, REPLICATES, SLOW_RATE
+from ..sizes import FAST_RATE, FEW_POINTS, LARGEST_REMAINDER, OVERHEAD, REPLICATES, SLOW_RATE
 from ..survey.survey import Survey
 from ..target import Target
 from .orders import ORDERS, AxisErrors
 
 # The net that only checks a grid gets this share of a large run,
 _CHECK_SHARE = 1 / 64
-# and one that takes some of the axes this share.
-_NET_SHARE = 1 / 2
-# The largest value of f - g in a run, in deviations.
-_LARGEST = 6
-# Lines may take this share of the run that they plan for.
-_PLANNING_SHARE = 1 / 8
-# The bias that is accepted in silence, over that which is expected; but never more than a hundredth of f.
-_TOLERATED = 10
+# and one that takes some of the axes this share, at two evaluations for each point.
+_NET_SHARE = 1 / 4
 
 
-class _Options(NamedTuple):
+class _GridSizes(NamedTuple):
     """Grids on the same axes, by rising size."""
 
     axes: list[int]
@@ -141,7 +135,7 @@ class OnProduct(Candidate):
             costs = np.where(sizes[0] <= MOST_POINTS, sizes.sum(0) + lines, np.inf)
             with np.errstate(over="ignore"):
                 deviation = sum((forecasts[j].deviation ** 2 for j in ranked[count:]), self._beyond**2) ** 0.5
-            self._options.append(_Options(ranked[:count], levels, costs, deviation))
+            self._options.append(_GridSizes(ranked[:count], levels, costs, deviation))
         self._sizings.clear()
 
     def _sizing(self, target: Target) -> _Sizing | None:
@@ -156,9 +150,9 @@ class OnProduct(Candidate):
             )
         return self._sizings[name]
 
-    def _largest(self, options: _Options, target: Target, least: int) -> _Sizing | None:
+    def _largest(self, options: _GridSizes, target: Target, least: int) -> _Sizing | None:
         points, full = target.evaluations / self.sampler.cost, len(options.axes) + len(self.steps) == self.problem.dim
-        share = _NET_SHARE / 2 if self._relative(options.deviation) > GRID_NOISE else _CHECK_SHARE
+        share = _NET_SHARE if self._relative(options.deviation) > GRID_NOISE else _CHECK_SHARE
         m = max(int(share * points) // target.replicates, 1).bit_length() - 1
         m = max(m, (math.ceil(least / self.sampler.cost / target.replicates) - 1).bit_length())
         fitting = np.count_nonzero(options.costs <= points - (target.replicates << m) * (1 if full else 2))
@@ -176,7 +170,7 @@ class OnProduct(Candidate):
 
     def refine(self, target: Target) -> None:
         """Measure the orders that the target's run would take, where the lines have not yet gone so high."""
-        spare = min(_PLANNING_SHARE * target.evaluations, self.problem.budget.left)
+        spare = min(OVERHEAD * target.evaluations, self.problem.budget.left)
         while (sizing := self._sufficient(target)) is not None:
             lines = self.lines
             wanted = {j: order for j in lines.forecasts if isinstance(order := sizing.grid.axes[j], int)}
@@ -206,7 +200,7 @@ class OnProduct(Candidate):
             sampling=target.t * deviation * 2 ** (-SLOW_RATE * m) / target.replicates**0.5,
             bias=sizing.bias,
             rounding=(self._rounding + GRID_NOISE) * self.problem.eps * self.sample.magnitude,
-            regions=[Region(_LARGEST * deviation)],
+            regions=[Region(LARGEST_REMAINDER * deviation)],
             missable=missable(target.replicates << m, target.confidence),
         )
 
@@ -249,6 +243,4 @@ class OnProduct(Candidate):
         raise OutOfBudgetError
 
     def rule(self, m: int) -> Rule:
-        share = np.max(self.bias / np.where(self.sample.magnitude > 0, self.sample.magnitude, np.inf), initial=0)
-        tolerated = np.fmin(np.float64(_TOLERATED * share), 0.01)
-        return super().rule(m)._replace(grid=self._prepared.grid, tolerated_bias=tolerated)
+        return self.tolerating(super().rule(m)._replace(grid=self._prepared.grid), self.bias, self.sample.magnitude)

@@ -15,7 +15,7 @@ from ..._tracing import operations
 from ..candidate import Candidate
 from ..coordinates import Coordinates
 from ..estimates import Estimates
-from ..sizes import CHECKS, FAST_RATE, FEW_POINTS, OVERHEAD, REPLICATES, SLOW_RATE
+from ..sizes import CHECKS, FAST_RATE, FEW_POINTS, LARGEST_REMAINDER, OVERHEAD, REPLICATES, SLOW_RATE
 from ..survey.survey import Survey
 from ..target import Target
 from .nets import sorted_sobol
@@ -41,8 +41,6 @@ _STEP = 1.5
 _STEPS = 5
 # A few random points seldom meet the worst of a remainder, and a run that falls short is lost.
 _CAUTION = 1.6
-# Its largest value in a run, in deviations.
-_LARGEST = 6
 # A plan weighs so many sizes, for the grid and for the run.
 _OPTIONS = 24
 
@@ -171,7 +169,7 @@ class OnSparseGrid(Candidate):
         gain = np.maximum(terms / len(self.grid), 1)[..., None] ** self.decay
         rmse = np.maximum(self.correction * self.sample.rmse / gain, self.coordinates.overlooked(self.sample))
         edge = ROUGH_SHARE * self.coordinates.span if is_rough(self.problem.traits, self.maps) else 0
-        return rmse / replicates**0.5 / (points[..., None] / replicates) ** SLOW_RATE, _LARGEST * rmse + edge
+        return rmse / replicates**0.5 / (points[..., None] / replicates) ** SLOW_RATE, LARGEST_REMAINDER * rmse + edge
 
     def _plan(self, target: Target) -> tuple[int, float]:
         """The terms and the points for a run: the fewest that meet the goal, or else those with the least error."""
