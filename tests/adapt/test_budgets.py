@@ -30,11 +30,11 @@ def test_a_run_that_falls_short_is_extended(log, key, monkeypatch):
 
 
 def test_a_budget_that_is_left_unspent_is_explained(key, monkeypatch):
-    monkeypatch.setattr(remainder, "_WORK", 2**20)
-    with pytest.warns(cn.IntegrationWarning, match=r"only [\d,]+ of 65,536 evaluations.*polynomial"):
-        cn.quad(
-            lambda x: 1 / (1 + jnp.sum(x / np.arange(1.0, 17) ** 2)), 16, key=key, rtol=1e-15, max_evaluations=2**16
-        )
+    monkeypatch.setattr(remainder, "_MOST_TERMS", 2**12)
+    monkeypatch.setattr(remainder, "_WORK", 2**24)
+    problem = unsolved(Pendulum, 12, np.random.default_rng(0))
+    with pytest.warns(cn.IntegrationWarning, match=r"only [\d,]+ of 32,768 evaluations.*polynomial"):
+        cn.quad(problem.f, 12, key=key, args=problem.args, rtol=1e-15, max_evaluations=2**15)
 
 
 GRID = np.linspace(0, 1, 70)

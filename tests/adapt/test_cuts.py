@@ -93,9 +93,9 @@ def test_no_cut_is_compiled_for_a_kink_that_plain_points_soon_resolve(key, monke
 
     walks = []
     monkeypatch.setattr(walk, "edge_maps", lambda *args: walks.append(args) or ([], [], []))
-    result = cn.quad(f, 4, key=key, rtol=3e-4, method="search")
+    result = cn.quad(f, 4, key=key, rtol=1.5e-4, method="search")
     assert abs(result.value - 7 / 30) <= result.error
     assert not walks
     monkeypatch.setattr(proposer, "_QUICK", 0)
-    cn.quad(f, 4, key=key, rtol=3e-4, method="search")
+    cn.quad(f, 4, key=key, rtol=1.5e-4, method="search")
     assert walks

@@ -246,3 +246,12 @@ def test_the_misfit_of_a_stretch_is_not_taken_for_a_heavy_tail():
         result = cn.quad(log_likelihood, 6, key=key, measure=cn.Normal(), log=True, rtol=1e-4, max_evaluations=2**19)
         assert abs(result.value - stats.norm.logpdf(data, 0, np.hypot(1, 0.05)).sum()) <= 2 * result.error
         assert result.evaluations < 2**18
+
+
+@pytest.mark.slow
+def test_a_stretch_does_not_end_where_f_overflows(x32, key):
+    def f(z):
+        return jnp.exp(z[0] ** 2 / 2) / (1 + z[0] ** 2) ** 0.75
+
+    with pytest.warns(cn.IntegrationWarning):  # a fifth of it lies beyond
+        cn.quad(f, 1, key=key, measure=cn.Normal(), rtol=0.1, max_evaluations=2**17)

@@ -340,7 +340,7 @@ def test_indices_within_the_dimension_pass():
     assert cn.average(f, cn.sobol(4, 4), cn.kuperberg_nodes(1)) == pytest.approx(2)
 
 
-@pytest.mark.parametrize("nodes", [None, cn.kuperberg_nodes(2)], ids=["plain", "nodes"])
+@pytest.mark.parametrize("nodes", [None, cn.kuperberg_nodes(5)], ids=["plain", "nodes"])
 def test_very_many_outputs_get_the_numbers_that_a_few_would_and_hold_little_memory(nodes, key):
     def run(rates):
         return cn.integrate(lambda x: jnp.exp(rates * x.prod()), cn.Rule(cn.sobol(2, 7), nodes), key=key)

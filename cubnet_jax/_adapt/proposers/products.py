@@ -55,6 +55,8 @@ class PlainProduct(Proposer):
         if (name := (base, *maps)) not in self.products:
             sampler = survey.problem.sampler(base.maps + maps)
             price = 2 * AxisErrors.first_finest(sampler.gaussian) * len(axes) * sampler.cost
+            if 4 * _ANCHORS * price > brief.target.evaluations:  # the bound alone takes twice as many lines
+                return
             anchors = _ANCHORS if 2 * _ANCHORS * price <= survey.budget.left else _ANCHORS // 2
             self.products[name] = OnProduct(survey, base, maps, axes, anchors)
         self.products[name].refine(brief.target)

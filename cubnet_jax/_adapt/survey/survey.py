@@ -157,11 +157,13 @@ class Survey:
         problem, landscape, pilot = self.problem, self.landscape, coordinates.largest
         assert landscape is not None and pilot is not None
         densities = coordinates.maps[-1].log_density(landscape.witnesses.z)
-        left_out = landscape.witnesses.left_out(problem, densities, pilot.magnitude)
+        lost = pilot.magnitude * tails.past_overflow(problem, landscape.particles.heaviest)
+        parts = [landscape.witnesses.left_out(problem, densities, pilot.magnitude), KnownRegions.never_met(lost)]
         if self.peaks is not None:  # a low one stands out at no witness
             known = self.peaks.under(coordinates.maps[-1].log_density, landscape.witnesses)
             unmet = known.probabilities * pilot.evaluations < FEW_POINTS
-            left_out = KnownRegions.joined([left_out, KnownRegions(*(part[unmet] for part in known))], len(problem.eps))
+            parts.append(KnownRegions(*(part[unmet] for part in known)))
+        left_out = KnownRegions.joined(parts, len(problem.eps))
         far = tails.far_mass(problem, coordinates, int(SAMPLE_SHARE * self.budget.left))
         coordinates.regions.append(left_out)
         coordinates.far_regions.append(far)
