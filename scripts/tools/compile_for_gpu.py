@@ -199,9 +199,9 @@ CASES = {
     "quantile": Case("`Normal`, `quantile`", quantile, plain, launches=80, bytes_each=20),
     "gradient": lean("the paper's workload and its gradient", gradient(integral), paper, launches=80, bytes_each=1.5),
     "design": Case("`design_net`", design, paper, coordinates=0, launches=3000),
-    "batch": Case(f"`Normal`, `vmap` over {KEYS} keys", over_keys(normal), plain, BATCH, launches=3000, bytes_each=2.5),
+    "batch": Case(f"`Normal`, `vmap` over {KEYS} keys", over_keys(normal), plain, BATCH, launches=420, bytes_each=1.3),
     "gradients": Case(
-        "the same with gradients", over_keys(gradient(normal)), plain, BATCH, launches=8500, bytes_each=24
+        "the same with gradients", over_keys(gradient(normal)), plain, BATCH, launches=6000, bytes_each=24
     ),
     "unknown": Case(
         "the same at d=40, without gradients, on a device that reports no memory",
@@ -209,7 +209,7 @@ CASES = {
         partial(plain, dim=40),
         KEYS * REPLICATES * 40 << M,
         megabytes=1074,
-        launches=5000,
+        launches=800,
         reports_memory=False,
     ),
     "loop": looping("`quad`", loop, plain),
