@@ -76,3 +76,15 @@ def test_no_key_is_far_worse_than_another():
     problem = unsolved(Sigmoids, 25, np.random.default_rng(4))
     bounds = [bound_within(problem, 2**15, seed) for seed in range(8)]
     assert max(bounds) < 6 * min(bounds)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cubnet_jax.IntegrationWarning")
+def test_nodes_are_chosen_again_for_a_run_of_the_size_of_their_trial():
+    a = np.array([-0.8950650835686214, 0.39334782081097536, 0.45187942381160306])
+
+    def f(x):
+        return jnp.exp(a @ x) + 1.7313327791127663e-10 * (x[0] + x[1]) ** -1.525663204196728
+
+    result = cn.quad(f, 3, key=jax.random.key(402), rtol=1e-11, max_evaluations=2**20)
+    assert result.value == pytest.approx(special.exprel(a).prod(), abs=1e-8)

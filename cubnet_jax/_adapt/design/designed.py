@@ -127,11 +127,11 @@ class OnNodes(Designed):
         before, m = self.problem.budget.spent, self.size(target)
         if not target.reused or m not in self._choices:
             self._rules.pop(m, None)
+            earlier = self._choices.get(m)  # Forecasts need it until there is another.
             with self.problem.budget.within(np.inf if target.reused else OVERHEAD * target.evaluations):
-                self._choices.pop(m, None)
                 self._choose_for(target, target)
-        if m not in self._choices:
-            raise OutOfBudgetError
+            if self._choices.get(m) is earlier:
+                raise OutOfBudgetError
         return self.rule(m), int(self.usable * target.evaluations) - (self.problem.budget.spent - before)
 
     def _expected_bias(self, target: Target) -> np.ndarray:
