@@ -47,8 +47,53 @@ class Posterior(Pytree):
             raise TypeError("prior is itself a Posterior. Add the two log-likelihoods, under the first one's prior.")
         self._set(log_likelihood=_as_pytree(log_likelihood), prior=_as_pytree(prior))
 
+    @classmethod
+    def from_numpyro(cls, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Posterior":
+        """The posterior of ``model(*args, **kwargs)``, a NumPyro model whose latent sites are continuous.
+
+        ``f`` gets a dict of the latent and deterministic sites, with the values that the model sees, and ``.dim`` is
+        the dimension to pass on. Location-scale sites are integrated in their non-centred form, however they are
+        written. Derivatives reach the arrays in the arguments.
+
+        Raises
+        ------
+        ValueError
+            If a latent site is discrete, or a plate is subsampled.
+
+        Examples
+        --------
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(counts):
+        ...     rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+        ...     numpyro.sample("counts", dist.Poisson(rate), obs=counts)
+        >>> posterior = cn.Posterior.from_numpyro(model, np.array([3, 5, 4]))
+        >>> rule = cn.Rule(cn.sobol(posterior.dim, 8))
+        >>> res = cn.integrate(lambda sites: sites["rate"], rule, key=jax.random.key(0), measure=posterior)
+        >>> round(float(res.value), 2)
+        3.5
+        """
+        if not callable(model):
+            raise TypeError(f"model must be a function that calls numpyro.sample, got {type(model).__name__}.")
+        try:
+            from .numpyro_model import NumpyroModel
+        except ImportError as error:
+            raise ImportError("Posterior.from_numpyro needs NumPyro. Run pip install numpyro.") from error
+        return cls(_no_further_data, NumpyroModel(model, args, kwargs))
+
+    @property
+    def dim(self) -> int:
+        """That of the prior, if it has one of its own, as a NumPyro model does."""
+        if not hasattr(self.prior, "dim"):
+            raise AttributeError("This Posterior has no dim, since its prior has none. Give the number of parameters.")
+        return self.prior.dim  # type: ignore[union-attr]
+
     def __repr__(self) -> str:
         return f"Posterior({getattr(self.log_likelihood, 'func', self.log_likelihood)!r}, {self.prior!r})"
+
+
+def _no_further_data(point: Any) -> Array:
+    """The likelihood beside a prior that holds a whole model, which then runs once for each point."""
+    return jnp.zeros(())
 
 
 def _as_pytree(value: Any) -> Any:
