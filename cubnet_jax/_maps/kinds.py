@@ -13,8 +13,12 @@ from .polar import Polar
 from .rotation import Rotation
 from .split import Split
 from .strata import Strata
+from .transport import Transport
 
 KINDS: dict[str, type[Map]] = {
     kind.__name__.lower(): kind
-    for kind in (Axes, Blend, Cascade, Crossing, Cut, Faces, Lattice, Mixture, Polar, Rotation, Split, Strata)
+    for kind in (
+        *(Axes, Blend, Cascade, Crossing, Cut, Faces, Lattice),
+        *(Mixture, Polar, Rotation, Split, Strata, Transport),
+    )
 }

@@ -9,6 +9,7 @@ from ...._engine.bound.known import KnownRegions
 from ...._maps.faces import Faces
 from ...._maps.learnt import Map
 from ...._maps.mixture import Mixture
+from ...._maps.transport import Transport
 from ...candidate import Candidate
 from ...coordinates import Coordinates
 from ...design.nodes import LINE_POINTS
@@ -18,10 +19,12 @@ from ...survey import mixtures
 from ...survey.landscape import WIDE, Landscape, sample_about, widened
 from ...survey.mixtures import MOST_FITTED, Component
 from ...survey.particles import CONCENTRATED
+from ...survey.peaks import MAX_DIM
 from ...survey.survey import RENEWAL, Survey
 from ..base import Brief, Proposer
 from .marginals import marginal_axes
 from .profiles import product_axes
+from .transport import LEAST_FIT, fit_transport
 
 # Below this `Landscape.fit`, normal components do not suit the peaks.
 _POOR_FIT = 0.8
@@ -75,6 +78,27 @@ class Peaks(Proposer):
             yield _on_mixture(survey, components, WIDE, pilot)
 
 
+class Transports(Proposer):
+    """One map that follows a skewed, curved or heavy-tailed mode, for a posterior or a logarithm."""
+
+    share = 0.5
+    urgent = True
+
+    def __init__(self) -> None:
+        self.granted = 0  # to its last attempt
+
+    def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
+        problem, landscape, granted = survey.problem, survey.landscape, survey.budget.left
+        if landscape is None or not problem.traits.scaled or problem.dim > MAX_DIM:
+            return
+        for_fit = granted * (1 - 2 * SAMPLE_SHARE)  # the rest is for its pilot and its audit
+        renewed = for_fit >= LEAST_FIT and granted > RENEWAL * self.granted
+        if renewed and _needs_transport(survey, landscape, brief.leader.coordinates):
+            self.granted = granted
+            if transport := fit_transport(problem, landscape, for_fit):
+                yield _audited(survey, (transport,), SAMPLE_SHARE * granted)
+
+
 class SampledPeaks(Proposer):
     """Maps that are fitted to many samples of |f|, where nothing simpler serves. They need no gradient."""
 
@@ -99,10 +123,22 @@ class SampledPeaks(Proposer):
             yield _on_mixture(survey, _refined(survey, list(landscape.components)), _NARROW, pilot)
 
 
-def _needs_samples(survey: Survey, landscape: Landscape, leader: Coordinates) -> bool:
-    """What looks like a peak is often the far side of an edge. And a sound stretch leaves nothing to fit."""
+def _is_settled(survey: Survey, leader: Coordinates) -> bool:
+    """What looks like a peak is often the far side of an edge. And a sound stretch or transport leaves nothing to fit."""
     stretched = any(one.sound and any(each.misfit for each in one.maps) for one in survey.sampled)
-    if leader.sees_past_edges or stretched or not landscape.particles.share:
+    transported = leader.sound and any(isinstance(one, Transport) for one in leader.maps)
+    return leader.sees_past_edges or stretched or transported
+
+
+def _needs_transport(survey: Survey, landscape: Landscape, leader: Coordinates) -> bool:
+    if _is_settled(survey, leader):
+        return False
+    fit = landscape.fit if landscape.peaks else landscape.particles.share
+    return fit < _POOR_FIT or leader.tails.failed or leader.tails.heavy or leader.leaks
+
+
+def _needs_samples(survey: Survey, landscape: Landscape, leader: Coordinates) -> bool:
+    if _is_settled(survey, leader) or not landscape.particles.share:
         return False
     if survey.known_faces:
         return True
