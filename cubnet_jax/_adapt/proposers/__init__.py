@@ -8,7 +8,7 @@ from .grids import SparseGrids
 from .isotropy import Isotropy
 from .lattices import Lattices
 from .nets import Nets
-from .peaks.proposers import Peaks, SampledPeaks
+from .peaks.proposers import Peaks, SampledPeaks, Transports
 from .poles import Poles
 from .products import PlainProduct, Products
 from .rays.closed import ClosedEdges
@@ -20,6 +20,7 @@ __all__ = ["PROPOSERS", "Brief", "Proposer"]
 PROPOSERS: list[type[Proposer]] = [
     Poles,
     Peaks,
+    Transports,
     RareEvents,
     PlainProduct,
     Atoms,
