@@ -109,6 +109,7 @@ class Transport(Map):
 
     _leaves = ("mean", "factor", "inverse", "log_det", "widths", *Bend._fields)
     reweights = True
+    misfit = 100.0  # where a fit has seen few points, its weights reach this on the models of the corpus
 
     mean: Any
     factor: Any  # (dim, dim)

@@ -9,7 +9,6 @@ from ...._engine.bound.known import KnownRegions
 from ...._maps.faces import Faces
 from ...._maps.learnt import Map
 from ...._maps.mixture import Mixture
-from ...._maps.transport import Transport
 from ...candidate import Candidate
 from ...coordinates import Coordinates
 from ...design.nodes import LINE_POINTS
@@ -18,13 +17,13 @@ from ...sizes import FAST_RATE, LEAST_SEARCH, MANY_POINTS, MOST_FAN, SAMPLE_SHAR
 from ...survey import mixtures
 from ...survey.landscape import WIDE, Landscape, sample_about, widened
 from ...survey.mixtures import MOST_FITTED, Component
-from ...survey.particles import CONCENTRATED
+from ...survey.particles import CONCENTRATED, EVEN
 from ...survey.peaks import MAX_DIM
 from ...survey.survey import RENEWAL, Survey
 from ..base import Brief, Proposer
 from .marginals import marginal_axes
 from .profiles import product_axes
-from .transport import LEAST_FIT, fit_transport
+from .transport import FULL_FIT, LEAST_FIT, fit_transport
 
 # Below this `Landscape.fit`, normal components do not suit the peaks.
 _POOR_FIT = 0.8
@@ -93,7 +92,7 @@ class Transports(Proposer):
             return
         for_fit = granted * (1 - 2 * SAMPLE_SHARE)  # the rest is for its pilot and its audit
         renewed = for_fit >= LEAST_FIT and granted > RENEWAL * self.granted
-        if renewed and _needs_transport(survey, landscape, brief.leader.coordinates):
+        if renewed and _needs_transport(survey, landscape, brief):
             self.granted = granted
             if transport := fit_transport(problem, landscape, for_fit):
                 yield _audited(survey, (transport,), SAMPLE_SHARE * granted)
@@ -124,17 +123,18 @@ class SampledPeaks(Proposer):
 
 
 def _is_settled(survey: Survey, leader: Coordinates) -> bool:
-    """What looks like a peak is often the far side of an edge. And a sound stretch or transport leaves nothing to fit."""
-    stretched = any(one.sound and any(each.misfit for each in one.maps) for one in survey.sampled)
-    transported = leader.sound and any(isinstance(one, Transport) for one in leader.maps)
-    return leader.sees_past_edges or stretched or transported
+    """What looks like a peak is often the far side of an edge. And a sound map that levels f leaves nothing to fit."""
+    levelled = any(one.sound and any(each.misfit for each in one.maps) for one in survey.sampled)
+    return leader.sees_past_edges or levelled
 
 
-def _needs_transport(survey: Survey, landscape: Landscape, leader: Coordinates) -> bool:
-    if _is_settled(survey, leader):
-        return False
-    fit = landscape.fit if landscape.peaks else landscape.particles.share
-    return fit < _POOR_FIT or leader.tails.failed or leader.tails.heavy or leader.leaks
+def _needs_transport(survey: Survey, landscape: Landscape, brief: Brief) -> bool:
+    """At once where simpler maps fail. Where they are only uneven, once the run is worth as much as the fit."""
+    if _needs_samples(survey, landscape, brief.leader.coordinates):
+        return True
+    uneven = (landscape.fit if landscape.peaks else landscape.particles.share) < EVEN
+    repaid = brief.target.reused or brief.target.evaluations >= FULL_FIT
+    return uneven and repaid and not _is_settled(survey, brief.leader.coordinates)
 
 
 def _needs_samples(survey: Survey, landscape: Landscape, leader: Coordinates) -> bool:

@@ -17,14 +17,15 @@ from .descent import Density, Pose, descend, widening
 # The sizes of the steps in one stage. They fall, so that it ends with little noise.
 _STEPS = np.linspace(1, 0.1, 256)
 # The first size for a normal law, and for a bend, whose parts get in each other's way.
-_FIRST_SIZES = {False: 0.5, True: 0.2}
+_FIRST_SIZES = {False: 0.5, True: 0.25}
 # Each step takes at most so many points. More gained nothing on the models of the corpus.
-_BATCH = 128
+_BATCH = 64
 # A fit has at most so many stages.
 _STAGES = 8
 # It ends with one that lowers the divergence by less than this, which is about a hundredth of the effective points.
 _LEAST_GAIN = 0.005
-# A fit with the least batch takes so many evaluations.
+# The most evaluations that a fit takes, with full batches and with the least.
+FULL_FIT = _STAGES * len(_STEPS) * GRADIENT * _BATCH
 LEAST_FIT = _STAGES * len(_STEPS) * GRADIENT * FEW_POINTS
 
 
@@ -43,7 +44,7 @@ def fit_transport(problem: Problem, landscape: Landscape, evaluations: float) ->
     density = Density(logs, problem.units.shifts[-len(logs.outputs) :])
     if not traces(_gradient, density, np.zeros(problem.dim, problem.dtype)):
         return None
-    batch = min(power_of_two(FEW_POINTS * evaluations / LEAST_FIT), _BATCH)
+    batch = power_of_two(_BATCH * min(evaluations / FULL_FIT, 1))
 
     def best_stage(poses: list[Pose], bends: bool) -> _Fit:
         return max((_stage(problem, density, pose, batch, bends) for pose in poses), key=lambda fit: fit.bound)
