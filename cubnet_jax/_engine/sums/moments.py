@@ -1,11 +1,13 @@
 """What is kept of the values of f, and how parts of it are merged. The same code runs in NumPy and in JAX."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
 
 from ..._base.arrays import centred_mean, constant, namespace
+from ..._base.smooth import smooth
 from ..integrand import halves
 
 
@@ -26,9 +28,20 @@ class Moments(NamedTuple):
 
 
 def in_units(y: Any, s: Any, shift: Any) -> Any:
-    """``y * exp(s - shift)``. Where s is -inf that is 0, whatever y is."""
+    """``y * exp(s - shift)``. Where s is -inf, or far below the shift, that is 0 whatever y is."""
     xp = namespace(y, s)
-    return xp.where(s == -xp.inf, 0, y) * xp.exp(s - shift).astype(y.dtype)
+    return _unless_negligible(xp.where(s == -xp.inf, 0, y), s - shift) * xp.exp(s - shift).astype(y.dtype)
+
+
+def _unless_negligible(y: Any, log_weight: Any) -> Any:
+    """Zero where even the largest float would underflow under its weight, so that an overflow there makes no NaN."""
+    xp = namespace(y, log_weight)
+    least = 2 * math.log(xp.finfo(log_weight.dtype).tiny)
+
+    def kept(y: Any, log_weight: Any) -> Any:
+        return xp.where(xp.broadcast_to(log_weight < least, y.shape), 0, y)
+
+    return kept(y, log_weight) if xp is np else smooth(kept)(y, log_weight)
 
 
 def largest_log(s: Any, axis: int) -> Any:
@@ -75,9 +88,9 @@ def rescaled(parts: Moments, axis: int) -> Moments:
     if parts.shift is None:
         return parts
     shift = largest_log(parts.shift, axis)
-    factor = namespace(parts).exp(parts.shift - shift)
-    factor = factor[:, None] if axis == 0 else factor[None]
-    return Moments(parts.means * factor.astype(parts.means.dtype), parts.extremes * factor, shift.squeeze(axis))
+    gap = (parts.shift - shift)[:, None] if axis == 0 else (parts.shift - shift)[None]
+    means, extremes, factor = *(_unless_negligible(part, gap) for part in parts[:2]), namespace(parts).exp(gap)
+    return Moments(means * factor.astype(means.dtype), extremes * factor, shift.squeeze(axis))
 
 
 def in_units_of(moments: Moments, shift: Any) -> Moments:
