@@ -18,6 +18,8 @@ _MARGIN = 1.25
 _JUMP_MARGIN = 3
 # Where the tails have failed, the spread of the replicates is taken to be so many times too small.
 _DISTRUST = 16
+# A bound that is not finite is taken to be so many times the worst that is.
+_HOPELESS = 1e30
 # Candidates are ranked by the ratio that they are no worse than with this confidence,
 _CAUTIOUS = 0.75
 # and stay in the race for as long as they have this chance of being better than the leader.
@@ -50,9 +52,14 @@ class Race:
         return forecast._replace(sampling=np.full_like(forecast.sampling, np.inf))
 
     def ratios(self) -> dict[Candidate, float]:
-        """Each one's bound over the baseline's."""
-        baseline = self.forecast(self.baseline)
-        return {one: ratio(self.forecast(one), baseline) for one in self.candidates}
+        """Each one's bound over the baseline's. Where that is not finite, the others are still ranked."""
+        forecasts = {one: self.forecast(one) for one in (self.baseline, *self.candidates)}
+        totals = np.array([forecast.total for forecast in forecasts.values()])
+        with np.errstate(over="ignore"):
+            hopeless = _HOPELESS * np.max(totals, 0, where=np.isfinite(totals), initial=np.finfo(float).tiny)
+        for one, forecast in forecasts.items():
+            forecasts[one] = forecast._replace(sampling=np.fmin(forecast.sampling, hopeless))
+        return {one: ratio(forecasts[one], forecasts[self.baseline]) for one in self.candidates}
 
     def retry_sobol(self) -> None:
         """Rates differ between coordinates, so each is tried again as trials grow: the less often, the more it lags."""
