@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks
+from .advice import after_run
 from .edges.heights import watched
 from .host import Ledger
 from .integrand import AnyMeasure, trace
@@ -92,7 +93,7 @@ def integrate(
         result = run(integrand, rule._replace(maps=maps), key, work, confidence, mesh, block_size).result
         if ledger.used and not checks.is_traced(result):
             result = jax.block_until_ready(result)._replace(evaluations=ledger.calls)
-    return warn_if_failed(result)
+    return warn_if_failed(after_run(result, integrand, rule))
 
 
 def check_confidence(confidence: Any) -> float:

@@ -44,6 +44,11 @@ class Status(enum.IntEnum):
 _CAUSE = 16
 UNDERFLOW = Status.ALL_ZERO + _CAUSE
 MOVING_EDGE = Status.UNRESOLVED + _CAUSE
+BETWEEN_NODES = Status.UNRESOLVED + 2 * _CAUSE
+
+FEW_POINTS_CARRY = (
+    "A few points carry the integral (a narrow peak, a singularity or a heavy tail), so the bound is not to be trusted."
+)
 
 _MESSAGES: dict[int, str] = {
     Status.OK: "No problem was found.",
@@ -68,10 +73,12 @@ _MESSAGES: dict[int, str] = {
         "Turn on 64-bit mode, or loosen rtol or atol (an integral near zero needs atol)."
     ),
     Status.UNRESOLVED: (
-        "A few points carry the integral (a narrow peak, a singularity or a heavy tail), so the bound is not to be "
-        "trusted. Outside jit, quad and tune look for a change of variables that cures this, and rule= takes it "
-        "inside. If they found none, use a measure that puts more points there (laplace, Marginals, Box with "
-        "infinite limits) or 64-bit mode, and check that the integral is finite."
+        f"{FEW_POINTS_CARRY} Outside jit, quad and tune look for a change of variables that cures this, and rule= "
+        "takes it inside, for arguments like those that it was learnt at. Check too that the integral is finite."
+    ),
+    BETWEEN_NODES: (
+        "f has a feature that is too narrow for the nodes, so their bias has no bound that can be trusted. "
+        "Use more nodes (a larger p), no nodes, or a rule that was tuned at these arguments."
     ),
     MOVING_EDGE: (
         "This derivative lacks the motion of a kink or a jump that the rule does not follow, and so has no bound. "

@@ -13,6 +13,8 @@ _WORSE_LINES = 3
 _USUAL_RATIO = 2.0
 # Sizes that fall off faster than this are on the foot of a peak, whose top is worse by far more.
 _STEEP = 10
+# A line with this share of the bias of all may be on the foot of a peak of any height.
+_ALONE = 0.75
 # Anchors that saw less than this share of the mean of |f| have missed where the integral comes from.
 _BLIND_SHARE = 0.01
 
@@ -53,7 +55,9 @@ def _from_lines(lines: Lines, observed: Observed, other_errors: Any, eps: float,
     error = xp.where(blind, xp.maximum(error, magnitude), error)
     sizes, undrawn = abs(lines.bias), shortfall(lines.bias, lines.central, eps * magnitude, magnitude)
     lopsided = sizes.max(0) > max(0.2, 4 / len(sizes)) * sizes.sum(0)
-    large = abs(bias) + error + undrawn > xp.maximum(_BLIND_SHARE * magnitude, other_errors / 2)
+    # Where several lines share the bias, they have crossed its source, and the bound's shortfall covers the rest.
+    guessed = xp.where(sizes.max(0) > _ALONE * sizes.sum(0), undrawn, 0)
+    large = abs(bias) + error + guessed > xp.maximum(_BLIND_SHARE * magnitude, other_errors / 2)
     error = error + lines.beyond.mean(0) + terms.resolution * observed.regions[0].height
     return Bias(bias, error, blind | (lopsided & large), undrawn)
 

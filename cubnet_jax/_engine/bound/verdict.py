@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ..._base.arrays import by_entries, centred_mean, constant, namespace
 from ..integrand import Traits, halves
-from ..result import UNDERFLOW, Status
+from ..result import BETWEEN_NODES, UNDERFLOW, Status
 from ..sums.moments import Moments, rescaled
 from .bias import Bias, node_bias
 from .error_budget import BIAS_MARGIN, ErrorBudget, Region
@@ -39,8 +39,9 @@ class _Faults(NamedTuple):
     """For one leaf: whether any entry has each."""
 
     nonfinite: Any
-    unresolved: Any
+    between_nodes: Any
     biased: Any
+    unresolved: Any = False
 
 
 def verdict(
@@ -59,7 +60,7 @@ def verdict(
         outcome, own = _outcome(xp.moveaxis(moments[leaf].value, -1, 0), observed, eps, terms)
         leaves.append(observed)
         outcomes.append(outcome)
-        faults.append(own._replace(unresolved=own.unresolved | unresolved.any()))
+        faults.append(own._replace(unresolved=unresolved.any()))
     if traits.posterior:
         for leaf, eps in enumerate(traits.eps[:-1]):
             outcomes[leaf] = _ratio(outcomes[leaf], leaves[leaf], outcomes[-1], leaves[-1], eps, terms)
@@ -69,6 +70,7 @@ def verdict(
     code: Any = xp.asarray(int(Status.OK))
     for status, found in (  # the last that is found counts
         (Status.BIAS_DOMINATES, xp.stack([one.biased for one in faults]).any()),
+        (BETWEEN_NODES, xp.stack([one.between_nodes for one in faults]).any()),
         (Status.UNRESOLVED, xp.stack([one.unresolved for one in faults]).any()),
         (Status.ALL_ZERO, all_zero),
         (UNDERFLOW, underflows),
