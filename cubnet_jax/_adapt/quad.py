@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .._base import checks, keys
+from .._engine.advice import after_search
 from .._engine.bound.evidence import Evidence
 from .._engine.budget import Budget, check_evaluations
 from .._engine.evaluator.fused import fused_evidence
@@ -223,7 +224,7 @@ def _final(runs: Runs) -> Result:
     if stage.met:  # bias included
         return with_status(result, Status.OK)
     if not stage.trusted:
-        return result
+        return after_search(result, runs.problem.integrand)
     if (zeros := runs.zeros(stage)).any():
         return with_status(result, Status.ROUNDING_LIMIT, advice_for_zeros(stage, zeros))
     if stage.excess == 1:
