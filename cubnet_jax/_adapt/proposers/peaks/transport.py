@@ -75,19 +75,21 @@ def _starts(dim: int, landscape: Landscape) -> list[Pose]:
 
 
 def _arrangements(normal: _Fit) -> list[Pose]:
-    """The same normal law, with the coordinates that it fits worst in the lead.
+    """The same normal law on other axes, with those along which it fits worst in the lead.
 
-    The others keep their own axes, along which they may be skewed; or take the principal ones, which the leading
-    coordinates scale in a regression or a time series.
+    They are directions of any kind (Brennan et al. 2020), or coordinates, as hyperparameters are. The other coordinates
+    keep their own axes, along which they may be skewed; or take the principal ones, as suits a time series.
     """
     factor = normal.pose.factor
+    directions = factor @ np.linalg.eigh(normal.misfit)[1][:, ::-1]
     rows = factor / np.linalg.norm(factor, axis=1, keepdims=True)
     order = np.argsort(-np.sum(rows @ normal.misfit * rows, 1))
-    own = np.linalg.qr(factor[order].T, "r").T[np.argsort(order)]  # Cholesky's factor in that order
-    if len(own) <= LEADING + 1:
-        return [normal.pose._replace(factor=own)]
-    axes, widths, _ = np.linalg.svd(own[:, LEADING:], full_matrices=False)
-    return [normal.pose._replace(factor=one) for one in (own, np.hstack([own[:, :LEADING], axes * widths]))]
+    coordinates = np.linalg.qr(factor[order].T, "r").T[np.argsort(order)]  # Cholesky's factor in that order
+    factors = [directions, coordinates]
+    if len(factor) > LEADING + 1:
+        axes, widths, _ = np.linalg.svd(coordinates[:, LEADING:], full_matrices=False)
+        factors.append(np.hstack([coordinates[:, :LEADING], axes * widths]))
+    return [normal.pose._replace(factor=one) for one in factors]
 
 
 def _stage(problem: Problem, density: Density, pose: Pose, batch: int, bends: bool) -> _Fit:
