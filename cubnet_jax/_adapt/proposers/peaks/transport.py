@@ -20,11 +20,11 @@ _STEPS = np.linspace(1, 0.1, 256)
 _FIRST_SIZES = {False: 0.5, True: 0.25}
 # Each step takes at most so many points. More gained nothing on the models of the corpus.
 _BATCH = 64
-# A fit has at most so many stages.
-_STAGES = 8
-# It ends with one that lowers the divergence by less than this, which is about a hundredth of the effective points.
-_LEAST_GAIN = 0.005
-# The most evaluations that a fit takes, with full batches and with the least.
+# A fit has so many stages. The last ones hardly lower the divergence, but mend the tails.
+_STAGES = 9
+# A stage is undone if it raises the divergence by more than this, which is some three times the noise in that.
+_NOISE = 0.03
+# The evaluations that a fit takes, with full batches and with the least.
 FULL_FIT = _STAGES * len(_STEPS) * GRADIENT * _BATCH
 LEAST_FIT = _STAGES * len(_STEPS) * GRADIENT * FEW_POINTS
 
@@ -56,10 +56,8 @@ def fit_transport(problem: Problem, landscape: Landscape, evaluations: float) ->
     if not np.isfinite((fit := best_stage(arrangements, True)).bound):
         return None
     for _ in range(_STAGES - len(starts) - len(arrangements)):
-        before, after = fit, best_stage([fit.pose], True)
-        fit = after if after.bound > before.bound - _LEAST_GAIN else before
-        if after.bound < before.bound + _LEAST_GAIN:
-            break
+        if (later := best_stage([fit.pose], True)).bound > fit.bound - _NOISE:
+            fit = later
     return Transport.of(fit.pose.mean, fit.pose.factor, widening(problem.dim), fit.pose.bend)
 
 
