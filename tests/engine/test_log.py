@@ -127,3 +127,14 @@ def test_a_mixed_model_is_fitted_in_float32(x32, key):
 def test_bad_input(options, message, key):
     with pytest.raises(TypeError, match=message):
         cn.integrate(**{"f": jnp.sum, "rule": cn.Rule(cn.sobol(2, 2)), "key": key} | options)
+
+
+def test_an_overflow_under_a_negligible_weight_is_no_nan(precision, key):
+    def mean_of(f):
+        posterior = cn.Posterior(lambda x: -(x[0] ** 2) / 2, cn.Box(-np.inf, np.inf))
+        return cn.integrate(f, cn.Rule(cn.sobol(1, 10)), key=key, measure=posterior)
+
+    result = mean_of(lambda x: jnp.exp(x[0]))
+    assert result.success and abs(result.value - np.exp(0.5)) <= result.error < 1e-2
+    with pytest.warns(cn.IntegrationWarning, match="NaN"):  # Here the product is large where f overflows.
+        assert mean_of(lambda x: jnp.exp(0.6 * x[0] ** 2)).status == cn.Status.NONFINITE
