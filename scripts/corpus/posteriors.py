@@ -1,6 +1,6 @@
 """NumPyro models on simulated data, with the evidence and the means of their positive scales.
 
-The references use neither JAX nor this library. Most integrate the effects out in closed form, and the scales on a grid.
+The references use neither JAX nor this library. Most integrate the effects in closed form, and the scales on a grid.
 """
 
 from collections.abc import Callable

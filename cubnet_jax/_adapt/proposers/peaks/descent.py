@@ -76,7 +76,7 @@ def _pulls(density: Density, pose: Pose, z: Array) -> tuple[Array, Array, Array]
         return density.log_at(pose.mean + matmul(pose.factor, v)) + jnp.sum(jnp.log(slopes) + z * z / 2)
 
     logs, gradients = jax.vmap(jax.value_and_grad(log_weight))(z)
-    v, pull_back, slopes = jax.vjp(pose.bend, z, has_aux=True)
+    v, pull_back, slopes = jax.vjp(pose.bend.__call__, z, has_aux=True)
 
     def in_v(gradients: Array) -> Array:
         """From gradients in z. Jacobi's iteration solves a triangular system exactly, a leading coordinate a pass."""

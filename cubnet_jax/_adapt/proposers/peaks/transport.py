@@ -29,7 +29,7 @@ FULL_FIT = _STAGES * len(_STEPS) * GRADIENT * _BATCH
 LEAST_FIT = _STAGES * len(_STEPS) * GRADIENT * FEW_POINTS
 
 
-class _Fit(NamedTuple):
+class _Fitted(NamedTuple):
     pose: Pose
     bound: float  # the evidence lower bound, but for a constant: the higher, the less the divergence
     misfit: np.ndarray  # as from `descend`
@@ -46,7 +46,7 @@ def fit_transport(problem: Problem, landscape: Landscape, evaluations: float) ->
         return None
     batch = power_of_two(_BATCH * min(evaluations / FULL_FIT, 1))
 
-    def best_stage(poses: list[Pose], bends: bool) -> _Fit:
+    def best_stage(poses: list[Pose], bends: bool) -> _Fitted:
         return max((_stage(problem, density, pose, batch, bends) for pose in poses), key=lambda fit: fit.bound)
 
     starts = _starts(problem.dim, landscape)
@@ -72,7 +72,7 @@ def _starts(dim: int, landscape: Landscape) -> list[Pose]:
     return [middle, *(middle._replace(mean=peak.shape.mean, factor=peak.shape.factor) for peak in heaviest)]
 
 
-def _arrangements(normal: _Fit) -> list[Pose]:
+def _arrangements(normal: _Fitted) -> list[Pose]:
     """The same normal law on other axes, with those along which it fits worst in the lead.
 
     They are directions of any kind (Brennan et al. 2020), or coordinates, as hyperparameters are. The other coordinates
@@ -82,7 +82,7 @@ def _arrangements(normal: _Fit) -> list[Pose]:
     directions = factor @ np.linalg.eigh(normal.misfit)[1][:, ::-1]
     rows = factor / np.linalg.norm(factor, axis=1, keepdims=True)
     order = np.argsort(-np.sum(rows @ normal.misfit * rows, 1))
-    coordinates = np.linalg.qr(factor[order].T, "r").T[np.argsort(order)]  # Cholesky's factor in that order
+    coordinates = np.linalg.qr(factor[order].T).R.T[np.argsort(order)]  # Cholesky's factor in that order
     factors = [directions, coordinates]
     if len(factor) > LEADING + 1:
         axes, widths, _ = np.linalg.svd(coordinates[:, LEADING:], full_matrices=False)
@@ -90,7 +90,7 @@ def _arrangements(normal: _Fit) -> list[Pose]:
     return [normal.pose._replace(factor=one) for one in factors]
 
 
-def _stage(problem: Problem, density: Density, pose: Pose, batch: int, bends: bool) -> _Fit:
+def _stage(problem: Problem, density: Density, pose: Pose, batch: int, bends: bool) -> _Fitted:
     """A bend is fitted at points that are wider again than those of the finished map, so that its tails are seen."""
     problem.budget.spend(GRADIENT * len(_STEPS) * batch)
     widths = widening(problem.dim) ** 2 if bends else np.ones(problem.dim)
@@ -102,7 +102,7 @@ def _stage(problem: Problem, density: Density, pose: Pose, batch: int, bends: bo
     z, logs = z[-len(z) // 8 :], logs[-len(z) // 8 :]  # by then the map hardly moves
     weights, finite = np.exp(-np.sum(z * z * (1 - widths**-2), -1) / 2), np.isfinite(logs)
     if not (finite.any() and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((pose, misfit)))):
-        return _Fit(pose, -np.inf, misfit)
+        return _Fitted(pose, -np.inf, misfit)
     # Where f is zero the map loses its points, and no more.
     bound = np.average(logs[finite], weights=weights[finite]) + np.log(np.average(finite, weights=weights))
-    return _Fit(pose, bound + np.linalg.slogdet(pose.factor)[1], misfit)
+    return _Fitted(pose, bound + np.linalg.slogdet(pose.factor)[1], misfit)
