@@ -8,6 +8,7 @@ from . import (
 )
 from ._adapt.quad import quad
 from ._adapt.tune import tune
+from ._base.assume import assume_smooth
 from ._base.warning import IntegrationWarning
 from ._engine.average import average
 from ._engine.derivative import derivative
@@ -61,6 +62,7 @@ __all__ = [
     "Status",
     "Tuning",
     "analysis",
+    "assume_smooth",
     "average",
     "derivative",
     "design_net",

@@ -12,7 +12,7 @@ from .logs import count_terms, hides_terms, log_magnitudes, log_terms, may_under
 from .loops import with_grouped_steps
 from .members import MemberTask, for_members
 from .primals import differentiated
-from .program import Traced, capture, for_derivatives, traces
+from .program import Traced, assumes_smoothness, capture, for_derivatives, traces, unasserted
 from .remesh import on_current_mesh
 from .reverse import remade
 from .rules import any_derivative
@@ -28,6 +28,7 @@ __all__ = [
     "MemberTask",
     "Traced",
     "any_derivative",
+    "assumes_smoothness",
     "calls_host",
     "capture",
     "count_terms",
@@ -55,6 +56,7 @@ __all__ = [
     "search_jit",
     "switches",
     "traces",
+    "unasserted",
     "unswitched",
     "with_all_slopes",
     "with_finite_slopes",

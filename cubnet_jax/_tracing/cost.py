@@ -8,6 +8,7 @@ from typing import Any
 
 from jax.extend import core
 
+from .assertions import passing_branch
 from .jaxprs import FOREIGN_CALLS, MEMBERS, entries, last_uses, scan_layout, variables
 from .program import Program, Traced
 from .vectorize import is_fusible
@@ -100,6 +101,8 @@ def _of_equation(eqn: Any) -> float:
     name = eqn.primitive.name
     if name in FOREIGN_CALLS:
         return math.inf
+    if passing_branch(eqn) is not None:
+        return 0
     if name == MEMBERS:
         return _INNER_EVALUATIONS * max(_of_jaxpr(eqn.params["task"].program.jaxpr), 1)
     inner = [_of_equation(one) for jaxpr in core.jaxprs_in_params(eqn.params) for one in jaxpr.eqns]

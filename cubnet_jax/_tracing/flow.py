@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
+from .assertions import passing_branch
 from .jaxprs import (
     MEMBERS,
     called,
     entries,
     in_smooth_function,
+    is_assumed_smooth,
     is_smooth_call,
     last_uses,
     nested_equations,
@@ -87,12 +89,13 @@ def _through(closed: Any, inputs: Sequence[int]) -> Flow:
 def _step(eqn: Any, operands: list[int]) -> Flow:
     name, params = eqn.primitive.name, eqn.params
     if is_smooth_call(eqn):
-        joined = union(operands)
-        if joined & POLES:
-            joined |= MASKED
-        return Flow((joined,) * len(eqn.outvars), 0, sum(map(entries, eqn.outvars)))
+        return Flow((_smoothly(operands),) * len(eqn.outvars), 0, sum(map(entries, eqn.outvars)))
+    if (branch := passing_branch(eqn)) is not None:
+        return _through(branch, operands[1:])
     if (body := called(eqn)) is not None:
         flow = _through(body, operands)
+        if is_assumed_smooth(eqn):
+            return flow._replace(outputs=tuple(_smoothly(operands) if marks else 0 for marks in flow.outputs))
         if name in ("remat2", "checkpoint"):
             saved = sum(entries(atom) for atom, marks in zip(eqn.invars, operands, strict=True) if marks)
             return flow._replace(kept=saved, rebuilt=flow.kept + flow.rebuilt)
@@ -119,6 +122,12 @@ def _step(eqn: Any, operands: list[int]) -> Flow:
         outputs = tuple(operands[0] | union(marks) for marks in zip(*(f.outputs for f in flows), strict=True))
         return Flow(outputs, max(f.width for f in flows), sum(f.kept for f in flows), max(f.rebuilt for f in flows))
     return _opaque(eqn, operands)
+
+
+def _smoothly(operands: list[int]) -> int:
+    """The marks of a smooth function of these. It may have a finite limit at a pole."""
+    joined = union(operands)
+    return joined | MASKED if joined & POLES else joined
 
 
 def _loop(body: Any, operands: list[int], consts: int, carried: int) -> Flow:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 _JAX = os.path.join(os.path.dirname(jax.__file__), "")
 _LIBRARY = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
@@ -25,6 +26,8 @@ _SMOOTH_FUNCTIONS = frozenset(
 )
 # The library's own jitted functions of that kind. The names count only for functions defined in the library.
 _SMOOTH_CALLS = ("normal_quantile", "normal_cdf", "smooth_lookup", "declared_smooth")
+# The jit that `assume_smooth` puts around a function of the user's.
+_ASSUMED_CALL = "assumed_smooth"
 # These carry their derivative rules as Python functions that are new in every trace.
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # Primitives that call a function outside JAX.
@@ -71,6 +74,11 @@ def last_uses(jaxpr: core.Jaxpr) -> dict[core.Var, int]:
     """For each variable that is read, the last equation to do so. The outputs are read after all equations."""
     last = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in variables(eqn.invars)}
     return last | dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns))
+
+
+def live(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """With the same inputs, and only the equations that the outputs need."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def entries(atom: Any) -> int:
@@ -142,7 +150,16 @@ def jax_function(debug_info: Any) -> str | None:
 
 def is_smooth_call(eqn: core.JaxprEqn) -> bool:
     """Whether an equation calls a function of the library's that it knows to be smooth."""
-    if eqn.primitive.name != "jit" or eqn.params["name"] not in _SMOOTH_CALLS:
+    return _calls_library(eqn, _SMOOTH_CALLS)
+
+
+def is_assumed_smooth(eqn: core.JaxprEqn) -> bool:
+    """Whether an equation calls a function that the user has passed to `assume_smooth`, or a derivative of one."""
+    return _calls_library(eqn, (_ASSUMED_CALL,))
+
+
+def _calls_library(eqn: core.JaxprEqn, names: Sequence[str]) -> bool:
+    if eqn.primitive.name != "jit" or eqn.params["name"] not in names:
         return False
     return _origin(opened(eqn.params["jaxpr"])[0].debug_info)[1].startswith(_LIBRARY)
 

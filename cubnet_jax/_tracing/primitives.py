@@ -28,6 +28,8 @@ SMOOTH = (CUT_ALONG_REAL | CUT_ALONG_IMAGINARY) | _names(
     "copy device_put stop_gradient name stage optimization_barrier sharding_constraint layout_constraint reshard",
     "zeros_like pvary psum psum_invariant all_gather all_to_all ppermute debug_callback debug_print check",
     "new_ref get swap addupdate freeze free_ref",
+    # So do these, in the loops of Equinox and diffrax.
+    "select_if_vmap maybe_set nonbatchable nontraceable nondifferentiable_backward",
     # These are as smooth as the equations inside them.
     "jit call closed_call remat2 scan while cond reduce reduce_window composite shard_map run_state",
     "custom_jvp_call custom_vjp_call custom_vmap_call custom_linear_solve linear_call cubnet_on_demand",

@@ -7,7 +7,7 @@ be hashable.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, cast
 
 import jax
@@ -18,9 +18,10 @@ from jax.extend import core
 
 from .._base import checks
 from .._base.pytree import Pytree
+from .assertions import without_assertions
 from .fingerprint import fingerprint
 from .flow import JUMPS, KINKS, MASKED, VARIES, follow
-from .jaxprs import nested_equations, opened, placeholders
+from .jaxprs import is_assumed_smooth, nested_equations, opened, placeholders
 from .rules import describe_rules
 
 
@@ -124,6 +125,23 @@ def for_derivatives(traced: Traced) -> Traced:
     rules = describe_rules(program.jaxpr, [*_traced_floats(traced.inputs), len(traced.inputs)])
     keyed = replace(program, key=(program.key, rules)) if rules else program
     return Traced._build(inputs=traced.inputs, program=keyed)
+
+
+def unasserted(traced: Traced) -> Traced:
+    """The same function without its assertions, to evaluate at inputs that the user has not given."""
+    return traced._replace(program=_unasserted(traced.program))
+
+
+@lru_cache(maxsize=64)
+def _unasserted(program: Program) -> Program:
+    jaxpr = without_assertions(program.jaxpr)
+    return program if jaxpr is program.jaxpr else replace(program, key=(program.key, "unasserted"), jaxpr=jaxpr)
+
+
+def assumes_smoothness(traced: Traced) -> bool:
+    """Whether the function is smooth, and some of it by the user's word."""
+    equations = (inner for eqn in traced.program.jaxpr.eqns for inner in nested_equations(eqn))
+    return traced.program.smooth and any(map(is_assumed_smooth, equations))
 
 
 def traces(function: Any, *arguments: Any) -> bool:

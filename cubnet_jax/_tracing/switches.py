@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from .jaxprs import apply, nested_equations, opened, placeholders, scan_layout
+from .jaxprs import apply, live, nested_equations, opened, placeholders, scan_layout
 from .program import Program, Traced
-from .switches_plan import FIRST_INPUT, STOPPED, Step, SwitchPlan, live, plan
+from .switches_plan import FIRST_INPUT, STOPPED, Step, SwitchPlan, plan
 
 
 class Group(NamedTuple):
@@ -65,7 +65,9 @@ def probed(traced: Traced) -> Traced:
         return traced
     wider = replace(program, key=(program.key, "probed"), probed=True)
     # A singularity may lie behind a function that has no derivative.
-    return traced if _layout(wider).count <= _layout(program).count else traced._replace(program=wider)
+    narrow, wide = _layout(program), _layout(wider)
+    gains = wide.count > narrow.count or (wide.count == narrow.count and len(wide.hidden) > len(narrow.hidden))
+    return traced._replace(program=wider) if gains else traced
 
 
 def overruled(traced: Traced, x: Array, switch: Array) -> list[Array]:
@@ -174,6 +176,8 @@ def _run_step(
         return results, [form.values(*operands).astype(dtype).ravel() for form in forms if form.values]
     if not step.sites and _runs_whole(step):
         return apply(eqn, operands, owner), []
+    if name == "while":
+        return _while(step, operands, dtype), []
     if name == "scan":
         return _scan(step, operands, dtype, offsets)
     if name == "cond":
@@ -215,6 +219,17 @@ def _scan(step: Step, operands: list[Any], dtype: np.dtype, offsets: _Offsets) -
     first, rest = operands[consts : consts + carried], operands[consts + carried :]
     last, (stacked, found) = lax.scan(advance, first, (rest, each), length=params["length"], reverse=params["reverse"])
     return [*last, *stacked], [part.ravel() for part in found]
+
+
+def _while(step: Step, operands: list[Any], dtype: np.dtype) -> list[Any]:
+    tested = step.eqn.params["cond_nconsts"]
+    fixed = tested + step.eqn.params["body_nconsts"]
+    test, body = step.bodies
+    return lax.while_loop(
+        lambda carry: _run(test, [*operands[:tested], *carry], dtype)[0][0],
+        lambda carry: _run(body, [*operands[tested:fixed], *carry], dtype)[0],
+        operands[fixed:],
+    )
 
 
 def _cond(step: Step, operands: list[Any], dtype: np.dtype, offsets: _Offsets) -> tuple[list[Any], list[Array]]:

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import partial_eval
 
+from .assertions import without_assertions
 from .jaxprs import (
     FOREIGN_CALLS,
     called,
     in_smooth_function,
+    is_assumed_smooth,
     is_smooth_call,
+    live,
     nested_equations,
     opened,
     scan_layout,
@@ -55,18 +57,13 @@ class SwitchPlan(NamedTuple):
         return [site for step in self.steps for site in step.sites]
 
 
-def live(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """With the same inputs, and only the equations that the outputs need."""
-    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
-
-
 def plan(jaxpr: core.Jaxpr, probed: bool) -> SwitchPlan:
     """For a jaxpr whose last input is x. With ``probed``, the singularities of smooth primitives are sites too."""
     marks = [FIRST_INPUT << i for i in range(len(jaxpr.invars) - 1)] + [VARIES]
     made = (var for eqn in jaxpr.eqns for inner in nested_equations(eqn) for var in inner.outvars)
     if not all(isinstance(var.aval, jax.core.ShapedArray) for var in made):  # Values flow through references.
         return SwitchPlan(jaxpr, [Step(None, [_hidden(union(marks))])], [], False)
-    return _plan(live(jaxpr), marks, probed)
+    return _plan(live(without_assertions(jaxpr)), marks, probed)
 
 
 def _plan(closed: Any, inputs: Sequence[int], probed: bool) -> SwitchPlan:
@@ -101,6 +98,9 @@ def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]
         return Step(eqn, []), [joined] * count
     if (body := called(eqn)) is not None:
         inner = _plan(body, operands, probed)
+        if is_assumed_smooth(eqn):
+            outputs = [joined | marks & FOREIGN for marks in inner.outputs]
+            return Step(eqn, [], [_without_sites(inner)._replace(equality=False)]), outputs
         # A rule of its own may give a slope to what has none.
         slopes = joined if name.startswith("custom") else 0
         return Step(eqn, inner.sites, [inner]), [marks | slopes for marks in inner.outputs]
@@ -117,6 +117,8 @@ def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]
     if eqn.effects or any(inner.primitive.name in FOREIGN_CALLS for inner in inside):
         sites = [_hidden(joined)] if joined & VARIES else []
         return Step(eqn, sites, foreign=True), [joined | FOREIGN] * count
+    if name == "while":
+        return _while(eqn, operands, probed)
     if name == "stop_gradient":
         stopped = STOPPED if joined & VARIES else 0
         return Step(eqn, []), [joined & (VARIES | FOREIGN) | stopped]
@@ -128,10 +130,26 @@ def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]
     sites = []
     if moving & VARIES and own is not None and (name == "sign" or not in_smooth_function(eqn)):
         sites = [Site(own._replace(values=None) if moving & FOREIGN else own, moving)]
-    elif joined & VARIES:  # The steps of a while loop, for one, cannot be counted.
+    elif joined & VARIES:  # No switch is computed inside any other primitive.
         forms = [one for inner in inside[1:] if (one := form(inner)) and not in_smooth_function(inner)]
         sites = [_hidden(joined, any(one.jumps for one in forms))] if forms else []
     return Step(eqn, sites), [joined & FOREIGN if name in _STEPS else joined] * count
+
+
+def _while(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]:
+    """Its turns cannot be counted, so its switches are hidden. A clock that does not depend on x makes none."""
+    tested, consts = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+    body = _settled(eqn.params["body_jaxpr"], operands[tested:], consts, len(eqn.outvars), probed)
+    test = _plan(eqn.params["cond_jaxpr"], [*operands[:tested], *body.outputs], probed)
+    sites = [Site(one._replace(values=None, size=0), marks) for one, marks in test.sites + body.sites]
+    outputs = [marks | test.outputs[0] for marks in body.outputs]
+    return Step(eqn, sites, [_without_sites(test), _without_sites(body)]), outputs
+
+
+def _without_sites(body: SwitchPlan) -> SwitchPlan:
+    """A plan that only runs the equations."""
+    steps = [step._replace(sites=[], bodies=list(map(_without_sites, step.bodies))) for step in body.steps]
+    return body._replace(steps=steps)
 
 
 def _settled(body: Any, operands: list[int], consts: int, carried: int, probed: bool) -> SwitchPlan:

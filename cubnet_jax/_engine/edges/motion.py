@@ -21,7 +21,7 @@ from ..._base import checks
 from ..._base.arrays import constant, namespace
 from ..._base.warning import IntegrationWarning
 from ..._maps.learnt import EdgeMap
-from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed, search_jit
+from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed, search_jit, unasserted
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 from .inspection import aims_at, inspect, inspection_evaluations
@@ -48,8 +48,10 @@ _CORNER = 3
 _JUMP = 4
 _INSIDE = 5
 _MESSAGES = {
-    _UNKNOWN: "This derivative may be wrong: f has a branch that moves with the differentiated input, and it could not "
-    "be shown that f is smooth enough there." + _WAYS_OUT,
+    _UNKNOWN: "This derivative may be wrong: f may have a kink or a jump that moves with the differentiated input. That "
+    "is only suspected: f branches there, and it could not be shown that f is smooth enough. If the branch only steers "
+    "a solver, as an adaptive step or a stopping test does, wrap that solver in assume_smooth. If the edge is real:"
+    + _WAYS_OUT,
     _KINK: "This second or higher derivative may be wrong: f has a kink that moves with the differentiated input, and "
     "the rule does not follow it." + _WAYS_OUT,
     _CORNER: "This second or higher derivative may be wrong: the rule follows a moving edge of f, but not the corners "
@@ -117,6 +119,8 @@ def lacking_motion(
     code, slip = _judge_within(constant(traced), constant(follower), gaussian, False, orders, spare)
     xp = jnp if checks.is_traced((code, stepped)) else np
     seen = np.int32(_JUMP if len(orders) == 1 else _KINK)
+    if any(_moving(layout(probed(traced)).hidden, orders)):  # The step may be that of an adaptive solver.
+        seen = np.int32(_UNKNOWN)
     code = xp.where(xp.asarray(stepped) & (xp.asarray(code) <= _UNKNOWN), seen, code)
     _report(code)
     return xp.where(code > _FINE, np.inf, slip)
@@ -137,7 +141,7 @@ def nudged(traced: Traced, moved: Collection[int], size: Any) -> Traced:
     """With each float of the inputs at the positions ``moved`` changed by a half to all of ``size`` times itself.
 
     A zero moves as the largest entry beside it does, or as 1. Values on the host stay there and keep their types, so
-    the result needs no new compilation.
+    the result needs no new compilation. The assertions of f are for the user's inputs, and are left out.
     """
     floats = _floats(traced).intersection(moved)
 
@@ -152,7 +156,7 @@ def nudged(traced: Traced, moved: Collection[int], size: Any) -> Traced:
         result = (array + xp.asarray(size).astype(array.dtype) * shares * scales).astype(array.dtype)
         return result.item() if xp is np and type(value) in (float, complex) else result
 
-    return traced._replace(inputs=[nudge(*item) for item in enumerate(traced.inputs)])
+    return unasserted(traced)._replace(inputs=[nudge(*item) for item in enumerate(traced.inputs)])
 
 
 def _floats(traced: Traced) -> set[int]:
@@ -202,10 +206,10 @@ def _judge(
     """The code of the gravest warning that is due, and the relative error from edges that are nearly followed."""
     static, key, code = layout(probed(traced)), jax.random.key(0), jnp.int32(_FINE)
     hidden = [group for group, moves in zip(static.hidden, _moving(static.hidden, orders), strict=True) if moves]
-    if any(_reached(group, orders) > 1 for group in hidden):
-        code = jnp.int32(_KINK)
+    if any(_reached(group, orders) > 1 and not group.singular for group in hidden):
+        code = jnp.int32(_UNKNOWN)
     if any(group.jumps for group in hidden):
-        code = jnp.where(_jumps_on_chords(traced, gaussian, key), _JUMP, code)
+        code = jnp.where(_jumps_on_chords(traced, gaussian, key), _UNKNOWN, code)
     aims = aims_at(probed(traced), _moving(static.groups, orders))
     if not len(aims):
         return code, jnp.zeros((), traced.dtype)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..._base import random
 from ..._base.normal import normal_quantile
-from ..._tracing import Traced, calls_host, layout, search_jit, switches
+from ..._tracing import Traced, assumes_smoothness, calls_host, layout, search_jit, switches
 from .motion import nudged
 
 # The parameters move by up to this share either way. Some 2% of the points then meet an edge of ordinary speed.
@@ -42,8 +42,11 @@ def _rounds(dtype: np.dtype) -> int:
 def sample_size(traced: Traced, evaluations: int, spare: int) -> int:
     """The points for a run of this size, to which they add a quarter at most, unless it is small.
 
-    A host function gets as many as ``spare`` calls pay for, which may be none.
+    A host function gets as many as ``spare`` calls pay for, which may be none. None go to a function whose steps
+    the user has declared too small to matter.
     """
+    if assumes_smoothness(traced):
+        return 0
     points = 1 << int(np.clip(evaluations.bit_length() - 5, 8, 12))
     while calls_host(traced) and points and quotient_evaluations(points, traced.dtype) > spare:
         points = points // 2 if points > _FOLLOWED else 0
@@ -104,8 +107,9 @@ def _along(traced: Traced, moved: frozenset[int], order: int) -> Callable[[Array
         return jnp.concatenate(jax.jvp(partial(values, point), (t,), (jnp.ones_like(t),)))
 
     if order > 1:
-        try:
-            jax.eval_shape(with_slopes, np.zeros(traced.dim, traced.dtype), np.zeros((), traced.dtype))
+        try:  # Inside a jit, JAX refuses a forward derivative only once it is batched or compiled.
+            batched = jax.vmap(with_slopes, (None, 0))
+            jax.eval_shape(batched, np.zeros(traced.dim, traced.dtype), np.zeros(1, traced.dtype))
         except TypeError:  # f has only a reverse derivative.
             order = 1
     return jax.vmap(with_slopes if order > 1 else values, (None, 0))
