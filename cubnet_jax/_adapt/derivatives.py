@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from .problem import Problem
 
 # Gradients are compiled for so many points at a time. Padding is counted, so they are few.
 BATCH = 4
+# JAX does not remember a trace that fails, and that of a solver takes a second.
+_DIFFERENTIABLE: WeakKeyDictionary[Problem, bool] = WeakKeyDictionary()
 
 
 def differences(evaluate: Callable[[np.ndarray], np.ndarray], z: np.ndarray, steps: Any) -> tuple[Any, Any]:
@@ -34,8 +37,10 @@ def differences(evaluate: Callable[[np.ndarray], np.ndarray], z: np.ndarray, ste
 
 
 def differentiable(problem: Problem) -> bool:
-    x, seeds = np.zeros((BATCH, problem.dim), problem.dtype), np.zeros(BATCH, np.uint32)
-    return traces(_gradients, *_shared(problem, np.ones(len(problem.eps))), x, seeds)
+    if problem not in _DIFFERENTIABLE:
+        x, seeds = np.zeros((BATCH, problem.dim), problem.dtype), np.zeros(BATCH, np.uint32)
+        _DIFFERENTIABLE[problem] = traces(_gradients, *_shared(problem, np.ones(len(problem.eps))), x, seeds)
+    return _DIFFERENTIABLE[problem]
 
 
 def gradients(problem: Problem, scales: np.ndarray, x: np.ndarray) -> np.ndarray:
