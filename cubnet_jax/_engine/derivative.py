@@ -1,6 +1,5 @@
 """The derivative of an integral, with a bound of its own."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -175,15 +174,12 @@ def _differentiated(
     many = sum(map(np.size, jax.tree.leaves(parameter))) > 2 * sum(out.size for out in base.outputs)
     preferred, other = (jax.jacrev, jax.jacfwd) if many else (jax.jacfwd, jax.jacrev)
 
-    def attempt(outer: Callable[..., Any], inner: Callable[..., Any]) -> Integrand:
-        function = outer(inner(pointwise)) if order == 2 else inner(pointwise)
+    def attempt(mode: Callable[..., Any]) -> Integrand:
+        function = mode(mode(pointwise)) if order == 2 else mode(pointwise)
         coordinates = _OwnPoints._build(gaussian=gaussian)
         return trace(lambda point, a: function(a, point), base.dim, base.dtype, (parameter,), coordinates)
 
-    with contextlib.suppress(TypeError, ValueError):
-        return attempt(preferred, preferred)
-    if order == 2:  # A solver's adjoint is a while loop, which has only a forward derivative.
-        with contextlib.suppress(TypeError, ValueError):
-            return attempt(other, other)
-        return attempt(jax.jacfwd, jax.jacrev)
-    return attempt(other, other)
+    try:
+        return attempt(preferred)
+    except (TypeError, ValueError):
+        return attempt(other)

@@ -20,10 +20,19 @@ _MOST_ORDER = 4
 # A rule of more equations than this, such as an ODE solver's adjoint, takes seconds to follow past the least order.
 _LARGE_RULE = 100
 _JITTED: WeakKeyDictionary[core.Jaxpr, dict[Hashable, tuple[Hashable, bool]]] = WeakKeyDictionary()
+# Each trace of f makes a new jaxpr, of which a search asks many times. The rules of a solver take a second to read.
+_DESCRIBED: WeakKeyDictionary[core.Jaxpr, dict[tuple[int, ...], Hashable]] = WeakKeyDictionary()
 
 
 def describe_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
     """Tell apart jaxprs of one fingerprint whose derivatives in the ``active`` inputs differ."""
+    known = _DESCRIBED.setdefault(jaxpr, {})
+    if tuple(active) not in known:
+        known[tuple(active)] = _read_rules(jaxpr, active)
+    return known[tuple(active)]
+
+
+def _read_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
     reader = _RuleReader()
     rules = reader.rules(jaxpr, ())
     if not reader.incomplete:

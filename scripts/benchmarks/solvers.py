@@ -69,15 +69,11 @@ def under_jit() -> Callable[[Array], Any]:
     return call
 
 
-def as_one_integrand(method: str) -> Callable[[Array], Any]:
+def as_one_integrand(medians: Array) -> Any:
     """The value and the gradient as the outputs of one integrand, each with a bound."""
     f = jax.value_and_grad(cn.assume_smooth(prey), 1)
-
-    def call(medians: Array) -> Any:
-        result = cn.quad(f, 4, key=KEY, args=(medians,), measure=cn.Normal(), rtol=RTOL, method=method)
-        return *result.value, result.evaluations
-
-    return call
+    result = cn.quad(f, 4, key=KEY, args=(medians,), measure=cn.Normal(), rtol=RTOL)
+    return *result.value, result.evaluations
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float, float, float]:
@@ -91,8 +87,7 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float, float, float]:
 def adaptive() -> None:
     exact, slopes, _ = by_hand(partial(prey, tolerance=1e-11), REFERENCE_ORDER)(MEDIANS)
     routes = {f"Gauss-Hermite by hand, {order} nodes": by_hand(prey, order) for order in ORDERS} | {
-        "`quad` of `value_and_grad`": as_one_integrand("auto"),
-        'the same, `method="compiled"`': as_one_integrand("compiled"),
+        "`quad` of `value_and_grad`": as_one_integrand,
         "`jit` of `value_and_grad` of `quad`": under_jit(),
     }
     header("route", "evaluations", "error of the value", "of the gradient", "first call, s", "its CPU time", "warm, s")
@@ -114,7 +109,9 @@ def through_scan(w: Array) -> Array:
 
 def fixed() -> None:
     measure = cn.Brownian(np.arange(1, STEPS + 1) / STEPS)
-    header("a call option on Euler's scheme", "evaluations", "value", "bound", "first call, s", "its CPU time", "warm, s")
+    header(
+        "a call option on Euler's scheme", "evaluations", "value", "bound", "first call, s", "its CPU time", "warm, s"
+    )
     for name, solve in {"`lax.scan`": through_scan, "diffrax": through_diffrax}.items():
 
         def payoff(w: Array, solve: Callable[[Array], Array] = solve) -> Array:

@@ -21,7 +21,17 @@ from ..._base import checks
 from ..._base.arrays import constant, namespace
 from ..._base.warning import IntegrationWarning
 from ..._maps.learnt import EdgeMap
-from ..._tracing import Group, Traced, any_derivative, calls_host, differentiated, layout, probed, search_jit, unasserted
+from ..._tracing import (
+    Group,
+    Traced,
+    any_derivative,
+    calls_host,
+    differentiated,
+    layout,
+    probed,
+    search_jit,
+    unasserted,
+)
 from . import surfaces
 from .chords import chord_evaluations, chord_jumps
 from .inspection import aims_at, inspect, inspection_evaluations
@@ -48,10 +58,10 @@ _CORNER = 3
 _JUMP = 4
 _INSIDE = 5
 _MESSAGES = {
-    _UNKNOWN: "This derivative may be wrong: f may have a kink or a jump that moves with the differentiated input. That "
-    "is only suspected: f branches there, and it could not be shown that f is smooth enough. If the branch only steers "
-    "a solver, as an adaptive step or a stopping test does, wrap that solver in assume_smooth. If the edge is real:"
-    + _WAYS_OUT,
+    _UNKNOWN: "This derivative may be wrong: f may have a kink or a jump that moves with the differentiated input. "
+    "That is only suspected: f branches there, and it could not be shown that f is smooth enough. If the branch only "
+    "steers a solver, as an adaptive step or a stopping test does, wrap that solver in assume_smooth. "
+    "Otherwise there are three ways out." + _WAYS_OUT,
     _KINK: "This second or higher derivative may be wrong: f has a kink that moves with the differentiated input, and "
     "the rule does not follow it." + _WAYS_OUT,
     _CORNER: "This second or higher derivative may be wrong: the rule follows a moving edge of f, but not the corners "
