@@ -28,6 +28,7 @@ from ._measures.marginals import Marginals
 from ._measures.measures import Box, Normal
 from ._measures.posterior import Posterior
 from ._measures.sphere import Sphere
+from ._measures.within import Within
 from ._nets.design import design_net, design_variance
 from ._nets.files.read import read_net
 from ._nets.files.write import write_net
@@ -38,6 +39,7 @@ from ._nets.points import points
 from ._nets.scramble import scramble
 from ._nets.sobol import scipy_sobol, sobol
 from ._questions.levels.multilevel import multilevel
+from ._questions.probability import normal_probability
 from ._questions.quantile import quantile, shortfall
 from ._questions.sample import sample
 
@@ -61,6 +63,7 @@ __all__ = [
     "Sphere",
     "Status",
     "Tuning",
+    "Within",
     "analysis",
     "assume_smooth",
     "average",
@@ -76,6 +79,7 @@ __all__ = [
     "laplace",
     "load_rule",
     "multilevel",
+    "normal_probability",
     "plot",
     "points",
     "quad",

@@ -60,20 +60,20 @@ def _quantile(u: Array, staged: bool) -> Array:
     w keeps its digits near u = 1/2, and P / Q is small beside r, so that its rounding matters little.
     """
     signed = _signed_logarithm(u)
-    return _apart(_from_logarithm, signed) if staged else _from_logarithm(signed)
+    return _apart(quantile_from_logarithm, signed) if staged else quantile_from_logarithm(signed)
 
 
 def _signed_logarithm(u: Array) -> Array:
     """w, with the sign of z."""
     tail = lax.select(u < 0.5, u, 1 - u)
-    w = lax.select(tail > 0, _minus_two_log_twice(tail), lax.full_like(u, np.inf))
+    w = lax.select(tail > 0, minus_two_log_twice(tail), lax.full_like(u, np.inf))
     return w * lax.select(u < 0.5, lax.full_like(u, -1), lax.full_like(u, 1))
 
 
-def _from_logarithm(signed: Array) -> Array:
+def quantile_from_logarithm(signed: Array) -> Array:
     w = lax.abs(signed)
     r = lax.sqrt(lax.select(w < np.inf, w, lax.full_like(w, 0)) + 1.375)  # at the ends, P / Q must stay finite
-    p, q = (_polynomial(part, r - 1.125) for part in QUANTILE[8 * w.dtype.itemsize])
+    p, q = (horner(part, r - 1.125) for part in QUANTILE[8 * w.dtype.itemsize])
     return signed * q / (r * q + p)
 
 
@@ -91,8 +91,8 @@ def _cdf(z: Array) -> Array:
     grid = 2.0 ** (20 if z.dtype == np.float64 else 8)
     head = lax.floor(a * grid + 0.5) / grid
     rest = (head - a) * (head + a) / 2
-    p, q = (_polynomial(part, a) for part in TAIL[8 * z.dtype.itemsize])
-    tail = lax.exp(head * head / -2) * (p / q * _polynomial((1 / 6, 0.5, 1.0, 1.0), rest))
+    p, q = (horner(part, a) for part in TAIL[8 * z.dtype.itemsize])
+    tail = lax.exp(head * head / -2) * (p / q * horner((1 / 6, 0.5, 1.0, 1.0), rest))
     return lax.select(z >= 0, 1 - tail, tail)
 
 
@@ -102,7 +102,7 @@ def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return normal_cdf(z), lax.exp(z * z / -2) / _ROOT_TWO_PI * tangents[0]
 
 
-def _minus_two_log_twice(x: Array) -> Array:
+def minus_two_log_twice(x: Array) -> Array:
     """-2 log 2x, from 2x = 2**e (1 + t) and a rational function of t. XLA's float64 logarithm is scalar.
 
     The quotient has one use, or XLA would give it a kernel of its own.
@@ -112,10 +112,10 @@ def _minus_two_log_twice(x: Array) -> Array:
     word = lax.bitcast_convert_type(x, whole) + (1 << info.nmant)
     e = (word - np.array(0.5**0.5, x.dtype).view(whole)) >> info.nmant
     t = x * lax.bitcast_convert_type((info.maxexp - e) << info.nmant, x.dtype) - 1
-    p, q = (_polynomial(part, t) for part in LOGARITHM[info.bits])
+    p, q = (horner(part, t) for part in LOGARITHM[info.bits])
     return t * (t * p / q - 2) - 2 * math.log(2) * e.astype(x.dtype)
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[float], x: Array) -> Array:
     """By Horner's scheme, which needs the fewest registers."""
     return reduce(lambda high, low: high * x + low, coefficients[1:], lax.full_like(x, coefficients[0]))
