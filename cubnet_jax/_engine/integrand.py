@@ -54,11 +54,12 @@ class Integrand(Pytree):
     of each; then, with ``traits.scaled``, an s for each of those.
     """
 
-    _leaves = ("traced",)
+    _leaves = ("traced", "unseen")
     _static = ("traits",)
 
     traced: Traced
     traits: Traits
+    unseen: tuple[Array, Array] | None = None  # as in `Chart`
 
     def __call__(self, x: Array) -> list[Array]:
         return self.traced(x)
@@ -85,7 +86,7 @@ class Integrand(Pytree):
         """The integrand ``point -> function(self, data, point)``, with some traits changed."""
         # JAX remembers the trace of a function that it has seen. Until inputs are traced, keys leave out the rules.
         unpacked = _unpacked(function) if checks.is_traced((self, data)) else _unpacked.__wrapped__(function)
-        traced = capture(unpacked, (self, data), self.dim, self.dtype, self.traced)
+        traced = capture(unpacked, (self._replace(unseen=None), data), self.dim, self.dtype, self.traced)
         return self._replace(traced=traced, traits=self.traits._replace(**traits))
 
 
@@ -189,7 +190,7 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
         reach=setting.chart.reach if setting.chart else math.inf,
         unbounded=setting.chart is not None and setting.chart.unbounded,
     )
-    return Integrand._build(traced=captured, traits=traits)
+    return Integrand._build(traced=captured, traits=traits, unseen=setting.chart and setting.chart.unseen)
 
 
 @smooth

@@ -33,6 +33,8 @@ class Chart(NamedTuple):
     eps: float = 0.0  # the relative rounding of stored data, where it may be coarser than that of the points
     unbounded: bool = False  # whether some axis is known to be infinite, with no scale of its own
     pinched: bool = False  # whether limits may meet, so that rounding puts points of no weight on the boundary
+    # Regions in which the weight falls to 0: the probability of each, and the share of the mass that is lost there.
+    unseen: tuple[Array, Array] | None = None
 
 
 class Charted(Pytree):
