@@ -17,6 +17,8 @@ from .normal import horner, minus_two_log_twice, normal_cdf, quantile_from_logar
 from .normal_fits import TAIL
 from .smooth import smooth
 
+# So many standard deviations stand for infinity. The density is 0 there, and so are its derivatives.
+INFINITE = 1e6
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # By the bits of a float, the depth up to which the fits of `normal_fits.py` serve.
 _FAR = {32: 8.0, 64: 28.0}
@@ -36,6 +38,10 @@ class Interval(NamedTuple):
     lower: Array
     upper: Array
     width: Array
+
+    @classmethod
+    def below(cls, upper: Array) -> "Interval":
+        return cls(jnp.full_like(upper, -INFINITE), upper, upper + INFINITE)
 
     def less(self, shift: Array) -> "Interval":
         return Interval(self.lower - shift, self.upper - shift, self.width)
@@ -57,11 +63,16 @@ def reach(dtype: Any) -> float:
     return math.sqrt(-2 * _LEAST_TAIL * math.log(np.finfo(dtype).tiny)) - 0.5
 
 
-@smooth
-def log_mass(interval: Interval) -> Array:
-    """The logarithm of its probability."""
-    masses = _masses(_mirrored(interval, _sign(interval, 0)), 0)
-    return _log(masses.inside) - masses.depth**2 / 2
+@jax.jit
+def log_mass_and_mean(interval: Interval) -> tuple[Array, Array]:
+    """The logarithm of its probability, and the mean on it, which is the slope of that as the law moves."""
+
+    def log_mass(centre: Array) -> Array:
+        moved = interval.less(centre)
+        masses = _masses(_mirrored(moved, _sign(moved, 0)), 0)
+        return _log(masses.inside) - masses.depth**2 / 2
+
+    return jax.jvp(log_mass, (jnp.zeros_like(interval.upper),), (jnp.ones_like(interval.upper),))
 
 
 @smooth

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from .._base import truncated
 from .._base.arrays import matmul
-from .._base.normal import normal_cdf, normal_quantile
 from .learnt import EdgeMap, Spread, Switches
 from .roots import line_ends
 
@@ -61,14 +61,14 @@ class Cascade(EdgeMap):
         return jnp.where(np.arange(len(x)) < len(self.owners), -flipped, flipped)
 
     def place(self, point: Array, switches: Switches) -> Spread:
-        axes, least = np.arange(len(point), dtype=np.int32), float(jnp.finfo(point.dtype).tiny) ** 0.48
+        axes = np.arange(len(point), dtype=np.int32)
 
         def condition(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             x, weight = carry
             root, below = self._edge(x, k, switches)
             sides = jnp.stack([below, -below])
-            shares = normal_cdf(sides * root)
-            inside, outside = sides * normal_quantile(jnp.maximum(shares * normal_cdf(sides * x[k]), least))
+            drawn, logs = truncated.draw(sides * x[k], truncated.Interval.below(sides * root), jnp.zeros_like(sides))
+            (inside, outside), shares = sides * drawn, jnp.exp(logs)
             kept, dropped = (jnp.where(axes == k, t, x) for t in (inside, outside))
             return (kept, weight * shares[0]), (dropped, weight * shares[1])
 

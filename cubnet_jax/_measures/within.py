@@ -98,7 +98,7 @@ class Within(Charted):
             x = _inside(centre + deviations, low, high)
             return Placed(x.reshape(shape), weight.astype(z.dtype), log_weight)
 
-        return Chart(True, place, reach=truncated.reach(jnp.result_type(float)), pinched=True)
+        return Chart(True, place, reach=truncated.reach(jnp.result_type(float)), pinched=True, unseen=plan.unseen)
 
     def __repr__(self) -> str:
         return f"Within({self.measure!r}, {self.lower}, {self.upper})"
