@@ -14,7 +14,7 @@ from jax import Array
 from .._base import checks
 from .._base.pytree import Pytree
 from .._base.smooth import smooth
-from .._measures.chart import Chart, MeasureLike, Placed, chart
+from .._measures.chart import Allowance, Chart, MeasureLike, Placed, chart
 from .._measures.posterior import Posterior, unnormalised
 from .._tracing import Traced, capture, keeps_integers
 
@@ -54,12 +54,12 @@ class Integrand(Pytree):
     of each; then, with ``traits.scaled``, an s for each of those.
     """
 
-    _leaves = ("traced", "unseen")
+    _leaves = ("traced", "allowance")
     _static = ("traits",)
 
     traced: Traced
     traits: Traits
-    unseen: tuple[Array, Array] | None = None  # as in `Chart`
+    allowance: Allowance | None = None  # of the measure
 
     def __call__(self, x: Array) -> list[Array]:
         return self.traced(x)
@@ -86,7 +86,7 @@ class Integrand(Pytree):
         """The integrand ``point -> function(self, data, point)``, with some traits changed."""
         # JAX remembers the trace of a function that it has seen. Until inputs are traced, keys leave out the rules.
         unpacked = _unpacked(function) if checks.is_traced((self, data)) else _unpacked.__wrapped__(function)
-        traced = capture(unpacked, (self._replace(unseen=None), data), self.dim, self.dtype, self.traced)
+        traced = capture(unpacked, (self._replace(allowance=None), data), self.dim, self.dtype, self.traced)
         return self._replace(traced=traced, traits=self.traits._replace(**traits))
 
 
@@ -190,7 +190,7 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
         reach=setting.chart.reach if setting.chart else math.inf,
         unbounded=setting.chart is not None and setting.chart.unbounded,
     )
-    return Integrand._build(traced=captured, traits=traits, unseen=setting.chart and setting.chart.unseen)
+    return Integrand._build(traced=captured, traits=traits, allowance=setting.chart and setting.chart.allowance)
 
 
 @smooth

@@ -126,10 +126,10 @@ def _terms(integrand: Integrand, rule: Rule, work: Work, confidence: float) -> T
 
 def known_heights(unseen: KnownRegions | None, integrand: Integrand, points: Any, confidence: float) -> Any:
     """``Terms.known``. If f has other outputs than the one that the rule was made for, all get the largest."""
-    if integrand.unseen is not None:  # Between them, the measure's regions can hide no more than a fall of f to 0.
-        probabilities, masses = integrand.unseen
+    if integrand.allowance is not None:  # Between them, the measure's regions hide no more than a fall of f to 0.
+        _, probabilities, masses = integrand.allowance
         own = jnp.minimum(KnownRegions(probabilities, masses[:, None]).region(points, confidence).height[0], 1)
-        others = known_heights(unseen, integrand._replace(unseen=None), points, confidence)
+        others = known_heights(unseen, integrand._replace(allowance=None), points, confidence)
         heights = others or [jnp.zeros(out.shape) for out in integrand.outputs]
         return [height + own.astype(height.dtype) for height in heights]
     if unseen is None:

@@ -22,6 +22,14 @@ class Placed(NamedTuple):
     log_weight: ArrayLike | None = None  # for a factor that may overflow or underflow
 
 
+class Allowance(NamedTuple):
+    """What the bound must add for a measure, where that depends on its parameters. A constant to JAX."""
+
+    rounding: Array  # of the weight, at all points alike, in units of eps
+    probabilities: Array  # (regions,): that a point falls in a region where the weight drops to 0
+    masses: Array  # (regions,): the share of the integral that is lost there
+
+
 class Chart(NamedTuple):
     """The integral is the mean of the weight times f(x), over uniform points or standard normal ones."""
 
@@ -33,8 +41,7 @@ class Chart(NamedTuple):
     eps: float = 0.0  # the relative rounding of stored data, where it may be coarser than that of the points
     unbounded: bool = False  # whether some axis is known to be infinite, with no scale of its own
     pinched: bool = False  # whether limits may meet, so that rounding puts points of no weight on the boundary
-    # Regions in which the weight falls to 0: the probability of each, and the share of the mass that is lost there.
-    unseen: tuple[Array, Array] | None = None
+    allowance: Allowance | None = None
 
 
 class Charted(Pytree):
@@ -91,8 +98,8 @@ def chart(measure: MeasureLike, dim: int, log: bool = False) -> Chart:
     mapping = measure.cube_map(dim) if hasattr(measure, "cube_map") else measure
     if not callable(mapping):
         raise TypeError(
-            "measure must be a Box, Iterated, Normal, Brownian, Marginals, Copula, Dirichlet, Sphere or Posterior, "
-            f"the result of laplace, or a function u -> (x, weight), got {type(measure).__name__}."
+            "measure must be a Box, Iterated, Normal, Brownian, Within, Marginals, Copula, Dirichlet, Sphere or "
+            f"Posterior, the result of laplace, or a function u -> (x, weight), got {type(measure).__name__}."
         )
 
     def checked(u: Array) -> Placed:

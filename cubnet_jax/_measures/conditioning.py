@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .._base.arrays import matmul
 from .._base.truncated import INFINITE, Interval, log_mass_and_mean
+from .chart import Allowance
 from .covariance import negativity_tolerance
 from .slack_limits import slack_limits
 
@@ -31,14 +32,15 @@ class Conditioning(NamedTuple):
     scale: Array  # the standard deviation of each coordinate, given the earlier ones. NaN for an invalid covariance.
     coupling: Array | None  # C; None for independent coordinates, which keep their order
     places: Array | None  # when each of the user's coordinates is drawn
-    unseen: tuple[Array, Array] | None  # from `slack_limits`
+    allowance: Allowance
 
 
 class _Saddle(NamedTuple):
     """The best guess so far at the saddle point."""
 
-    shifts: Array
-    means: Array
+    shifts: Array  # of each interval, by the earlier coordinates and by the tilt
+    logs: Array  # of the probability of each interval after that
+    means: Array  # of N(0, 1) on it
     misfit: Array
     step: Array  # to try next
     trials: Array
@@ -51,7 +53,8 @@ def conditioning(mean: Array, cov: Array, lower: Array, upper: Array) -> Conditi
     deviations = jnp.sqrt(jnp.where(variances > 0, variances, np.nan))
     limits = _standardised(mean, deviations, lower, upper)
     if cov.ndim == 1:
-        return Conditioning(limits, jnp.zeros_like(mean), deviations, None, None, None)
+        rounding, none = _rounding(*log_mass_and_mean(lax.stop_gradient(limits))), jnp.zeros(0, mean.dtype)
+        return Conditioning(limits, jnp.zeros_like(mean), deviations, None, None, Allowance(rounding, none, none))
     correlation = cov / deviations[:, None] / deviations[None, :]
     order, means = _ordered(*lax.stop_gradient((correlation, limits)))
     factor = jnp.linalg.cholesky(correlation[order][:, order])
@@ -60,9 +63,18 @@ def conditioning(mean: Array, cov: Array, lower: Array, upper: Array) -> Conditi
     pivots = pivots * jnp.where(valid, 1, np.nan).astype(pivots.dtype)
     limits, coupling = Interval(*(part[order] / pivots for part in limits)), jnp.tril(factor / pivots[:, None], -1)
     fixed_coupling, fixed_limits = lax.stop_gradient((coupling, limits))
-    tilt, shifts = _minimax_tilt(fixed_coupling, fixed_limits, means)
-    unseen = slack_limits(fixed_coupling, fixed_limits, tilt, shifts)
-    return Conditioning(limits, tilt, deviations[order] * pivots, coupling, jnp.argsort(order), unseen)
+    saddle = _saddle_point(fixed_coupling, fixed_limits, means)
+    tilt, rounding = matmul(saddle.means, fixed_coupling), _rounding(saddle.logs, saddle.means / pivots)
+    allowance = Allowance(rounding, *slack_limits(fixed_coupling, fixed_limits, tilt, saddle.shifts, saddle.logs))
+    return Conditioning(limits, tilt, deviations[order] * pivots, coupling, jnp.argsort(order), allowance)
+
+
+def _rounding(logs: Array, slopes: Array) -> Array:
+    """Of the weight, in eps. Its logarithm rounds in proportion to its terms.
+
+    So does each correlation, in which the logarithm has about the product of its ``slopes`` in two limits as its slope.
+    """
+    return lax.stop_gradient((slopes**2 - logs).sum())
 
 
 def _standardised(mean: Array, deviations: Array, lower: Array, upper: Array) -> Interval:
@@ -93,8 +105,8 @@ def _ordered(correlation: Array, limits: Interval) -> tuple[Array, Array]:
     return lax.scan(choose, start, length=len(axes))[1]
 
 
-def _minimax_tilt(coupling: Array, limits: Interval, means: Array) -> tuple[Array, Array]:
-    """The tilt mu that makes the largest weight least (Botev 2017), and the shifts s. It starts from untilted ``means``.
+def _saddle_point(coupling: Array, limits: Interval, means: Array) -> _Saddle:
+    """For the tilt mu that makes the largest weight least (Botev 2017). It starts from the ``means`` without a tilt.
 
     At the saddle point y, with m the truncated means for the shifts ``s = C y + mu``, one has ``y = mu + m`` and
     ``mu = C^T m``. That leaves ``s = (C + C^T + C C^T) m(s)`` to be solved.
@@ -103,14 +115,14 @@ def _minimax_tilt(coupling: Array, limits: Interval, means: Array) -> tuple[Arra
 
     def improved(best: _Saddle) -> _Saddle:
         shifts = best.shifts + best.step
-        means, slopes = jax.jvp(lambda s: log_mass_and_mean(limits.less(s))[1], (shifts,), (jnp.ones_like(shifts),))
+        ones = jnp.ones_like(shifts)
+        (logs, means), (_, slopes) = jax.jvp(lambda s: log_mass_and_mean(limits.less(s)), (shifts,), (ones,))
         residual = shifts - matmul(mixing, means)
         step = jnp.linalg.solve(identity - mixing * jnp.clip(slopes, -1, 0)[None], -residual)
-        new = _Saddle(shifts, means, jnp.linalg.norm(residual), step, best.trials + 1)
+        new = _Saddle(shifts, logs, means, jnp.linalg.norm(residual), step, best.trials + 1)
         halved = best._replace(step=best.step / 2, trials=new.trials)
         return jax.tree.map(lambda one, other: jnp.where(new.misfit < best.misfit, one, other), new, halved)
 
     zeros = jnp.zeros_like(means)
-    start = _Saddle(matmul(coupling, means), zeros, jnp.full((), np.inf, means.dtype), zeros, jnp.int32(0))
-    best = lax.while_loop(lambda best: (best.misfit > _TILT_TOLERANCE) & (best.trials < _MOST_TRIALS), improved, start)
-    return matmul(best.means, coupling), best.shifts
+    start = _Saddle(matmul(coupling, means), zeros, zeros, jnp.full((), np.inf, means.dtype), zeros, jnp.int32(0))
+    return lax.while_loop(lambda best: (best.misfit > _TILT_TOLERANCE) & (best.trials < _MOST_TRIALS), improved, start)

@@ -21,24 +21,24 @@ _MOST_EXPONENT = 10.0
 _BISECTIONS = 8
 
 
-def slack_limits(coupling: Array, limits: Interval, tilt: Array, shifts: Array) -> tuple[Array, Array]:
+def slack_limits(coupling: Array, limits: Interval, tilt: Array, shifts: Array, logs: Array) -> tuple[Array, Array]:
     """For each lower and upper limit: the probability that a point feels it, and the share of the mass that it cuts.
 
     The y of `Conditioning` are taken as independent, each with its law at the saddle point, where its interval is
-    moved by ``shifts``. Both numbers then follow from the exponential tilt by theta that puts ``C y + e`` on the limit
-    in the mean, where e is the coordinate's own normal term. The mass is 0 for a limit that is not steep.
+    moved by ``shifts`` and has the log probability ``logs``. Both numbers then follow from the exponential tilt by
+    theta that puts the mean of ``C y + e`` on the limit, where e is the coordinate's own normal term. The mass is 0 for
+    a limit that is not steep.
     """
     rows, lengths = jnp.concatenate([-coupling, coupling]), jnp.tile(jnp.linalg.norm(coupling, axis=1), 2)
     own, margins = jnp.concatenate([-tilt, tilt]), jnp.concatenate([-limits.lower, limits.upper])
     margins = margins - own - (rows * tilt[None]).sum(1)
     intervals = Interval(*(jnp.broadcast_to(part, rows.shape) for part in limits.less(shifts)))
-    untilted = log_mass_and_mean(limits.less(shifts))[0]
 
     def cumulant(theta: Array) -> tuple[Array, Array]:
         """The log of the mean of ``exp(theta C (y - tilt))``, and its slope."""
         moves = theta[:, None] * rows
-        logs, means = log_mass_and_mean(intervals.less(moves))
-        return (moves**2 / 2 + logs - untilted[None]).sum(1), (rows * (moves + means)).sum(1)
+        moved, means = log_mass_and_mean(intervals.less(moves))
+        return (moves**2 / 2 + moved - logs[None]).sum(1), (rows * (moves + means)).sum(1)
 
     def bisected(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         low, high = state

@@ -98,7 +98,8 @@ class Within(Charted):
             x = _inside(centre + deviations, low, high)
             return Placed(x.reshape(shape), weight.astype(z.dtype), log_weight)
 
-        return Chart(True, place, reach=truncated.reach(jnp.result_type(float)), pinched=True, unseen=plan.unseen)
+        reach = truncated.reach(jnp.result_type(float))
+        return Chart(True, place, reach=reach, pinched=True, allowance=plan.allowance)
 
     def __repr__(self) -> str:
         return f"Within({self.measure!r}, {self.lower}, {self.upper})"
@@ -109,11 +110,9 @@ _inside = smooth(strictly_between)
 
 def _check_regular(measure: Normal | Brownian) -> None:
     """Refuse a covariance that is known to be singular."""
-    if isinstance(measure, Brownian) and not checks.is_traced(measure.times):
-        if np.any(np.diff(measure.times, prepend=0) == 0):
-            raise ValueError(
-                "measure has the time 0 or a repeated time, which makes its covariance singular. Leave that time out."
-            )
+    times = measure.times if isinstance(measure, Brownian) else None
+    if times is not None and not checks.is_traced(times) and np.any(np.diff(times, prepend=0) == 0):
+        raise ValueError("measure has the time 0 or a repeated time, so its covariance is singular. Leave it out.")
     if measure.cov is None or checks.is_traced(measure.cov):
         return
     cov = np.asarray(measure.cov, np.float64)

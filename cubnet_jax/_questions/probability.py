@@ -63,7 +63,9 @@ def normal_probability(
     measure = Within(Normal(mean, cov), lower, upper)
     xp, empty = namespace(measure.lower, measure.upper), (measure.lower >= measure.upper).any()
     # The whole space stands in for an empty box, in which quad would spend its budget looking for mass.
-    measure = measure._replace(lower=xp.where(empty, -np.inf, measure.lower), upper=xp.where(empty, np.inf, measure.upper))
+    measure = measure._replace(
+        lower=xp.where(empty, -np.inf, measure.lower), upper=xp.where(empty, np.inf, measure.upper)
+    )
     result = quad(
         lambda x: 0.0 if log else 1.0,
         measure.dim or 1,

@@ -23,7 +23,8 @@ _PER_DEGREE = 0.5
 def rounding_under(integrand: Integrand, maps: Sequence[Map], weighted: bool = False) -> Any:
     """In units of eps times the mean of |f|. A weight is typically a product of dim rounded factors."""
     weights = math.sqrt(integrand.dim) / 2 if weighted or maps or integrand.traits.weighted else 0
-    return _PLAIN + weights + sum(one.magnification() for one in maps)
+    of_measure = 0 if integrand.allowance is None else integrand.allowance.rounding
+    return _PLAIN + weights + of_measure + sum(one.magnification() for one in maps)
 
 
 def rounding_of(integrand: Integrand, rule: Rule) -> Any:
