@@ -1,8 +1,8 @@
 """Normal probabilities of boxes: `python -m benchmarks.boxes [scipy] [probit] [barrier] [tail] [bounds]`.
 
-``scipy`` is the warm time to reach the true error of SciPy's CDF. ``probit`` and ``barrier`` put `Within` beside GHK and
-one-step survival by hand, on as many Sobol' points. ``bounds`` counts false bounds. Errors are root mean squares over
-keys. Each part takes a minute or two, so name one at a time.
+``scipy`` is the time that SciPy's CDF takes to reach our true error. ``probit`` and ``barrier`` put `Within` beside GHK
+and one-step survival by hand, on as many Sobol' points. ``bounds`` counts false bounds. Errors are root mean squares
+over keys. Each part takes up to three minutes, so name one at a time.
 """
 
 import time
@@ -23,6 +23,9 @@ import cubnet_jax as cn
 from .timing import best_time, chosen_parts, header, row
 
 KEYS = 8
+# Seconds of one call of SciPy, and the coordinates that it may draw, which take about twice as long.
+PATIENCE = 0.5
+MOST_POINTS = 10**7
 # They halve the time to compile, and are what the library itself uses outside jit.
 LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 DATES = 64
@@ -40,25 +43,46 @@ def over_keys(call: Callable[[Array], Any]) -> tuple[np.ndarray, float]:
     return np.array([call(key) for key in keys]), float(np.mean([best_time(partial(call, key), 2) for key in keys]))
 
 
+def scipy_time(box: FactorBox, goal: float) -> float:
+    """To reach a relative error, by halving its tolerance. It gives up at `PATIENCE`, and the time is then too low."""
+    exact = np.exp(box.log_probability())
+    for abseps in goal * exact * 2.0 ** np.arange(4, -4, -1):
+        start, cdf = (
+            time.perf_counter(),
+            partial(stats.multivariate_normal.cdf, cov=box.cov, abseps=abseps, maxpts=MOST_POINTS // len(box.upper)),
+        )
+        values = np.array([cdf(box.upper, rng=seed) for seed in range(KEYS)])
+        seconds = (time.perf_counter() - start) / KEYS
+        if rms(values / exact - 1) <= goal or seconds > PATIENCE:
+            break
+    return seconds
+
+
 def beside_scipy() -> None:
-    """SciPy runs with its defaults, and we at the loosest power of two in rtol that is as accurate."""
+    @partial(jax.jit, compiler_options=LEAN)
+    def to_tolerance(upper: Array, cov: Array, rtol: float, key: Array) -> Array:
+        return cn.normal_probability(-np.inf, upper, cov=cov, key=key, rtol=rtol, replicates=8).value
 
     @partial(jax.jit, compiler_options=LEAN)
-    def ours(upper: Array, cov: Array, rtol: Array, key: Array) -> Array:
-        return cn.normal_probability(-np.inf, upper, cov=cov, key=key, rtol=rtol).value
+    def on_one_net(upper: Array, cov: Array, key: Array) -> Array:
+        rule, measure = cn.Rule(cn.sobol(len(upper), 13)), cn.Within(cn.Normal(0.0, cov), upper=upper)
+        return cn.integrate(lambda x: 1.0, rule, key=key, measure=measure, replicates=1).value
 
-    header("d", "probability", "SciPy's relative error", "its time, ms", "our error", "our time, ms", "ratio of times")
-    for dim in (3, 10, 30, 100):
-        rng = np.random.default_rng(dim)
-        for box in (random_box("orthant", dim, rng) for _ in range(2)):
-            exact, start = np.exp(box.log_probability()), time.perf_counter()
-            theirs = [stats.multivariate_normal.cdf(box.upper, cov=box.cov, rng=seed) for seed in range(KEYS)]
-            their_time, goal = (time.perf_counter() - start) / KEYS, rms(np.array(theirs) / exact - 1)
-            for rtol in goal * 2.0 ** np.arange(5, -3, -1):
-                values, our_time = over_keys(partial(ours, box.upper, box.cov, rtol))
-                if (error := rms(values / exact - 1)) <= goal:
-                    break
-            row(dim, float(exact), goal, 1e3 * their_time, error, 1e3 * our_time, their_time / our_time)
+    header("d", "box", "route", "relative error", "time, ms", "SciPy's time for that error over ours")
+    for dim, rtol in {3: 1e-6, 10: 3e-4, 100: 3e-3}.items():
+        boxes = {
+            "random orthant": random_box("orthant", dim, np.random.default_rng(dim)),
+            "z < -1 at correlation 0.3": FactorBox(np.full(dim, -np.inf), np.full(dim, -1.0), np.full(dim, 0.3**0.5)),
+        }
+        for kind, box in boxes.items():
+            routes = {
+                f"`normal_probability`, rtol {rtol:g}": partial(to_tolerance, box.upper, box.cov, rtol),
+                "`integrate`, one net of 8192": partial(on_one_net, box.upper, box.cov),
+            }
+            for name, call in routes.items():
+                values, seconds = over_keys(call)
+                error = rms(values / np.exp(box.log_probability()) - 1)
+                row(dim, kind, name, error, 1e3 * seconds, scipy_time(box, error) / seconds)
 
 
 def compare(title: str, routes: dict[str, Callable[[Array], Any]], exact: np.ndarray, *columns: str) -> None:
@@ -86,7 +110,9 @@ def probit(observations: int = 1000, dim: int = 4, m: int = 9) -> None:
     boxes = []
     for own, k in zip(utilities, chosen, strict=True):
         scales = np.sqrt(np.delete(variances, k) + variances[k])
-        boxes.append(FactorBox(np.full(dim, -np.inf), (own[k] - np.delete(own, k)) / scales, variances[k] ** 0.5 / scales))
+        boxes.append(
+            FactorBox(np.full(dim, -np.inf), (own[k] - np.delete(own, k)) / scales, variances[k] ** 0.5 / scales)
+        )
     uppers, covs = np.array([box.upper for box in boxes]), np.array([box.cov for box in boxes])
     run = partial(cn.integrate, rule=cn.Rule(cn.sobol(dim, m)), replicates=1)
 
@@ -108,9 +134,9 @@ def knocked_out(spot: Array, rule: cn.Rule, key: Array) -> Array:
     """An up-and-out call with strike 1, at no interest."""
     times = np.arange(1, DATES + 1) / DATES
     drift = -(VOLATILITY**2) / 2 * times
-    alive = cn.Within(cn.Brownian(times), upper=(jnp.log(BARRIER / spot) - drift) / VOLATILITY)
+    upper = (jnp.log(BARRIER / spot) - drift) / VOLATILITY
     lower = jnp.full(DATES, -np.inf).at[-1].set((-jnp.log(spot) - drift[-1]) / VOLATILITY)
-    paying = cn.Within(alive.measure, lower, alive.upper)
+    paying = cn.Within(cn.Brownian(times), lower, upper)
     return cn.integrate(
         lambda w: spot * jnp.exp(drift[-1] + VOLATILITY * w[-1]) - 1, rule, key=key, measure=paying, replicates=1
     ).value
@@ -180,7 +206,9 @@ def bounds(boxes: int = 25, seed: int = 1) -> None:
     def ours(lower: Array, upper: Array, cov: Array, rtol: Array, key: Array) -> cn.Result:
         return cn.normal_probability(lower, upper, cov=cov, key=key, log=True, rtol=rtol, max_evaluations=2**17)
 
-    header("d", "kind", "runs at rtol 1e-3, 1e-6 and 1e-9", "OK", "of those, beyond the bound", "worst error over bound")
+    header(
+        "d", "kind", "runs at rtol 1e-3, 1e-6 and 1e-9", "OK", "of those, beyond the bound", "worst error over bound"
+    )
     for dim in (2, 3, 6):
         for number, kind in enumerate(KINDS):
             rng, ratios = np.random.default_rng([seed, dim, number]), []
