@@ -22,6 +22,8 @@ from .._tracing import operations
 
 # Differences of up to so many eps times the mean of |f| may be rounding, which no rule removes.
 NOISE = 16
+# A bound that is not to be trusted seldom falls short by this factor.
+_NEGLIGIBLE = 10
 # On a CPU a step of so many operations hides what the loop itself costs. Its idle lanes waste no more than that.
 _CPU_STEP_OPERATIONS = 2**19
 # More points than this would leave the cache.
@@ -136,6 +138,10 @@ def judged(
     if options.derivative:  # One that is zero at as many points as the value took, is taken to be zero.
         harmless |= code == int(Status.ALL_ZERO)
         error = jnp.where(magnitude == 0, 0, error)
+        # Nor do the few points that carry an entry spoil the others, if its bound is far below atol.
+        resolved = (tail == 0) & (error <= MOST_LOST * magnitude)
+        negligible = _NEGLIGIBLE * error <= real(member.tolerance.atol)
+        harmless |= (code == int(Status.UNRESOLVED)) & (resolved | negligible).all()
     tolerance = jax.tree.map(real, member.tolerance)._replace(logarithmic=member.tolerance.logarithmic)
     short = ~(error <= tolerance.goal(abs(value), error, magnitude, rounding))
     return Answer(
