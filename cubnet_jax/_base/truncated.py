@@ -43,6 +43,19 @@ class Interval(NamedTuple):
     def below(cls, upper: Array) -> "Interval":
         return cls(jnp.full_like(upper, -INFINITE), upper, upper + INFINITE)
 
+    def tied(self) -> "Interval":
+        """The same numbers, whose derivatives all come from the width and from the limit that is nearer to zero.
+
+        Which two of the three a formula reads differs from point to point, so a derivative in one alone would jump.
+        """
+        (lower, upper, _), moves = lax.stop_gradient(self), [part - lax.stop_gradient(part) for part in self]
+        from_lower = lower + upper > 0
+        return Interval(
+            lower + jnp.where(from_lower, moves[0], moves[1] - moves[2]),
+            upper + jnp.where(from_lower, moves[0] + moves[2], moves[1]),
+            self.width,
+        )
+
     def less(self, shift: Array) -> "Interval":
         return Interval(self.lower - shift, self.upper - shift, self.width)
 

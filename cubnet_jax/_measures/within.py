@@ -155,6 +155,7 @@ def _in_dtype(tree: Any, dtype: np.dtype) -> Any:
 
 def _drawn(z: Array, plan: Conditioning) -> tuple[Array, Array]:
     """The point less the mean, in the user's order, and the logarithm of its weight."""
+    plan = plan._replace(limits=plan.limits.tied())
     if plan.coupling is None:
         y, logs = truncated.draw(z, plan.limits, plan.tilt)
         return plan.scale * y, logs.sum()
