@@ -160,7 +160,7 @@ def _drawn(z: Array, plan: Conditioning) -> tuple[Array, Array]:
         y, logs = truncated.draw(z, plan.limits, plan.tilt)
         return plan.scale * y, logs.sum()
 
-    def step(earlier: Array, given: tuple[Array, Array, Array, truncated.Interval, Array]) -> tuple[Array, Any]:
+    def step(earlier: Array, given: tuple[Any, ...]) -> tuple[Array, Any]:
         k, score, row, limits, tilt = given
         shift = matmul(row, earlier)
         y, log = truncated.draw(score, limits.less(shift), tilt)

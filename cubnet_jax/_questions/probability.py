@@ -105,7 +105,7 @@ def normal_probability(
 
 def _of_logarithm(rtol: Any) -> Any:
     """The error of a logarithm that ``rtol`` allows. An invalid one is left for `quad` to refuse."""
-    if checks.is_traced(rtol) or (isinstance(rtol, Real | np.ndarray | Array) and np.all(np.greater_equal(rtol, 0))):
+    if checks.is_traced(rtol) or (isinstance(rtol, Real | np.ndarray | Array) and np.all(np.asarray(rtol) >= 0)):
         return namespace(rtol).log1p(rtol)
     return None
 

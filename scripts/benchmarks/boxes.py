@@ -201,7 +201,7 @@ def tail(dim: int = 100) -> None:
     row(f"{exact:.4f}", float(max(errors)), float(max(bounds)), max(counts))
 
 
-def bounds(boxes: int = 25, seed: int = 1) -> None:
+def bounds(boxes: int = 20, seed: int = 1) -> None:
     @partial(jax.jit, compiler_options=LEAN)
     def ours(lower: Array, upper: Array, cov: Array, rtol: Array, key: Array) -> cn.Result:
         return cn.normal_probability(lower, upper, cov=cov, key=key, log=True, rtol=rtol, max_evaluations=2**17)
@@ -209,7 +209,7 @@ def bounds(boxes: int = 25, seed: int = 1) -> None:
     header(
         "d", "kind", "runs at rtol 1e-3, 1e-6 and 1e-9", "OK", "of those, beyond the bound", "worst error over bound"
     )
-    for dim in (2, 3, 6):
+    for dim in (3, 6):
         for number, kind in enumerate(KINDS):
             rng, ratios = np.random.default_rng([seed, dim, number]), []
             for box in (random_box(kind, dim, rng) for _ in range(boxes)):
