@@ -1,4 +1,4 @@
-"""Normal probabilities of boxes: `python -m benchmarks.boxes [scipy] [probit] [barrier] [tail] [bounds]`.
+"""Normal laws in a box: `python -m benchmarks.boxes [scipy] [scipy100] [probit] [barrier] [tail] [bounds]`.
 
 ``scipy`` is the time that SciPy's CDF takes to reach our true error. ``probit`` and ``barrier`` put `Within` beside GHK
 and one-step survival by hand, on as many Sobol' points. ``bounds`` counts false bounds. Errors are root mean squares
@@ -58,7 +58,9 @@ def scipy_time(box: FactorBox, goal: float) -> float:
     return seconds
 
 
-def beside_scipy() -> None:
+def beside_scipy(rtols: dict[int, float]) -> None:
+    """At one tolerance for each dimension."""
+
     @partial(jax.jit, compiler_options=LEAN)
     def to_tolerance(upper: Array, cov: Array, rtol: float, key: Array) -> Array:
         return cn.normal_probability(-np.inf, upper, cov=cov, key=key, rtol=rtol, replicates=8).value
@@ -69,7 +71,7 @@ def beside_scipy() -> None:
         return cn.integrate(lambda x: 1.0, rule, key=key, measure=measure, replicates=1).value
 
     header("d", "box", "route", "relative error", "time, ms", "SciPy's time for that error over ours")
-    for dim, rtol in {3: 1e-6, 10: 3e-4, 100: 3e-3}.items():
+    for dim, rtol in rtols.items():
         boxes = {
             "random orthant": random_box("orthant", dim, np.random.default_rng(dim)),
             "z < -1 at correlation 0.3": FactorBox(np.full(dim, -np.inf), np.full(dim, -1.0), np.full(dim, 0.3**0.5)),
@@ -221,6 +223,13 @@ def bounds(boxes: int = 20, seed: int = 1) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {"scipy": beside_scipy, "probit": probit, "barrier": barrier, "tail": tail, "bounds": bounds}
+    parts = {
+        "scipy": partial(beside_scipy, {3: 1e-6, 10: 3e-4}),
+        "scipy100": partial(beside_scipy, {100: 3e-3}),
+        "probit": probit,
+        "barrier": barrier,
+        "tail": tail,
+        "bounds": bounds,
+    }
     for part in chosen_parts(parts, __doc__):
         part()
