@@ -20,8 +20,8 @@ from .slack_limits import slack_limits
 
 # The tilt is good enough when its equations hold to so many conditional standard deviations.
 _TILT_TOLERANCE = 1e-2
-# Trial steps of Newton's method, those that are halved included. It commonly takes two to ten.
-_MOST_TRIALS = 60
+# Trial steps of Newton's method, those that are halved included. A nearly singular covariance can take hundreds.
+_MOST_TRIALS = 1000
 
 
 class Conditioning(NamedTuple):
@@ -123,6 +123,10 @@ def _saddle_point(coupling: Array, limits: Interval, means: Array) -> _Saddle:
         halved = best._replace(step=best.step / 2, trials=new.trials)
         return jax.tree.map(lambda one, other: jnp.where(new.misfit < best.misfit, one, other), new, halved)
 
+    def unfinished(best: _Saddle) -> Array:
+        moves = (abs(best.step) > jnp.finfo(means.dtype).eps * abs(best.shifts)).any()
+        return (best.trials == 0) | (moves & (best.misfit > _TILT_TOLERANCE) & (best.trials < _MOST_TRIALS))
+
     zeros = jnp.zeros_like(means)
     start = _Saddle(matmul(coupling, means), zeros, zeros, jnp.full((), np.inf, means.dtype), zeros, jnp.int32(0))
-    return lax.while_loop(lambda best: (best.misfit > _TILT_TOLERANCE) & (best.trials < _MOST_TRIALS), improved, start)
+    return lax.while_loop(unfinished, improved, start)
