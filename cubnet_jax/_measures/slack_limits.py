@@ -15,6 +15,8 @@ from .._base.truncated import Interval, log_mass_and_mean
 # A limit is steep if the earlier coordinates can move it by so many conditional standard deviations, for one of their
 # own. A gentler one slopes far enough for the points to see it: on one-factor boxes, false bounds began at about 2.
 _STEEP = 1.25
+# The weight falls over so many conditional standard deviations. It is a jump to points that miss this layer.
+_LAYER = 8
 # Chernoff's exponent is sought up to this, at which a normal tail is below any rounding,
 _MOST_EXPONENT = 10.0
 # by so many bisections of its logarithm.
@@ -22,7 +24,7 @@ _BISECTIONS = 8
 
 
 def slack_limits(coupling: Array, limits: Interval, tilt: Array, shifts: Array, logs: Array) -> tuple[Array, Array]:
-    """For each lower and upper limit: the probability that a point feels it, and the share of the mass that it cuts.
+    """For each lower and upper limit: the probability of a point on its slope, and the share of the mass that it cuts.
 
     The y of `Conditioning` are taken as independent, each with its law at the saddle point, where its interval is
     moved by ``shifts`` and has the log probability ``logs``. Both numbers then follow from the exponential tilt by
@@ -52,4 +54,4 @@ def slack_limits(coupling: Array, limits: Interval, tilt: Array, shifts: Array, 
     ends = 1 / (_MOST_EXPONENT * (1 + lengths)), jnp.full_like(lengths, _MOST_EXPONENT)
     exponents = lax.scan(bisected, ends, length=_BISECTIONS)[1]
     probability, mass = (normal_cdf(-math.sqrt(2) * jnp.sqrt(jnp.maximum(one[-1], 0))) for one in exponents)
-    return probability, jnp.where(lengths > _STEEP, mass, 0)
+    return probability * jnp.minimum(_LAYER / lengths, 1), jnp.where(lengths > _STEEP, mass, 0)

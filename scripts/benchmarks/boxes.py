@@ -203,7 +203,7 @@ def tail(dim: int = 100) -> None:
     row(f"{exact:.4f}", float(max(errors)), float(max(bounds)), max(counts))
 
 
-def bounds(boxes: int = 20, seed: int = 2) -> None:
+def bounds(boxes: int = 20, seed: int = 3) -> None:
     @partial(jax.jit, compiler_options=LEAN)
     def ours(lower: Array, upper: Array, cov: Array, rtol: Array, key: Array) -> cn.Result:
         return cn.normal_probability(lower, upper, cov=cov, key=key, log=True, rtol=rtol, max_evaluations=2**17)
