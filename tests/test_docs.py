@@ -36,7 +36,9 @@ def test_docstring(test):
 
 
 @pytest.mark.compiles_much
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "recipes")) for page in PAGES]
+)
 def test_page(page):
     text, namespace = page.read_text(), {"__name__": "__main__"}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
