@@ -7,6 +7,7 @@ from scipy.special import chdtri, fdtri
 
 from .._engine.bound.error_budget import ErrorBudget
 from .._engine.report import Trial
+from .._engine.tolerance import MOST_EXCESS
 from .candidate import Candidate, is_rounding, ratio
 from .coordinates import Coordinates
 from .sizes import REPLICATES, TRIAL_REPLICATES
@@ -18,8 +19,6 @@ _MARGIN = 1.25
 _JUMP_MARGIN = 3
 # Where the tails have failed, the spread of the replicates is taken to be so many times too small.
 _DISTRUST = 16
-# A bound that is not finite is taken to be so many times the worst that is.
-_HOPELESS = 1e30
 # Candidates are ranked by the ratio that they are no worse than with this confidence,
 _CAUTIOUS = 0.75
 # and stay in the race for as long as they have this chance of being better than the leader.
@@ -56,7 +55,7 @@ class Race:
         forecasts = {one: self.forecast(one) for one in (self.baseline, *self.candidates)}
         totals = np.array([forecast.total for forecast in forecasts.values()])
         with np.errstate(over="ignore"):
-            hopeless = _HOPELESS * np.max(totals, 0, where=np.isfinite(totals), initial=np.finfo(float).tiny)
+            hopeless = MOST_EXCESS * np.max(totals, 0, where=np.isfinite(totals), initial=np.finfo(float).tiny)
         for one, forecast in forecasts.items():
             forecasts[one] = forecast._replace(sampling=np.fmin(forecast.sampling, hopeless))
         return {one: ratio(forecasts[one], forecasts[self.baseline]) for one in self.candidates}

@@ -26,7 +26,7 @@ from .stage import Stage, judge, looks_zero
 from .target import Target
 
 # Runs are sized for this many times less than the tolerance, since falling just short costs another.
-_SAFETY = 1.4
+SAFETY = 1.4
 # A heavy tail is believed once so many runs in its coordinates have passed.
 _CONFIRMED = 2
 
@@ -99,7 +99,7 @@ class Runs:
             value = abs(sample.mean / unit + (0 if centre is None else centre))
             magnitude = sample.magnitude / unit
             wanted = np.fmax(self.tolerance.wanted(value, magnitude), 16 * self.problem.eps * magnitude)
-        return wanted * unit / _SAFETY
+        return wanted * unit / SAFETY
 
     def _unit(self, sample: Estimates) -> np.ndarray | float:
         """What the result's errors are relative to."""
@@ -112,8 +112,8 @@ class Runs:
         stage = self.run(candidate, rule, evaluations)
         if stage is self.best and 1 < stage.excess < np.inf:
             # More replicates gain more slowly than a larger net, but keep what has been summed.
-            growth = _SAFETY * stage.excess**2 - 1
-            if growth <= 2 * (_SAFETY * stage.excess) ** (1 / candidate.rate):
+            growth = SAFETY * stage.excess**2 - 1
+            if growth <= 2 * (SAFETY * stage.excess) ** (1 / candidate.rate):
                 stage = self.extend(growth) or stage
         if stage.result.status == Status.NONFINITE or (candidate.on_nodes and not stage.trusted):
             bound: np.ndarray | float = np.inf
@@ -136,7 +136,7 @@ class Runs:
         most = made.candidate.most_evaluations(Target(self.budget.total, self.replicates)) - sampler.cost * work.points
         affordable = min(self.budget.left - sampler.cost * sampler.multiple, most) / (sampler.cost << work.m)
         count = int(min(affordable, growth * work.replicates + 1, MAX_REPLICATES - work.replicates))
-        return max(count, 0), _SAFETY * best.excess / (1 + max(count, 0) / work.replicates) ** 0.5
+        return max(count, 0), SAFETY * best.excess / (1 + max(count, 0) / work.replicates) ** 0.5
 
     def extend(self, growth: float = math.inf) -> Stage | None:
         """Make the `extension`, if there is one."""

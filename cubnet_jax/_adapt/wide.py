@@ -13,18 +13,14 @@ from .problem import Problem
 from .proposers.grids import SparseGrids
 from .rounds import converge
 from .runner import Runner
-from .runs import Runs
+from .runs import SAFETY, Runs
 from .schedule import Schedule
-from .sizes import TRIAL_REPLICATES
+from .sizes import CHECKS, TRIAL_REPLICATES
 from .stage import Stage, judge
 from .target import Target
 
 # The search keeps thousands of values of each entry.
 _MOST_ENTRIES = 2**12
-# A sample has so many entries of each leaf. Half of a later one are those that were furthest from the tolerance.
-_SAMPLE = 2**7
-# The sample is held to a tolerance so many times tighter, since the worst of all entries is worse than its own.
-_TIGHTER = 2
 
 
 def is_wide(integrand: Integrand) -> bool:
@@ -33,7 +29,8 @@ def is_wide(integrand: Integrand) -> bool:
 
 def converge_by_samples(runs: Runs, hurried: bool) -> None:
     """As `converge`. Each search may take half of what is left, so that its last run can be made again."""
-    budget, tighter = runs.budget, _TIGHTER
+    # The worst of all entries is worse than that of a sample, so each search is held to a tighter tolerance.
+    budget, tighter = runs.budget, SAFETY**2
     while not runs.done:
         before, learnt = budget.spent, _search(runs, tighter, hurried)
         if learnt is None and runs.best is not None:
@@ -46,7 +43,7 @@ def converge_by_samples(runs: Runs, hurried: bool) -> None:
         runs.keep(stage)
         if learnt is None or not (learnt.met and stage.trusted) or budget.left < budget.spent - before:
             return
-        tighter *= _TIGHTER
+        tighter *= SAFETY**2
 
 
 def _search(runs: Runs, tighter: float, hurried: bool) -> Stage | None:
@@ -68,15 +65,15 @@ def _search(runs: Runs, tighter: float, hurried: bool) -> Stage | None:
 
 
 def _choose(runs: Runs) -> list[np.ndarray]:
-    """For each leaf, the places of its entries in the sample."""
+    """For each leaf, the places of the sample's entries. Half are those that were furthest from the tolerance."""
     problem, best = runs.problem, runs.best
     with np.errstate(all="ignore"):
         excesses = np.zeros(len(problem.eps)) if best is None else best.error / best.goal
     chosen = []
     for own in problem.as_leaves(excesses):
         order = problem.random.permutation(own.size)
-        worst = order[np.argsort(-own.ravel()[order], kind="stable")[: _SAMPLE // 2]]
-        chosen.append(np.concatenate([worst, np.setdiff1d(order[:_SAMPLE], worst)])[:_SAMPLE].astype(np.int32))
+        worst = order[np.argsort(-own.ravel()[order], kind="stable")[: CHECKS // 2]]
+        chosen.append(np.concatenate([worst, np.setdiff1d(order[:CHECKS], worst)])[:CHECKS].astype(np.int32))
     return [
         own.reshape(()) if not out.shape else own for own, out in zip(chosen, problem.integrand.outputs, strict=True)
     ]

@@ -11,7 +11,7 @@ from .._base.arrays import namespace
 from .integrand import Integrand
 
 # No error counts as more than so many times its goal, so that products with it stay within float32.
-_MOST_EXCESS = 1e30
+MOST_EXCESS = 1e30
 
 
 class Tolerance(NamedTuple):
@@ -39,7 +39,7 @@ def excess(error: Any, goal: Any, least: float = 1) -> Any:
     xp = namespace(error, goal)
     with np.errstate(all="ignore"):
         ratios = xp.where((error == 0) & (goal == 0), 0, error / goal)
-        return xp.fmin(ratios, _MOST_EXCESS).max(initial=least)
+        return xp.fmin(ratios, MOST_EXCESS).max(initial=least)
 
 
 def make_tolerance(integrand: Integrand, rtol: Any, atol: Any) -> Tolerance:

@@ -11,10 +11,11 @@ from .._base import random
 from .._base.arrays import matmul
 from .._base.normal import normal_quantile
 from .._engine.integrand import Integrand
+from .._nets.product import MOST_AXES
 from .._tracing import traces
 
-# So many axes are put first, and a grid has no more. With three nodes on each it has half a million points.
-LEADING = 12
+# So many axes are put first, since a grid has no more.
+LEADING = MOST_AXES
 # An axis on which f does not depend doubles a grid. With up to so many axes that costs less than compiling a gradient.
 _FEW_AXES = 6
 # Enough to find that many directions with some to spare.

@@ -10,6 +10,8 @@ from scipy import special
 
 # Higher orders take long to compute, and a peak that needs them is better served by a map.
 MOST_ORDER = 512
+# So many axes may get Gauss's nodes. With three on each, a grid has half a million points.
+MOST_AXES = 12
 # The points of a grid are counted in 32 bits.
 MOST_POINTS = 2**30
 # Hermite's nodes with less weight than eps to this power are left out. So far out f is more likely to overflow than to

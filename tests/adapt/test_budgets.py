@@ -17,7 +17,7 @@ from cubnet_jax._adapt.runner import Runner
 def test_a_run_that_falls_short_is_extended(log, key, monkeypatch):
     extended, extend = [], Runner.extend
     monkeypatch.setattr(Runner, "extend", lambda *args: extended.append(args[4]) or extend(*args))
-    monkeypatch.setattr(runs, "_SAFETY", 0.6)  # so that runs are planned too small
+    monkeypatch.setattr(runs, "SAFETY", 0.6)  # so that runs are planned too small
 
     def f(x):
         return jnp.sum(jnp.cos(40 * x)) / 4

@@ -15,6 +15,7 @@ from cubnet_jax._maps.faces import Faces
 from cubnet_jax._maps.lattice import Lattice
 from cubnet_jax._maps.learnt import EdgeMap, Map
 from cubnet_jax._maps.split import Split
+from cubnet_jax._maps.transport import Bend, Transport
 
 DIM, BUDGET = rules.DIM, 2**26
 FACES = Faces._build(gaps=np.full((2, DIM), 1e-16), singular=np.ones((2, DIM), bool))
@@ -24,6 +25,7 @@ MAPS = [
     (Axes._build(levels=np.tile(KNOTS, (DIM, 1))),),
     (Cascade._build(owners=np.zeros(1, np.int32), inner=np.ones(1), count=1, steps=2),),
     (Split(np.eye(1, DIM)[0] - 1, 1),),
+    (Transport.of(np.zeros(DIM), np.eye(DIM), np.ones(DIM), Bend.identity(DIM)),),
     (FACES,),
     (LATTICE,),
 ]

@@ -8,9 +8,7 @@ from ..._engine.bound.gaps import EARLIER_SHARE, GRID_NOISE
 from ..._maps.learnt import Map
 from ..._nets.product import FAR_ORDER, MOST_ORDER, gauss_rule, lower_order
 from ..problem import Problem
-
-# Anchors are chosen among so many random points, times the square of their number.
-_POOL = 8
+from ..sizes import FEW_POINTS
 
 
 def _ladder() -> np.ndarray:
@@ -38,7 +36,7 @@ class AxisErrors:
     def __init__(self, problem: Problem, maps: tuple[Map, ...], axes: list[int], anchors: int) -> None:
         """Half of the anchors are drawn in proportion to |f|, since lines elsewhere may see nothing of it."""
         self.problem, self.maps, self.gaussian = problem, maps, problem.sampler(maps).gaussian
-        points = problem.draw(_POOL * anchors**2, maps)
+        points = problem.draw(2 * FEW_POINTS * anchors, maps)
         sizes = np.nan_to_num(abs(problem.values(points, maps)), posinf=0)
         self._units = np.maximum(sizes.mean(0), np.finfo(float).tiny)
         masses = self._heights(sizes) + np.finfo(float).tiny

@@ -24,9 +24,8 @@ from ..survey.survey import Survey
 from ..target import Target
 from .orders import ORDERS, AxisErrors
 
-# The net that only checks a grid gets this share of a large run,
-_CHECK_SHARE = 1 / 64
-# and one that takes some of the axes this share, at two evaluations for each point.
+# A net that takes some of the axes gets this share of a run, at two evaluations for each point. One that only checks
+# the grid gets as much as the lines.
 _NET_SHARE = 1 / 4
 
 
@@ -152,7 +151,7 @@ class OnProduct(Candidate):
 
     def _largest(self, options: _GridSizes, target: Target, least: int) -> _Sizing | None:
         points, full = target.evaluations / self.sampler.cost, len(options.axes) + len(self.steps) == self.problem.dim
-        share = _NET_SHARE if self._relative(options.deviation) > GRID_NOISE else _CHECK_SHARE
+        share = _NET_SHARE if self._relative(options.deviation) > GRID_NOISE else LINES_SHARE
         m = max(int(share * points) // target.replicates, 1).bit_length() - 1
         m = max(m, (math.ceil(least / self.sampler.cost / target.replicates) - 1).bit_length())
         fitting = np.count_nonzero(options.costs <= points - (target.replicates << m) * (1 if full else 2))

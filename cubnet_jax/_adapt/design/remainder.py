@@ -27,9 +27,8 @@ _MOST_TERMS = 2**15
 _WORK = 2**30
 # and so many take minutes, which is little beside a costly f.
 _COSTLY_WORK = 2**34
-# Beyond so many evaluations, a run of `quad` may take more of them,
-_LARGE_RUN = 2**17
-# by this power of its size. Sixteen times the budget then buys well over twice the accuracy.
+# A run of `quad` that is far larger than any grid may take more of them, by this power of its size. Sixteen times the
+# budget then buys twice the accuracy.
 _WORK_POWER = 0.7
 # A rule that is run again and again may take so many, and two more for each operation of f.
 _REUSED_WORK = 2**24
@@ -150,7 +149,7 @@ class OnSparseGrid(Candidate):
         """The most products of a term and a point."""
         if target.reused and not self.problem.costly:
             return _REUSED_WORK + 2 * operations(self.problem.integrand.traced) * target.evaluations
-        growth = 1 if target.reused else max(target.evaluations / _LARGE_RUN, 1) ** _WORK_POWER
+        growth = 1 if target.reused else max(target.evaluations / (4 * _MOST_TERMS), 1) ** _WORK_POWER
         return growth * (_COSTLY_WORK if self.problem.costly else _WORK)
 
     def most_evaluations(self, target: Target) -> float:

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._engine.bound.lines import LEAST_ANCHORS
 from ..._engine.bound.regions import is_rough
 from ..._engine.product import has_stray_edges
 from ..._maps.learnt import Map
-from ..._nets.product import ProductGrid
+from ..._nets.product import MOST_AXES, ProductGrid
 from ..candidate import Candidate
 from ..coordinates import Coordinates
 from ..design.orders import AxisErrors
@@ -16,11 +17,6 @@ from ..survey.slopes import Rates
 from ..survey.steps import find_steps
 from ..survey.survey import Survey
 from .base import Brief, Proposer
-
-# So many axes may get Gauss's nodes. With three on each, a grid has half a million points.
-_MOST_AXES = 12
-# The lines that plan a grid run through so many anchors, or through half as many if they would take over half the turn.
-_ANCHORS = 4
 
 
 class PlainProduct(Proposer):
@@ -37,7 +33,7 @@ class PlainProduct(Proposer):
 
     def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
         problem, plain = survey.problem, survey.plain
-        if brief.target.reused or problem.dim > _MOST_AXES or not plain.takes_nodes:
+        if brief.target.reused or problem.dim > MOST_AXES or not plain.takes_nodes:
             return
         if problem.traits.smooth:
             yield from self._planned(survey, brief, plain, (), list(range(problem.dim)))
@@ -55,9 +51,10 @@ class PlainProduct(Proposer):
         if (name := (base, *maps)) not in self.products:
             sampler = survey.problem.sampler(base.maps + maps)
             price = 2 * AxisErrors.first_finest(sampler.gaussian) * len(axes) * sampler.cost
-            if 4 * _ANCHORS * price > brief.target.evaluations:  # the bound alone takes twice as many lines
+            if 2 * LEAST_ANCHORS * price > brief.target.evaluations:  # the lines of its bound would take half the run
                 return
-            anchors = _ANCHORS if 2 * _ANCHORS * price <= survey.budget.left else _ANCHORS // 2
+            # A plan needs half as many, and does with a quarter if they would take most of the turn.
+            anchors = LEAST_ANCHORS // (2 if LEAST_ANCHORS * price <= survey.budget.left else 4)
             self.products[name] = OnProduct(survey, base, maps, axes, anchors)
         self.products[name].refine(brief.target)
         yield self.products[name]
@@ -75,11 +72,11 @@ class Products(PlainProduct):
                 continue
             if base.rotated is not None:
                 yield from self._planned(survey, brief, base, (base.rotated.rotation,), _steepest(base.rotated.rates))
-            elif problem.dim <= _MOST_AXES:
+            elif problem.dim <= MOST_AXES:
                 yield from self._planned(survey, brief, base, (), list(range(problem.dim))) if base.maps else ()
             elif slopes := survey.slopes(base, survey.budget.left / 2, brief.scales):
                 yield from self._planned(survey, brief, base, (), _steepest(slopes.rates))
 
 
 def _steepest(rates: Rates) -> list[int]:
-    return np.argsort(-np.hypot(rates.slope, rates.row), kind="stable")[:_MOST_AXES].tolist()
+    return np.argsort(-np.hypot(rates.slope, rates.row), kind="stable")[:MOST_AXES].tolist()

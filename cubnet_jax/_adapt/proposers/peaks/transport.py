@@ -19,7 +19,7 @@ _STEPS = np.linspace(1, 0.1, 256)
 # The first size for a normal law, and for a bend, whose parts get in each other's way.
 _FIRST_SIZES = {False: 0.5, True: 0.25}
 # Each step takes at most so many points. More gained nothing on the models of the corpus.
-_BATCH = 64
+_BATCH = 4 * FEW_POINTS
 # A fit has so many stages. The last ones hardly lower the divergence, but mend the tails.
 _STAGES = 9
 # A stage is undone if it raises the divergence by more than this, which is some three times the noise in that.
