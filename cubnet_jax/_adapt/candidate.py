@@ -76,6 +76,10 @@ class Candidate:
         """Those of a run that takes as long as the target's evaluations are worth."""
         return math.inf
 
+    def planned_evaluations(self, target: Target) -> float:
+        """Those that it would use of the target's."""
+        return target.evaluations
+
     def on_grid(self) -> list[np.ndarray] | None:
         """The leaves of f on the sparse grid of the prepared rule, if it has one."""
         return None

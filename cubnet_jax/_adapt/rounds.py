@@ -44,7 +44,9 @@ def _without_search(schedule: Schedule, runs: Runs) -> None:
     size = int(min(_SEARCH_OPERATIONS / each, budget.left / _GROWTH))
     if size < _GROWTH * runs.least:
         return
-    schedule.learn(_target(schedule, runs, size), _trial_m(size), int(_LEARNING * size), False, lambda: True)
+    sizes = _trial_m(size // _GROWTH), int(_LEARNING * size)  # Most runs are far smaller than they may be.
+    schedule.begin(_target(schedule, runs, size), *sizes)  # A relative tolerance needs the size of f.
+    schedule.learn(_target(schedule, runs, size), *sizes, False, lambda: True)
     end = budget.spent + 2 * size
     while schedule.started and not runs.done:
         if not (needed := schedule.needed(_target(schedule, runs, min(size, end - budget.spent)))):
@@ -85,7 +87,7 @@ def _spend_the_rest(schedule: Schedule, runs: Runs) -> None:
     """On the winner, unless the best run gains more by an extension."""
     budget = schedule.budget
     if not runs.done and (rival := schedule.thrifty_rival(target := _target(schedule, runs, budget.left))):
-        with budget.within(2 * OVERHEAD * budget.left):
+        with budget.within(budget.left / 2):
             runs.attempt(*schedule.prepare_rival(rival, target))
     target = _target(schedule, runs, budget.left)
     target = target._replace(out_of_reach=not schedule.needed(target))

@@ -42,11 +42,15 @@ class Schedule:
         self._started_at = time.perf_counter()
         self._end = 0  # what will have been spent when the present round ends
 
+    def begin(self, target: Target, m: int, evaluations: int) -> None:
+        """The survey and a trial of Sobol', with which every round starts."""
+        self._race.target, self._race.m, self._end = target, m, self.budget.spent + evaluations
+        self._survey(target)
+
     def learn(self, target: Target, m: int, evaluations: int, last: bool, enough: Callable[[], bool]) -> None:
         """A round with trials of ``2**m`` evaluations. Once the winner is good ``enough``, only urgent turns follow."""
-        race, self._end = self._race, self.budget.spent + evaluations
-        race.target, race.m = target, m
-        self._survey(target)
+        race = self._race
+        self.begin(target, m, evaluations)
         if not self.started:  # nothing can be compared
             return
         settled = False
@@ -137,7 +141,9 @@ class Schedule:
     def thrifty_rival(self, target: Target) -> Candidate | None:
         """One that can use only a small part of the target's evaluations, and may yet do better than the winner."""
         race, winner = self._race, self.winner()
-        thrifty = [one for one in race.candidates if one.most_evaluations(target) < OVERHEAD * target.evaluations]
+        thrifty = [
+            one for one in race.candidates if one.planned_evaluations(target) < 2 * OVERHEAD * target.evaluations
+        ]
         lags = {one: ratio(race.forecast(one, target), race.forecast(winner, target)) for one in thrifty}
         best = min(lags, key=lags.__getitem__, default=winner)
         return best if winner not in lags and lags.get(best, np.inf) < _FLATTERY else None

@@ -155,6 +155,10 @@ class OnSparseGrid(Candidate):
     def most_evaluations(self, target: Target) -> float:
         return self.sampler.cost * self._work(target) / len(self.grid)
 
+    def planned_evaluations(self, target: Target) -> float:
+        terms, points = self._plan(target)
+        return self.sampler.cost * (terms - len(self.grid) + points)
+
     def _most(self, target: Target) -> int:
         """Terms."""
         if self.outgrown:

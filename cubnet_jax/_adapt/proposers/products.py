@@ -9,7 +9,7 @@ from ..._engine.bound.regions import is_rough
 from ..._engine.product import has_stray_edges
 from ..._maps.learnt import Map
 from ..._nets.product import MOST_AXES, ProductGrid
-from ..candidate import Candidate
+from ..candidate import Candidate, reducible
 from ..coordinates import Coordinates
 from ..design.orders import AxisErrors
 from ..design.product import OnProduct
@@ -51,7 +51,10 @@ class PlainProduct(Proposer):
         if (name := (base, *maps)) not in self.products:
             sampler = survey.problem.sampler(base.maps + maps)
             price = 2 * AxisErrors.first_finest(sampler.gaussian) * len(axes) * sampler.cost
-            if 2 * LEAST_ANCHORS * price > brief.target.evaluations:  # the lines of its bound would take half the run
+            # With its plan, its lines and its net, no product rule takes fewer evaluations than this run.
+            least = brief.target._replace(evaluations=2 * LEAST_ANCHORS * price + brief.target.least)
+            enough = np.all(reducible(brief.leader.forecast(least)) < least.goal)
+            if enough or least.evaluations > brief.target.evaluations:
                 return
             # A plan needs half as many, and does with a quarter if they would take most of the turn.
             anchors = LEAST_ANCHORS // (2 if LEAST_ANCHORS * price <= survey.budget.left else 4)
