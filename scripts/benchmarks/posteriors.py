@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from corpus.posteriors import MODELS, Model, Reference, model
+from corpus.fixed.posteriors import MODELS, Model, Reference, model
 from numpyro.infer import MCMC, NUTS
 
 import cubnet_jax as cn
