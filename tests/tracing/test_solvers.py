@@ -85,9 +85,10 @@ def test_an_assertion_costs_no_evaluations(key):
     def f(x):
         return jnp.exp(x[0])
 
-    plain, checked = (
-        cn.quad(g, 1, key=key, rtol=1e-6) for g in (f, lambda x: f(eqx.error_if(x, x[0] < 0, "negative")))
-    )
+    # The default method sizes its first trial by the operations of f, to which an assertion adds a few.
+    both = f, lambda x: f(eqx.error_if(x, x[0] < 0, "negative"))
+    plain, checked = (cn.quad(g, 1, key=key, rtol=1e-6, method="search") for g in both)
+    assert cn.quad(both[1], 1, key=key, rtol=1e-6).rule.grid is not None  # which only a smooth f gets
     assert checked.evaluations == plain.evaluations and abs(checked.value - np.expm1(1)) <= checked.error
 
 
