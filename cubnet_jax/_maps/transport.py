@@ -59,12 +59,11 @@ class Bend(NamedTuple):
         xp = namespace(self, z)
         slopes, growth = xp.exp(self.log_slopes), xp.broadcast_to(self.growth, z.shape)
         slope = xp.broadcast_to((slopes[0] + slopes[-1]) / 2, z.shape)
-        spline = slope * z
-        for i, knot in enumerate(KNOTS.tolist()):
-            turn = xp.broadcast_to((slopes[i + 1] - slopes[i]) / 2, z.shape)
-            hyperbola = xp.sqrt(_BLEND + (z - knot) ** 2)
-            spline = spline + turn * (hyperbola - math.sqrt(_BLEND + knot**2))
-            slope = slope + turn * (z - knot) / hyperbola
+        knots = KNOTS.astype(z.dtype).reshape(-1, *(1,) * z.ndim)
+        turns = xp.diff(slopes, axis=0).reshape(*knots.shape[:-1], -1) / 2
+        hyperbolas = xp.sqrt(_BLEND + (z[None] - knots) ** 2)
+        spline = slope * z + (turns * (hyperbolas - np.sqrt(_BLEND + knots**2))).sum(0)
+        slope = slope + (turns * (z[None] - knots) / hyperbolas).sum(0)
         tail = xp.exp(growth * z * z)
         return spline * tail, (slope + 2 * growth * z * spline) * tail
 
