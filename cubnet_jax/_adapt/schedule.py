@@ -28,7 +28,7 @@ _COSTLY_RESERVE = 2**15
 # Each step of the survey takes at most this share of what it draws on, as does an advance on the last run.
 _STEP_SHARE = 1 / 3
 # The best of many small trials may promise a bound that is so many times too small.
-_FLATTERY = 32
+_FLATTERY = 8
 
 
 class Schedule:

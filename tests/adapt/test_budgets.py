@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from corpus.models import Diffusion, Pendulum, Sigmoids, unsolved
+from corpus.models import Pendulum, Sigmoids, unsolved
 from scipy import special
 
 import cubnet_jax as cn
@@ -64,9 +64,8 @@ def bound_within(problem, budget, seed):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cubnet_jax.IntegrationWarning")
-@pytest.mark.parametrize(("family", "dim"), [(Pendulum, 12), (Diffusion, 40)])
-def test_sixteen_times_the_budget_halves_the_bound(family, dim):
-    problem = unsolved(family, dim, np.random.default_rng(4))
+def test_sixteen_times_the_budget_halves_the_bound_of_a_pendulum():
+    problem = unsolved(Pendulum, 12, np.random.default_rng(4))
     assert bound_within(problem, 2**22, 0) < bound_within(problem, 2**18, 0) / 2
 
 

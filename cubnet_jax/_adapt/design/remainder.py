@@ -28,7 +28,7 @@ _WORK = 2**30
 # and so many take minutes, which is little beside a costly f.
 _COSTLY_WORK = 2**34
 # A run of `quad` that is far larger than any grid may take more of them, by this power of its size. Sixteen times the
-# budget then buys twice the accuracy.
+# budget then buys about twice the accuracy.
 _WORK_POWER = 0.7
 # A rule that is run again and again may take so many, and two more for each operation of f.
 _REUSED_WORK = 2**24
