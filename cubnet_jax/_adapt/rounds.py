@@ -89,9 +89,11 @@ def _spend_the_rest(schedule: Schedule, runs: Runs) -> None:
     if not runs.done and (rival := schedule.thrifty_rival(target := _target(schedule, runs, budget.left))):
         with budget.within(budget.left / 2):
             runs.attempt(*schedule.prepare_rival(rival, target))
+    if runs.done:
+        return
     target = _target(schedule, runs, budget.left)
     target = target._replace(out_of_reach=not schedule.needed(target))
-    if not runs.done and not runs.extension()[1] < schedule.excess(target):
+    if not runs.extension()[1] < schedule.excess(target):
         runs.attempt(*schedule.prepare(target))
 
 

@@ -144,7 +144,8 @@ class Schedule:
         thrifty = [
             one for one in race.candidates if one.planned_evaluations(target) < 2 * OVERHEAD * target.evaluations
         ]
-        lags = {one: ratio(race.forecast(one, target), race.forecast(winner, target)) for one in thrifty}
+        leading = race.forecast(winner, target)
+        lags = {one: ratio(race.forecast(one, target), leading) for one in thrifty}
         best = min(lags, key=lags.__getitem__, default=winner)
         return best if winner not in lags and lags.get(best, np.inf) < _FLATTERY else None
 
