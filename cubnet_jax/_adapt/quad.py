@@ -113,8 +113,10 @@ def quad(
     key, mesh, confidence = checks.prng_key(key), check_mesh(mesh), check_confidence(confidence)
     method = checks.choice("method", method, ("auto", "compiled", "search"))
     replicates = checks.integer("replicates", replicates, 2, MAX_REPLICATES, "A bound needs at least two.")
+    learnt = resume.rule if isinstance(resume, Result) else rule
+    frame = learnt.frame if isinstance(learnt, Rule) else None
     with Ledger() as ledger:
-        integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log)
+        integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log, frame)
     tolerance, eager = make_tolerance(integrand, rtol, atol), checks.is_eager(key, integrand, rtol, atol, rule)
     if method == "compiled" or rule is not None or not eager:
         _check_compiled(method, rule, resume, progress, integrand.dim)
@@ -218,7 +220,7 @@ def _final(runs: Runs) -> Result:
     stage = runs.best
     assert stage is not None
     result, rule = stage.result._replace(evaluations=runs.budget.spent), stage.result.rule
-    result = result._replace(rule=rule and rule._replace(net=jax.device_put(rule.net)))
+    result = result._replace(rule=rule and rule._replace(net=jax.device_put(rule.net), frame=runs.problem.integrand.frame))
     fields = ("value", "error", "stderr", "bias", "estimates", "log_evidence", "log_evidence_error", "_code")
     result = result._replace(**jax.device_put({name: getattr(result, name) for name in fields}))
     if stage.met:  # bias included

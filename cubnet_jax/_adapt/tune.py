@@ -89,4 +89,5 @@ def tune(
     with ledger.raising():
         schedule.learn(target, trial_m, learning, True, schedule.nothing_to_gain)
         winner, rule, _ = schedule.prepare(target)
-    return rule._replace(net=jax.device_put(rule.net), unseen=winner.unseen(m, target.evaluations))
+    unseen = winner.unseen(m, target.evaluations)
+    return rule._replace(net=jax.device_put(rule.net), unseen=unseen, frame=integrand.frame)

@@ -15,6 +15,7 @@ from .._base import checks
 from .._base.pytree import Pytree
 from .._base.smooth import smooth
 from .._measures.chart import Allowance, Chart, MeasureLike, Placed, chart
+from .._measures.frame import Frame
 from .._measures.posterior import Posterior, unnormalised
 from .._tracing import Traced, capture, keeps_integers
 
@@ -60,6 +61,7 @@ class Integrand(Pytree):
     traced: Traced
     traits: Traits
     allowance: Allowance | None = None  # of the measure
+    frame: Frame | None = None  # of the measure, for a rule to keep; JAX transformations drop it
 
     def __call__(self, x: Array) -> list[Array]:
         return self.traced(x)
@@ -96,9 +98,15 @@ def _unpacked(function: Callable[[Integrand, Any, Array], list[Array]]) -> Calla
 
 
 def trace(
-    f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: AnyMeasure | None, log: Any = False
+    f: Callable[..., Any],
+    dim: int,
+    dtype: np.dtype,
+    args: Any,
+    measure: AnyMeasure | None,
+    log: Any = False,
+    frame: Frame | None = None,
 ) -> Integrand:
-    """Trace ``f`` at one point."""
+    """Trace ``f`` at one point, in the ``frame`` of the rule that will run."""
     if not callable(f):
         raise TypeError(f"f must be a function of one point, f(x, *args), got {type(f).__name__}.")
     if not isinstance(args, tuple | list):
@@ -107,10 +115,10 @@ def trace(
         raise TypeError(f"log must be True or False, got {log!r}. It says whether f returns a logarithm.")
     if isinstance(measure, Posterior):
         charted: Chart | None = unnormalised(
-            measure, None if measure.prior is None else chart(measure.prior, dim, True)
+            measure, None if measure.prior is None else chart(measure.prior, dim, True).like(frame)
         )
     else:
-        charted = None if measure is None else chart(measure, dim, bool(log))
+        charted = None if measure is None else chart(measure, dim, bool(log)).like(frame)
     setting = _Setting(dim, dtype, charted, bool(log), isinstance(measure, Posterior))
     try:
         if any(map(_is_integer, jax.tree.leaves((f, args)))):
@@ -190,7 +198,8 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
         reach=setting.chart.reach if setting.chart else math.inf,
         unbounded=setting.chart is not None and setting.chart.unbounded,
     )
-    return Integrand._build(traced=captured, traits=traits, allowance=setting.chart and setting.chart.allowance)
+    of_measure = {} if setting.chart is None else {"allowance": setting.chart.allowance, "frame": setting.chart.frame}
+    return Integrand._build(traced=captured, traits=traits, **of_measure)
 
 
 @smooth

@@ -86,7 +86,7 @@ def integrate(
     replicates = checks.integer("replicates", replicates, 1, MAX_REPLICATES)
     confidence = check_confidence(confidence)
     with Ledger() as ledger:
-        integrand = trace(f, rule.net.dim, checks.float_dtype(dtype), args, measure, log)
+        integrand = trace(f, rule.net.dim, checks.float_dtype(dtype), args, measure, log, rule.frame)
     work = count_work(integrand, rule, replicates)
     integrand, maps = watched(integrand, rule.maps, 2 * (replicates << rule.net.m) - work.evaluations)
     with ledger.raising():

@@ -7,6 +7,7 @@ from .._base.display import table_html
 from .._base.pytree import Pytree
 from .._maps.learnt import Map
 from .._maps.surrogate import Surrogate
+from .._measures.frame import Frame
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import AnyNodes, NodesLike, check_nodes, for_each_coordinate
 from .._nets.product import ProductGrid
@@ -43,6 +44,9 @@ class Rule(Pytree):
     unseen : optional
         The ``probabilities`` of regions that `tune` or `quad` has found and this rule's points seldom reach, and their
         ``masses``, as shares of the mean of ``|f|``. The bound includes what a run may miss of them.
+    frame : optional
+        The axes that the measure had when the rule was learnt, if an eigensolver chose them. Each run turns its
+        measure's axes to these, so the rule carries over to another device, and to a covariance that has moved.
     tuning : Tuning or None
         What `tune` tried and why it chose this rule. JAX transformations drop it.
 
@@ -52,7 +56,7 @@ class Rule(Pytree):
     Rule(DigitalNet(dim=50, m=17, rows=17), Nodes(p=4, degree=11), scramble='lms')
     """
 
-    _leaves = ("net", "nodes", "maps", "tolerated_bias", "surrogate", "unseen")
+    _leaves = ("net", "nodes", "maps", "tolerated_bias", "surrogate", "unseen", "frame")
     _static = ("scramble", "grid")
 
     net: DigitalNet
@@ -61,6 +65,7 @@ class Rule(Pytree):
     tolerated_bias: Any = None
     surrogate: Surrogate | None = None
     unseen: KnownRegions | None = None
+    frame: Frame | None = None
     scramble: str
     grid: ProductGrid | None = None
     tuning: Tuning | None = None

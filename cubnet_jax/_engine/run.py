@@ -118,10 +118,15 @@ def _terms(integrand: Integrand, rule: Rule, work: Work, confidence: float) -> T
         resolution=2 / (work.lines.anchors * work.lines.fine) if work.lines else 0.0,
         rounding=rounding_of(integrand, rule),
         least_step=least_step(integrand.traits, rule.maps),
-        misfit=max((one.misfit for one in rule.maps), default=0.0),
+        misfit=misfit_of(integrand, rule.maps),
         tolerated_bias=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
         known=known_heights(rule.unseen, integrand, work.points, confidence),
     )
+
+
+def misfit_of(integrand: Integrand, maps: tuple[Map, ...]) -> float:
+    """``Terms.misfit``. The weight of a box falls to 0 at its limits, which looks like a heavy tail and ends there."""
+    return max([0.0 if integrand.allowance is None else 1.0, *(one.misfit for one in maps)])
 
 
 def known_heights(unseen: KnownRegions | None, integrand: Integrand, points: Any, confidence: float) -> Any:

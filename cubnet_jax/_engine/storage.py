@@ -18,6 +18,7 @@ from .._maps.faces import Faces
 from .._maps.kinds import KINDS
 from .._maps.learnt import Map, total_cost
 from .._maps.surrogate import MAX_TOTAL_DEGREE, Surrogate, by_order
+from .._measures.frame import Frame
 from .._nets.net import MAX_COLUMNS, DigitalNet, make_net, strings, with_strings
 from .._nets.nodes import Nodes, NodeSets, scores
 from .._nets.product import ProductGrid
@@ -55,8 +56,8 @@ def save_rule(rule: Rule, path: str | os.PathLike[str]) -> None:
         arrays |= {f"map{i}.{name}": getattr(each, name) for name in each._leaves}
     for name in (*_SURROGATE_ARRAYS, "envelope") if rule.surrogate else ():
         arrays[f"surrogate.{name}"] = getattr(rule.surrogate, name)
-    if rule.unseen is not None:
-        arrays |= {f"unseen.{name}": array for name, array in rule.unseen._asdict().items()}
+    for part, fields in (("unseen", rule.unseen), ("frame", rule.frame)):
+        arrays |= {} if fields is None else {f"{part}.{name}": array for name, array in fields._asdict().items()}
     arrays["tolerated_bias"] = rule.tolerated_bias
     tuning = None if rule.tuning is None else dataclasses.asdict(rule.tuning)
     arrays["tuning.weights"] = tuning and tuning.pop("weights")
@@ -159,7 +160,7 @@ def _rule(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Rule:
     _require(not any(isinstance(one, Faces) for one in maps[1:]), "its maps are out of order")
     tolerated = arrays.get("tolerated_bias")
     _require(tolerated is None or (tolerated.shape == () and 0 <= tolerated <= 1), "its tolerated bias is no share")
-    rule = rule._replace(maps=maps, tolerated_bias=tolerated, unseen=_unseen(arrays))
+    rule = rule._replace(maps=maps, tolerated_bias=tolerated, unseen=_unseen(arrays), frame=_frame(arrays))
     if header.get("surrogate") is not None:
         _require(rule.nodes is None, "it has both nodes and a sparse grid")
         rule = rule._replace(surrogate=_surrogate(arrays, net.dim, **header["surrogate"]))
@@ -226,6 +227,14 @@ def _unseen(arrays: dict[str, np.ndarray]) -> KnownRegions | None:
     sound = all(part.dtype.kind == "f" and np.all((part >= 0) & (part < np.inf)) for part in (probabilities, masses))
     _require(fits and sound, "its unseen regions have the wrong shape, or are not positive numbers")
     return KnownRegions(probabilities, masses)
+
+
+def _frame(arrays: dict[str, np.ndarray]) -> Frame | None:
+    if not any(name.startswith("frame.") for name in arrays):
+        return None
+    frame = Frame(arrays["frame.factor"], arrays.get("frame.ranks"))
+    _require(frame.is_valid(), "its frame has the wrong shape, or would change the integral")
+    return frame
 
 
 def _map(arrays: dict[str, np.ndarray], name: str, dim: int, kind: str, **static: Any) -> Map:

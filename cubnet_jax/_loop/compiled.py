@@ -18,7 +18,7 @@ from .._engine.integrand import Integrand
 from .._engine.pullback import mapped
 from .._engine.result import UNDERFLOW, Result, Status
 from .._engine.rule import Rule
-from .._engine.run import result_of, traits_under, underflows_in
+from .._engine.run import misfit_of, result_of, traits_under, underflows_in
 from .._engine.sums import blocks
 from .._engine.sums.mesh import spread
 from .._engine.tolerance import Tolerance
@@ -77,7 +77,7 @@ def compiled_quad(
         ending = solve_now(member, options)
         code, evaluations = _finished(still, *ending[:3], cost, looked)
         result = result_of(base.traits, ending.fields, code, int(evaluations), confidence)
-        return result._replace(rule=rule_of(jax.device_get(ending), member, options, maps))
+        return result._replace(rule=rule_of(jax.device_get(ending), member, options, maps)._replace(frame=base.frame))
     if mesh is not None:  # The loop is traced only when it is compiled, and JAX looks for the devices before that.
         member = member._replace(key=spread(lambda _, key: key, None, member.key[None], mesh)[0])
     fields, *counts = solve(member, options)
@@ -93,7 +93,7 @@ def _terms(base: Integrand, maps: tuple[Map, ...], replicates: int, confidence: 
         resolution=0.0,
         rounding=None,
         least_step=least_step(base.traits, maps),
-        misfit=max((one.misfit for one in maps), default=0.0),
+        misfit=misfit_of(base, maps),
         tolerated_bias=0.0,
         known=None,
     )

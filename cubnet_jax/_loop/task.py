@@ -134,7 +134,7 @@ def judged(
         flat([getattr(one, name) for one in outcomes]) for name in ("value", "error", "magnitude", "rounding", "tail")
     )
     # The error of a grid is all bias, and the tolerance judges its size.
-    harmless = code == int(Status.BIAS_DOMINATES)
+    harmless, heavy = code == int(Status.BIAS_DOMINATES), tail > 0
     if options.derivative:  # One that is zero at as many points as the value took, is taken to be zero.
         harmless |= code == int(Status.ALL_ZERO)
         error = jnp.where(magnitude == 0, 0, error)
@@ -142,6 +142,7 @@ def judged(
         resolved = (tail == 0) & (error <= MOST_LOST * magnitude)
         negligible = _NEGLIGIBLE * error <= real(member.tolerance.atol)
         harmless |= (code == int(Status.UNRESOLVED)) & (resolved | negligible).all()
+        heavy &= ~negligible
     tolerance = jax.tree.map(real, member.tolerance)._replace(logarithmic=member.tolerance.logarithmic)
     short = ~(error <= tolerance.goal(abs(value), error, magnitude, rounding))
     return Answer(
@@ -152,7 +153,7 @@ def judged(
         wanted=tolerance.wanted(abs(value), magnitude),
         at_limit=~short.any(),
         vague=(short & (error > MOST_LOST * magnitude)).any(),
-        heavy=(tail > 0).any(),
+        heavy=heavy.any(),
         span=flat(list(map(_log_range, spanned or evidence.moments, integrand.traits.eps))),
     )
 

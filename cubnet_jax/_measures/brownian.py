@@ -1,5 +1,6 @@
 """Brownian paths."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ from jax.typing import ArrayLike
 
 from .._base import checks
 from .._base.arrays import matmul, take
-from .chart import Chart, Charted, Placed
+from .chart import Chart, Charted, Placed, framed
 from .covariance import brownian_factor, check_covariance, covariance_factor, safe_sqrt
+from .frame import Frame
 from .parameters import check_count, check_dim, check_single, parameter
 
 
@@ -84,11 +86,11 @@ class Brownian(Charted):
         across = covariance_factor(jnp.asarray(self.cov), "pca")
         ranks = _ranks(in_time, across) if self.method == "pca" else None
 
-        def place(z: Array) -> Placed:
-            drivers = z.reshape(len(times), -1) if ranks is None else take(z, ranks)
-            return Placed(_paths(in_time, matmul(drivers, across.T.astype(z.dtype))))
+        def place(frame: Frame, z: Array) -> Placed:
+            drivers = z.reshape(len(times), -1) if frame.ranks is None else take(z, frame.ranks)
+            return Placed(_paths(in_time, matmul(drivers, frame.factor.T.astype(z.dtype))))
 
-        return Chart(True, place)
+        return framed(Frame(across, ranks), lambda frame: Chart(True, partial(place, frame)))
 
     def __repr__(self) -> str:
         return f"Brownian({self.times}, method={self.method!r}{'' if self.cov is None else f', cov={self.cov}'})"

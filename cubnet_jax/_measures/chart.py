@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from .._base.normal import normal_quantile
 from .._base.pytree import Pytree
+from .frame import MOST_VARIABLES, Frame
 
 CubeMap = Callable[[Array], tuple[Any, ArrayLike]]
 
@@ -42,6 +43,20 @@ class Chart(NamedTuple):
     unbounded: bool = False  # whether some axis is known to be infinite, with no scale of its own
     pinched: bool = False  # whether limits may meet, so that rounding puts points of no weight on the boundary
     allowance: Allowance | None = None
+    frame: Frame | None = None  # if an eigensolver chose its axes
+    in_frame: "Callable[[Frame], Chart] | None" = None  # the same measure's chart in another of its frames
+
+    def like(self, frame: Frame | None) -> "Chart":
+        """The chart whose axes are nearest to those in which a rule was learnt."""
+        if frame is None or self.frame is None or self.in_frame is None or not self.frame.fits(frame):
+            return self
+        return framed(self.frame.turned_to(frame), self.in_frame)
+
+
+def framed(frame: Frame, in_frame: Callable[[Frame], Chart]) -> Chart:
+    """The chart in this frame, which a rule may turn."""
+    kept = frame if len(frame.factor) <= MOST_VARIABLES else None
+    return in_frame(frame)._replace(frame=kept, in_frame=in_frame)
 
 
 class Charted(Pytree):

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 from .._base import checks
 from .._base.arrays import matmul
 from .._base.smooth import smooth
-from .chart import Chart, Charted, Placed, chart
+from .chart import Chart, Charted, Placed, chart, framed
 from .covariance import check_covariance, covariance_factor
+from .frame import Frame
 from .marginals import Marginals
 from .parameters import check_count, check_single, parameter
 from .tables.family import REACH, evaluate
@@ -90,7 +91,10 @@ class Copula(Charted):
         """Marginals take normal scores, so the Gaussian copula needs no distribution function."""
         check_count("a Copula", self.dim, dim)
         check_single("Copula", self.correlation, 2)
-        margins, factor = chart(self.marginals, len(self.correlation)), _factor(jnp.asarray(self.correlation))
+        return framed(Frame(_factor(jnp.asarray(self.correlation))), self._in)
+
+    def _in(self, frame: Frame) -> Chart:
+        margins, factor = chart(self.marginals, len(self.correlation)), frame.factor
         if self.df is None:
             return margins._replace(place=lambda z: margins.place(matmul(factor.astype(z.dtype), z)))
         df = self.df if hasattr(self.df, "reshape") else np.asarray(self.df)

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from .._base import checks
 from .._base.arrays import matmul
 from .brownian import Brownian
-from .chart import Chart, Charted, Placed
+from .chart import Chart, Charted, Placed, framed
 from .covariance import check_covariance, covariance_factor, safe_sqrt
+from .frame import Frame
 from .intervals import onto_box
 from .parameters import check_dim, parameter
 
@@ -94,9 +95,11 @@ class Normal(Charted):
         check_dim("Normal", dim, self.mean, self.cov)
         cov = jnp.asarray(self.cov)
         factor = covariance_factor(cov, self.method) if cov.ndim == 2 else safe_sqrt(cov.astype(float))
+        return framed(Frame(factor), self._in) if cov.ndim == 2 and self.method == "pca" else self._in(Frame(factor))
 
+    def _in(self, frame: Frame) -> Chart:
         def place(z: Array) -> Placed:
-            a = factor.astype(z.dtype)
+            a = frame.factor.astype(z.dtype)
             return Placed(jnp.asarray(self.mean, z.dtype) + (matmul(a, z) if a.ndim == 2 else a * z))
 
         return Chart(True, place)

@@ -75,11 +75,11 @@ def distribution_rule(rule: Rule) -> Rule:
     return rule._replace(maps=maps, surrogate=None, grid=None)
 
 
-def weighted(f: Callable[..., Any], dim: int, dtype: Any, args: Any, measure: AnyMeasure | None) -> Integrand:
+def weighted(f: Callable[..., Any], rule: Rule, dtype: Any, args: Any, measure: AnyMeasure | None) -> Integrand:
     """The values of f under a measure, and as a last value the weight alone."""
     # Under a posterior, the engine keeps the weight apart from f and on the log scale.
     posterior = measure if isinstance(measure, Posterior) else Posterior(lambda _: jnp.zeros((), dtype), measure)
-    base = watched(trace(f, dim, dtype, args, posterior), ())[0]
+    base = watched(trace(f, rule.net.dim, dtype, args, posterior, frame=rule.frame), ())[0]
     if any(jnp.issubdtype(out.dtype, jnp.complexfloating) for out in base.outputs):
         raise TypeError("f returned a complex value, which has no order. Return its real part or its modulus.")
     return base

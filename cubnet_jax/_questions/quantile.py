@@ -170,7 +170,7 @@ def _answer(
     replicates, confidence = checks.integer("replicates", replicates, 1, MAX_REPLICATES), check_confidence(confidence)
     q = _levels(q, dtype)
     with Ledger() as ledger:
-        base, rule = weighted(f, rule.net.dim, dtype, args, measure), distribution_rule(rule)
+        base, rule = weighted(f, rule, dtype, args, measure), distribution_rule(rule)
         drawn = cloud(base, rule, key, replicates)
     # A quantile needs no search: however high a jump of f is, that of its distribution function is the weight.
     searched = count_work(base, rule, replicates).jumps if shortfall else 0

@@ -58,7 +58,7 @@ def sample(
             f"rule has 2**{rule.net.m} points of dimension {rule.net.dim}, and {replicates} replicates of them are "
             "more than the limit of 2**30 entries. Take fewer, or let quantile or integrate stream them."
         )
-    base = weighted(lambda x: x, rule.net.dim, checks.float_dtype(dtype), (), measure)
+    base = weighted(lambda x: x, rule, checks.float_dtype(dtype), (), measure)
     drawn = cloud(base, distribution_rule(rule), key, replicates)
     points, weights, effective = _held(drawn, isinstance(measure, Posterior), platform(None) == "cpu")
     if not checks.is_traced(effective) and not effective >= min(_FEW_POINTS, weights.size / 10):
