@@ -220,7 +220,9 @@ def _final(runs: Runs) -> Result:
     stage = runs.best
     assert stage is not None
     result, rule = stage.result._replace(evaluations=runs.budget.spent), stage.result.rule
-    result = result._replace(rule=rule and rule._replace(net=jax.device_put(rule.net), frame=runs.problem.integrand.frame))
+    result = result._replace(
+        rule=rule and rule._replace(net=jax.device_put(rule.net), frame=runs.problem.integrand.frame)
+    )
     fields = ("value", "error", "stderr", "bias", "estimates", "log_evidence", "log_evidence_error", "_code")
     result = result._replace(**jax.device_put({name: getattr(result, name) for name in fields}))
     if stage.met:  # bias included

@@ -97,7 +97,9 @@ def derivative(
     def pointwise(parameter: Any, point: Array) -> Any:
         given = zip(leaves, tree.flatten_up_to(parameter), strict=True)
         whole = tree.unflatten([leaf if moved is None else moved for leaf, moved in given])
-        integrand = trace(f, rule.net.dim, dtype, (*args[:argnum], whole, *args[argnum + 1 :]), measure, frame=rule.frame)
+        integrand = trace(
+            f, rule.net.dim, dtype, (*args[:argnum], whole, *args[argnum + 1 :]), measure, frame=rule.frame
+        )
         if followed:
             integrand = integrand._replace(traced=with_finite_slopes(integrand.traced))
         return base.traits.tree.unflatten(mapped(integrand, rule.maps)(point)[: len(base.outputs)])

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from .._base.arrays import matmul
 from .._base.truncated import INFINITE, Interval, log_mass_and_mean
@@ -20,8 +21,8 @@ from .slack_limits import slack_limits
 
 # The tilt is good enough when its equations hold to so many conditional standard deviations.
 _TILT_TOLERANCE = 1e-2
-# Trial steps of Newton's method, those that are halved included. A nearly singular covariance can take hundreds.
-_MOST_TRIALS = 1000
+# Trial steps of Newton's method, those that are halved included. A nearly singular covariance can take dozens.
+_MOST_TRIALS = 256
 
 
 class Conditioning(NamedTuple):
@@ -41,6 +42,7 @@ class _Saddle(NamedTuple):
     shifts: Array  # of each interval, by the earlier coordinates and by the tilt
     logs: Array  # of the probability of each interval after that
     means: Array  # of N(0, 1) on it
+    height: Array  # of the function that it maximises
     misfit: Array
     step: Array  # to try next
     trials: Array
@@ -109,7 +111,8 @@ def _saddle_point(coupling: Array, limits: Interval, means: Array) -> _Saddle:
     """For the tilt mu that makes the largest weight least (Botev 2017). It starts from the ``means`` without a tilt.
 
     At the saddle point y, with m the truncated means for the shifts ``s = C y + mu``, one has ``y = mu + m`` and
-    ``mu = C^T m``. That leaves ``s = (C + C^T + C C^T) m(s)`` to be solved.
+    ``mu = C^T m``. That leaves ``s = (C + C^T + C C^T) m(s)`` to be solved. Newton's steps for it climb the log of the
+    weight at y, which is concave in y, so a step is halved until that rises.
     """
     mixing, identity = coupling + coupling.T + matmul(coupling, coupling.T), jnp.eye(len(means), dtype=means.dtype)
 
@@ -119,14 +122,18 @@ def _saddle_point(coupling: Array, limits: Interval, means: Array) -> _Saddle:
         (logs, means), (_, slopes) = jax.jvp(lambda s: log_mass_and_mean(limits.less(s)), (shifts,), (ones,))
         residual = shifts - matmul(mixing, means)
         step = jnp.linalg.solve(identity - mixing * jnp.clip(slopes, -1, 0)[None], -residual)
-        new = _Saddle(shifts, logs, means, jnp.linalg.norm(residual), step, best.trials + 1)
+        y = solve_triangular(coupling, shifts + means, lower=True, unit_diagonal=True)
+        height = (logs + (means**2 - y**2) / 2).sum()
+        new = _Saddle(shifts, logs, means, height, jnp.linalg.norm(residual), step, best.trials + 1)
         halved = best._replace(step=best.step / 2, trials=new.trials)
-        return jax.tree.map(lambda one, other: jnp.where(new.misfit < best.misfit, one, other), new, halved)
+        # Near the top, rounding hides the rise. The misfit then falls as fast as Newton's method promises.
+        better = (new.height > best.height) | (new.misfit < best.misfit / 2)
+        return jax.tree.map(lambda one, other: jnp.where(better, one, other), new, halved)
 
     def unfinished(best: _Saddle) -> Array:
         moves = (abs(best.step) > jnp.finfo(means.dtype).eps * abs(best.shifts)).any()
         return (best.trials == 0) | (moves & (best.misfit > _TILT_TOLERANCE) & (best.trials < _MOST_TRIALS))
 
-    zeros = jnp.zeros_like(means)
-    start = _Saddle(matmul(coupling, means), zeros, zeros, jnp.full((), np.inf, means.dtype), zeros, jnp.int32(0))
+    zeros, far = jnp.zeros_like(means), jnp.full((), np.inf, means.dtype)
+    start = _Saddle(matmul(coupling, means), zeros, zeros, -far, far, zeros, jnp.int32(0))
     return lax.while_loop(unfinished, improved, start)

@@ -17,6 +17,7 @@ from cubnet_jax._maps.cut import Cut
 from cubnet_jax._maps.mixture import Mixture
 from cubnet_jax._maps.rotation import Rotation
 from cubnet_jax._maps.split import Split
+from cubnet_jax._measures.frame import Frame
 from cubnet_jax._nets.product import ProductGrid
 
 NET, TURN = cn.sobol(5, 6), ortho_group.rvs(5, random_state=0)
@@ -35,7 +36,10 @@ RULES = [
     cn.Rule(NET),
     cn.Rule(cn.scramble(cn.interlace(cn.sobol(10, 6), 2), jax.random.key(0), "owen"), cn.yoshiki_nodes(3), "owen"),
     cn.Rule(NET, [cn.gaussian_nodes(5, weighted=True), *[cn.gaussian_nodes(3)] * 4], "shift")._replace(
-        maps=MAPS, tuning=TUNING, unseen=KnownRegions(np.array([1e-9, 1e-4]), np.array([[0.5], [1e-3]]))
+        maps=MAPS,
+        tuning=TUNING,
+        unseen=KnownRegions(np.array([1e-9, 1e-4]), np.array([[0.5], [1e-3]])),
+        frame=Frame(TURN, np.int32([[4, 0, 3, 1, 2]])),
     ),
     cn.Rule(NET)._replace(grid=ProductGrid((3, (-0.1, 2 / 3), 0, 17, 2), True)),
 ]
@@ -74,6 +78,9 @@ def rewritten(path, header=(), rule=RULES[2], **arrays):
         ({"unseen_masses": -np.ones((2, 1))}, "unseen regions"),
         ({"unseen_masses": np.ones((3, 1))}, "unseen regions"),
         ({"unseen_probabilities": np.full(2, np.nan)}, "unseen regions"),
+        ({"frame_factor": np.ones((5, 4))}, "its frame"),
+        ({"frame_factor": np.full((5, 5), np.inf)}, "its frame"),
+        ({"frame_ranks": np.int32([[4, 0, 3, 1, 1]])}, "its frame"),
         ({"map1_levels": np.zeros((5, len(KNOTS)))}, "axes would change"),
         ({"map2_inverses": np.eye(5)[None]}, "mixture would change"),
         ({"map3_left": 1.001 * TURN}, "rotation would change"),

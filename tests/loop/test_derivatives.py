@@ -112,3 +112,14 @@ def test_memory_does_not_grow_with_the_budget(key):
         return jax.jit(slope).lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
     assert held(2**36) < 1.2 * held(2**24)
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_whose_bound_falls_far_below_atol_does_not_make_a_gradient_nan(key):
+    def integral(a):
+        def f(x):
+            return a[0] + 5e-4 * a[1] * abs(x[0] - x[1]) ** -0.5
+
+        return cn.quad(f, 2, key=key, atol=1e-3, max_evaluations=2**18).value
+
+    np.testing.assert_allclose(jax.jit(jax.grad(integral))(jnp.array([1.0, 0.0])), [1, 5e-4 * 8 / 3], atol=1e-4)

@@ -57,6 +57,18 @@ def test_the_bound_allows_for_the_rounding_of_a_tiny_weight(key):
     assert 100 * np.finfo(float).eps < result.error / exact < 1e-12 and abs(result.value - exact) <= result.error
 
 
+def test_the_tilt_reaches_a_box_that_a_nearly_singular_law_hardly_meets(key):
+    box = FactorBox(-INF, np.array([-0.1086, 0.7366, 0.0767]), np.array([-0.99999681, 0.99998665, 0.99999993]))
+    result = log_probability(box, key)
+    assert abs(result.value - box.log_probability()) <= result.error < 2e-3
+
+
+def test_a_box_that_is_nearly_sure_has_no_heavy_tail(key):
+    box = FactorBox(-INF, np.array([4.5, 4.8, 5.0]), np.full(3, 0.7))
+    result = log_probability(box, key)
+    assert result.success and abs(result.value - box.log_probability()) <= result.error < 1e-4
+
+
 def test_f_gets_its_point_in_the_users_order_and_inside_the_box(key):
     mean, lower, upper = np.array([1.0, -2, 0]), np.array([-np.inf, -3, 2]), np.array([np.inf, 0, 2.5])
     measure, scales = cn.Within(cn.Normal(mean, np.diag([4.0, 1, 9])), lower, upper), np.array([2, 1, 3])
