@@ -198,6 +198,8 @@ class Result(Pytree):
         span = f"{counts[0]:,}" if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,}"
         rows += [("confidence", f"{100 * self.confidence:g}%"), ("evaluations", span)]
         names = ", ".join(dict.fromkeys(Status(code % _CAUSE).name for code in self._failures()))
+        if np.ndim(self._code):
+            rows.append(("batch", f"{np.count_nonzero(self.success):,} of {np.size(self._code):,} integrals are OK"))
         return [*rows, ("status", f"{names}: {self.message}" if names else "OK")]
 
     def _printable(self) -> bool:

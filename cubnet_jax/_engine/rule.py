@@ -90,14 +90,16 @@ class Rule(Pytree):
         return f"Rule({self.net!r}, {self.nodes!r}, scramble={self.scramble!r}{maps}{surrogate}{grid})"
 
     def _repr_html_(self) -> str:
+        size = 2**self.net.m
         rows: list[tuple[str, object]] = [
-            ("net", self.net),
-            ("nodes", self.nodes or "none"),
+            ("dimensions", self.net.dim),
+            ("net", f"{size:,} evaluations in each replicate (m = {self.net.m}), and {32 * size:,} in 32"),
             ("scramble", self.scramble),
         ]
-        rows += [("map", repr(one)[1:-1]) for one in self.maps]
-        rows += [("surrogate", repr(self.surrogate)[1:-1])] if self.surrogate else []
-        rows += [("grid", self.grid.describe())] if self.grid else []
+        rows += [("nodes", self.nodes)] if self.nodes else []
+        rows += [("change of variables", one.describe()) for one in self.maps]
+        rows += [("once in each run", repr(self.surrogate)[1:-1])] if self.surrogate else []
+        rows += [("once in each run", self.grid.describe())] if self.grid else []
         return table_html("Rule", rows + ([("tuned", self.tuning.reason)] if self.tuning else []))
 
 

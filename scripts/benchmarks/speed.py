@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
 from scipy.integrate import qmc_quad
 from scipy.special import ndtri
 from scipy.stats import qmc, t
@@ -36,10 +35,6 @@ def asian(xp: Any, w: Any) -> Any:
     """An arithmetic call at the money: spot 100, rate 5%, volatility 20%, one year."""
     drift = 0.03 * TIMES
     return np.exp(-0.05) * xp.maximum(100 * xp.exp(drift + 0.2 * w).mean(-1) - 100, 0)
-
-
-def exceeds(x: jax.Array, level: float) -> jax.Array:
-    return x.sum() > level
 
 
 def with_gradient(x: np.ndarray, a: np.ndarray) -> np.ndarray:
@@ -203,32 +198,6 @@ def dimensions(rtol: float = 1e-8) -> None:
         row(dim, *seconds, results[0].evaluations, abs(float(results[0].value) / np.prod(np.expm1(a) / a) - 1))
 
 
-def answers() -> None:
-    """First calls, which mostly wait for tracing and compilation. Unset any persistent cache."""
-    programs, key = list[float](), jax.random.key(0)
-
-    def listen(event: str, duration_secs: float, **_: Any) -> None:
-        programs.extend([duration_secs] * event.endswith("backend_compile_duration"))
-
-    def first(name: str, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        programs.clear()
-        made = list[Any]()
-        row(name, *clocked(lambda: made.append(function(*args, key=key, **options)) or made), len(programs))
-        return made[0]
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    header("first call", "seconds", "CPU seconds", "programs")
-    laws = cn.Marginals([stats.gamma(2.0), stats.beta(2, 3), stats.weibull_min(1.5, scale=5)])
-    first("`quad`, a kink", cn.quad, lambda x: jnp.maximum(x.sum() - 2, 0), 4, rtol=1e-5)
-    first("`quad`, a peak", cn.quad, lambda x: jnp.exp(-200 * ((x - 0.4) ** 2).sum()), 5, rtol=1e-4)
-    first("`quad`, SciPy marginals and an edge", cn.quad, lambda x: x[0] + x[1] * x[2] > 12, 3, rtol=1e-3, measure=laws)
-    assets = {"args": (85.0,), "measure": cn.Marginals([stats.gamma(2 + j / 10) for j in range(20)])}
-    rule = first("the tail of 20 assets: `tune`", cn.tune, exceeds, 20, 14, edges=True, **assets)
-    first("`integrate`", cn.integrate, exceeds, rule, **assets)
-    first("`derivative`", cn.derivative, exceeds, rule, **assets)
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def tiny(calls: int = 200) -> None:
     """Eight replicates of 16 points, which leaves only the cost of the call."""
     rule, key = cn.Rule(cn.sobol(4, 4)), jax.random.key(0)
@@ -287,7 +256,6 @@ def host_integrand(rtol: float, dim: int = 10) -> None:
 PARTS: dict[str, Callable[[], object]] = {
     "warm": warm,
     "dimensions": dimensions,
-    "answers": answers,
     "tiny": tiny,
     "cube": lambda: beside_peers(CASES, 1e-5),
     "gaussian": lambda: beside_peers(GAUSSIAN_CASES, 2e-3, 3),

@@ -43,7 +43,16 @@ def test_results_are_short_and_escape_user_text(key):
     assert "(30,)" in repr(jax.tree.map(np.shape, result))
 
 
+def test_a_batch_says_how_many_of_its_integrals_are_sound(key):
+    def call(a):
+        return cn.integrate(lambda x: jnp.log(a + x[0]), cn.Rule(cn.sobol(1, 4)), key=key)
+
+    batch = jax.vmap(call)(jnp.array([1.0, 2.0, -2.0]))
+    assert all("2 of 3 integrals are OK" in text and "NONFINITE" in text for text in (repr(batch), batch._repr_html_()))
+
+
 def test_summaries():
+    assert "4,096 evaluations in each replicate (m = 12), and 131,072 in 32" in cn.Rule(cn.sobol(2, 12))._repr_html_()
     net = cn.sobol(50, 8)
     assert "256 points" in net._repr_html_()
     assert "degree=11" in cn.Rule(net, cn.yoshiki_nodes(4))._repr_html_()
