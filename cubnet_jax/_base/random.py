@@ -65,13 +65,19 @@ def child(key: Array, number: int) -> Array:
 
 
 def _derive(key: Array, x: Array) -> Array:
-    return jax.random.wrap_key_data(_hashed(jax.random.key_data(key), x), impl="threefry2x32")
+    data = jax.random.key_data(key)
+    return jax.random.wrap_key_data(chain(_round, x, jnp.concatenate([data, data[:1]])), impl="threefry2x32")
 
 
-def _hashed(data: Any, x: Any) -> Any:
+def _hashed(data: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The data that `_derive` gives, on the host."""
     for word in (*data, data[0]):
-        x = mix((x ^ word) + GOLDEN)
+        x = _round(x, word)
     return x
+
+
+def _round(x: Any, word: Any) -> Any:
+    return mix((x ^ word) + GOLDEN)
 
 
 def host_child(data: np.ndarray, number: int) -> np.ndarray:
