@@ -45,7 +45,7 @@ def _jit(static: tuple[int, ...], choose: Callable[[tuple[Any, ...]], _Options])
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @cache
         def compiled(options: _Options) -> Any:
-            return jax.jit(function, static_argnums=static, compiler_options=dict(_accepted(options)) or None)
+            return jax.jit(function, static_argnums=static, compiler_options=dict(filter(_is_known, options)) or None)
 
         @wraps(function)
         def call(*args: Any, **keywords: Any) -> Any:
@@ -63,11 +63,10 @@ def _is_outermost_on_cpu() -> bool:
 
 
 @cache
-def _accepted(options: _Options) -> _Options:
-    """None of them, if this XLA does not know them all. They are outside its compatibility policy."""
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Whether this XLA takes an option. They are outside its compatibility policy."""
     try:
-        if options:
-            jax.jit(lambda: None).lower().compile(dict(options))
+        jax.jit(lambda: None).lower().compile(dict([option]))
     except (jax.errors.JaxRuntimeError, ValueError):
-        return ()
-    return options
+        return False
+    return True

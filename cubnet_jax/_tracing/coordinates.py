@@ -19,6 +19,8 @@ _ELEMENTWISE = frozenset(
     {"add", "sub", "neg", "mul", "div", "square", "integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "abs", "sign"}
     | {"exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "erf_inv", "lgamma", "floor", "ceil"}
     | {"sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"}
+    | {"log2", "log2p1", "exp2m1", "one_minus_square", "polynomial", "fma", "fmuladd"}
+    | {"sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi"}
     | {"max", "min", "clamp", "select_n", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not"}
     | {"convert_element_type", "stop_gradient"}
 )

@@ -12,6 +12,7 @@ from .jaxprs import (
     MEMBERS,
     called,
     entries,
+    in_function_with_poles,
     in_smooth_function,
     is_assumed_smooth,
     is_smooth_call,
@@ -33,7 +34,9 @@ MASKED = 16  # It may be rough, though finite, at a singularity of a smooth prim
 
 _MARKS = {NONE: 0, KINK: KINKS, JUMP: JUMPS}
 # These have a finite limit at infinity, at one end or both.
-_SATURATING = frozenset({"atan", "tanh", "logistic", "erf", "erfc", "exp", "exp2", "expm1", "igamma", "igammac"})
+_SATURATING = frozenset(
+    {"atan", "atanpi", "tanh", "logistic", "erf", "erfc", "exp", "exp2", "expm1", "exp2m1", "igamma", "igammac"}
+)
 
 
 class Flow(NamedTuple):
@@ -72,6 +75,9 @@ def _through(closed: Any, inputs: Sequence[int]) -> Flow:
             operands = [read(signs.get(var, var)) for var in variables(eqn.invars)]
         references = [var for var in variables(eqn.invars) if not isinstance(var.aval, jax.core.ShapedArray)]
         step = _opaque(eqn, operands) if references else _step(eqn, operands)
+        if union(step.outputs) & ~union(operands) & (JUMPS | KINKS) and in_smooth_function(eqn):
+            own = _smoothly(operands) | (POLES if in_function_with_poles(eqn) else 0)
+            step = step._replace(outputs=tuple(own if found else 0 for found in step.outputs))
         if _keeps_square(eqn, squares):
             squares.update(eqn.outvars)
         elif eqn.primitive.name in ("sqrt", "rsqrt", "cbrt", "pow") and not squares.isdisjoint(variables(eqn.invars)):
@@ -146,15 +152,15 @@ def _opaque(eqn: Any, operands: list[int]) -> Flow:
     equations = list(nested_equations(eqn))
     marks = union([*operands, *(_roughness(inner, i) for inner in equations[1:] for i in range(len(inner.outvars)))])
     marks |= _singularity(eqn, operands)
-    outputs = tuple(marks | _roughness(eqn, i) for i in range(len(eqn.outvars)))
+    outputs = tuple(marks | _MARKS[roughness(eqn, i)] for i in range(len(eqn.outvars)))
     width = max((entries(var) for inner in equations for var in inner.outvars), default=0)
     return Flow(outputs, width, sum(map(entries, eqn.outvars)))
 
 
 def _roughness(eqn: Any, result: int) -> int:
+    """Of an equation inside another."""
     marks = _MARKS[roughness(eqn, result)]
-    # The sign that logsumexp can return does jump.
-    return 0 if marks and eqn.primitive.name != "sign" and in_smooth_function(eqn) else marks
+    return 0 if marks and in_smooth_function(eqn) else marks
 
 
 def _singularity(eqn: Any, operands: list[int]) -> int:
@@ -163,7 +169,7 @@ def _singularity(eqn: Any, operands: list[int]) -> int:
     pole = POLES | MASKED if joined & KINKS else POLES  # 0 / 0 along a kink is a jump
     if name == "div" and operands[1]:
         return 0 if in_smooth_function(eqn) else pole
-    if name in ("tan", "rsqrt", "pow") or (name == "integer_pow" and eqn.params["y"] < 0):
+    if name in ("tan", "tanpi", "rsqrt", "pow") or (name == "integer_pow" and eqn.params["y"] < 0):
         return pole
     if joined & POLES and (name in _SATURATING or roughness(eqn)):
         return MASKED

@@ -19,10 +19,14 @@ _JAX_CONTROL = os.path.join(_JAX, "_src", "lax", "control_flow", "")
 _JAX_MATHEMATICS = tuple(
     os.path.join(_JAX, "_src", part, "") for part in ("numpy", "scipy", "nn", "ops", "lax", "third_party")
 )
-# JAX's functions whose branches join smoothly, and whose abs and max cancel.
-_SMOOTH_FUNCTIONS = frozenset(
+# JAX's functions whose branches join smoothly, and whose abs and max cancel. The first change sign at their poles.
+_FUNCTIONS_WITH_POLES = frozenset({"gamma", "beta", "poch"})
+_SMOOTH_FUNCTIONS = _FUNCTIONS_WITH_POLES | frozenset(
     {"ndtr", "ndtri", "log_ndtr", "erfcx", "logaddexp", "logaddexp2", "logsumexp", "logsumexp_impl", "softmax"}
     | {"softmax_deprecated", "log_softmax", "log1mexp", "sinc", "xlogy", "xlog1py", "betaln", "i0_impl", "i1_impl"}
+    | {"logit", "erfcinv", "ndtri_exp", "gammaincinv", "gammainccinv", "boxcox", "boxcox1p"}
+    | {"entr", "i0", "i1", "iv", "jn", "kn", "yn", "dawsn", "wofz", "fresnel", "owens_t"}
+    | {"exp1", "expi", "expn", "sici", "spence", "squareplus", "standardize"}
 )
 # The library's own jitted functions of that kind. The names count only for functions defined in the library.
 _SMOOTH_CALLS = ("normal_quantile", "normal_cdf", "smooth_lookup", "declared_smooth")
@@ -36,7 +40,7 @@ FOREIGN_CALLS = frozenset({"pure_callback", "io_callback", "ffi_call"})
 MEMBERS = "cubnet_members"
 # Primitives that call a jaxpr, and the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"} | dict.fromkeys(
-    ("closed_call", *CUSTOM_RULES), "call_jaxpr"
+    ("closed_call", "eval_jaxpr", *CUSTOM_RULES), "call_jaxpr"
 )
 
 
@@ -178,8 +182,16 @@ def jax_callers(eqn: core.JaxprEqn) -> Iterator[str]:
 
 
 def in_smooth_function(eqn: core.JaxprEqn) -> bool:
-    """Whether one of JAX's smooth functions wrote an equation."""
-    return not _SMOOTH_FUNCTIONS.isdisjoint(jax_callers(eqn))
+    """Whether one of JAX's smooth functions wrote an equation, and so all those inside it."""
+    callers = _SMOOTH_FUNCTIONS.intersection(jax_callers(eqn))
+    if any(name.startswith("logsumexp") for name in callers):  # The sign that it can return does jump.
+        return all(inner.primitive.name != "sign" for inner in nested_equations(eqn))
+    return bool(callers)
+
+
+def in_function_with_poles(eqn: core.JaxprEqn) -> bool:
+    """Whether that function is smooth only between its poles, which its own comparisons mark."""
+    return not _FUNCTIONS_WITH_POLES.isdisjoint(jax_callers(eqn))
 
 
 def is_own_root(eqn: core.JaxprEqn) -> bool:

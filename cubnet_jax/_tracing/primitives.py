@@ -12,12 +12,13 @@ def _names(*lines: str) -> frozenset[str]:
 
 
 # Smooth for real operands, and with a branch cut for complex ones: on the real axis, or on the imaginary one.
-CUT_ALONG_REAL = _names("log log1p sqrt rsqrt cbrt pow asin acos acosh atanh")
-CUT_ALONG_IMAGINARY = _names("atan asinh")
+CUT_ALONG_REAL = _names("log log2 log1p log2p1 sqrt rsqrt cbrt pow asin asinpi acos acospi acosh atanh")
+CUT_ALONG_IMAGINARY = _names("atan atanpi asinh")
 # Smooth in their inexact operands wherever they are finite, but for rounding. Indices are no such operands.
 SMOOTH = (CUT_ALONG_REAL | CUT_ALONG_IMAGINARY) | _names(
-    "add add_any sub neg mul div square integer_pow complex real imag conj nextafter",
-    "exp exp2 expm1 logistic sin cos tan sinh cosh tanh erf erfc erf_inv",
+    "add add_any sub neg mul div fma fmuladd complex real imag conj nextafter",
+    "square one_minus_square integer_pow polynomial",
+    "exp exp2 expm1 exp2m1 logistic sin sinpi cos cospi tan tanpi sinh cosh tanh erf erfc erf_inv",
     "lgamma digamma polygamma zeta igamma igammac igamma_grad_a regularized_incomplete_beta",
     "reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp",
     "dot_general ragged_dot_general conv_general_dilated fft symmetric_product",
@@ -26,12 +27,12 @@ SMOOTH = (CUT_ALONG_REAL | CUT_ALONG_IMAGINARY) | _names(
     "select_n broadcast_in_dim broadcast_to reshape squeeze transpose rev slice dynamic_slice dynamic_update_slice",
     "concatenate stack unstack split pad tile gather scatter scatter-add scatter-sub scatter-mul",
     "copy device_put stop_gradient name stage optimization_barrier sharding_constraint layout_constraint reshard",
-    "zeros_like pvary psum psum_invariant all_gather all_to_all ppermute debug_callback debug_print check",
+    "zeros_like pvary psum psum_invariant all_gather all_to_all ppermute debug_callback debug_print check dce_sink",
     "new_ref get swap addupdate freeze free_ref",
     # So do these, in the loops of Equinox and diffrax.
     "select_if_vmap maybe_set nonbatchable nontraceable nondifferentiable_backward",
     # These are as smooth as the equations inside them.
-    "jit call closed_call remat2 scan while cond reduce reduce_window composite shard_map run_state",
+    "jit call closed_call eval_jaxpr remat2 scan while cond reduce reduce_window composite shard_map run_state",
     "custom_jvp_call custom_vjp_call custom_vmap_call custom_linear_solve linear_call cubnet_on_demand",
 )
 # Continuous, with kinks.

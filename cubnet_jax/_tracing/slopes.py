@@ -21,7 +21,7 @@ from .program import Program, Traced
 from .switches_table import is_real
 
 # For each primitive, the size of the operand at which its slope is infinite.
-_ENDS = {"sqrt": 0, "cbrt": 0, "pow": 0, "asin": 1, "acos": 1, "acosh": 1}
+_ENDS = {"sqrt": 0, "cbrt": 0, "pow": 0, "asin": 1, "asinpi": 1, "acos": 1, "acospi": 1, "acosh": 1}
 
 
 def with_finite_slopes(traced: Traced) -> Traced:

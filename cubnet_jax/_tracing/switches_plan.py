@@ -12,6 +12,7 @@ from .assertions import without_assertions
 from .jaxprs import (
     FOREIGN_CALLS,
     called,
+    in_function_with_poles,
     in_smooth_function,
     is_assumed_smooth,
     is_smooth_call,
@@ -81,6 +82,9 @@ def _plan(closed: Any, inputs: Sequence[int], probed: bool) -> SwitchPlan:
             continue
         operands = list(map(read, eqn.invars))
         step, outputs = _step(eqn, operands, probed)
+        if step.sites and in_smooth_function(eqn) and not (probed and in_function_with_poles(eqn)):
+            step = Step(eqn, [])
+            outputs = [union(operands)] * len(outputs)
         if eqn.primitive.name == "abs" and id(eqn.outvars[0]) in tested:  # isinf
             step = step._replace(sites=[])
         equality |= any(body.equality for body in step.bodies) or bool(union(operands) & VARIES and _equates(eqn))
@@ -128,7 +132,7 @@ def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]
         own = singular
         moving = operands[1] if name == "div" else operands[0]
     sites = []
-    if moving & VARIES and own is not None and (name == "sign" or not in_smooth_function(eqn)):
+    if moving & VARIES and own is not None:
         sites = [Site(own._replace(values=None) if moving & FOREIGN else own, moving)]
     elif joined & VARIES:  # No switch is computed inside any other primitive.
         forms = [one for inner in inside[1:] if (one := form(inner)) and not in_smooth_function(inner)]

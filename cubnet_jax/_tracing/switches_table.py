@@ -15,15 +15,16 @@ from .primitives import CUT_ALONG_REAL, JUMP, NONE, has_branch_cut, roughness
 _LONGEST_SORT = 16
 # These switch at single values, or where `singular_form` says.
 _POINTWISE = frozenset({"eq", "ne", "eq_to", "is_finite", "convert_element_type"})
-_PAIRWISE = frozenset({"gt", "le", "lt", "ge", "lt_to", "le_to", "max", "min", "rem", "atan2"})
+_PAIRWISE = frozenset({"gt", "le", "lt", "ge", "lt_to", "le_to", "max", "min", "rem", "atan2", "atan2pi"})
 # The operand in which a smooth primitive is singular, and a function of it that vanishes there.
 _SINGULAR: dict[str, tuple[int, Callable[[Array], Array]]] = {
     "div": (1, jnp.positive),
     "tan": (0, jnp.cos),
-    "log1p": (0, lambda a: a + 1),
+    "tanpi": (0, lambda a: jnp.cos(np.pi * a)),
     "acosh": (0, lambda a: a - 1),
-    **dict.fromkeys(("integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "log"), (0, jnp.positive)),
-    **dict.fromkeys(("asin", "acos", "atanh", "erf_inv"), (0, lambda a: 1 - jnp.abs(a))),
+    **dict.fromkeys(("integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "log", "log2"), (0, jnp.positive)),
+    **dict.fromkeys(("log1p", "log2p1"), (0, lambda a: a + 1)),
+    **dict.fromkeys(("asin", "asinpi", "acos", "acospi", "atanh", "erf_inv"), (0, lambda a: 1 - jnp.abs(a))),
 }
 
 
@@ -85,7 +86,7 @@ def _listed(eqn: Any) -> Form | None:
             return Form(jnp.subtract, size, False)
         case "abs" | "sign" | "bitcast_convert_type":
             return Form(lambda a: a, operand.size, name != "abs")
-        case "atan2":
+        case "atan2" | "atan2pi":
             return Form(lambda a, b: jnp.broadcast_to(a, eqn.outvars[0].aval.shape), size, True)
         case "floor" | "ceil":
             return Form(_whole, size, True, periodic=True)

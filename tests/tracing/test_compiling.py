@@ -26,3 +26,11 @@ def test_the_options_give_way_to_transformations(jit):
 def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
     monkeypatch.setattr(compiling, "_LEAN", (*compiling._LEAN, ("xla_cpu_removed_since", True)))
     assert lean_jit()(lambda function: function(jnp.ones(2))[0])(traced(2.0)) == 4
+
+
+def test_the_options_that_xla_knows_are_kept(monkeypatch):
+    known, given, jit = ("xla_backend_optimization_level", 0), [], jax.jit
+    monkeypatch.setattr(compiling, "_LEAN", (("xla_cpu_removed_since", True), known))
+    monkeypatch.setattr(jax, "jit", lambda f, **options: given.append(options.get("compiler_options")) or jit(f))
+    lean_jit()(lambda x: x)(1.0)
+    assert dict([known]) in given
