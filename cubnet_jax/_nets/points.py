@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from .._base import checks
 from .._base.bits import combine, span, split
+from .._base.device import default_platform
 from .decode import to_labels, to_unit, to_words
 from .net import DigitalNet, check_net
 from .nodes import AnyNodes, NodesLike, check_nodes
@@ -74,7 +75,7 @@ def points(
         return _window(net, nodes, split(start + offset), size, gray, aligned, dtype)
 
     large = _fitting(count, net) * net.dim * dtype.itemsize >= _FRESH_BYTES
-    if large and jax.default_backend() == "cpu" and checks.is_eager(net, nodes):
+    if large and default_platform() == "cpu" and checks.is_eager(net, nodes):
         return _assemble(window, count, net.dim, dtype)
     return window(0, count)
 

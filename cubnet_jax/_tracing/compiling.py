@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 import jax
 from jax.extend import core
 
+from .._base.device import default_platform
 from .cost import operations
+from .precision import full_precision
 from .program import Traced
 
 _R = TypeVar("_R")
@@ -45,7 +47,8 @@ def _jit(static: tuple[int, ...], choose: Callable[[tuple[Any, ...]], _Options])
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @cache
         def compiled(options: _Options) -> Any:
-            return jax.jit(function, static_argnums=static, compiler_options=dict(filter(_is_known, options)) or None)
+            known = dict(filter(_is_known, options))
+            return jax.jit(full_precision()(function), static_argnums=static, compiler_options=known or None)
 
         @wraps(function)
         def call(*args: Any, **keywords: Any) -> Any:
@@ -59,7 +62,7 @@ def _jit(static: tuple[int, ...], choose: Callable[[tuple[Any, ...]], _Options])
 def _is_outermost_on_cpu() -> bool:
     state = core.get_opaque_trace_state()
     with jax.core.eval_context():
-        return state == core.get_opaque_trace_state() and jax.default_backend() == "cpu"
+        return state == core.get_opaque_trace_state() and default_platform() == "cpu"
 
 
 @cache

@@ -22,6 +22,7 @@ from .assertions import without_assertions
 from .fingerprint import fingerprint
 from .flow import JUMPS, KINKS, MASKED, VARIES, follow
 from .jaxprs import is_assumed_smooth, nested_equations, opened, placeholders
+from .precision import full_precision
 from .rules import describe_rules
 
 
@@ -92,7 +93,8 @@ def capture(
 
     A function of the library's ``around`` another has no derivative rules that the other's key does not tell apart.
     """
-    jaxpr, consts = opened(jax.make_jaxpr(function)(values, jax.ShapeDtypeStruct((dim,), dtype)))
+    with full_precision():
+        jaxpr, consts = opened(jax.make_jaxpr(function)(values, jax.ShapeDtypeStruct((dim,), dtype)))
     jaxpr = _without_constants(jaxpr)
     inputs = [*consts, *jax.tree.leaves(values)]
     _check_indices(jaxpr)

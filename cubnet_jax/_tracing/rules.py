@@ -11,6 +11,7 @@ from jax.extend import core
 
 from .fingerprint import describe
 from .jaxprs import CUSTOM_RULES, apply, is_own_root, jax_function, nested_equations, opened, placeholders
+from .precision import full_precision
 
 # A rule may call functions with rules of their own, without end. They are followed until one repeats, which is
 # not believed before this order of derivative.
@@ -112,6 +113,7 @@ def _derivative(function: Callable[..., Any], arguments: Sequence[Any], active: 
 
     try:
         shapes = placeholders(arguments)
-        return jax.make_jaxpr(derivative)(shapes, [shapes[i] for i in active])
+        with full_precision():
+            return jax.make_jaxpr(derivative)(shapes, [shapes[i] for i in active])
     except Exception:  # A rule may refuse in any way, which is no fault unless the derivative is asked for.
         return None

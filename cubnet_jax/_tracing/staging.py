@@ -14,6 +14,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from .jaxprs import opened
+from .precision import full_precision
 
 
 class Demand(NamedTuple):
@@ -54,7 +55,9 @@ def on_demand(function: Callable[..., Any], *args: Any) -> Any:
 
 def _bind(task: _Task, operands: Sequence[Any]) -> list[Any]:
     operands = list(map(jnp.asarray, operands))
-    return _call.bind(*operands, task=task, body=jax.make_jaxpr(lambda xs: task.function(task.demand, xs))(operands))
+    with full_precision():
+        body = jax.make_jaxpr(lambda xs: task.function(task.demand, xs))(operands)
+    return _call.bind(*operands, task=task, body=body)
 
 
 def _evaluate(*operands: Any, task: _Task, body: Any) -> list[Any]:

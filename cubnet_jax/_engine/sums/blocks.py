@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._base import checks
+from ..._base.device import default_platform
 from ..._nets.nodes import AnyNodes, is_kuperberg
 from ..._tracing import Demand, Traced, is_fusible, is_streamed, live_entries, on_demand, unswitched, with_grouped_steps
 from ..integrand import Integrand
@@ -105,8 +106,7 @@ class Plan(NamedTuple):
 
 def platform(mesh: jax.sharding.Mesh | None) -> str:
     """The kind of device that will do the work."""
-    device: Any = jax.default_device.value if mesh is None else mesh.devices.flat[0]
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    return default_platform() if mesh is None else mesh.devices.flat[0].platform
 
 
 def reported_bytes(mesh: jax.sharding.Mesh | None) -> int | None:
