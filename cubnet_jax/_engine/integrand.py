@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from .._base.pytree import Pytree
 from .._base.smooth import smooth
 from .._measures.chart import Allowance, Chart, MeasureLike, Placed, chart
 from .._measures.posterior import Posterior, unnormalised
-from .._tracing import Traced, capture, keeps_integers
+from .._tracing import Traced, capture, keeps_integers, kept
 
 AnyMeasure = MeasureLike | Posterior
 # Arguments of these types are always inputs of the compiled code.
@@ -85,12 +85,12 @@ class Integrand(Pytree):
     def derived(self, function: Callable[["Integrand", Any, Array], list[Array]], data: Any, **traits: Any) -> Any:
         """The integrand ``point -> function(self, data, point)``, with some traits changed."""
         # JAX remembers the trace of a function that it has seen. Until inputs are traced, keys leave out the rules.
-        unpacked = _unpacked(function) if checks.is_traced((self, data)) else _unpacked.__wrapped__(function)
+        make = partial(_unpacked, function)
+        unpacked = kept(self.traced.program.origin, function, make) if checks.is_traced((self, data)) else make()
         traced = capture(unpacked, (self._replace(allowance=None), data), self.dim, self.dtype, self.traced)
         return self._replace(traced=traced, traits=self.traits._replace(**traits))
 
 
-@lru_cache(maxsize=8)
 def _unpacked(function: Callable[[Integrand, Any, Array], list[Array]]) -> Callable[[Any, Array], list[Array]]:
     return lambda inputs, point: function(inputs[0], inputs[1], point)
 

@@ -4,7 +4,8 @@ This is the only package that uses ``jax.core`` and ``jax.extend``. JAX's compat
 so a new JAX can break the library here and should not elsewhere.
 """
 
-from .compiling import lean_jit, search_jit
+from .caches import kept
+from .compiling import integrand_jit, lean_jit, search_jit
 from .coordinates import parted
 from .cost import calls_host, is_streamed, live_entries, operations
 from .integers import keeps_integers
@@ -37,9 +38,11 @@ __all__ = [
     "for_derivatives",
     "for_members",
     "hides_terms",
+    "integrand_jit",
     "is_fusible",
     "is_streamed",
     "keeps_integers",
+    "kept",
     "layout",
     "lean_jit",
     "live_entries",

@@ -3,12 +3,12 @@
 import itertools
 import math
 from collections import Counter
-from functools import lru_cache
 from typing import Any
 
 from jax.extend import core
 
 from .assertions import passing_branch
+from .caches import per_program
 from .jaxprs import FOREIGN_CALLS, MEMBERS, entries, last_uses, scan_layout, variables
 from .program import Program, Traced
 from .vectorize import is_fusible
@@ -52,7 +52,7 @@ def _reads_once(jaxpr: core.Jaxpr, inputs: list[core.Var]) -> bool:
     return all(count == 1 or entries(var) == 1 for var, count in reads.items())
 
 
-@lru_cache(maxsize=64)
+@per_program
 def _live_in_program(program: Program) -> int:
     return max(_live(program.jaxpr, [True], program.jaxpr.invars[-1:]), program.width)
 
@@ -81,7 +81,7 @@ def _live(jaxpr: core.Jaxpr, marks: list[bool], held: list[core.Var]) -> int:
     return most
 
 
-@lru_cache(maxsize=64)
+@per_program
 def _of_program(program: Program) -> float:
     return _of_jaxpr(program.jaxpr)
 

@@ -10,6 +10,8 @@ import numpy as np
 
 # Functions that reach each other through more closures than this, as a recursive one does, count as different.
 _MOST_CLOSURES = 12
+# Arrays are compared so many entries at a time, so that large ones which differ are soon told apart.
+_PIECE = 2**14
 _IMMUTABLE = (bool, int, str, bytes, np.dtype, jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef)
 
 
@@ -17,8 +19,8 @@ class Behaviour:
     """A key for a function, equal to that of another with the same code, globals and closed-over values.
 
     Compiled code calls the first function that it saw, whose variables may since have been rebound. So they are
-    read when two keys are compared, not when a key is made. Only a ``pure`` function may read an equal array in
-    place of its own.
+    read when two keys are compared, not when a key is made, and the hash is that of the code alone. Only a ``pure``
+    function may read an equal array in place of its own.
     """
 
     def __init__(self, function: Any, pure: bool) -> None:
@@ -38,8 +40,7 @@ class Behaviour:
         if isinstance(a, _IMMUTABLE):
             return bool(a == b)
         if isinstance(a, float | complex | np.generic) or (self.pure and type(a) is np.ndarray):
-            a, b = np.asarray(a), np.asarray(b)
-            return (a.dtype, a.shape) == (b.dtype, b.shape) and a.tobytes() == b.tobytes()
+            return _same_bits(np.asarray(a), np.asarray(b))
         if isinstance(a, FunctionType) and (a.__code__ != b.__code__ or a.__globals__ is not b.__globals__):
             return False
         left, right = self._contents(a), self._contents(b)
@@ -67,3 +68,10 @@ class Behaviour:
             frozen = value.__dataclass_params__.frozen  # type: ignore[attr-defined]
             return [getattr(value, field.name) for field in dataclasses.fields(value)] if frozen else None
         return None
+
+
+def _same_bits(a: np.ndarray, b: np.ndarray) -> bool:
+    if (a.dtype, a.shape) != (b.dtype, b.shape):
+        return False
+    a, b = a.reshape(-1), b.reshape(-1)
+    return all(a[k : k + _PIECE].tobytes() == b[k : k + _PIECE].tobytes() for k in range(0, a.size, _PIECE))

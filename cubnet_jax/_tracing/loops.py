@@ -6,7 +6,7 @@ that stays in registers, and a reverse pass keeps only the start of each group.
 
 import math
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jax.extend import core
 
 from .flow import follow
 from .jaxprs import as_call, nested_equations, opened, rewritten, scan_layout
-from .program import Program, Traced
+from .program import Traced, transformed
 from .vectorize import is_elementary
 
 # The equations in a group, beyond which it takes long to compile.
@@ -25,15 +25,14 @@ _MOST_EQUATIONS = 192
 
 def with_grouped_steps(traced: Traced) -> Traced:
     """The same function."""
-    return traced._replace(program=_program(traced.program))
+    grouped = transformed(traced, _grouped_steps)
+    if grouped is traced:
+        return traced
+    return grouped._replace(program=replace(grouped.program, kept=follow(grouped.program.jaxpr).kept))
 
 
-@lru_cache(maxsize=64)
-def _program(program: Program) -> Program:
-    jaxpr = rewritten(program.jaxpr, _equation)
-    if jaxpr is program.jaxpr:
-        return program
-    return replace(program, key=(program.key, "grouped steps"), jaxpr=jaxpr, kept=follow(jaxpr).kept)
+def _grouped_steps(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    return rewritten(jaxpr, _equation)
 
 
 def _equation(eqn: core.JaxprEqn) -> core.JaxprEqn | None:

@@ -1,12 +1,11 @@
 """The functions that an integrand itself differentiates."""
 
-from functools import lru_cache
-
 import jax
 from jax.extend import core
 
+from .caches import per_jaxpr
 from .jaxprs import last_uses, variables
-from .program import Program, Traced, capture
+from .program import Traced, capture
 from .switches_table import is_real
 
 
@@ -15,7 +14,7 @@ def differentiated(traced: Traced) -> Traced | None:
 
     JAX names the equations that it traced under a derivative, and leaves the value in the jaxpr even if it is unused.
     """
-    jaxpr = _values(traced.program)
+    jaxpr = _values(traced.program.jaxpr)
     if jaxpr is None:
         return None
     return capture(
@@ -23,9 +22,8 @@ def differentiated(traced: Traced) -> Traced | None:
     )
 
 
-@lru_cache(maxsize=64)
-def _values(program: Program) -> core.Jaxpr | None:
-    jaxpr = program.jaxpr
+@per_jaxpr
+def _values(jaxpr: core.Jaxpr) -> core.Jaxpr | None:
     stacks = [str(eqn.source_info.name_stack) for eqn in jaxpr.eqns]
     forward = [
         eqn for eqn, stack in zip(jaxpr.eqns, stacks, strict=True) if "jvp(" in stack and "transpose(" not in stack

@@ -7,7 +7,7 @@ be hashable.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, cast
 
 import jax
@@ -18,10 +18,11 @@ from jax.extend import core
 
 from .._base import checks
 from .._base.pytree import Pytree
-from .assertions import without_assertions
+from .assertions import passing_branch, without_assertions
+from .caches import Origin, per_jaxpr
 from .fingerprint import fingerprint
 from .flow import JUMPS, KINKS, MASKED, VARIES, follow
-from .jaxprs import is_assumed_smooth, nested_equations, opened, placeholders
+from .jaxprs import FOREIGN_CALLS, is_assumed_smooth, nested_equations, opened, placeholders
 from .precision import full_precision
 from .rules import describe_rules
 
@@ -32,6 +33,7 @@ class Program:
 
     key: Hashable
     jaxpr: core.Jaxpr = field(compare=False)
+    origin: Origin = field(compare=False)  # with which its compiled code is kept
     width: int = field(compare=False)  # entries of the largest array that depends on x
     may_jump: bool = field(compare=False)
     smooth: bool = field(compare=False)  # neither a jump nor a kink is possible
@@ -105,9 +107,11 @@ def capture(
     rules: Hashable = ()
     if active:
         rules = describe_rules(jaxpr, active) if around is None else around.program
+    own = Origin(fingerprint(jaxpr), on_host=_calls_host(jaxpr))
     program = Program(
-        key=(fingerprint(jaxpr), flow, rules),
+        key=(own, flow, rules),
         jaxpr=jaxpr,
+        origin=own if around is None else around.program.origin,
         width=flow.width,
         may_jump=any(jumping),
         smooth=not any(marks & (JUMPS | KINKS) for marks in flow.outputs),
@@ -131,13 +135,22 @@ def for_derivatives(traced: Traced) -> Traced:
 
 def unasserted(traced: Traced) -> Traced:
     """The same function without its assertions, to evaluate at inputs that the user has not given."""
-    return traced._replace(program=_unasserted(traced.program))
+    return transformed(traced, without_assertions)
 
 
-@lru_cache(maxsize=64)
-def _unasserted(program: Program) -> Program:
-    jaxpr = without_assertions(program.jaxpr)
-    return program if jaxpr is program.jaxpr else replace(program, key=(program.key, "unasserted"), jaxpr=jaxpr)
+def transformed(traced: Traced, rewrite: Callable[[core.Jaxpr], core.Jaxpr]) -> Traced:
+    """The function with its jaxpr rewritten. Itself if ``rewrite`` returns the jaxpr that it is given."""
+    program = traced.program
+    jaxpr = _changed(program.jaxpr, rewrite)
+    if jaxpr is None:
+        return traced
+    return traced._replace(program=replace(program, key=(program.key, rewrite), jaxpr=jaxpr))
+
+
+@per_jaxpr
+def _changed(jaxpr: core.Jaxpr, rewrite: Callable[[core.Jaxpr], core.Jaxpr]) -> core.Jaxpr | None:
+    result = rewrite(jaxpr)
+    return None if result is jaxpr else result
 
 
 def assumes_smoothness(traced: Traced) -> bool:
@@ -146,13 +159,24 @@ def assumes_smoothness(traced: Traced) -> bool:
     return traced.program.smooth and any(map(is_assumed_smooth, equations))
 
 
-def traces(function: Any, *arguments: Any) -> bool:
-    """Whether the jitted derivative of something that has traced already exists."""
+def traces(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether the derivative of something that has traced already exists. A shape and dtype may stand for an array."""
+    leaves, tree = jax.tree.flatten(arguments)
+    shapes = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
     try:
-        function.eval_shape(*arguments)
+        jax.eval_shape(lambda own: function(*tree.unflatten([own.get(*item) for item in enumerate(leaves)])), shapes)
     except Exception:  # A missing derivative has no common type.
         return False
     return True
+
+
+def _calls_host(jaxpr: core.Jaxpr) -> bool:
+    """Other than to raise the error of an assertion."""
+    return any(
+        eqn.primitive.name in FOREIGN_CALLS or any(map(_calls_host, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+        if passing_branch(eqn) is None
+    )
 
 
 def _traced_floats(inputs: list[Any]) -> list[int]:

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from .caches import per_jaxpr
 from .fingerprint import describe
 from .jaxprs import CUSTOM_RULES, apply, is_own_root, jax_function, nested_equations, opened, placeholders
 from .precision import full_precision
@@ -20,19 +20,15 @@ _LEAST_ORDER = 2
 _MOST_ORDER = 4
 # A rule of more equations than this, such as an ODE solver's adjoint, takes seconds to follow past the least order.
 _LARGE_RULE = 100
-_JITTED: WeakKeyDictionary[core.Jaxpr, dict[Hashable, tuple[Hashable, bool]]] = WeakKeyDictionary()
-# Each trace of f makes a new jaxpr, of which a search asks many times. The rules of a solver take a second to read.
-_DESCRIBED: WeakKeyDictionary[core.Jaxpr, dict[tuple[int, ...], Hashable]] = WeakKeyDictionary()
 
 
 def describe_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
     """Tell apart jaxprs of one fingerprint whose derivatives in the ``active`` inputs differ."""
-    known = _DESCRIBED.setdefault(jaxpr, {})
-    if tuple(active) not in known:
-        known[tuple(active)] = _read_rules(jaxpr, active)
-    return known[tuple(active)]
+    return _read_rules(jaxpr, tuple(active))
 
 
+# Each trace of f makes a new jaxpr, of which a search asks many times. The rules of a solver take a second to read.
+@per_jaxpr
 def _read_rules(jaxpr: core.Jaxpr, active: Sequence[int]) -> Hashable:
     reader = _RuleReader()
     rules = reader.rules(jaxpr, ())
@@ -64,12 +60,7 @@ class _RuleReader:
         return tuple(filter(None, found))
 
     def _jitted(self, jaxpr: core.Jaxpr, above: tuple[Hashable, ...]) -> Hashable:
-        """JAX differentiates a jitted function only once, so its rules are read only once."""
-        known = _JITTED.setdefault(jaxpr, {})
-        if above not in known:
-            reader = _RuleReader()
-            known[above] = reader.rules(jaxpr, above), reader.incomplete
-        rules, incomplete = known[above]
+        rules, incomplete = _read_jitted(jaxpr, above)
         self.incomplete |= incomplete
         return rules
 
@@ -91,6 +82,13 @@ class _RuleReader:
         if order >= _MOST_ORDER or (order >= _LEAST_ORDER and (large or described in above)):
             return described
         return described, self.rules(opened(derivative)[0], (*above, described))
+
+
+@per_jaxpr
+def _read_jitted(jaxpr: core.Jaxpr, above: tuple[Hashable, ...]) -> tuple[Hashable, bool]:
+    """JAX differentiates a jitted function only once, so its rules are read only once."""
+    reader = _RuleReader()
+    return reader.rules(jaxpr, above), reader.incomplete
 
 
 def _is_inexact(aval: Any) -> bool:

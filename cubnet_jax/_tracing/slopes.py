@@ -5,9 +5,7 @@ edge differentiates f in x, so this would spoil derivatives in parameters that h
 slope in place of the infinite one gives zero there, and leaves a derivative that is truly infinite plain to see.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +15,7 @@ from jax.extend import core
 
 from .._base.smooth import smooth
 from .jaxprs import as_call, in_smooth_function, rewritten
-from .program import Program, Traced
+from .program import Traced, transformed
 from .switches_table import is_real
 
 # For each primitive, the size of the operand at which its slope is infinite.
@@ -26,18 +24,20 @@ _ENDS = {"sqrt": 0, "cbrt": 0, "pow": 0, "asin": 1, "asinpi": 1, "acos": 1, "aco
 
 def with_finite_slopes(traced: Traced) -> Traced:
     """The same function, with the same switches."""
-    return traced._replace(program=_program(traced.program, _equation))
+    return transformed(traced, _finite_slopes)
 
 
 def with_all_slopes(traced: Traced) -> Traced:
     """The same function and switches without ``stop_gradient``, which hides where a switch lies."""
-    return traced._replace(program=_program(traced.program, _unstopped))
+    return transformed(traced, _all_slopes)
 
 
-@lru_cache(maxsize=64)
-def _program(program: Program, change: Callable[[core.JaxprEqn], core.JaxprEqn | None]) -> Program:
-    jaxpr = rewritten(program.jaxpr, change)
-    return program if jaxpr is program.jaxpr else replace(program, key=(program.key, change.__name__), jaxpr=jaxpr)
+def _finite_slopes(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    return rewritten(jaxpr, _equation)
+
+
+def _all_slopes(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    return rewritten(jaxpr, _unstopped)
 
 
 def _unstopped(eqn: core.JaxprEqn) -> core.JaxprEqn | None:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from .caches import per_jaxpr, per_program
 from .jaxprs import apply, live, nested_equations, opened, placeholders, scan_layout
 from .program import Program, Traced
 from .switches_plan import FIRST_INPUT, STOPPED, Step, SwitchPlan, plan
@@ -89,7 +90,7 @@ def switches(traced: Traced, x: Array) -> Array:
     return jax.core.eval_jaxpr(jaxpr, [], *consts, *traced.inputs, x)[0]
 
 
-@lru_cache(maxsize=64)
+@per_program
 def _layout(program: Program) -> SwitchLayout:
     whole = plan(program.jaxpr, program.probed)
     positions = range(len(program.jaxpr.invars) - 1)
@@ -123,7 +124,7 @@ def _has_slopes(program: Program) -> bool:
     return True
 
 
-@lru_cache(maxsize=16)
+@per_jaxpr
 def _switching(jaxpr: core.Jaxpr, probed: bool) -> tuple[core.Jaxpr, list[Any]]:
     """A jaxpr from (constants, inputs, x) to the switches, and those constants."""
     shapes = placeholders(jaxpr.invars)

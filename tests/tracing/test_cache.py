@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +10,16 @@ from jax.scipy import stats
 
 import cubnet_jax as cn
 from cubnet_jax._maps.rotation import Rotation
-from cubnet_jax._tracing import capture, evaluate, fingerprint
+from cubnet_jax._tracing import (
+    caches,
+    capture,
+    evaluate,
+    fingerprint,
+    unasserted,
+    with_all_slopes,
+    with_finite_slopes,
+    with_grouped_steps,
+)
 from cubnet_jax._tracing.program import for_derivatives
 
 NET = cn.sobol(2, 4)
@@ -200,3 +212,59 @@ def test_the_tangent_solve_of_a_root_is_part_of_the_key():
             return lax.custom_root(lambda y: y - a, x[0], lambda _, y: a + 0 * y, lambda g, y: factor * y / g(1.0))
 
         assert jax.grad(lambda a, f=f: cn.average(f, NET, args=(a,)))(1.0) == factor
+
+
+@pytest.mark.parametrize("rewrite", [unasserted, with_all_slopes, with_finite_slopes, with_grouped_steps])
+def test_a_rewritten_function_keeps_its_own_rules(rewrite):
+    for slope in (2.0, 3.0):
+
+        def f(x, slope=slope):
+            steps = lax.scan(lambda y, _: (y + 1, None), x[1], length=4)[0]
+            return with_slope(slope)(x[0]) + jnp.sqrt(lax.stop_gradient(steps))
+
+        assert jax.grad(lambda x, f=f: rewrite(traced(f))(x)[0])(jnp.ones(2))[0] == slope
+
+
+def on_host(data):
+    return cn.from_numpy(lambda x: data[-1] * x[:, 0])
+
+
+def jitted(data):
+    return jax.jit(lambda x: data[-1] * x[0] + 0 * (x[1] * data).sum())
+
+
+def integrated(f, key):
+    return cn.integrate(f, cn.Rule(NET), key=key).value
+
+
+def searched(f, key):
+    return cn.quad(f, 2, key=key, rtol=1e-2).value
+
+
+def differentiated(f, key):
+    return jax.grad(lambda a: cn.integrate(lambda x: a * f(x), cn.Rule(NET), key=key).value)(1.0)
+
+
+@pytest.mark.parametrize(("make", "call"), [(on_host, integrated), (on_host, searched), (jitted, differentiated)])
+def test_the_data_of_earlier_integrands_are_freed(make, call, key, monkeypatch):
+    monkeypatch.setattr(caches, "MOST_ON_HOST" if make is on_host else "MOST_INTEGRANDS", 1)
+    alive = []
+    for scale in (2.0, 4.0):
+        data = np.append(np.zeros(2**15), scale)
+        alive.append(weakref.ref(data))
+        assert call(make(data), key) == pytest.approx(scale / 2, rel=1e-2)
+    del data
+    while gc.collect():  # JAX's caches let go in turn.
+        pass
+    assert alive[0]() is None
+
+
+def test_the_latest_integrands_keep_their_code(compilations, monkeypatch):
+    monkeypatch.setattr(caches, "MOST_INTEGRANDS", 2)
+
+    def compiles(scale):
+        compilations.clear()
+        cn.average(lambda x: scale * x[0], NET)
+        return bool(compilations)
+
+    assert list(map(compiles, [0.11, 0.12, 0.11, 0.13, 0.11, 0.12])) == [True, True, False, True, False, True]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._tracing import integrand_jit
 from ..sums import blocks
 
 # A stack has one size whatever it holds, so that it is compiled for once: at most so many batches,
@@ -28,7 +29,7 @@ def in_batches(
     if not batches:
         return []
     shared = jax.device_put(shared)
-    shapes, tree = jax.tree.flatten(jax.eval_shape(function, *shared[0], *batches[0]))
+    shapes, tree = jax.tree.flatten(jax.eval_shape(lambda: function(*shared[0], *batches[0])))
     size = min(_MOST_ENTRIES // sum(leaf.size for leaf in (*batches[0], *shapes)), _MOST_BATCHES)
     if size < 2:
         return jax.device_get([[function(*one, *batch) for one in shared] for batch in map(jax.device_put, batches)])
@@ -49,7 +50,7 @@ def _empty(size: int, shapes: tuple[tuple[tuple[int, ...], Any], ...]) -> tuple[
     return jnp.zeros((), np.int32), [jnp.zeros((size, *shape), dtype) for shape, dtype in shapes]
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=3)
+@integrand_jit(0, donated=(3,))
 def _next(
     function: Callable[..., Any], shared: tuple[Any, ...], stack: list[Array], state: tuple[Array, list[Array]]
 ) -> tuple[Array, list[Array]]:

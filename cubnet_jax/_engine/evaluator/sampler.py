@@ -21,7 +21,7 @@ from ..._nets.decode import to_unit, to_words
 from ..._nets.net import host_net, with_strings
 from ..._nets.scramble import host_scrambles
 from ..._nets.table import NodeTable, node_table
-from ..._tracing import evaluate, lean_jit, operations, search_jit
+from ..._tracing import evaluate, integrand_jit, lean_jit, operations, search_jit
 from ..budget import Budget, power_of_two
 from ..integrand import Integrand
 from ..pullback import mapped
@@ -277,4 +277,4 @@ def _briefly_on_cpu(base: Integrand, maps: tuple[Map, ...], stack: Array, count:
 
 
 _on_cpu = lean_jit()(_values)
-_on_accelerator = jax.jit(partial(_values, cpu=False))
+_on_accelerator = integrand_jit()(partial(_values, cpu=False))
