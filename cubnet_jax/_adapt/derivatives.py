@@ -16,7 +16,7 @@ from .._engine.evaluator.batches import in_batches
 from .._engine.evaluator.sampler import CHUNK_ENTRIES
 from .._engine.integrand import Integrand
 from .._engine.pullback import unscaled
-from .._tracing import for_derivatives, traces
+from .._tracing import for_derivatives, integrand_jit, traces
 from .problem import Problem
 
 # Gradients are compiled for so many points at a time. Padding is counted, so they are few.
@@ -61,7 +61,7 @@ def _shared(problem: Problem, scales: np.ndarray) -> tuple[Integrand, list[np.nd
     return integrand._replace(traced=for_derivatives(integrand.traced)), typed
 
 
-@jax.jit
+@integrand_jit()
 def _gradients(integrand: Integrand, scales: list[Array], x: Array, seeds: Array) -> Array:
     def added(point: Array, seed: Array) -> Array:
         total = jnp.zeros((), x.dtype)

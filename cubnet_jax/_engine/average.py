@@ -1,7 +1,6 @@
 """The rule on one fixed net."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jax.typing import DTypeLike
 from .._base import checks
 from .._nets.net import DigitalNet, check_net
 from .._nets.nodes import AnyNodes, NodesLike, check_nodes
+from .._tracing import integrand_jit
 from .edges.heights import watched
 from .integrand import AnyMeasure, Integrand, trace
 from .sums import blocks
@@ -47,7 +47,7 @@ def average(
     return jax.tree.unflatten(integrand.traits.tree, values)
 
 
-@partial(jax.jit, static_argnums=3)
+@integrand_jit(3)
 def _average(integrand: Integrand, net: DigitalNet, nodes: AnyNodes | None, plan: blocks.Plan) -> list[Array]:
     table = None if nodes is None else space_of(integrand).table(nodes)
     moments = blocks.planned(

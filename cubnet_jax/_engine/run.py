@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from .._base import checks
 from .._base.arrays import constant, namespace
 from .._maps.learnt import Map, has_edge_map, reweights
-from .._tracing import log_magnitudes, may_underflow
+from .._tracing import integrand_jit, log_magnitudes, may_underflow
 from .bound.error_budget import missable
 from .bound.evidence import Evidence, Terms
 from .bound.known import KnownRegions
@@ -155,7 +155,7 @@ def _judged(
     moments = constant(evidence.moments[: len(traits.eps)])
     empty = [one.magnitude.max(-1) == 0 for one in moments]
     if namespace(evidence) is np:
-        underflows = any(map(np.any, empty)) and bool(underflows_in(integrand, empty))
+        underflows: Any = any(map(np.any, empty)) and bool(underflows_in(integrand, empty))
     else:
         integrand, terms = lax.stop_gradient((integrand, terms))
         underflows = underflows_in(integrand, empty)
@@ -163,7 +163,7 @@ def _judged(
     return verdict(traits, points, untuned_nodes, evidence, underflows, terms)
 
 
-_judged_on_device = jax.jit(_judged, static_argnums=(0, 1, 2, 3))
+_judged_on_device = integrand_jit(0, 1, 2, 3)(_judged)
 
 
 @jax.jit
@@ -172,7 +172,7 @@ def _sent(tree: Any) -> Any:
     return tree
 
 
-@jax.jit
+@integrand_jit()
 def underflows_in(integrand: Integrand, empty: list[Array]) -> Array:
     """Whether an entry that was zero everywhere is the exp of something finite."""
     if integrand.traits.scaled or not any(may_underflow(integrand.traced)):

@@ -12,7 +12,7 @@ from .._base.arrays import matmul
 from .._base.normal import normal_quantile
 from .._engine.integrand import Integrand
 from .._nets.product import MOST_AXES
-from .._tracing import traces
+from .._tracing import integrand_jit, traces
 
 # So many axes are put first, since a grid has no more.
 LEADING = MOST_AXES
@@ -84,7 +84,7 @@ def _at_turned_point(inner: Integrand, directions: NewAxes, point: Array) -> lis
     return inner(point + matmul(directions.left, matmul(directions.right, point)))
 
 
-@jax.jit
+@integrand_jit()
 def _gradients(integrand: Integrand, key: Array) -> Array:
     """Shape (GRADIENTS, dim), with a largest entry of 1. Entries of f count alike, each with a random sign."""
     u = random.uniform(key, (GRADIENTS, integrand.dim), integrand.dtype)

@@ -5,7 +5,6 @@ its top. The loop fits no map to a peak. Its net allows for the mass until point
 orders that resolve it.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +21,17 @@ from .._engine.integrand import Integrand, halves
 from .._engine.pullback import logarithmic_part
 from .._engine.sums.moments import in_units, largest_log
 from .._engine.work import COSTLY_OPERATIONS
-from .._tracing import Traced, count_terms, hides_terms, lean_jit, log_terms, may_underflow, operations, traces
+from .._tracing import (
+    Traced,
+    count_terms,
+    hides_terms,
+    integrand_jit,
+    lean_jit,
+    log_terms,
+    may_underflow,
+    operations,
+    traces,
+)
 
 # Above this dimension Hessians cost more than the loop's first rungs.
 _MOST_DIM = 32
@@ -78,7 +87,7 @@ def _per_step(dim: int) -> int:
     return GRADIENT * dim + len(_LENGTHS)
 
 
-@partial(jax.jit, static_argnums=1)
+@integrand_jit(1)
 def _shape(traced: Traced, logs: tuple[bool, ...], term: Any, x: Array) -> tuple[Array, Array]:
     """The gradient and the Hessian of the logarithm of one term."""
     slope = jax.grad(lambda x: log_terms(traced, x, logs=logs)[term])

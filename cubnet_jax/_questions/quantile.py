@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +24,7 @@ from .._engine.sums.mesh import check_mesh
 from .._engine.sums.stream import check_budget
 from .._engine.work import count_work
 from .._maps.learnt import Map
-from .._tracing import Demand
+from .._tracing import Demand, integrand_jit
 from .cloud import Cloud, cloud, distribution_rule, weighted
 from .inversion import Found
 from .level_set import moving
@@ -213,7 +212,7 @@ def _jump_regions(search: _JumpSearch, found: Found, q: Array, replicates: int, 
     return regions
 
 
-@partial(jax.jit, static_argnums=0)
+@integrand_jit(0)
 def _result(settings: Settings, drawn: Cloud, q: Array, search: _JumpSearch | None) -> Result:
     levels = jnp.where((q > 0) & (q < 1), q, np.nan).ravel()
     found, shift, log_weight = sweep(settings, *lax.stop_gradient((drawn, levels)))

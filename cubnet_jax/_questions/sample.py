@@ -1,7 +1,6 @@
 """Weighted samples from a rule."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from .._engine.sums.blocks import platform
 from .._engine.sums.moments import largest_log
 from .._measures.posterior import Posterior
 from .._nets.points import MAX_ENTRIES
+from .._tracing import integrand_jit
 from .cloud import Cloud, cloud, distribution_rule, weighted
 
 # Weights that are worth fewer equal ones than this, and than a tenth of their number, make no usable histogram.
@@ -72,7 +72,7 @@ def sample(
     return points, weights
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@integrand_jit(1, 2)
 def _held(drawn: Cloud, normalised: bool, cpu: bool) -> tuple[Any, Array, Array]:
     """The points, their weights, and Kish's effective sample size."""
     values, signs, logs = drawn.block(0, drawn.m, cpu)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from .._tracing import integrand_jit
 from .cloud import Block, Cloud
 from .histogram import Grid, Histogram, first_guess
 from .inversion import Found, invert
@@ -68,7 +69,7 @@ def each(function: Callable[..., Any], *axes: Any) -> Callable[..., Any]:
     return jax.vmap(jax.vmap(function, inner), outer)
 
 
-@partial(jax.jit, static_argnums=0)
+@integrand_jit(0)
 def sweep(settings: Settings, drawn: Cloud, q: Array) -> tuple[Found, Array, Array]:
     """What is found for each level q and each output, and the logarithms of the largest and the mean weight."""
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..._engine.budget import GRADIENT
 from ..._engine.edges.surfaces import to_point
-from ..._tracing import Traced, layout, search_jit, switches
+from ..._tracing import Traced, integrand_jit, layout, search_jit, switches
 from ..derivatives import differences
 from ..problem import Problem
 from ..sizes import MOST_SWITCHES
@@ -115,7 +115,7 @@ def _switches(traced: Traced, z: Array, gaussian: bool) -> Array:
 
 
 # Without XLA's usual passes, the two copies of a minimum in its gradient may round apart, which makes it NaN.
-@partial(jax.jit, static_argnums=3)
+@integrand_jit(3)
 def _slopes(traced: Traced, signs: Array, z: Array, gaussian: bool) -> tuple[Array, Array]:
     def level(point: Array) -> Array:
         return jnp.where(signs != 0, signs * switches(traced, to_point(point, gaussian)), -jnp.inf).max()

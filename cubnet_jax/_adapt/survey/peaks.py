@@ -10,7 +10,17 @@ from jax import Array
 
 from ..._engine.budget import GRADIENT, power_of_two
 from ..._engine.pullback import in_coordinates, logarithmic_part
-from ..._tracing import Traced, count_terms, for_derivatives, hides_terms, log_terms, may_underflow, search_jit, traces
+from ..._tracing import (
+    Traced,
+    count_terms,
+    for_derivatives,
+    hides_terms,
+    integrand_jit,
+    log_terms,
+    may_underflow,
+    search_jit,
+    traces,
+)
 from ..derivatives import BATCH, differences
 from ..problem import Problem
 from ..sizes import MOST_FAN
@@ -133,6 +143,6 @@ def _log_terms(traced: Traced, logs: tuple[bool, ...], z: Array) -> Array:
     return jax.vmap(lambda point: log_terms(traced, point, logs=logs))(z)
 
 
-@partial(jax.jit, static_argnums=1)
+@integrand_jit(1)
 def _gradients(traced: Traced, logs: tuple[bool, ...], z: Array, term: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(lambda point: jnp.take(log_terms(traced, point, logs=logs), term)))(z)

@@ -8,7 +8,7 @@ import numpy as np
 from ...._engine.budget import GRADIENT, power_of_two
 from ...._engine.pullback import in_coordinates, logarithmic_part
 from ...._maps.transport import LEADING, Bend, Transport
-from ...._tracing import for_derivatives, traces
+from ...._tracing import for_derivatives, integrand_jit, traces
 from ...problem import Problem
 from ...sizes import FEW_POINTS
 from ...survey.landscape import Landscape
@@ -61,7 +61,7 @@ def fit_transport(problem: Problem, landscape: Landscape, evaluations: float) ->
     return Transport.of(fit.pose.mean, fit.pose.factor, widening(problem.dim), fit.pose.bend)
 
 
-@jax.jit
+@integrand_jit()
 def _gradient(density: Density, x: jax.Array) -> jax.Array:
     return jax.grad(density.log_at)(x)
 
