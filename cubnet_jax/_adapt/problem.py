@@ -1,6 +1,6 @@
 """An integrand under study: its values at loose points and on nets, in common units and within a budget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from .._base.arrays import flatten
 from .._engine.budget import Budget
 from .._engine.edges.heights import jump_cost
 from .._engine.edges.motion import nudged
+from .._engine.evaluator.batches import in_batches
 from .._engine.evaluator.sampler import Sampler
 from .._engine.integrand import Integrand, halves
 from .._engine.rule import Rule
@@ -44,6 +45,7 @@ class Problem:
         self.units = Units(self._as_shifts(np.zeros(len(self.eps))) if self.traits.scaled else [], None)
         self.sobol = cache(partial(sorted_sobol, np.ones(self.dim)))
         self._samplers: dict[tuple[object, ...], Sampler] = {}
+        self._on_device: dict[int, tuple[Any, Array]] = {}
 
     @cached_property
     def nudged(self) -> Integrand | None:
@@ -148,12 +150,30 @@ class Problem:
             changes = [np.where(np.isfinite(one - values), one - values, 0) for one in moved]
         return leaves[0], np.hstack([values, *changes])
 
-    def by_rows(self, function: Callable[[np.ndarray], Any], z: np.ndarray, size: int, price: int = 1) -> Any:
-        """A compiled function of ``size`` points, on any number. Each costs so many evaluations, as does padding."""
+    def by_rows(
+        self,
+        function: Callable[..., Any],
+        shared: tuple[Any, ...],
+        z: np.ndarray,
+        static: Hashable,
+        size: int,
+        price: int = 1,
+    ) -> Any:
+        """A compiled ``function(*shared, points, static)`` of ``size`` points, on any number of them.
+
+        Each costs ``price`` evaluations, as does padding.
+        """
         padded = np.pad(z, ((0, -len(z) % size), (0, 0)), mode="edge").astype(self.dtype)
         self.budget.spend(price * len(padded))
-        parts = jax.device_get(list(map(function, padded.reshape(-1, size, self.dim))))
+        batches = [(points,) for points in padded.reshape(-1, size, self.dim)]
+        parts = [own for (own,) in in_batches(function, [jax.tree.map(self._sent, shared)], batches, static)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[: len(z)], *parts)
+
+    def _sent(self, value: Any) -> Any:
+        """On the device, where an earlier step of a climb or a walk may have put it."""
+        if id(value) not in self._on_device:
+            self._on_device[id(value)] = value, jax.device_put(value)  # While it lives, no other has its id.
+        return self._on_device[id(value)][1]
 
     def entries(self, leaves: list[np.ndarray]) -> np.ndarray:
         """From what `Sampler.at` returns."""

@@ -25,12 +25,24 @@ import cubnet_jax as cn
 from cubnet_jax._base.checks import is_traced
 from cubnet_jax._engine.sums import blocks
 
-DIM = 50
+DIM, FEW = 50, 6
 WEIGHTS = np.arange(1, DIM + 1) ** -2.0
 
 
 def exponential(x: jax.Array, a: jax.Array) -> jax.Array:
     return jnp.exp(x @ a)
+
+
+def kink(z: jax.Array) -> jax.Array:
+    return jnp.maximum(jnp.exp(z @ WEIGHTS[:FEW]) - 1.5, 0)
+
+
+def peak(x: jax.Array) -> jax.Array:
+    return jnp.exp(-jnp.sum((x - 0.3) ** 2) / (2 * 0.02**2))
+
+
+def rare_event(z: jax.Array) -> jax.Array:
+    return z @ WEIGHTS[:FEW] + 0.1 * z[1] ** 2 > 6
 
 
 def exchanges(call: Callable[[], object]) -> tuple[int, Counter[str]]:
@@ -75,9 +87,13 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     given: dict[str, Any] = {"key": jax.random.key(0), "args": (WEIGHTS,)}
+    key, normal = given["key"], cn.Normal()
     calls = {  # each with a budget for both together, with room for the race to go another way
         "`quad`, rtol=1e-9": (lambda: cn.quad(exponential, DIM, rtol=1e-9, **given), 80),
         "`tune`, m=14": (lambda: cn.tune(exponential, DIM, 14, **given), 200),
+        "`quad`, a kink": (lambda: cn.quad(kink, FEW, key=key, measure=normal, rtol=1e-6), 220),
+        "`quad`, a peak": (lambda: cn.quad(peak, FEW, key=key, rtol=1e-4), 220),
+        "`quad`, a rare event": (lambda: cn.quad(rare_event, FEW, key=key, measure=normal, rtol=1e-3), 200),
     }
     header("call", "transfers", "waits", "budget")
     broken = False

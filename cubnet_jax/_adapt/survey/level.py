@@ -47,9 +47,9 @@ class Level(NamedTuple):
 
     def linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The heights and the gradients. Differences stand in for those that are NaN, as an idle branch makes them."""
-        problem, signs = self.problem, self.signs.astype(self.problem.dtype)
+        problem, signs = self.problem, self.signs.astype(self.problem.dtype, copy=False)
         traced, gaussian = problem.integrand.traced, problem.traits.gaussian
-        heights, slopes = problem.by_rows(lambda x: _slopes(traced, signs, x, gaussian), z, BLOCK, GRADIENT)
+        heights, slopes = problem.by_rows(_slopes, (traced, signs), z, gaussian, BLOCK, GRADIENT)
         spoilt, step = np.isfinite(heights) & np.isnan(slopes).any(1), np.finfo(problem.dtype).eps ** 0.4
         if 0 < spoilt.sum() * problem.dim <= problem.budget.left / STEPS:
             slopes[spoilt] = differences(lambda x: self.heights(switches_at(problem, x)), z[spoilt], step)[1]
@@ -105,7 +105,7 @@ def readings(problem: Problem, values: np.ndarray, hits: np.ndarray) -> list[Lev
 def switches_at(problem: Problem, z: np.ndarray) -> np.ndarray:
     """Along the last axis, in place of the coordinates."""
     traced, gaussian = problem.integrand.traced, problem.traits.gaussian
-    values = problem.by_rows(lambda x: _switches(traced, x, gaussian), z.reshape(-1, problem.dim), BLOCK)
+    values = problem.by_rows(_switches, (traced,), z.reshape(-1, problem.dim), gaussian, BLOCK)
     return values.reshape(*z.shape[:-1], -1)
 
 

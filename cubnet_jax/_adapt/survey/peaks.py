@@ -1,6 +1,5 @@
 """The search for peaks: which terms of f are concentrated, and where."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -62,7 +61,7 @@ def concentrated(problem: Problem, screening: Particles, suspected: bool) -> Con
     if (plain and not np.any(effective_share(screening.logs) < limit)) or count_terms(*terms) == 0:
         return None
     terms = terms._replace(traced=for_derivatives(in_coordinates(part, True).traced))
-    logs = problem.by_rows(partial(_log_terms, *terms), screening.z, count)
+    logs = problem.by_rows(_log_terms, (terms.traced,), screening.z, terms.logs, count)
     # Two points of a small screening may be alike by chance, and both far above all the rest.
     with np.errstate(invalid="ignore"):
         above_median = logs.max(0) - np.sort(logs, 0)[count // 2]
@@ -123,14 +122,15 @@ def _alike(one: Peak, other: Peak) -> bool:
 
 def _slope(problem: Problem, terms: _LogTerms, term: int, block: int) -> Slope:
     """By automatic differentiation if f has it, and else by differences."""
-    exact = traces(_gradients, *terms, np.zeros((BATCH, problem.dim), problem.dtype), np.int32(term))
+    shared = terms.traced, np.int32(term)
+    exact = traces(_gradients, *shared, np.zeros((BATCH, problem.dim), problem.dtype), terms.logs)
 
     def logs(z: np.ndarray) -> np.ndarray:
-        return problem.by_rows(partial(_log_terms, *terms), z, block)[:, term]
+        return problem.by_rows(_log_terms, (terms.traced,), z, terms.logs, block)[:, term]
 
     def slope(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if exact:
-            height, gradient = problem.by_rows(lambda x: _gradients(*terms, x, np.int32(term)), z, BATCH, GRADIENT)
+            height, gradient = problem.by_rows(_gradients, shared, z, terms.logs, BATCH, GRADIENT)
         else:
             height, gradient = differences(logs, z, problem.eps.max() ** 0.4)
         return height - (z**2).sum(-1) / 2, gradient - z
@@ -138,11 +138,11 @@ def _slope(problem: Problem, terms: _LogTerms, term: int, block: int) -> Slope:
     return slope
 
 
-@search_jit(1)
-def _log_terms(traced: Traced, logs: tuple[bool, ...], z: Array) -> Array:
+@search_jit(2)
+def _log_terms(traced: Traced, z: Array, logs: tuple[bool, ...]) -> Array:
     return jax.vmap(lambda point: log_terms(traced, point, logs=logs))(z)
 
 
-@integrand_jit(1)
-def _gradients(traced: Traced, logs: tuple[bool, ...], z: Array, term: Array) -> tuple[Array, Array]:
+@integrand_jit(3)
+def _gradients(traced: Traced, term: Array, z: Array, logs: tuple[bool, ...]) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(lambda point: jnp.take(log_terms(traced, point, logs=logs), term)))(z)

@@ -1,9 +1,9 @@
 """One compiled function on many small batches from the host, with few transfers to an accelerator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,21 @@ _MOST_BATCHES = 2**8
 _MOST_ENTRIES = 2**19
 
 
+class _WithStatic(NamedTuple):
+    """Unlike a ``partial``, it equals another of the same parts, and so finds its compiled code."""
+
+    function: Callable[..., Any]
+    static: tuple[Hashable, ...]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args, *self.static)
+
+
 def in_batches(
-    function: Callable[..., Any], shared: list[tuple[Any, ...]], batches: list[tuple[Any, ...]]
+    function: Callable[..., Any], shared: list[tuple[Any, ...]], batches: list[tuple[Any, ...]], *static: Hashable
 ) -> list[Any]:
-    """For each batch, ``[function(*one, *batch) for one in shared]`` on the host. All calls have the same shapes."""
+    """For each batch, ``[function(*one, *batch, *static) for one in shared]`` on the host. All have the same shapes."""
+    function = _WithStatic(function, static)
     if blocks.platform(None) == "cpu":
         # A callback that uses JAX would wait for ever behind batches that are queued on the same CPU.
         return [[jax.tree.map(np.asarray, function(*one, *batch)) for one in shared] for batch in batches]
