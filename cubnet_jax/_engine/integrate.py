@@ -18,7 +18,7 @@ from .integrand import AnyMeasure, trace
 from .result import Result, warn_if_failed
 from .rule import Rule, check_rule
 from .run import run
-from .sums.mesh import check_mesh
+from .sums.mesh import check_mesh, fit_for
 from .sums.stream import check_budget
 from .work import count_work
 
@@ -87,6 +87,7 @@ def integrate(
     confidence = check_confidence(confidence)
     with Ledger() as ledger:
         integrand = trace(f, rule.net.dim, checks.float_dtype(dtype), args, measure, log)
+    integrand, rule, key = fit_for(mesh, (integrand, rule, key))
     work = count_work(integrand, rule, replicates)
     integrand, maps = watched(integrand, rule.maps, 2 * (replicates << rule.net.m) - work.evaluations)
     with ledger.raising():

@@ -32,7 +32,9 @@ def on_current_mesh(traced: Traced) -> Traced:
     """The same function as if it had been traced here, inside ``shard_map``."""
     program = traced.program
     names: list[Any] = [*program.jaxpr.invars, *(var for eqn in program.jaxpr.eqns for var in eqn.outvars)]
-    if all(var.aval.sharding.mesh.empty for var in names if type(var.aval) is jax.core.ShapedArray):
+    meshes = [var.aval.sharding.mesh for var in names if type(var.aval) is jax.core.ShapedArray]
+    meshes += [eqn.ctx.cur_abstract_mesh for eqn in program.jaxpr.eqns]
+    if all(mesh.empty for mesh in meshes):
         return traced
     (call,) = jax.make_jaxpr(jax.jit(lax.neg))(np.float32(0)).eqns
     surroundings = _Surroundings(jax.sharding.get_abstract_mesh(), call.ctx, call.params.get("ctx_mesh"))

@@ -16,6 +16,7 @@ from support import ROOT, python
 import cubnet_jax as cn
 from cubnet_jax._base import random
 from cubnet_jax._engine.sums import blocks
+from cubnet_jax._tracing import compiling
 
 A = np.array([0.9, -0.4, 0.3])
 
@@ -50,6 +51,38 @@ def test_a_mesh_divides_the_work_and_may_be_current(key):
     assert "3x32x2x128x" not in text
     with jax.set_mesh(mesh):
         assert cn.integrate(jnp.sum, rule, key=key, mesh=mesh).value == pytest.approx(1.5, abs=1e-3)
+        value = cn.integrate(lambda x: jnp.exp(x @ A), rule, key=key, mesh=mesh).value
+        assert value == pytest.approx(np.prod(np.expm1(A) / A), abs=1e-3)
+
+
+def stepped(x, a):
+    return jnp.exp(x @ a) + jnp.where(x[0] > 0.3, 1.0, 0.0)
+
+
+ON_A_MESH = {
+    "integrate": lambda rule, **options: cn.integrate(stepped, rule, **options),
+    "derivative": lambda rule, **options: cn.derivative(stepped, rule, **options),
+    "quantile": lambda rule, **options: cn.quantile(stepped, rule, 0.5, **options),
+    "quad": lambda rule, **options: cn.quad(lambda x, a: x @ a, 3, rtol=1e-2, **options),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["integrate", *(pytest.param(name, marks=pytest.mark.slow) for name in list(ON_A_MESH)[1:])]
+)
+def test_a_mesh_takes_inputs_that_are_committed_elsewhere(name, key):
+    mesh, inputs = jax.sharding.Mesh(jax.devices()[2:], ("r",)), (cn.Rule(cn.sobol(3, 4)), key, A)
+
+    def value(rule, key, a):
+        return ON_A_MESH[name](rule, key=key, args=(a,), mesh=mesh).value
+
+    np.testing.assert_allclose(value(*jax.device_put(inputs, jax.devices()[1])), value(*inputs), rtol=1e-13)
+
+
+def test_a_mesh_differentiates_in_an_argument_that_is_committed_elsewhere(key):
+    mesh, rule = jax.sharding.Mesh(jax.devices()[2:], ("r",)), cn.Rule(cn.sobol(3, 6))
+    slope = jax.grad(lambda a: cn.integrate(jnp.dot, rule, key=key, args=(a,), mesh=mesh).value)
+    np.testing.assert_allclose(slope(jax.device_put(A, jax.devices()[1])), 0.5, atol=1e-3)
 
 
 def test_two_processes_agree_with_one():
@@ -108,6 +141,7 @@ def test_the_plan_follows_the_default_device(monkeypatch):
     for device in ("cpu", jax.devices()[1]):
         with jax.default_device(device):
             assert blocks.platform(None) == "cpu"
+            assert compiling._is_outermost_on_cpu()
 
 
 def normal_mean(key, a):

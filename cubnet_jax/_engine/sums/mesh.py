@@ -1,12 +1,16 @@
 """Spreading independent pieces of work over a device mesh."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from ..._base import checks
+
+_T = TypeVar("_T")
 
 
 def check_mesh(mesh: Any) -> Mesh | None:
@@ -20,6 +24,33 @@ def check_mesh(mesh: Any) -> Mesh | None:
         return mesh
     # Explicit axes would enter the types of the results, which then could not be used outside jax.set_mesh.
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * mesh.devices.ndim)
+
+
+def fit_for(mesh: Mesh | None, tree: _T) -> _T:
+    """With no array committed to other devices than the mesh's. JAX refuses to move one by itself."""
+    if mesh is None:
+        return tree
+    movable = checks.is_eager() and not mesh.is_multi_process  # A jit has chosen its devices already.
+
+    def fit(leaf: Any) -> Any:
+        if checks.is_traced(leaf):
+            # Under grad or vmap it may stand for a committed array, and does not tell.
+            unplaced = jax.typeof(leaf).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
+            whole = NamedSharding(mesh, PartitionSpec())
+            return jax.device_put(leaf, whole) if unplaced and movable else leaf
+        if isinstance(leaf, jax.Array) and leaf.committed and leaf.devices() != set(mesh.devices.flat):
+            return _uncommitted(leaf)
+        return leaf
+
+    return jax.tree.map(fit, tree)
+
+
+def _uncommitted(array: jax.Array) -> jax.Array:
+    """By way of the host. Unlike a copy on the mesh, it also serves the work that one process does alone."""
+    with jax.ensure_compile_time_eval():
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            return jax.random.wrap_key_data(_uncommitted(jax.random.key_data(array)), impl=jax.random.key_impl(array))
+        return jnp.asarray(array.item() if array.weak_type and not array.ndim else jax.device_get(array))
 
 
 def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: Mesh | None) -> Any:
