@@ -20,7 +20,7 @@ from .._engine.integrand import AnyMeasure, Integrand, trace
 from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed, with_status
 from .._engine.rule import Rule, check_rule
-from .._engine.sums.mesh import check_mesh
+from .._engine.sums.mesh import check_mesh, fit_for
 from .._engine.tolerance import Tolerance, make_tolerance
 from .._engine.work import Work
 from .._loop.compiled import compiled_quad
@@ -115,6 +115,7 @@ def quad(
     replicates = checks.integer("replicates", replicates, 2, MAX_REPLICATES, "A bound needs at least two.")
     with Ledger() as ledger:
         integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log)
+    integrand, rule, key, rtol, atol = fit_for(mesh, (integrand, rule, key, rtol, atol))
     tolerance, eager = make_tolerance(integrand, rtol, atol), checks.is_eager(key, integrand, rtol, atol, rule)
     if method == "compiled" or rule is not None or not eager:
         _check_compiled(method, rule, resume, progress, integrand.dim)

@@ -26,7 +26,7 @@ from .pullback import mapped
 from .result import MOVING_EDGE, Result, warn_if_failed
 from .rule import Rule, check_rule
 from .run import run
-from .sums.mesh import check_mesh
+from .sums.mesh import check_mesh, fit_for
 from .sums.stream import check_budget
 from .work import count_work, takes_gaussian, used_m, used_net
 
@@ -116,8 +116,9 @@ def derivative(
     work = count_work(integrand, plain, replicates)
     spare = 2 * (replicates << rule.net.m) - cost * work.evaluations
     with ledger.raising():
-        result, outcomes = run(integrand, plain, key, work, check_confidence(confidence), mesh, folded=rule.maps)
-        share, checked = _lacking(base, rule.maps, floats, order, key, cost * work.evaluations, spare)
+        fitted = fit_for(mesh, (integrand, plain, key))
+        result, outcomes = run(*fitted, work, check_confidence(confidence), mesh, folded=rule.maps)
+        share, checked = fit_for(mesh, _lacking(base, rule.maps, floats, order, key, cost * work.evaluations, spare))
         result = result._replace(evaluations=cost * result.evaluations + checked)
         if ledger.used and not checks.is_traced((result, share)):
             result = jax.block_until_ready(result)._replace(evaluations=ledger.calls)

@@ -20,7 +20,7 @@ from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed
 from .._engine.rule import Rule, check_rule
 from .._engine.sums import blocks
-from .._engine.sums.mesh import check_mesh
+from .._engine.sums.mesh import check_mesh, fit_for
 from .._engine.sums.stream import check_budget
 from .._engine.work import count_work
 from .._maps.learnt import Map
@@ -170,6 +170,7 @@ def _answer(
     q = _levels(q, dtype)
     with Ledger() as ledger:
         base, rule = weighted(f, rule.net.dim, dtype, args, measure), distribution_rule(rule)
+        base, rule, key, q = fit_for(mesh, (base, rule, key, q))
         drawn = cloud(base, rule, key, replicates)
     # A quantile needs no search: however high a jump of f is, that of its distribution function is the weight.
     searched = count_work(base, rule, replicates).jumps if shortfall else 0
