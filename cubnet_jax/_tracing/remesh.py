@@ -33,7 +33,7 @@ def on_current_mesh(traced: Traced) -> Traced:
     program = traced.program
     names: list[Any] = [*program.jaxpr.invars, *(var for eqn in program.jaxpr.eqns for var in eqn.outvars)]
     meshes = [var.aval.sharding.mesh for var in names if type(var.aval) is jax.core.ShapedArray]
-    meshes += [eqn.ctx.cur_abstract_mesh for eqn in program.jaxpr.eqns]
+    meshes += map(_current_mesh, program.jaxpr.eqns)
     if all(mesh.empty for mesh in meshes):
         return traced
     (call,) = jax.make_jaxpr(jax.jit(lax.neg))(np.float32(0)).eqns
@@ -41,6 +41,12 @@ def on_current_mesh(traced: Traced) -> Traced:
     return traced._replace(
         program=replace(program, key=(program.key, surroundings.mesh), jaxpr=_rebuilt(program.jaxpr, surroundings))
     )
+
+
+def _current_mesh(eqn: core.JaxprEqn) -> Any:
+    """When an equation was written."""
+    with eqn.ctx.manager:
+        return jax.sharding.get_abstract_mesh()
 
 
 def _rebuilt(closed: Any, surroundings: _Surroundings) -> Any:
