@@ -163,8 +163,12 @@ def traces(function: Callable[..., Any], *arguments: Any) -> bool:
     """Whether the derivative of something that has traced already exists. A shape and dtype may stand for an array."""
     leaves, tree = jax.tree.flatten(arguments)
     shapes = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
+
+    def call(given: dict[int, Array]) -> Any:
+        return function(*jax.tree.unflatten(tree, [given.get(*item) for item in enumerate(leaves)]))
+
     try:
-        jax.eval_shape(lambda own: function(*tree.unflatten([own.get(*item) for item in enumerate(leaves)])), shapes)
+        jax.eval_shape(call, shapes)
     except Exception:  # A missing derivative has no common type.
         return False
     return True

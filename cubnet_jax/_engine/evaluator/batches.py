@@ -33,24 +33,24 @@ def in_batches(
     function: Callable[..., Any], shared: list[tuple[Any, ...]], batches: list[tuple[Any, ...]], *static: Hashable
 ) -> list[Any]:
     """For each batch, ``[function(*one, *batch, *static) for one in shared]`` on the host. All have the same shapes."""
-    function = _WithStatic(function, static)
+    call = _WithStatic(function, static)
     if blocks.platform(None) == "cpu":
         # A callback that uses JAX would wait for ever behind batches that are queued on the same CPU.
-        return [[jax.tree.map(np.asarray, function(*one, *batch)) for one in shared] for batch in batches]
+        return [[jax.tree.map(np.asarray, call(*one, *batch)) for one in shared] for batch in batches]
     if not batches:
         return []
     shared = jax.device_put(shared)
-    shapes, tree = jax.tree.flatten(jax.eval_shape(lambda: function(*shared[0], *batches[0])))
+    shapes, tree = jax.tree.flatten(jax.eval_shape(lambda: call(*shared[0], *batches[0])))
     size = min(_MOST_ENTRIES // sum(leaf.size for leaf in (*batches[0], *shapes)), _MOST_BATCHES)
     if size < 2:
-        return jax.device_get([[function(*one, *batch) for one in shared] for batch in map(jax.device_put, batches)])
+        return jax.device_get([[call(*one, *batch) for one in shared] for batch in map(jax.device_put, batches)])
     filled = []
     for start in range(0, len(batches), size):
         own = batches[start : start + size]
         states = [_empty(size, tuple((one.shape, one.dtype) for one in shapes)) for _ in shared]
         stack = jax.device_put([np.stack(parts + parts[-1:] * (size - len(own))) for parts in zip(*own, strict=True)])
         for _ in own:  # The padding is sent, and never evaluated.
-            states = [_next(function, one, stack, state) for one, state in zip(shared, states, strict=True)]
+            states = [_next(call, one, stack, state) for one, state in zip(shared, states, strict=True)]
         filled.append([jax.tree.unflatten(tree, leaves) for _, leaves in states])
     filled = jax.device_get(filled)
     return [jax.tree.map(itemgetter(k % size), filled[k // size]) for k in range(len(batches))]
