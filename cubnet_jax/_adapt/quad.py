@@ -20,7 +20,7 @@ from .._engine.integrand import AnyMeasure, Integrand, trace
 from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed, with_status
 from .._engine.rule import Rule, check_rule
-from .._engine.sums.mesh import check_mesh
+from .._engine.sums.mesh import check_mesh, fit_for
 from .._engine.tolerance import Tolerance, make_tolerance
 from .._engine.work import Work
 from .._loop.compiled import compiled_quad
@@ -117,6 +117,8 @@ def quad(
     frame = learnt.frame if isinstance(learnt, Rule) else None
     with Ledger() as ledger:
         integrand = trace(f, sobol(dim, 0).dim, checks.float_dtype(dtype), args, measure, log, frame)
+    placed, rule, key, rtol, atol = fit_for(mesh, (integrand, rule, key, rtol, atol))
+    integrand = placed._replace(frame=integrand.frame)
     tolerance, eager = make_tolerance(integrand, rtol, atol), checks.is_eager(key, integrand, rtol, atol, rule)
     if method == "compiled" or rule is not None or not eager:
         _check_compiled(method, rule, resume, progress, integrand.dim)
@@ -220,9 +222,8 @@ def _final(runs: Runs) -> Result:
     stage = runs.best
     assert stage is not None
     result, rule = stage.result._replace(evaluations=runs.budget.spent), stage.result.rule
-    result = result._replace(
-        rule=rule and rule._replace(net=jax.device_put(rule.net), frame=runs.problem.integrand.frame)
-    )
+    frame = jax.device_get(runs.problem.integrand.frame)
+    result = result._replace(rule=rule and rule._replace(net=jax.device_put(rule.net), frame=frame))
     fields = ("value", "error", "stderr", "bias", "estimates", "log_evidence", "log_evidence_error", "_code")
     result = result._replace(**jax.device_put({name: getattr(result, name) for name in fields}))
     if stage.met:  # bias included

@@ -90,4 +90,4 @@ def tune(
         schedule.learn(target, trial_m, learning, True, schedule.nothing_to_gain)
         winner, rule, _ = schedule.prepare(target)
     unseen = winner.unseen(m, target.evaluations)
-    return rule._replace(net=jax.device_put(rule.net), unseen=unseen, frame=integrand.frame)
+    return rule._replace(net=jax.device_put(rule.net), unseen=unseen, frame=jax.device_get(integrand.frame))

@@ -77,7 +77,8 @@ def compiled_quad(
         ending = solve_now(member, options)
         code, evaluations = _finished(still, *ending[:3], cost, looked)
         result = result_of(base.traits, ending.fields, code, int(evaluations), confidence)
-        return result._replace(rule=rule_of(jax.device_get(ending), member, options, maps)._replace(frame=base.frame))
+        ending, frame = jax.device_get((ending, base.frame))
+        return result._replace(rule=rule_of(ending, member, options, maps)._replace(frame=frame))
     if mesh is not None:  # The loop is traced only when it is compiled, and JAX looks for the devices before that.
         member = member._replace(key=spread(lambda _, key: key, None, member.key[None], mesh)[0])
     fields, *counts = solve(member, options)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +20,11 @@ from .._engine.integrate import MAX_REPLICATES, check_confidence
 from .._engine.result import Result, Status, warn_if_failed
 from .._engine.rule import Rule, check_rule
 from .._engine.sums import blocks
-from .._engine.sums.mesh import check_mesh
+from .._engine.sums.mesh import check_mesh, fit_for
 from .._engine.sums.stream import check_budget
 from .._engine.work import count_work
 from .._maps.learnt import Map
-from .._tracing import Demand
+from .._tracing import Demand, integrand_jit
 from .cloud import Cloud, cloud, distribution_rule, weighted
 from .inversion import Found
 from .level_set import moving
@@ -171,6 +170,7 @@ def _answer(
     q = _levels(q, dtype)
     with Ledger() as ledger:
         base, rule = weighted(f, rule, dtype, args, measure), distribution_rule(rule)
+        base, rule, key, q = fit_for(mesh, (base, rule, key, q))
         drawn = cloud(base, rule, key, replicates)
     # A quantile needs no search: however high a jump of f is, that of its distribution function is the weight.
     searched = count_work(base, rule, replicates).jumps if shortfall else 0
@@ -213,7 +213,7 @@ def _jump_regions(search: _JumpSearch, found: Found, q: Array, replicates: int, 
     return regions
 
 
-@partial(jax.jit, static_argnums=0)
+@integrand_jit(0)
 def _result(settings: Settings, drawn: Cloud, q: Array, search: _JumpSearch | None) -> Result:
     levels = jnp.where((q > 0) & (q < 1), q, np.nan).ravel()
     found, shift, log_weight = sweep(settings, *lax.stop_gradient((drawn, levels)))

@@ -32,13 +32,21 @@ def on_current_mesh(traced: Traced) -> Traced:
     """The same function as if it had been traced here, inside ``shard_map``."""
     program = traced.program
     names: list[Any] = [*program.jaxpr.invars, *(var for eqn in program.jaxpr.eqns for var in eqn.outvars)]
-    if all(var.aval.sharding.mesh.empty for var in names if type(var.aval) is jax.core.ShapedArray):
+    meshes = [var.aval.sharding.mesh for var in names if type(var.aval) is jax.core.ShapedArray]
+    meshes += map(_current_mesh, program.jaxpr.eqns)
+    if all(mesh.empty for mesh in meshes):
         return traced
     (call,) = jax.make_jaxpr(jax.jit(lax.neg))(np.float32(0)).eqns
     surroundings = _Surroundings(jax.sharding.get_abstract_mesh(), call.ctx, call.params.get("ctx_mesh"))
     return traced._replace(
         program=replace(program, key=(program.key, surroundings.mesh), jaxpr=_rebuilt(program.jaxpr, surroundings))
     )
+
+
+def _current_mesh(eqn: core.JaxprEqn) -> Any:
+    """When an equation was written."""
+    with eqn.ctx.manager:
+        return jax.sharding.get_abstract_mesh()
 
 
 def _rebuilt(closed: Any, surroundings: _Surroundings) -> Any:
