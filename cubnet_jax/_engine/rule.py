@@ -106,6 +106,9 @@ class Rule(Pytree):
 def check_rule(rule: Any) -> Rule:
     """Return ``rule`` if it is a single rule."""
     if not isinstance(rule, Rule):
-        raise TypeError(f"rule must be a Rule, got {type(rule).__name__}. Pass Rule(net) or Rule(net, nodes).")
+        raise TypeError(
+            f"rule must be a Rule, got {type(rule).__name__}. Pass Rule(net), as in Rule(sobol(dim, 12)) for 2**12 "
+            "points in each replicate, or a rule from tune."
+        )
     check_nodes(rule.nodes, check_net(rule.net).dim)
     return rule

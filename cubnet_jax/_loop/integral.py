@@ -75,6 +75,8 @@ class _Integral:
         codes = _unpacked(results)[1]
         if self.options.derivative and not checks.is_traced(codes) and (failed := np.setdiff1d(codes, 0)).size:
             message = f"A derivative of quad's result has missed the tolerance. {Status(failed[0])}"
+            if int(Status.UNRESOLVED) in failed:
+                message += " One such entry makes the derivative NaN. An atol ten times its bound excuses it."
             warnings.warn(message, IntegrationWarning, stacklevel=2)
 
     def tangents(self, operands: list[Any], results: list[Any], tangents: list[Any]) -> list[Any]:

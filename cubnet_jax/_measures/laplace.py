@@ -146,7 +146,7 @@ def laplace(log_f: Callable[..., ArrayLike], x0: ArrayLike, *, args: Sequence[An
         warnings.warn(
             f"log_f has a second mode at {other[0].reshape(start.shape)}, with roughly {other[1]:.2g} times the mass "
             f"of the one at {np.reshape(top.x, start.shape)}. laplace is placed on one peak, so an integral may miss "
-            "the other and still have a small bound. Split the integral, or use quad under a measure that covers both.",
+            "the other and still have a small bound. Split the integral, or use quad under a Box that covers both.",
             IntegrationWarning,
             stacklevel=2,
         )

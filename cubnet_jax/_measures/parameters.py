@@ -49,5 +49,6 @@ def check_count(kind: str, count: int, dim: int) -> None:
     """Refuse a measure that has another number of coordinates than ``dim``."""
     if count != dim:
         raise ValueError(
-            f"measure is {kind} of {count} coordinates, but the dimension is {dim}. Use a net of dimension {count}."
+            f"measure is {kind} of {count} coordinates, but the dimension is {dim}. Use a net of dimension {count}, "
+            f"or pass dim={count}."
         )

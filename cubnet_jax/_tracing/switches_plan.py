@@ -99,7 +99,8 @@ def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]
     joined = union(operands)
     count = len(eqn.outvars)
     if is_smooth_call(eqn):
-        return Step(eqn, []), [joined] * count
+        foreign = any(inner.primitive.name in FOREIGN_CALLS for inner in nested_equations(eqn))
+        return Step(eqn, [], foreign=foreign), [joined | FOREIGN if foreign else joined] * count
     if (body := called(eqn)) is not None:
         inner = _plan(body, operands, probed)
         if is_assumed_smooth(eqn):

@@ -195,3 +195,12 @@ def test_g_may_use_jax(workers):
 
     expected = np.exp(np.asarray(cn.points(NET))).sum(1).mean()
     np.testing.assert_allclose(cn.average(from_numpy(g, workers=workers), NET), [expected] * 2, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("outer", "exact"), [(lambda y: y > 1.5, 1 / 8), (lambda y: abs(y - 1), 1 / 3)], ids=["jump", "kink"]
+)
+def test_an_edge_behind_a_smooth_host_function_needs_no_derivative_of_it(outer, exact, key):
+    g = from_numpy(lambda X: X.sum(1), smooth=True)
+    result = cn.quad(lambda x: outer(g(x)), 2, key=key, rtol=1e-2)
+    assert result.success and abs(result.value - exact) <= result.error
