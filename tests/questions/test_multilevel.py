@@ -1,4 +1,5 @@
 import corpus
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -120,3 +121,43 @@ def test_refusals(key):
         cn.multilevel(series(float), key=key, cost=float)
     with pytest.raises(ValueError, match="max_level"):
         cn.multilevel(series(float), key=key, max_level=2)
+
+
+def midpoint_sums(g):
+    """The corrections of the midpoint rule for g, with steps that halve."""
+
+    def level(number):
+        fine, coarse = (g((np.arange(n) + 0.5) / n).mean() if n else 0 for n in (2**number, 2**number // 2))
+        return jax.tree_util.Partial(lambda mean, u: 2 * mean * u[0], jnp.asarray(fine - coarse)), 1, None
+
+    return level
+
+
+@pytest.mark.parametrize(
+    ("g", "exact"),
+    [
+        (lambda t: 1.0 + (t > 0.97), 1.03),
+        (lambda t: 1.0 + (t > 0.52), 1.48),
+        (lambda t: 0.1 + 0.7 * t + (t > 0.99), 0.46),
+        (lambda t: 1.0 * (t > 0.97), 0.03),
+    ],
+    ids=["from the start", "after one that is not", "but for rounding", "with level 0"],
+)
+def test_corrections_of_zero_are_no_convergence(key, g, exact):
+    result = cn.multilevel(midpoint_sums(g), key=key, atol=0.01)
+    assert result.success and abs(result.value - exact) <= result.error <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("height", "status", "message"),
+    [(1.0, cn.Status.BUDGET_EXHAUSTED, "step over a jump"), (0.0, cn.Status.ALL_ZERO, "At every level")],
+)
+def test_a_jump_that_no_level_meets_is_said(key, height, status, message):
+    with pytest.warns(cn.IntegrationWarning, match=message):
+        result = cn.multilevel(midpoint_sums(lambda t: height + (t > 0.99)), key=key, max_level=4)
+    assert result.status == status and result.error > 0.01
+
+
+def test_corrections_that_fall_quickly_to_rounding_have_converged(key):
+    result = cn.multilevel(midpoint_sums(lambda t: np.exp(np.sin(2 * np.pi * t + 0.3))), key=key, rtol=1e-9)
+    assert result.success and abs(result.value - np.i0(1)) <= result.error and len(result.levels) <= 8

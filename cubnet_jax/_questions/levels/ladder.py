@@ -23,7 +23,7 @@ from ..._engine.integrand import AnyMeasure, trace
 from ..._engine.result import Result, Status
 from ..._measures.posterior import Posterior
 from ..._tracing import operations
-from .remainder import Extrapolation, remainder
+from .remainder import Extrapolation, concealed, remainder
 
 LevelFunction = Callable[[int], tuple[Callable[..., Any], int, AnyMeasure | None]]
 
@@ -31,6 +31,8 @@ LevelFunction = Callable[[int], tuple[Callable[..., Any], int, AnyMeasure | None
 _REPLICATES = 16
 # The points at which the size of f is read.
 _PROBES = 128
+# A correction within so many rounding units of the values that it is a difference of has vanished.
+_NOISE = 64
 
 
 class _Term:
@@ -141,6 +143,13 @@ class Ladder:
         blanks = np.stack([one.blank(one.result) for one in self.levels])
         return np.asarray((blanks & (self._heights == 0) if blanks.any() else blanks).any(1))
 
+    def vanished(self) -> np.ndarray:
+        """The entries that were zero in every replicate, but for rounding."""
+        sizes = abs(self.field("estimates", 1)).max(1)
+        first = self.levels[0]
+        eps = np.repeat(first.integrand.traits.eps, [out.size for out in first.integrand.outputs])
+        return np.asarray(sizes <= _NOISE * eps * sizes.max(0))
+
     def field(self, name: str, leading: int = 0) -> np.ndarray:
         return np.stack([flatten(jax.tree.leaves(getattr(one.result, name)), leading) for one in self.levels])
 
@@ -163,7 +172,11 @@ class Ladder:
         )
 
     def rest(self) -> Extrapolation:
-        return remainder(self.field("value")[1:], self.field("error")[1:], self.negligible)
+        values, errors, vanished = self.field("value")[1:], self.field("error")[1:], self.vanished()[1:]
+        if vanished.any():
+            height = np.fmax(self._heights, abs(self.field("value")[0]))
+            errors = np.maximum(errors, concealed(values, vanished, np.where(height > 0, height, 1)))
+        return remainder(values, errors, self.negligible)
 
     def result(self) -> Result:
         (beyond, discretisation), budget = self.rest(), self.budget()

@@ -39,6 +39,10 @@ _TOO_COARSE = (
     "At max_level the discretisation error is still above the tolerance; the bound includes it. Raise max_level, use a "
     "scheme of higher order, or loosen rtol or atol (a limit near zero needs atol)."
 )
+_VANISHED = (
+    "The finest corrections of some output were zero. The scheme may be exact, or every level so far may step over a "
+    "jump, which the bound allows for. Raise max_level, or loosen rtol or atol. If a level is exact, pass it to quad."
+)
 
 
 def multilevel(
@@ -79,7 +83,9 @@ def multilevel(
     Result
         ``levels`` has the result of each level, with all the evaluations spent there. If the corrections do not
         shrink, the status is `Status.UNRESOLVED`. One that may jump, and is zero at every point, is bounded as a rare
-        jump of the size of f at level 0. If that is zero too, the status is `Status.ALL_ZERO`.
+        jump of the size of f at level 0. If that is zero too, the status is `Status.ALL_ZERO`. Corrections of
+        zero are no sign of convergence, since finer steps may yet meet a jump: the discretisation error is then taken
+        to halve with each level.
 
     References
     ----------
@@ -135,7 +141,8 @@ def _climb(ladder: Ladder, wanted: Callable[[np.ndarray], np.ndarray], max_level
                 continue
             # Beside a remainder that is too large, there is no use in a far smaller sampling error.
             allowed = np.where(rest < goal, np.fmax(goal - rest, goal / 16), rest / 4)
-            outcome = (Status.BUDGET_EXHAUSTED, _TOO_COARSE) if finest == max_level else (Status.ROUNDING_LIMIT, None)
+            advice = _VANISHED if np.any(short & ladder.vanished()[-JUDGED:].all(0)) else _TOO_COARSE
+            outcome = (Status.BUDGET_EXHAUSTED, advice) if finest == max_level else (Status.ROUNDING_LIMIT, None)
             work = spent * np.array([one.price for one in levels], float)
             targets = _shares(errors, work, allowed * np.hypot.reduce(errors) / sampling)
             targets = np.where(sampling > allowed, targets, np.inf)
@@ -169,4 +176,6 @@ def _verdict(ladder: Ladder, status: Status, advice: str | None) -> tuple[Status
         return Status.UNRESOLVED, f"Level {unresolved.argmax()} is unresolved. {Status.UNRESOLVED.message}"
     if (blank := ladder.all_zero()).any():
         return Status.ALL_ZERO, f"At level {blank.argmax()}, for some output, {Status.ALL_ZERO.message}"
+    if ladder.vanished().all(0).any():
+        return Status.ALL_ZERO, f"At every level, for some output, {Status.ALL_ZERO.message}"
     return status, advice

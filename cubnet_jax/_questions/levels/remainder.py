@@ -43,6 +43,22 @@ def remainder(values: np.ndarray, errors: np.ndarray, negligible: np.ndarray) ->
     return Extrapolation(np.where(better, steady.value, nothing), np.where(better, steady.error, bound))
 
 
+def concealed(values: np.ndarray, vanished: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """The size that each correction that has ``vanished`` stands for, and zero for the others.
+
+    Two levels agree exactly if both are exact, but also if a jump lies between the steps of both. So such a correction
+    shows no convergence. The sizes are taken to go on falling at first order, from the last that did not vanish or from
+    the ``height`` of level 0; or faster, if the last two did.
+    """
+    sizes, last, ratio = np.zeros(values.shape), height, np.full(len(height), _USUAL)
+    for k, size in enumerate(abs(values)):
+        with np.errstate(all="ignore"):
+            seen = np.where(vanished[k - 1], _USUAL, np.fmin(size / last, _USUAL)) if k else ratio
+        ratio = np.where(vanished[k], ratio, seen)
+        sizes[k] = last = np.where(vanished[k], ratio * last, size)
+    return np.where(vanished, sizes, 0)
+
+
 def _tail(ratio: np.ndarray) -> np.ndarray:
     """``ratio + ratio**2 + ...``"""
     return np.where(ratio < _SLOWEST**_TRUSTED, ratio / (1 - ratio), np.inf)
