@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .tally import IN_BOUNDS, Tally, compensated
+
 # A bin is 2**-_DIGITS of its distance from the guess wide.
 _DIGITS = 5
 # Of that distance, on either side. The last bin holds all that lies further out.
@@ -55,32 +57,45 @@ def first_guess(y: Array, w: Array, q: Array) -> Grid:
 _ENDS = ((jnp.min, np.inf), (jnp.max, -np.inf))
 
 
+class Filling(NamedTuple):
+    """A `Histogram` of as many blocks as a `Tally` takes."""
+
+    tally: Tally
+    ends: Array
+    peaks: Array
+
+    @classmethod
+    def empty(cls, replicates: int, points: int, shortfall: bool, dtype: Any) -> "Filling":
+        """For blocks with so many points of each replicate."""
+        tally = Tally.empty(replicates, points, BINS, 3 if shortfall else 2, dtype)
+        return cls(tally, jnp.full((BINS, 3), -np.inf, dtype), jnp.zeros(replicates, dtype))
+
+    def filled(self, grid: Grid, y: Array, w: Array) -> "Filling":
+        """With values and weights of shape (replicates, points)."""
+        y = jnp.where(w > 0, y, grid.guess)
+        bins, terms, peaks = grid.bins(y), [w, w * w], self.peaks
+        if self.tally.kinds > len(terms):
+            terms.append(w * (y - grid.guess))
+            peaks = jnp.maximum(peaks, jnp.where(y >= grid.guess - grid.uncertainty, w * (y - grid.median), 0).max(1))
+        ends = self.ends.at[bins].max(jnp.where((w > 0)[..., None], jnp.stack([y, -y, w], -1), -np.inf), **IN_BOUNDS)
+        heaviest, furthest = jnp.maximum(ends[:, 2], 0), jnp.maximum(ends[:, 0] - grid.guess, ends[:, 1] + grid.guess)
+        largest = jnp.stack([heaviest, heaviest**2, heaviest * furthest][: len(terms)], -1)
+        return Filling(self.tally.added(bins, jnp.stack(terms, -1), largest), ends, peaks)
+
+
 class Histogram(NamedTuple):
     """With w the weights, in units that all bins share."""
 
     sums: Array  # (replicates, BINS, 2 or 3): of w, of w**2 and, for a shortfall, of w (y - guess)
-    ends: Array  # (BINS, 2): the largest y and the largest -y
+    carries: Array  # what rounding has left out of them
+    ends: Array  # (BINS, 3): the largest y, -y and w
     peaks: Array  # (replicates,): for a shortfall, the largest w (y - median) from about the guess up
 
     @classmethod
-    def empty(cls, replicates: int, shortfall: bool, dtype: Any) -> "Histogram":
-        sums = jnp.zeros((replicates, BINS, 3 if shortfall else 2), dtype)
-        return cls(sums, jnp.full((BINS, 2), -np.inf, dtype), jnp.zeros(replicates, dtype))
+    def of(cls, filling: Filling) -> "Histogram":
+        sums = filling.tally.sums()
+        return cls(sums, jnp.zeros_like(sums), filling.ends, filling.peaks)
 
-    def filled(self, grid: Grid, y: Array, w: Array) -> "Histogram":
-        """With values and weights of shape (replicates, points)."""
-        y = jnp.where(w > 0, y, grid.guess)
-        bins, rows = grid.bins(y), np.arange(len(y), dtype=np.int32)[:, None]
-        terms, peaks = [w, w * w], self.peaks
-        if self.sums.shape[-1] > len(terms):
-            terms.append(w * (y - grid.guess))
-            peaks = jnp.maximum(peaks, jnp.where(y >= grid.guess - grid.uncertainty, w * (y - grid.median), 0).max(1))
-        both = jnp.where((w > 0)[..., None], jnp.stack([y, -y], -1), -np.inf)
-        return Histogram(
-            self.sums.at[rows, bins].add(jnp.stack(terms, -1), mode="promise_in_bounds", wrap_negative_indices=False),
-            self.ends.at[bins].max(both, mode="promise_in_bounds", wrap_negative_indices=False),
-            peaks,
-        )
-
-    def merged(self, other: "Histogram") -> "Histogram":
-        return Histogram(self.sums + other.sums, *map(jnp.maximum, self[1:], other[1:]))
+    def merged(self, filling: Filling) -> "Histogram":
+        sums, carries = compensated(self.sums, self.carries, filling.tally.sums())
+        return Histogram(sums, carries, jnp.maximum(self.ends, filling.ends), jnp.maximum(self.peaks, filling.peaks))

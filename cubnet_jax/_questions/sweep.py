@@ -11,15 +11,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from .cloud import Block, Cloud
-from .histogram import Grid, Histogram, first_guess
+from .histogram import Filling, Grid, Histogram, first_guess
 from .inversion import Found, invert
+from .tally import CAPACITY
 
 # So many points are sorted for the first guess: on a CPU that takes as long as 5000 points of a cheap f.
 _SORTED = 2**11
 # A guess serves a pass of up to 2**_REACH times its points, before the bins begin to show in the bound.
 _REACH = 6
-# Blocks are added to a histogram of their own, so many at a time, lest its sums swallow small weights.
-_BATCH = 64
 # In logarithms: a weight that exceeds all of the first block's by more is cut, so that its square cannot overflow.
 _SURPRISE = 30.0
 
@@ -36,7 +35,7 @@ class Settings(NamedTuple):
 
 
 class _State(NamedTuple):
-    histograms: Histogram  # with leading axes (levels, outputs)
+    histograms: Any  # a `Histogram`, or within a batch a `Filling`, with leading axes (levels, outputs)
     shift: Array  # the weights are in units of exp(shift), which the first block that has any sets
     top: Array  # the logarithm of the largest weight
     invalid: Array  # (outputs,): whether a value was NaN, or a weight no weight
@@ -81,18 +80,19 @@ def sweep(settings: Settings, drawn: Cloud, q: Array) -> tuple[Found, Array, Arr
         shift = jnp.where(state.shift > -np.inf, state.shift, top)
         w = jnp.where(logs > -np.inf, jnp.exp(jnp.minimum(logs - shift, _SURPRISE)), 0)
         invalid = (jnp.isnan(y) & (w > 0)[None]).any((1, 2)) | ~((logs < np.inf) & (signs >= 0)).all()
-        histograms = each(Histogram.filled, "both", "both", "outputs", None)(state.histograms, grids, y, w)
+        histograms = each(Filling.filled, "both", "both", "outputs", None)(state.histograms, grids, y, w)
         return _State(histograms, shift, top, state.invalid | invalid)
 
     def one_pass(grids: Grid, count: Array) -> tuple[Grid, tuple[Found, Array, Array]]:
         def batch(k: Array, state: _State) -> _State:
-            span = 1 + k * _BATCH, jnp.minimum(1 + (k + 1) * _BATCH, count)
+            span = 1 + k * per_batch, jnp.minimum(1 + (k + 1) * per_batch, count)
             new = lax.fori_loop(*span, lambda i, s: added(grids, s, *block(i)), state._replace(histograms=empty))
-            return new._replace(histograms=state.histograms.merged(new.histograms))
+            return new._replace(histograms=each(Histogram.merged, "both", "both")(state.histograms, new.histograms))
 
         state = added(grids, _State(empty, none, none, jnp.zeros(len(y), bool)), *first)
+        state = state._replace(histograms=each(Histogram.of, "both")(state.histograms))
         if drawn.m > settings.bits:
-            state = lax.fori_loop(np.int32(0), (count + _BATCH - 2) // _BATCH, batch, state)
+            state = lax.fori_loop(np.int32(0), (count + per_batch - 2) // per_batch, batch, state)
         found = each(partial(invert, drawn, settings.confidence), "both", "both", "levels")(state.histograms, grids, q)
         cut = state.top > state.shift + _SURPRISE
         found = found._replace(
@@ -105,7 +105,8 @@ def sweep(settings: Settings, drawn: Cloud, q: Array) -> tuple[Found, Array, Arr
 
     first = y, _, logs = block(0)
     q, none = q.astype(y.dtype), jnp.full((), -np.inf, y.dtype)
-    empty = Histogram.empty(drawn.replicates, settings.shortfall, y.dtype)
+    per_batch = max(CAPACITY // y.shape[-1], 1)  # blocks
+    empty = Filling.empty(drawn.replicates, y.shape[-1], settings.shortfall, y.dtype)
     empty = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(q), len(y), *leaf.shape)), empty)
     # The start of a net is a net, so the sorted sample is the start of each part of the fan.
     start = max(_SORTED // (drawn.replicates * drawn.fan), 1)

@@ -158,3 +158,23 @@ def test_a_shortfall_counts_its_search_and_keeps_a_useful_bound_at_a_common_jump
     g = Counted(lambda u: u[:, 0] + (u[:, 1] < 0.5))
     result = cn.shortfall(cn.from_numpy(g, like=0.0), RULE, 0.9, key=key)
     assert result.success and covers(result, 1.9, 2e-3) and result.evaluations == g.rows > 32 << 12
+
+
+def two_weights(x):
+    return jnp.where(x[0] < 0.5, 0.0, np.log(0.3))
+
+
+EQUAL_TERMS = {
+    "atom": (cn.shortfall, lambda x: jnp.minimum(x[0], 0.7), 0.5, None, 0.66),
+    "weights": (cn.quantile, lambda x: x[0], 0.95, cn.Posterior(two_weights), 1 - 0.05 * 0.65 / 0.3),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "block_size"),
+    [("atom", 2**21), ("weights", None), pytest.param("atom", 2**4, marks=pytest.mark.slow)],
+)
+def test_many_equal_terms_in_one_bin(x32, key, name, block_size):
+    ask, f, q, measure, exact = EQUAL_TERMS[name]
+    result = ask(f, cn.Rule(cn.sobol(1, 21)), q, key=key, measure=measure, replicates=4, block_size=block_size)
+    assert result.success and covers(result, exact, 2e-5)
