@@ -17,6 +17,7 @@ from .._base.smooth import smooth
 from .._measures.chart import Allowance, Chart, MeasureLike, Placed, chart
 from .._measures.posterior import Posterior, unnormalised
 from .._tracing import Traced, capture, keeps_integers
+from .piles import at_piles, log_losses
 
 AnyMeasure = MeasureLike | Posterior
 # Arguments of these types are always inputs of the compiled code.
@@ -54,12 +55,13 @@ class Integrand(Pytree):
     of each; then, with ``traits.scaled``, an s for each of those.
     """
 
-    _leaves = ("traced", "allowance")
+    _leaves = ("traced", "allowance", "log_losses")
     _static = ("traits",)
 
     traced: Traced
     traits: Traits
     allowance: Allowance | None = None  # of the measure
+    log_losses: list[Array] | None = None  # for each value, as logarithms: what the measure's `Piles` may lose of it
 
     def __call__(self, x: Array) -> list[Array]:
         return self.traced(x)
@@ -86,7 +88,8 @@ class Integrand(Pytree):
         """The integrand ``point -> function(self, data, point)``, with some traits changed."""
         # JAX remembers the trace of a function that it has seen. Until inputs are traced, keys leave out the rules.
         unpacked = _unpacked(function) if checks.is_traced((self, data)) else _unpacked.__wrapped__(function)
-        traced = capture(unpacked, (self._replace(allowance=None), data), self.dim, self.dtype, self.traced)
+        bare = self._replace(allowance=None, log_losses=None)
+        traced = capture(unpacked, (bare, data), self.dim, self.dtype, self.traced)
         return self._replace(traced=traced, traits=self.traits._replace(**traits))
 
 
@@ -96,7 +99,7 @@ def _unpacked(function: Callable[[Integrand, Any, Array], list[Array]]) -> Calla
 
 
 def trace(
-    f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: AnyMeasure | None, log: Any = False
+    f: Callable[..., Any], dim: int, dtype: np.dtype, args: Any, measure: AnyMeasure | Chart | None, log: Any = False
 ) -> Integrand:
     """Trace ``f`` at one point."""
     if not callable(f):
@@ -105,13 +108,23 @@ def trace(
         raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(a,).")
     if not isinstance(log, bool | np.bool_):
         raise TypeError(f"log must be True or False, got {log!r}. It says whether f returns a logarithm.")
-    if isinstance(measure, Posterior):
-        charted: Chart | None = unnormalised(
-            measure, None if measure.prior is None else chart(measure.prior, dim, True)
-        )
-    else:
-        charted = None if measure is None else chart(measure, dim, bool(log))
-    setting = _Setting(dim, dtype, charted, bool(log), isinstance(measure, Posterior))
+    posterior = measure if isinstance(measure, Posterior) else None
+    prior = measure.prior if isinstance(measure, Posterior) else measure
+    charted = None if prior is None else chart(prior, dim, bool(log) or posterior is not None)
+
+    def under(charted: Chart | None, dim: int) -> Integrand:
+        whole = charted if posterior is None else unnormalised(posterior, charted)
+        return _trace_with_integers(f, args, _Setting(dim, dtype, whole, bool(log), posterior is not None))
+
+    integrand = under(charted, dim)
+    if charted is None or charted.piles is None or (piles := charted.piles(dtype)) is None:
+        return integrand
+    beside = under(at_piles(charted, piles), dim + 2)
+    return integrand._replace(log_losses=log_losses(beside.traced, piles, beside.traits.eps))
+
+
+def _trace_with_integers(f: Callable[..., Any], args: Any, setting: "_Setting") -> Integrand:
+    """They are inputs of the compiled code if f lets them be, and else constants."""
     try:
         if any(map(_is_integer, jax.tree.leaves((f, args)))):
             # An integer may set a shape, pick a branch or have its methods called, which a traced value cannot.
@@ -123,9 +136,9 @@ def trace(
         return _trace(f, args, setting, lambda leaf: isinstance(leaf, _ARRAYS))
     except Exception as error:
         error.add_note(
-            f"cubnet_jax traces f(x, *args) at one point x of shape ({dim},), the dimension of the net. "
+            f"cubnet_jax traces f(x, *args) at one point x of shape ({setting.dim},), the dimension of the net. "
             "Write f with jax.numpy, and branch on x with jnp.where. For a NumPy or SciPy function g of an "
-            f"(n, {dim}) array, pass from_numpy(g)."
+            f"(n, {setting.dim}) array, pass from_numpy(g)."
         )
         raise
 
@@ -163,6 +176,8 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
         outputs = [_inexact(y, dtype) for y in outputs]
         if setting.chart is not None and setting.chart.pinched:
             outputs = [_unless_empty(y, weight) for y in outputs]
+        if setting.chart is not None and setting.chart.may_be_empty:
+            outputs = [_unless_all_empty(y, weight) for y in outputs]
         if setting.log and any(map(jnp.iscomplexobj, outputs)):
             raise TypeError("f returned a complex value, and log=True takes real logarithms. Scale f yourself.")
         if setting.log:
@@ -197,6 +212,11 @@ def _trace(f: Callable[..., Any], args: Any, setting: _Setting, is_input: Callab
 def _unless_empty(y: Array, weight: Array) -> Array:
     """A slice of no width holds nothing, even where f has a pole."""
     return jnp.where((weight == 0) & ~jnp.isfinite(y), 0, y)
+
+
+# The derivative in a limit of an empty box is f itself, and must not come out as 0 at a pole. So the tangent stays.
+_unless_all_empty = jax.custom_jvp(_unless_empty)
+_unless_all_empty.defjvp(lambda primals, tangents: (_unless_all_empty(*primals), tangents[0]))
 
 
 def _inexact(y: Array, dtype: np.dtype) -> Array:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from .._base.normal import normal_quantile
 from .._base.pytree import Pytree
+from .piles import Piles
 
 CubeMap = Callable[[Array], tuple[Any, ArrayLike]]
 
@@ -42,6 +43,8 @@ class Chart(NamedTuple):
     unbounded: bool = False  # whether some axis is known to be infinite, with no scale of its own
     pinched: bool = False  # whether limits may meet, so that rounding puts points of no weight on the boundary
     allowance: Allowance | None = None
+    may_be_empty: bool = False  # whether the whole domain may have no width, and so all points no weight
+    piles: Callable[[Any], Piles | None] | None = None  # for points of a dtype
 
 
 class Charted(Pytree):
@@ -86,8 +89,10 @@ class Measure(Protocol):
 MeasureLike = Measure | CubeMap
 
 
-def chart(measure: MeasureLike, dim: int, log: bool = False) -> Chart:
+def chart(measure: MeasureLike | Chart, dim: int, log: bool = False) -> Chart:
     """The chart of any measure. That of a user's own is on the cube, and has its result checked."""
+    if isinstance(measure, Chart):
+        return measure
     if isinstance(measure, Charted) and type(measure).cube_map is Charted.cube_map:
         return measure._chart(dim, log)
     if not hasattr(measure, "cube_map") and _is_distribution(measure):

@@ -16,8 +16,11 @@ from .._base.normal import normal_cdf
 from .._base.pytree import Pytree
 from .._base.smooth import smooth
 from .chart import Chart, Charted, Placed
+from .foreign import check_inverse, discrete_quantile, foreign_quantile
 from .parameters import check_count
+from .piles import Piles
 from .tables import tabulate
+from .tables.ends import PiledEnd, piled_ends
 from .tables.guide import Guided, prepared, steps
 from .tables.lookup import Lookup, padded_length
 from .tables.pieces import reach
@@ -32,7 +35,13 @@ class Marginals(Charted):
         A SciPy distribution, or any other with a NumPy ``ppf`` or ``icdf``, becomes a table of its quantile that
         reaches far into both tails; so build the measure once. An ``icdf`` that JAX can trace, as in NumPyro, is
         called as it is, with derivatives in its parameters, on probabilities at least half a rounding unit from 0
-        and 1. One distribution with vector parameters has an entry for each coordinate.
+        and 1. One distribution with vector parameters, or from ``expand([dim])``, has an entry for each coordinate.
+        Where a table is piled up closer to a limit than floats go, the bound allows for what ``f`` would do there.
+
+    Raises
+    ------
+    ValueError
+        If a quantile disagrees with the distribution's own ``cdf``. With traced parameters that cannot be checked.
 
     Examples
     --------
@@ -44,10 +53,11 @@ class Marginals(Charted):
     """
 
     _leaves = ("quantiles",)
-    _static = ("columns",)
+    _static = ("columns", "piled")
 
     quantiles: tuple[Any, ...]  # each a `Lookup` or a `_Called`
     columns: tuple[tuple[int, ...], ...] | None  # the coordinates of each; None if one serves any number
+    piled: tuple[tuple[int, PiledEnd], ...] | None = None  # with the coordinate of each, if ``columns`` has any
 
     def __init__(self, distributions: Any) -> None:
         if isinstance(distributions, Sequence):
@@ -55,14 +65,20 @@ class Marginals(Charted):
                 raise ValueError("distributions is empty. Give one distribution, or one for each coordinate.")
             self._set_each(distributions)
             return
-        found = _quantile(distributions, "distributions", batch=True)
+        base, shape = _unexpanded(distributions), getattr(distributions, "batch_shape", ())
+        if base is not distributions:
+            shape = (*shape, *distributions.event_shape)
+            _check_shape("distributions", shape, True)
+        found = _quantile(base, "distributions", batch=True)
+        columns = (tuple(range(shape[0])),) if shape else None
         if isinstance(found, list):
-            self._set_each(found)
+            self._set_each(found * shape[0] if shape and len(found) == 1 else found)
         elif isinstance(found, tabulate.Table):
-            self._set(quantiles=(Lookup.of([found]),), columns=None)
+            ends = piled_ends(found)
+            piled = tuple((j, end) for j in range(shape[0] if shape else 1) for end in ends)
+            self._set(quantiles=(Lookup.of([found]),), columns=columns, piled=piled or None)
         else:
-            shape = getattr(distributions, "batch_shape", ())
-            self._set(quantiles=(found,), columns=(tuple(range(shape[0])),) if shape else None)
+            self._set(quantiles=(found,), columns=columns)
 
     def _set_each(self, distributions: Sequence[Any]) -> None:
         found: dict[int, Any] = {}
@@ -75,7 +91,9 @@ class Marginals(Charted):
             groups[kind].append(j)
         members = [[found[id(distributions[j])] for j in group] for group in groups.values()]
         quantiles = tuple(Lookup.of(qs) if isinstance(qs[0], tabulate.Table) else qs[0] for qs in members)
-        self._set(quantiles=quantiles, columns=tuple(map(tuple, groups.values())))
+        ends = {name: piled_ends(q) if isinstance(q, tabulate.Table) else [] for name, q in found.items()}
+        piled = tuple((j, end) for j, one in enumerate(distributions) for end in ends[id(one)])
+        self._set(quantiles=quantiles, columns=tuple(map(tuple, groups.values())), piled=piled or None)
 
     def _chart(self, dim: int, log: bool = False) -> Chart:
         check_count("Marginals", dim if self.columns is None else sum(map(len, self.columns)), dim)
@@ -92,7 +110,16 @@ class Marginals(Charted):
             return Placed(jnp.concatenate(parts)[np.argsort(np.concatenate(columns))])
 
         stored = [one.rows.dtype for one in self.quantiles if isinstance(one, Lookup)]
-        return Chart(True, place, min(reaches), max((float(np.finfo(own).eps) for own in stored), default=0.0))
+        eps = max((float(np.finfo(own).eps) for own in stored), default=0.0)
+        return Chart(True, place, min(reaches), eps, piles=lambda dtype: self._piles(dim, dtype))
+
+    def _piles(self, dim: int, dtype: Any) -> Piles | None:
+        ends = [(j, end) for j, end in self.piled or () if end.itemsize == np.dtype(dtype).itemsize]
+        rows = [(axis, *end[1:]) for j, end in ends for axis in (range(dim) if self.columns is None else [j])]
+        if not rows:
+            return None
+        axes, limits, spans, powers, probabilities = np.array(rows).T
+        return Piles(axes, limits, spans, powers, probabilities, lambda x, axis, value: x.at[axis].set(value))
 
     def __repr__(self) -> str:
         return f"Marginals(<{'any number of' if self.columns is None else sum(map(len, self.columns))} coordinates>)"
@@ -156,15 +183,19 @@ def _probability(z: Array) -> Array:
     return jnp.clip(normal_cdf(z), gap, 1 - gap)
 
 
-def _icdf(distribution: Any, u: Array) -> Array:
-    floats = jax.tree.map(lambda leaf: leaf.astype(u.dtype) if _is_coarser(leaf, u) else leaf, distribution)
-    return floats.icdf(u) if hasattr(floats, "icdf") else floats.ppf(u)
+_icdf = foreign_quantile  # the name in released pickles
 
 
-def _is_coarser(leaf: Any, u: Array) -> bool:
-    return (
-        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype.itemsize < u.dtype.itemsize
-    )
+def _unexpanded(distribution: Any) -> Any:
+    """What NumPyro's ``expand`` and ``to_event`` have wrapped, since their results have no icdf."""
+    while type(distribution).__name__ in ("ExpandedDistribution", "Independent") and hasattr(distribution, "base_dist"):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _check_shape(name: str, shape: tuple[int, ...], batch: bool) -> None:
+    if len(shape) > (1 if batch else 0):
+        raise ValueError(f"{name} has parameters of shape {shape}. Give one scalar distribution a coordinate.")
 
 
 def _quantile(distribution: Any, name: str, batch: bool = False) -> Any:
@@ -180,17 +211,21 @@ def _quantile(distribution: Any, name: str, batch: bool = False) -> Any:
         raise TypeError(f"{name} is a family that needs {distribution.shapes}. Freeze it: {distribution.name}(...).")
     if not any(base.__module__.startswith("scipy.") for base in type(distribution).__mro__):
         shape = getattr(distribution, "batch_shape", ())
-        if len(shape) > (1 if batch else 0):
-            raise ValueError(f"{name} has parameters of shape {shape}. Give one scalar distribution a coordinate.")
-        partial = jax.tree_util.Partial
-        inverse = partial(method) if jax.tree_util.all_leaves([distribution]) else partial(_icdf, distribution)
+        _check_shape(name, shape, batch)
+        partial, discrete = jax.tree_util.Partial, getattr(distribution, "is_discrete", None)
+        of_pytree = discrete_quantile if discrete else foreign_quantile
+        inverse = partial(method) if jax.tree_util.all_leaves([distribution]) else partial(of_pytree, distribution)
         try:
             jax.eval_shape(lambda u: inverse(u), jax.ShapeDtypeStruct(shape or (1,), jnp.result_type(float)))
-            return _Called._build(inverse=inverse, smooth=getattr(distribution, "is_discrete", None) is False)
         except (NotImplementedError, ImportError) as error:
             distribution = _in_scipy(distribution, name, error)
         except jax.errors.JAXTypeError:
-            pass  # written with NumPy, so it gets a table
+            # It is written with NumPy, so it gets a table. That mends each tail that has a distribution function.
+            if not (hasattr(distribution, "sf") or hasattr(distribution, "ccdf")):
+                check_inverse(distribution, method, name)
+        else:
+            check_inverse(distribution, inverse, name)
+            return _Called._build(inverse=inverse, smooth=discrete is False)
     return _tabulated(distribution, name, batch)
 
 

@@ -23,7 +23,8 @@ class Box(Charted):
     """The Lebesgue integral from ``lower`` to ``upper``, each a scalar or a vector of length dim.
 
     Each coordinate whose limits are reversed flips the sign. Any limit may be infinite; half of the points of
-    such an axis then lie within about 1 of its finite limit, or of 0. No point lies on a limit.
+    such an axis then lie within about 1 of its finite limit, or of 0. No point lies on a limit. Where two limits
+    are equal the integral is 0, whatever f is there.
 
     Examples
     --------
@@ -48,7 +49,8 @@ class Box(Charted):
         check_dim("Box", dim, self.lower, self.upper)
         limits = self.lower, self.upper
         unbounded = not checks.is_traced(limits) and any(np.isinf(limit).any() for limit in limits)
-        return Chart(False, lambda u: onto_box(u, limits, log), unbounded=unbounded)
+        empty = checks.is_traced(limits) or bool(np.any(np.equal(*limits)))
+        return Chart(False, lambda u: onto_box(u, limits, log), unbounded=unbounded, may_be_empty=empty)
 
     def __repr__(self) -> str:
         return f"Box({self.lower}, {self.upper})"

@@ -221,6 +221,10 @@ def _result(settings: Settings, drawn: Cloud, q: Array, search: _JumpSearch | No
     if search is not None:
         unseen = _jump_regions(search, found, lax.stop_gradient(levels), drawn.replicates, log_weight)
         budget = budget._replace(regions=[*budget.regions, *unseen])
+    if (logs := drawn.integrand.log_losses) is not None:  # A loss from the mean may all come from the nearer tail.
+        losses = jnp.exp(jnp.concatenate([leaf.astype(shift.dtype).ravel() for leaf in logs[:-1]]) - log_weight)
+        tails = lax.stop_gradient(1 - levels if settings.shortfall else jnp.minimum(levels, 1 - levels))
+        budget = budget._replace(rounding=budget.rounding + losses[None] / tails.astype(shift.dtype)[:, None])
     found = found._replace(value=jnp.where(jnp.isnan(levels)[:, None], np.nan, found.value))
     value, estimates = moving(settings, drawn, levels, found, shift)
     finite = jnp.isfinite(found.value)

@@ -1,6 +1,6 @@
 """Sums by bin whose rounding does not grow with the number of terms.
 
-A scatter adds to a bin one term at a time. Equal terms, as an atom or a level weight gives, then all round the same way.
+A scatter adds to a bin one term at a time. Equal terms, as of an atom or a level weight, then all round the same way.
 So each term is split into leading digits, which add up exactly, and a small rest (Rump, Ogita and Oishi, 2008).
 """
 

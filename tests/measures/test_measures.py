@@ -169,3 +169,23 @@ def test_a_measure_of_ones_own(key):
 def test_bad_input(make, message, key):
     with pytest.raises((TypeError, ValueError), match=message):
         cn.integrate(jnp.sum, RULE, key=key, measure=make())
+
+
+def test_a_box_of_no_width_holds_nothing_even_at_a_pole(key):
+    def integral(box):
+        return cn.integrate(lambda x: jnp.log(x[1]), cn.Rule(cn.sobol(2, 8)), key=key, measure=box)
+
+    empty = integral(cn.Box(0, [np.inf, 0]))
+    assert empty.success and empty.value == 0 == empty.error
+    batch = jax.jit(jax.vmap(lambda upper: integral(cn.Box(0, upper))))(np.array([0.0, 1.0]))
+    assert batch.success.all() and batch.value[0] == 0 and abs(batch.value[1] + 1) <= batch.error[1]
+
+
+@pytest.mark.slow
+def test_the_derivative_in_the_limit_of_an_empty_box_is_f(key):
+    def value(upper):
+        points = cn.scramble(cn.sobol(1, 4), key)
+        return cn.average(lambda x: (jnp.cos(x[0]), jnp.log(x[0])), points, measure=cn.Box(0, upper))
+
+    regular, singular = jax.jit(jax.jacfwd(value))(0.0)
+    assert regular == 1 and not np.isfinite(singular)

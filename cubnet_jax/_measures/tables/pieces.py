@@ -39,7 +39,8 @@ def polynomial(coefficients: Any, t: Any) -> Any:
     return y
 
 
-def _quantile(table: Table, z: np.ndarray) -> np.ndarray:
+def quantile_at(table: Table, z: np.ndarray) -> np.ndarray:
+    """x at the normal scores z."""
     index = np.maximum(np.searchsorted(table.starts, z, "right") - 1, 0)
     with np.errstate(all="ignore"):
         return value(z, table.starts[index], *np.moveaxis(table.rows[index], -1, 0))
@@ -54,8 +55,8 @@ def thinned(table: Table, width: float) -> Table:
         return table
     cells = np.floor(table.starts / width) * width
     crowded = np.intersect1d(cells[cells != table.starts], table.starts)
-    x = _quantile(table, crowded[:, None] + width * (POINTS[None] + 1) / 2)
-    noise = _NOISE * np.ptp(_quantile(table, np.array([-0.67, 0.67])))
+    x = quantile_at(table, crowded[:, None] + width * (POINTS[None] + 1) / 2)
+    noise = _NOISE * np.ptp(quantile_at(table, np.array([-0.67, 0.67])))
     with np.errstate(all="ignore"):
         fitted = np.linalg.solve(POWERS[::2], x.T[::2])
         plain = (x[:, 0] <= noise) & (x[:, -1] >= -noise) & (table.support[0] < 0 < table.support[1])
@@ -73,6 +74,6 @@ def reach(table: Table, dtype: Any) -> float:
     if table.rows.shape[1] == 1:
         ends = np.abs(starts[[min(1, len(starts) - 1), -1]])
         return float(ends[ends > _ENDLESS].min(initial=np.inf))
-    size = np.abs(_quantile(table, starts))
+    size = np.abs(quantile_at(table, starts))
     lost = (size >= info.max) | ((size <= info.tiny) & (np.abs(starts) >= _LEAST_UNDERFLOW))
     return float(np.abs(starts[lost]).min(initial=min(-starts[0], starts[-1] + 2 / table.rows[-1, 0])))
