@@ -56,7 +56,7 @@ def _search(runs: Runs, tighter: float, hurried: bool) -> Stage | None:
     tolerance = Tolerance(
         rtol[entries] / tighter, atol[entries] / tighter, of_magnitude / tighter, logarithmic[entries]
     )
-    sample = whole.integrand.derived(_taken, chosen, arguments=0)
+    sample = whole.integrand.derived(_taken, chosen, arguments=0)._replace(log_losses=None)
     problem = Problem(sample, from_data(whole.fresh_key()), budget)
     part = Runs(Runner(problem, runs.replicates, runs.runner.confidence), tolerance, lambda *_: None)
     with budget.within(budget.left / 2):

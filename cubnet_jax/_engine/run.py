@@ -121,6 +121,7 @@ def _terms(integrand: Integrand, rule: Rule, work: Work, confidence: float) -> T
         misfit=max((one.misfit for one in rule.maps), default=0.0),
         tolerated_bias=0.0 if rule.tolerated_bias is None else rule.tolerated_bias,
         known=known_heights(rule.unseen, integrand, work.points, confidence),
+        log_losses=integrand.log_losses,
     )
 
 

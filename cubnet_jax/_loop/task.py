@@ -124,6 +124,7 @@ def judged(
     total = points.astype(integrand.dtype) * evidence.moments[0].means.shape[-1]
     known = known_heights(member.unseen, integrand, total, confidence)
     terms = options.terms._replace(missable=missable(total, confidence), rounding=member.rounding, known=known)
+    terms = terms._replace(log_losses=integrand.log_losses)
     outcomes, code = verdict(integrand.traits, points, False, evidence, False, terms)
     if floors is not None:
         outcomes = [one._replace(error=jnp.maximum(one.error, own)) for one, own in zip(outcomes, floors, strict=True)]

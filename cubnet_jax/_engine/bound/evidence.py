@@ -52,6 +52,7 @@ class Terms(NamedTuple):
     misfit: float  # as in `Map`
     tolerated_bias: Any  # as in `Rule`
     known: list[Any] | None  # for each leaf, the height of the region that stands for ``Rule.unseen``
+    log_losses: list[Any] | None = None  # as in `Integrand`, and so in the units of f
 
 
 class Observed(NamedTuple):
@@ -60,7 +61,7 @@ class Observed(NamedTuple):
     estimates: Any
     magnitude: Any  # the mean of |f|
     tail: Any  # what a heavy tail adds to the interval
-    truncation: Any  # what a map may have lost where floats end
+    truncation: Any  # what a map or the measure may have lost where floats end
     regions: list[Region]  # the first is the step that no point has met
     lines: Lines | None
     plain: Any  # estimates from the same net without nodes, or None

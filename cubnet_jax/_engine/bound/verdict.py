@@ -134,7 +134,10 @@ def _observed(
         plain = xp.moveaxis(plain, -1, 0)
     lines = None if evidence.lines is None else evidence.lines[leaf]
     unseen = regions(traits, evidence, leaf, own, step, terms)
-    observed = Observed(estimates, magnitude, tail.error, truncation, unseen, lines, plain)
+    lost = truncation
+    if terms.log_losses is not None:
+        lost = lost + xp.exp(terms.log_losses[leaf] - (0 if own.shift is None else own.shift))
+    observed = Observed(estimates, magnitude, tail.error, lost, unseen, lines, plain)
     return observed, tail.unresolved | (truncation > MOST_LOST * magnitude)
 
 
