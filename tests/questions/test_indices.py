@@ -131,3 +131,30 @@ def test_the_search_for_jumps_is_counted_and_leaves_a_useful_bound(key):
     assert result.success and result.evaluations == g.rows <= 2**14
     assert misses(result, {"first": np.array([1 / 12, 0.21]) / (1 / 12 + 0.21)}).max() <= 1
     assert result.error["first"].max() < 0.01
+
+
+def beside_a_normal(law):
+    return cn.Marginals([stats.norm(), law])
+
+
+NO_VARIANCE = {
+    "student": (jnp.sum, lambda: beside_a_normal(stats.t(1.9, scale=0.05))),
+    "on the border": (jnp.sum, lambda: beside_a_normal(stats.t(2, scale=0.05))),
+    "at a face": (lambda x: x[0] + 1e-3 * (1 - x[1]) ** -0.55, lambda: None),
+}
+
+
+@pytest.mark.parametrize("name", NO_VARIANCE)
+def test_an_infinite_variance_is_said_however_small_its_scale(name):
+    f, measure = NO_VARIANCE[name][0], NO_VARIANCE[name][1]()
+    for k in range(3):
+        with pytest.warns(cn.IntegrationWarning, match="may be infinite"):
+            result = sobol_indices(f, 2, key=jax.random.key(k), measure=measure, max_evaluations=4096)
+        assert result.status == cn.Status.UNRESOLVED and np.all(result.error["first"] == 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("law", "width"), [(stats.t(3, scale=0.3), 0.01), (stats.lognorm(1), 1e-5)])
+def test_a_heavy_tail_with_a_variance_keeps_a_useful_bound(key, law, width):
+    result = sobol_indices(jnp.sum, 2, key=key, measure=beside_a_normal(law))
+    assert result.success and abs(result.value["first"][0] - 1 / (1 + law.var())) <= result.error["first"][0] < width

@@ -1,11 +1,9 @@
 """Independent inputs, each as a function of one uniform or one normal variable t."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.polynomial import hermite_e, legendre
 from scipy import special
 
@@ -25,8 +23,7 @@ _LEVELS = 17
 class Inputs(NamedTuple):
     """Arrays of points have the axes last."""
 
-    place: Callable[[Array], Any]  # from the coordinates of the measure to what f takes
-    gaussian: bool  # whether those coordinates are normal
+    chart: Chart  # that of the measure, without its weight
     normal: np.ndarray  # (dim,): whether t is, or else uniform on (0, 1)
     scales: np.ndarray  # (dim,): of the normal draws
 
@@ -46,9 +43,10 @@ class Inputs(NamedTuple):
 
     def coordinates(self, t: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Those of the measure."""
-        x, other, gap = t.copy(), self.normal != self.gaussian, np.finfo(dtype).epsneg
-        x[..., other] = (special.ndtri if self.gaussian else special.ndtr)(t[..., other])
-        return x if self.gaussian else x.clip(gap, 1 - gap)
+        gaussian = self.chart.gaussian
+        x, other, gap = t.copy(), self.normal != gaussian, np.finfo(dtype).epsneg
+        x[..., other] = (special.ndtri if gaussian else special.ndtr)(t[..., other])
+        return x if gaussian else x.clip(gap, 1 - gap)
 
 
 def orthonormal(t: np.ndarray, degree: int, normal: bool) -> np.ndarray:
@@ -82,7 +80,8 @@ def independent_inputs(measure: Any, dim: int, dtype: np.dtype) -> Inputs:
         raise _dependent(measure)
     line = np.nan_to_num(x[0] - x[0, 0], posinf=0, neginf=0)
     in_z, in_u = (np.polyfit(t, line, 3, full=True)[1] for t in (z, u))
-    inputs = Inputs(lambda point: charted.place(point).x, charted.gaussian, in_z < in_u, np.ones(dim))
+    bare = Chart(charted.gaussian, lambda point: Placed(charted.place(point).x), piles=charted.piles)
+    inputs = Inputs(bare, in_z < in_u, np.ones(dim))
     return inputs.widened(np.ones(dim))
 
 

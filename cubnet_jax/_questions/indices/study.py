@@ -31,6 +31,7 @@ from ..._nets.sobol import MAX_DIM
 from .chaos import Chaos, fit
 from .correction import GROUPS, Corrected, corrected, sequence
 from .inputs import Inputs, independent_inputs
+from .tails import input_tails
 
 # The budget by default without a tolerance, all of which is spent.
 _DEFAULT_BUDGET = 2**14
@@ -60,8 +61,9 @@ _LOPSIDED = 0.3
 # So many deviations out, a formula may fail that is sound wherever a plain sample would go.
 _FAR = 5.5
 _UNRESOLVED = (
-    "An output was constant at all points, or a few points or a rare jump may carry its variance, so the bounds of its "
-    "indices are not to be trusted. Raise max_evaluations, or study a tamer output, such as a logarithm."
+    "An output was constant at all points, or a few points, a rare jump or a heavy tail may carry its variance, which "
+    "may be infinite. So the bounds of its indices are not to be trusted. Raise max_evaluations, or study a tamer "
+    "output, such as a logarithm."
 )
 
 
@@ -81,8 +83,9 @@ def sobol_indices(
 
     Up to half of the evaluations fit a polynomial, whose indices are known. Fresh points correct those for
     what it leaves out, and give the bounds, so ``f`` need not be smooth. Jumps that no point meets are searched for as
-    in `integrate`, if that takes at most half of the evaluations. Runs outside ``jit``. Arguments not listed are those
-    of `integrate`.
+    in `integrate`, if that takes at most half of the evaluations. Eight more for each input follow f far into its
+    tails; if it grows too fast there to have a variance, the status is `Status.UNRESOLVED`. Runs outside ``jit``.
+    Arguments not listed are those of `integrate`.
 
     Parameters
     ----------
@@ -116,16 +119,16 @@ def sobol_indices(
         raise ValueError(f"atol must be one number, 0 or more, for all indices; got {atol!r}. Try atol=0.01.")
     inputs = independent_inputs(measure, dim, real)
     with Ledger() as ledger:
-        base = trace(f, dim, real, args, lambda point: (inputs.place(point), 1.0))
+        base = trace(f, dim, real, args, inputs.chart)
     if any(out.dtype.kind == "c" for out in base.outputs):
         raise TypeError("f returned a complex value. Return its real and imaginary parts, or its modulus.")
-    base = base._replace(traits=base.traits._replace(gaussian=inputs.gaussian))  # a plain function hides that
-    least, given = _least_evaluations(dim), max_evaluations
+    for_piles = 0 if base.log_losses is None else ledger.calls
+    least, given = _least_evaluations(dim) + for_piles, max_evaluations
     default = max(_DEFAULT_BUDGET if atol is None else _DEFAULT_LIMIT, 8 * least)
     total = check_evaluations(default if given is None else given, least, f"{dim} inputs take that.")
-    study = _Study(base, inputs, Budget(total, 0, ledger), key)
     size = total if atol is None else max(_FIRST_ROUND, power_of_two(2 * least))
     with ledger.raising(), np.errstate(all="ignore"):
+        study = _Study(base, inputs, Budget(total, 0, ledger), key)
         while True:
             study.search_for_jumps(size)
             last = 4 * size > study.budget.left
@@ -169,6 +172,8 @@ class _Study:
         self.finite, self.at_rounding = True, False
         self.misfit = 0.0  # at the fresh points of the last round, which may have met what those of the fit have not
         self.jumps: Jumps | None = None  # until they have been searched for
+        self.tails = input_tails(partial(self.values, inputs), inputs, self.design[0], self.eps)
+        self.lost = 0.0 if base.log_losses is None else np.exp(flatten(base.log_losses))
 
     def search_for_jumps(self, evaluations: int) -> None:
         """Once, with at most half of the budget. Of a costly f, with at most half of a round's ``evaluations``."""
@@ -181,9 +186,12 @@ class _Study:
             found = jump_heights(self.base, (), [], keys.from_data(next(self.keys)))
             self.jumps = Jumps([flatten(found.left)], [flatten(found.largest)], found.probability)
 
-    def model(self, inputs: Inputs, t: np.ndarray, stand_ins: Any) -> np.ndarray:
+    def values(self, inputs: Inputs, t: np.ndarray) -> np.ndarray:
         leaves = self.sampler.at(inputs.coordinates(t, self.base.dtype).T)
-        y = flatten([np.moveaxis(leaf, -1, 0) for leaf in leaves], 1)
+        return flatten([np.moveaxis(leaf, -1, 0) for leaf in leaves], 1)
+
+    def model(self, inputs: Inputs, t: np.ndarray, stand_ins: Any) -> np.ndarray:
+        y = self.values(inputs, t)
         self.finite &= bool((np.isfinite(y).all(1) | (abs(t).max(1) > _FAR)).all())
         return np.where(np.isfinite(y), y, stand_ins)
 
@@ -239,7 +247,7 @@ class _Study:
         value = np.vstack([shares.clip(0, 1), variance, mean])
         stderr, width = interval(estimates, abs(value), student(len(estimates), confidence))
 
-        rounding = 4 * self.eps * (abs(mean) + deviation)
+        rounding = 4 * self.eps * (abs(mean) + deviation) + self.lost
         of_mean, of_variance = self.budgets(sums, width, deviation, rounding, confidence)
         # An index is a part of the variance, and has its regions and its rounding.
         of_parts = (
@@ -277,14 +285,13 @@ class _Study:
             return change * (change + 2 * deviation)
 
         regions = [] if self.jumps is None else list(self.jumps.regions(0))
-        one_point, peaks = 1 / sums.points, sums.peaks
+        mean, peaks = sums.means.mean(0), sums.peaks
         if not self.base.traits.smooth:
             # Beyond an edge that no point met, f may leave even a polynomial that fits exactly.
-            regions.append(Region(ROUGH_SHARE * np.sqrt(peaks.variance), one_point))
-        # A point like the worst that was seen may have been missed.
-        in_mean = [*regions, Region(peaks.remainder, one_point)]
+            regions.append(Region(ROUGH_SHARE * np.sqrt(peaks.variance), 1 / sums.points))
+        in_mean = [*regions, *self.tails.regions(mean, peaks.remainder, sums.points, 1)]
         in_variance = [one._replace(height=squared(one.height)) for one in regions]
-        in_variance.append(Region(peaks.square + peaks.cross, one_point))
+        in_variance += self.tails.regions(mean, peaks.square + peaks.cross, sums.points, 2)
         most = missable(sums.points, confidence)
         return (
             ErrorBudget(sampling=width[-1], rounding=rounding, regions=in_mean, missable=most),
