@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from .._base import checks
 from .._base.arrays import constant
 from .._maps.learnt import Map, has_edge_map, total_cost
-from .._measures.chart import Chart, Charted, MeasureLike, Placed
+from .._measures.chart import Chart, Charted, MeasureLike, Placed, chart
 from .._measures.posterior import Posterior
 from .._tracing import with_finite_slopes
 from .edges.heights import before_follower
@@ -94,17 +94,30 @@ def derivative(
 
     followed = has_edge_map(rule.maps)
 
-    def pointwise(parameter: Any, point: Array) -> Any:
+    def with_parameter(parameter: Any) -> tuple[Any, ...]:
         given = zip(leaves, tree.flatten_up_to(parameter), strict=True)
         whole = tree.unflatten([leaf if moved is None else moved for leaf, moved in given])
-        integrand = trace(f, rule.net.dim, dtype, (*args[:argnum], whole, *args[argnum + 1 :]), measure)
+        return (*args[:argnum], whole, *args[argnum + 1 :])
+
+    def unweighted(parameter: Any, x: Any) -> Any:
+        values = zip(jax.tree.leaves(f(x, *with_parameter(parameter))), base.outputs, strict=True)
+        return [jnp.asarray(y).astype(out.dtype) for y, out in values]
+
+    def pointwise(parameter: Any, point: Array) -> Any:
+        integrand = trace(f, rule.net.dim, dtype, with_parameter(parameter), without_piles)
         if followed:
             integrand = integrand._replace(traced=with_finite_slopes(integrand.traced))
         return base.traits.tree.unflatten(mapped(integrand, rule.maps)(point)[: len(base.outputs)])
 
     with Ledger() as ledger:
         base = trace(f, rule.net.dim, dtype, args, measure)
-        integrand = _differentiated(pointwise, tree.unflatten(floats), order, base, takes_gaussian(base, rule))
+        piled = None if measure is None or base.log_losses is None else chart(measure, base.dim)
+        without_piles = measure if piled is None else piled._replace(piles=None)
+        coordinates = _OwnPoints._build(gaussian=takes_gaussian(base, rule))
+        integrand = _differentiated(pointwise, tree.unflatten(floats), order, base, coordinates)
+        if piled is not None:  # The derivative has losses of its own there.
+            losses = _differentiated(unweighted, tree.unflatten(floats), order, base, piled).log_losses
+            integrand = integrand._replace(log_losses=losses)
     if base.traits.smooth or followed:  # the comparisons are then the maps' own
         integrand = integrand._replace(
             traits=integrand.traits._replace(smooth=True, jumping=(False,) * len(integrand.outputs))
@@ -168,7 +181,7 @@ def _is_float(leaf: Any) -> bool:
 
 
 def _differentiated(
-    pointwise: Callable[..., Any], parameter: Any, order: int, base: Integrand, gaussian: bool
+    pointwise: Callable[..., Any], parameter: Any, order: int, base: Integrand, coordinates: Charted | Chart
 ) -> Integrand:
     """In the mode that takes fewer passes, or in the other if f has only that one."""
     many = sum(map(np.size, jax.tree.leaves(parameter))) > 2 * sum(out.size for out in base.outputs)
@@ -176,7 +189,6 @@ def _differentiated(
 
     def attempt(mode: Callable[..., Any]) -> Integrand:
         function = mode(mode(pointwise)) if order == 2 else mode(pointwise)
-        coordinates = _OwnPoints._build(gaussian=gaussian)
         return trace(lambda point, a: function(a, point), base.dim, base.dtype, (parameter,), coordinates)
 
     try:

@@ -79,3 +79,8 @@ def test_quantiles_and_indices(key):
 def test_ordinary_laws_have_no_piles():
     laws = [stats.gamma(0.5), stats.uniform(1000, 1), stats.beta(2, 6), stats.pareto(0.5), stats.poisson(3)]
     assert cn.Marginals(laws).piled is None
+
+
+def test_the_bound_of_a_derivative(key):
+    rule = cn.Rule(cn.sobol(1, 10))
+    assert is_tight(cn.derivative(lambda x, c: x[0] ** c, rule, key=key, args=(0.0,), measure=GAMMA), MEAN_LOG)
