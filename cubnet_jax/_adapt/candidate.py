@@ -15,6 +15,7 @@ from .._engine.rule import Rule
 from .._engine.run import conclude
 from .._engine.sums.moments import Moments
 from .._engine.work import count_work, used_m
+from .._maps.faces import Faces
 from .._maps.learnt import Map, reweights, total_cost
 from .coordinates import Coordinates
 from .estimates import Estimates
@@ -180,7 +181,7 @@ class Candidate:
         return self.coordinates.hidden()
 
     def _known(self, m: int, evaluations: float, sample: Estimates) -> list[KnownRegions]:
-        """The `hidden` regions, the gap to any sample that has seen more than this one, and the tip of a pole."""
+        """The `hidden` regions, the gap to any sample that has seen more than this one, and the tips of poles."""
         known = self.hidden(m)
         gaps = self.survey.missed_by(sample, self.coordinates, self.bias if self.on_nodes else None)
         if gaps.any():
@@ -188,6 +189,10 @@ class Candidate:
         if self.coordinates.unbounded:  # the tip of a pole holds about what the nearest point adds
             tip = np.broadcast_to(self.coordinates.span, gaps.shape) / evaluations
             known.append(KnownRegions(np.array([1 / evaluations]), tip[None]))
+        # What lies beyond the floats is counted by the points near a face, of which a small run may have none.
+        losses = sum(one.losses.sum() for one in self.maps if isinstance(one, Faces))
+        if losses:
+            known.append(KnownRegions(np.array([1 / evaluations]), losses * sample.magnitude[None] / evaluations))
         return known
 
     def _extrapolated(self, target: Target) -> tuple[np.ndarray, np.ndarray, float]:

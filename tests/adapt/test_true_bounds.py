@@ -244,6 +244,25 @@ def test_a_weak_pole_at_a_face_beside_a_smooth_term():
     assert holds(results, (2 * np.expm1(0.5)) ** 2 + 1e-6 / 0.35) >= 10
 
 
+def slow_tail(x, k):
+    """Its integral is 1 / (k - 1), of which some 1 / log(d)**(k - 1) lies within d of 0."""
+    return 1 / (x * (1 - jnp.log(x)) ** k)
+
+
+@pytest.mark.parametrize(
+    ("f", "exact", "rtol"),
+    [
+        (lambda x: slow_tail(x[0], 3.0), 1 / 2, 1e-6),
+        (lambda x: slow_tail(1 - x[0], 4.0), 1 / 3, 1e-5),
+        pytest.param(lambda x: 1 + 1e-3 * slow_tail(x[0], 2.0), 1.001, 1e-6, marks=pytest.mark.slow),
+        pytest.param(lambda x: x[0] ** -0.5 + 1e-5 * x[0] ** -0.99, 2.001, 1e-6, marks=pytest.mark.slow),
+    ],
+)
+def test_a_tail_that_is_no_power_law_where_floats_end(f, exact, rtol):
+    results = [cn.quad(f, 1, key=key, rtol=rtol, max_evaluations=2**18) for key in keys(4)]
+    assert holds(results, exact) > 0
+
+
 def test_a_cut_allows_for_jumps_that_there_was_no_budget_to_search_for():
     def f(z):
         return jnp.where(z[0] > 0.3, 1.0, 0.0) + jnp.where(z[1] > 3.5, 1.0, 0.0)

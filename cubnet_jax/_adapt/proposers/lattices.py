@@ -68,7 +68,7 @@ class OnLattice(Candidate):
         if not problem.traits.gaussian and (not base.maps or base.maps[0].gives_gaussian):
             # Any face may hold a pole, and what floats lose of it would else be missing from so small a bound.
             gaps, faces = np.full((2, problem.dim), float(np.finfo(problem.dtype).epsneg)), survey.faces()
-            losses = faces.losses if faces else np.zeros_like(gaps)
+            losses = faces.shallow_losses if faces else np.zeros_like(gaps)
             self.before = (Faces._build(gaps=gaps, singular=gaps > 0, losses=losses), *base.maps)
         super().__init__(survey, Coordinates((*self.before, self._lattice(0)), False))
         self.name = f"a lattice{base.describe()}"

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import exprel, ndtri
 
 from ..._maps.faces import NEAR
 from ..problem import Problem
@@ -12,7 +12,7 @@ from ..problem import Problem
 _SHRINKING = 8
 # f is unbounded if it goes on growing at least like the distance to minus this power.
 LEAST_POWER = 0.12
-# What is lost at a face is extrapolated along a power law, which takes this margin.
+# What is lost at a face is extrapolated, which takes this margin.
 _MARGIN = 2
 
 
@@ -22,6 +22,7 @@ class SingularFaces(NamedTuple):
     gaps: np.ndarray  # how near to them f can be evaluated
     singular: np.ndarray
     losses: np.ndarray  # the mass beyond the floats over that near the face
+    shallow_losses: np.ndarray  # the same for points that stay a rounding unit away
 
 
 def find_pole(
@@ -66,31 +67,60 @@ def is_on_face(pole: np.ndarray) -> bool:
 
 
 def probe_faces(problem: Problem, z: np.ndarray) -> SingularFaces | None:
-    """Along the axes through ``z``."""
+    """Along the axes through ``z``: at four distances down to the rounding unit, and at four far below it."""
     limits, dim = np.finfo(problem.dtype), problem.dim
-    deepest = 1e-30 if limits.bits == 32 else 1e-150
-    distances = np.array(
-        [limits.eps**NEAR, limits.eps ** (2 * NEAR), limits.eps ** (3 * NEAR), 2 * limits.eps, deepest], float
-    )
+    eps, deepest = float(limits.eps), 1e-30 if limits.bits == 32 else 1e-150
+    powers = NEAR * np.arange(1, 5)
+    distances = np.concatenate([np.maximum(eps**powers, 2 * eps), deepest**powers])
     points = np.broadcast_to(z, (2, dim, len(distances), dim)).copy()
     points[:, np.arange(dim), :, np.arange(dim)] = np.array([1, -1])[:, None] * ndtri(distances)
-    gaps = np.array([[deepest], [2 * limits.eps]])
+    gaps = np.array([[deepest], [2 * eps]])
     logs = problem.log_sizes(points.reshape(-1, dim), gaps).reshape(2, dim, len(distances), -1)
-    near, nearer, nearest, last, deep = np.moveaxis(logs, 2, 0)
+    logs, depths = np.moveaxis(logs, 2, -1), -np.log(distances)
+    near, nearer, nearest, last, *_, deep = np.moveaxis(logs, -1, 0)
     with np.errstate(all="ignore"):
         singular = (nearer - near > 0.3) & (last - nearer > 0.1)
         resolved = np.where(singular, deep > last + 1, True).all(-1) & (deep < np.inf).all(-1)
-        # For x**-a, f stops rising where the floats end, be that at the gap or at a limit of the measure.
-        power, rise = (
-            (nearer - near) / np.log(distances[0] / distances[1]),
-            np.where(resolved[..., None], deep, last) - near,
-        )
-        lost = np.where(singular, np.exp(-rise * (1 - power) / power), 0)
         # A weak pole or a logarithm hardly raises f above its background, but unlike a smooth f its steps stay large.
         # Steps that grow like one over the distance are the rounding of a formula that cancels.
         first, second = np.diff(np.exp(np.stack([nearer, nearest, last]) - nearer), axis=0)
         weak_power = np.log(second / first) / np.log(distances[1] / distances[2])
         singular |= (weak_power > -LEAST_POWER) & (weak_power < 1 - LEAST_POWER) & (abs(first) > 64 * problem.eps)
-    gaps = np.where(resolved & singular.any(-1), gaps, 2 * limits.eps)
-    losses = _MARGIN * np.minimum(np.nan_to_num(lost, nan=1), 100).max(-1)
-    return SingularFaces(gaps, singular.any(-1), losses) if singular.any() else None
+        shallow_losses, deep_losses = (
+            _MARGIN * np.where(singular, _share_beyond(depths[:count], logs[..., :count]), 0).max(-1)
+            for count in (len(powers), len(distances))
+        )
+    if not singular.any():
+        return None
+    approached = resolved & singular.any(-1)
+    losses = np.where(approached, deep_losses, shallow_losses)
+    return SingularFaces(np.where(approached, gaps, 2 * eps), singular.any(-1), losses, shallow_losses)
+
+
+def _share_beyond(depths: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """The mass beyond the last float over that between the ``depths``, from log|f| at them along the last axis.
+
+    At the depth t = -log(distance) the mass has the density g = |f| exp(-t), which falls by e over some length l.
+    Under a power law l is constant, and g l lies beyond. Under ``1 / (x log(x)**k)`` it grows with the slope
+    xi = 1 / k, and g l / (1 - xi) lies beyond, as in a generalised Pareto law. Both are taken where the floats end.
+    """
+    steps, middles, rises = np.diff(depths), (depths[1:] + depths[:-1]) / 2, np.diff(logs)
+    rates = 1 - rises / steps
+    lengths = 1 / np.maximum(rates, 0)
+
+    def at(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(values, index[..., None], -1)[..., 0]
+
+    # f stops changing where the floats end, be that at the gap or at a limit of the measure. That may cut the last
+    # step short, so the one before it stands in if its tail is the longer.
+    final = np.where(rises != 0, np.arange(len(steps)), 0).max(-1)
+    step = np.where(at(lengths, final) >= at(lengths, np.maximum(final - 1, 0)), final, final - 1).clip(0)
+    before = np.maximum(step - 1, 0)
+    end = depths[step] + (logs[..., -1] - at(logs, step)) / (1 - at(rates, step))
+    end = np.fmax(np.fmin(end, depths[final + 1]), depths[step + 1])
+    # A pole that emerges from a background has a large slope for a while. At 3/4 the margin still covers k = 8/7.
+    xi = np.nan_to_num((at(lengths, step) - at(lengths, before)) / (middles[step] - middles[before])).clip(0, 0.75)
+    length = at(lengths, step) + xi * (end - middles[step])
+    densities = np.exp(logs - depths - (logs[..., -1] - end)[..., None])
+    between = (densities[..., :-1] * steps * exprel(-rates * steps)).sum(-1)
+    return np.minimum(np.nan_to_num(length / (1 - xi) / between, nan=1), 100)

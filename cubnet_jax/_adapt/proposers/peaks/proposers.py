@@ -195,7 +195,8 @@ def _audited(survey: Survey, maps: tuple[Map, ...], pilot: float, smooth: bool =
 
 def _entrance(survey: Survey) -> tuple[Map, ...]:
     """A way into the cube that comes near its singular faces, if it has any."""
-    return () if survey.known_faces is None else (Faces._build(**survey.known_faces._asdict()),)
+    faces = survey.known_faces
+    return () if faces is None else (Faces._build(gaps=faces.gaps, singular=faces.singular, losses=faces.losses),)
 
 
 def _gaps(survey: Survey) -> np.ndarray | None:
