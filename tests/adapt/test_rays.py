@@ -141,6 +141,38 @@ def test_every_region_of_an_event_is_found(event, exact, key):
     np.testing.assert_allclose(mass_of_event(event, key), exact, rtol=0.08)
 
 
+def excess(level):
+    """The mean of max(z - level, 0)."""
+    return stats.norm.pdf(level) - level * stats.norm.sf(level)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "exact"),
+    [
+        (lambda z: jnp.clip(z[:3].max() - 6, 0, 1), 3 * (excess(6) - excess(7))),
+        (lambda z: jax.nn.relu(z[0] - 4) * jax.nn.relu(-z[1] - 4), excess(4) ** 2),
+        (lambda z: jnp.where(z[0] > 3, jnp.minimum(z[1] + 5, 0), 0), special.ndtr(-3) * excess(5)),
+        # The floor is crossed far more often, and leaves f zero.
+        (lambda z: jnp.maximum(z[1] + 4, 0.1) * jnp.maximum(z[0] - 6, 0), 4 * excess(6)),
+    ],
+)
+def test_an_event_is_found_past_kinks(payoff, exact, key):
+    problem = surveyed(payoff, 8, key).problem
+    np.testing.assert_allclose(find_event(problem, past_kinks=True).particles.whole(problem).masses[0], exact, rtol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("payoff", "exact"),
+    [(lambda z: jnp.maximum(z.max() - 6, 0), 6.2515e-10), (lambda z: jax.nn.relu(z - 6).sum(), 4 * excess(6))],
+)
+def test_a_rare_payoff_without_a_comparison(payoff, exact, key):
+    measure = cn.Normal(0, 0.5 * np.eye(4) + 0.5)
+    res = cn.quad(payoff, 4, key=key, measure=measure, rtol=1e-2, max_evaluations=2**20)
+    assert res.success
+    assert abs(res.value - exact) <= res.error
+
+
 def test_the_four_regions_of_a_series_system_are_found(key):
     problem = corpus.fresh("rare-series", 8, np.random.default_rng(0))
     np.testing.assert_allclose(mass_of_event(problem.f, key, *problem.args), problem.exact, rtol=0.08)

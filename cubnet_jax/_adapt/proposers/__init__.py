@@ -12,7 +12,7 @@ from .peaks.proposers import Peaks, SampledPeaks, Transports
 from .poles import Poles
 from .products import PlainProduct, Products
 from .rays.closed import ClosedEdges
-from .rays.rare import RareEvents
+from .rays.rare import RareEvents, RarePayoffs
 
 __all__ = ["PROPOSERS", "Brief", "Proposer"]
 
@@ -25,6 +25,7 @@ PROPOSERS: list[type[Proposer]] = [
     PlainProduct,
     Atoms,
     Edges,
+    RarePayoffs,
     ClosedEdges,
     SampledPeaks,
     Directions,

@@ -11,7 +11,7 @@ from ..problem import Problem
 from ..sizes import FEW_DIMENSIONS, FEW_POINTS, MANY_POINTS
 from . import mixtures
 from .clusters import clusters, covering, defended
-from .level import BLOCK, STEPS, Level, has_level, readings, switches_at
+from .level import BLOCK, STEPS, Level, has_comparisons, has_kinks, readings, switches_at, ways_off_zero
 from .particles import Particles
 
 # An event is rare if at most this share of the points meets it.
@@ -34,12 +34,13 @@ class RareEvent(NamedTuple):
     basis: np.ndarray  # (dim, dim): the principal directions of those normals, as columns
     strengths: np.ndarray  # (dim,): the squares of the normals along each
     rank: int  # so many of them matter
+    past_kinks: bool  # whether its level takes in kinks, or else only comparisons
 
 
-def may_be_rare(problem: Problem, plain: Coordinates) -> bool:
+def may_be_rare(problem: Problem, plain: Coordinates, past_kinks: bool) -> bool:
     """Else a whole replicate would hardly be zero, or the mean so small a part of the range."""
-    sample = plain.largest
-    return has_level(problem) and sample is not None and bool(np.all(sample.magnitude <= 2 * _RARE * plain.span))
+    sample, guided = plain.largest, has_kinks(problem) if past_kinks else has_comparisons(problem)
+    return guided and sample is not None and bool(np.all(sample.magnitude <= 2 * _RARE * plain.span))
 
 
 def hits_at(problem: Problem, z: np.ndarray) -> np.ndarray:
@@ -47,16 +48,22 @@ def hits_at(problem: Problem, z: np.ndarray) -> np.ndarray:
     return np.isfinite(problem.log_sizes(z)).any(1)
 
 
-def find_event(problem: Problem) -> RareEvent | None:
+def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
+    """By way of the comparisons in f, or with ``past_kinks`` of all its switches."""
     random, allowance, shape = problem.random, min(problem.budget.left, MOST_SEARCH), (MANY_POINTS // 2, problem.dim)
     if hits_at(problem, random.normal(size=shape)).mean() > _RARE:
         return None
     walkers = max(power_of_two(allowance / (4 * GRADIENT * STEPS)), BLOCK)
-    z = _WIDTH * random.normal(size=shape)
-    z = z[np.argsort(~hits_at(problem, z), kind="stable")[:walkers]]
+    wide = _WIDTH * random.normal(size=shape)
+    wide_hits = hits_at(problem, wide)
+    z = wide[np.argsort(~wide_hits, kind="stable")[:walkers]]
     z[::2] = random.normal(size=z[::2].shape)
     hits, values = hits_at(problem, z), switches_at(problem, z)
-    for level in readings(problem, values, hits)[:2]:
+    if past_kinks:
+        levels = ways_off_zero(problem, np.vstack([values, switches_at(problem, wide)]), np.append(hits, wide_hits))
+    else:
+        levels = readings(problem, values, hits)[:2]
+    for level in levels:
         if level.holds(values)[::2].mean() > 0.25:
             continue
         ends, normals = level.walk(z)
@@ -69,7 +76,7 @@ def find_event(problem: Problem) -> RareEvent | None:
         start = clusters(ends @ rows[:rank].T, np.zeros(len(ends)), np.full(len(ends), 1 / len(ends)), random, 3)
         count = max(min(allowance // 12, problem.budget.left // (_ROUNDS + 1)) // BLOCK, 1) * BLOCK
         if (particles := _populate(problem, defended(start), rows.T, rank, count)) is not None:
-            return RareEvent(level, particles, rows.T, strengths, rank)
+            return RareEvent(level, particles, rows.T, strengths, rank, past_kinks)
     return None
 
 

@@ -1,4 +1,4 @@
-"""One function whose sign tells the two sides of the jumps of f, and walks that it guides."""
+"""One function whose sign tells the two sides of the edges of f, and walks that it guides."""
 
 from functools import partial
 from typing import NamedTuple
@@ -82,12 +82,22 @@ class Level(NamedTuple):
         return np.concatenate(kept[-STEPS // 3 :]), np.concatenate(normals[STEPS // 3 :])
 
 
-def has_level(problem: Problem) -> bool:
+def _has_level(problem: Problem) -> bool:
     """From the trace alone."""
-    if problem.traits.scaled or not problem.traits.may_jump:
+    if problem.traits.scaled or problem.traits.smooth:
         return False
     static = layout(problem.integrand.traced)
-    return bool(static.jumps.any()) and static.count <= MOST_SWITCHES and static.reversible
+    return 0 < static.count <= MOST_SWITCHES and static.reversible
+
+
+def has_comparisons(problem: Problem) -> bool:
+    """Whether it has a level, and switches at which f may jump."""
+    return problem.traits.may_jump and _has_level(problem) and bool(layout(problem.integrand.traced).jumps.any())
+
+
+def has_kinks(problem: Problem) -> bool:
+    """Whether it has a level, and switches at which f can only kink."""
+    return _has_level(problem) and not layout(problem.integrand.traced).jumps.all()
 
 
 def readings(problem: Problem, values: np.ndarray, hits: np.ndarray) -> list[Level]:
@@ -100,6 +110,22 @@ def readings(problem: Problem, values: np.ndarray, hits: np.ndarray) -> list[Lev
     ways = ((1, True), (-1, False), (-1, True), (1, False))
     levels = [Level(problem, sign * truths, side) for sign, side in ways[:: 1 if static.jumps.sum() > 1 else 2]]
     return sorted(levels, key=lambda one: np.sum(one.holds(values) != hits))
+
+
+def ways_off_zero(problem: Problem, values: np.ndarray, hits: np.ndarray) -> list[Level]:
+    """That any of some switches is crossed, and that all of some are. The arguments and the order are of `readings`.
+
+    A kink has no side that holds. So a switch is *crossed* on the other side than at most points where f is zero.
+    """
+    if hits.all():
+        return []
+    signs = np.where((values[~hits] > 0).mean(0) > 0.5, -1.0, 1.0)
+    crossed = (values > 0) == (signs > 0)
+    # One that is constant there, as the upper limit of a clip may be, would hide the slopes of the others.
+    leads = (values[~hits] != values[~hits][:1]).any(0)
+    sufficient, necessary = leads & ~crossed[~hits].any(0), leads & crossed[hits].all(0)
+    levels = [Level(problem, signs * sufficient, True), Level(problem, -signs * necessary, False)]
+    return sorted((one for one in levels if one.signs.any()), key=lambda one: np.sum(one.holds(values) != hits))
 
 
 def switches_at(problem: Problem, z: np.ndarray) -> np.ndarray:

@@ -104,13 +104,15 @@ class Survey:
             plain.tails.score = min(plain.tails.score, -1)
             self.findings.append("f is unbounded")
 
-    def look_for_event(self) -> None:
-        """If f is zero but for a rare event, walk to it and weigh its regions."""
-        plain = self.plain
-        if self.budget.left < LEAST_SEARCH or not events.may_be_rare(self.problem, plain) or not self._begins("event"):
+    def look_for_event(self, past_kinks: bool = False) -> None:
+        """If f is zero but for a rare event, walk to it and weigh its regions. The argument is that of `find_event`."""
+        plain, search = self.plain, ("event", past_kinks)
+        if self.event is not None or self.budget.left < LEAST_SEARCH:
             return
-        self.event = events.find_event(self.problem)
-        self._granted["event"] = np.inf
+        if not events.may_be_rare(self.problem, plain, past_kinks) or not self._begins(search):
+            return
+        self.event = events.find_event(self.problem, past_kinks)
+        self._granted[search] = np.inf
         if self.event is not None:
             plain.far_regions = [whole := self.event.particles.whole(self.problem)]
             self.findings.append(f"f is zero but for an event of probability about {whole.probabilities[0]:.1g}")

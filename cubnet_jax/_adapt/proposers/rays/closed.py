@@ -10,7 +10,7 @@ from ...candidate import Candidate
 from ...coordinates import Coordinates
 from ...sizes import FEW_DIMENSIONS, FEW_POINTS, LEAST_SEARCH, MANY_POINTS, OVERHEAD
 from ...survey.events import hits_at
-from ...survey.level import has_level, readings, switches_at
+from ...survey.level import has_comparisons, readings, switches_at
 from ...survey.survey import Survey
 from ..base import Brief, Proposer
 from . import aiming
@@ -34,7 +34,7 @@ class ClosedEdges(Proposer):
             return
         self.done = True
         # In more dimensions lines seldom graze, and rays gain little on them.
-        if not 1 < problem.dim <= FEW_DIMENSIONS or not has_level(problem):
+        if not 1 < problem.dim <= FEW_DIMENSIONS or not has_comparisons(problem):
             return
         z = problem.random.normal(size=(power_of_two(min(OVERHEAD * budget.left, 2 * MANY_POINTS)), problem.dim))
         hits, values = hits_at(problem, z), switches_at(problem, z)

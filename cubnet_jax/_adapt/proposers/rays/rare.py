@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import log_ndtr
 
+from ...._engine.edges.heights import follows_all
 from ...._maps.blend import SLOTS, Blend
 from ...._maps.learnt import Map
 from ...._maps.rotation import Rotation
@@ -13,7 +14,7 @@ from ...candidate import Candidate
 from ...coordinates import Coordinates
 from ...sizes import CHECKS, FEW_DIMENSIONS, LEAST_SEARCH, SLOW_RATE
 from ...survey.clusters import covering
-from ...survey.events import RareEvent
+from ...survey.events import MOST_SEARCH, RareEvent, may_be_rare
 from ...survey.mixtures import Component, log_density
 from ...survey.survey import Survey
 from ..base import Brief, Proposer
@@ -31,13 +32,14 @@ class RareEvents(Proposer):
 
     share = 1 / 4
     urgent = True
+    past_kinks = False  # the kind of event that it serves
 
     def __init__(self) -> None:
         self.tried_rays, self.tried_points = False, False
         self.rays: Candidate | None = None
 
     def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
-        if (event := survey.event) is None or self.tried_points:
+        if (event := survey.event) is None or event.past_kinks != self.past_kinks or self.tried_points:
             return
         lines = Pencil(_towards(event), event.rank)
         if not self.tried_rays:
@@ -47,6 +49,33 @@ class RareEvents(Proposer):
         if self.rays is None or self.rays.coordinates.tails.failed:
             yield _points(survey, event, lines)
             self.tried_points = True
+
+
+class RarePayoffs(RareEvents):
+    """The same where f leaves zero at a kink. It comes after the maps of the edges, which may serve for far less."""
+
+    share = 1 / 2
+    urgent = False
+    advance = MOST_SEARCH
+    past_kinks = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.complete: dict[Coordinates, bool] = {}  # whether their maps follow every edge
+
+    def propose(self, survey: Survey, brief: Brief) -> Iterator[Candidate]:
+        wanted = survey.event is None and may_be_rare(survey.problem, survey.plain, past_kinks=True)
+        if wanted and survey.budget.left >= LEAST_SEARCH and not self._serves(survey, brief.leader.coordinates):
+            survey.look_for_event(past_kinks=True)
+        yield from super().propose(survey, brief)
+
+    def _serves(self, survey: Survey, leader: Coordinates) -> bool:
+        """Whether its lines cross every edge, and no few of them carry the integral."""
+        if not (leader.has_edge_map and leader.sound):
+            return False
+        if leader not in self.complete:
+            self.complete[leader] = follows_all(survey.problem.integrand, leader.maps)
+        return self.complete[leader]
 
 
 def _rays(survey: Survey, event: RareEvent, lines: Pencil) -> Candidate | None:
