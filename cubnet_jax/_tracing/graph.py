@@ -51,10 +51,10 @@ class Graph(NamedTuple):
     outputs: list[Node]
 
 
-def flattened(jaxpr: core.Jaxpr) -> Graph:
-    """The graph of a jaxpr whose last input is x."""
-    last = len(jaxpr.invars) - 1
-    nodes = [Node("input", var.aval, varies=i == last, index=i) for i, var in enumerate(jaxpr.invars)]
+def flattened(jaxpr: core.Jaxpr, varying: Sequence[bool] | None = None) -> Graph:
+    """The graph of a jaxpr whose last input is x, or whose ``varying`` inputs depend on x."""
+    varying = varying or [i == len(jaxpr.invars) - 1 for i in range(len(jaxpr.invars))]
+    nodes = [Node("input", var.aval, varies=varying[i], index=i) for i, var in enumerate(jaxpr.invars)]
     return Graph(jaxpr, nodes, _inline(jaxpr, list(nodes), nodes))
 
 
