@@ -18,7 +18,7 @@ from .reverse import remade
 from .rules import any_derivative
 from .slopes import with_all_slopes, with_finite_slopes
 from .staging import Demand, on_demand
-from .switches import Group, layout, overruled, probed, switches
+from .switches import Group, is_singular, layout, overruled, probed, switches
 from .unswitch import unswitched
 from .vectorize import evaluate, is_fusible
 
@@ -38,6 +38,7 @@ __all__ = [
     "for_members",
     "hides_terms",
     "is_fusible",
+    "is_singular",
     "is_streamed",
     "keeps_integers",
     "layout",

@@ -1,7 +1,8 @@
 """The switching functions of a traced function: where one changes sign, it may kink or jump."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -12,9 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from .distances import singular_orders
 from .jaxprs import apply, live, nested_equations, opened, placeholders, scan_layout
+from .joins import joined_comparisons
 from .program import Program, Traced
 from .switches_plan import FIRST_INPUT, STOPPED, Step, SwitchPlan, plan
+from .switches_table import Form
 
 
 class Group(NamedTuple):
@@ -25,6 +29,7 @@ class Group(NamedTuple):
     truth: int  # their sign where a comparison holds; 0 for other operations
     inputs: frozenset[int]  # the positions in ``traced.inputs`` that move them
     singular: bool = False  # whether they are the singularities of a smooth primitive
+    order: float = 1  # the first derivative that their motion may spoil
 
 
 @dataclass(frozen=True)
@@ -55,13 +60,23 @@ def layout(traced: Traced) -> SwitchLayout:
     return _layout(traced.program)
 
 
+def is_singular(traced: Traced) -> bool:
+    """Whether f, or a derivative in its inputs, may be rough where a smooth primitive is singular."""
+    return traced.program.singular or _has_distances(traced.program)
+
+
+@lru_cache(maxsize=64)
+def _has_distances(program: Program) -> bool:
+    return bool(singular_orders(program.jaxpr))
+
+
 def probed(traced: Traced) -> Traced:
     """The same function, whose switches include poles, ends of domains and branch cuts, if it may be rough there.
 
     No map follows these, so the switches that a rule refers to by number leave them out.
     """
     program = traced.program
-    if program.probed or not program.singular:
+    if program.probed or not is_singular(traced):
         return traced
     wider = replace(program, key=(program.key, "probed"), probed=True)
     # A singularity may lie behind a function that has no derivative.
@@ -95,9 +110,10 @@ def _layout(program: Program) -> SwitchLayout:
     positions = range(len(program.jaxpr.invars) - 1)
     computed: list[Group] = []
     hidden: list[Group] = []
+    order = _orders(program, whole)
     for form, marks in whole.sites:
         inputs = frozenset(i for i in positions if marks & FIRST_INPUT << i)
-        group = Group(form.size, form.jumps or whole.equality, form.truth, inputs, form.singular)
+        group = Group(form.size, form.jumps or whole.equality, form.truth, inputs, form.singular, order(form))
         if form.values is None:
             hidden.append(group)
         else:
@@ -107,6 +123,20 @@ def _layout(program: Program) -> SwitchLayout:
     if computed and not names.isdisjoint(("while", "custom_vjp_call")) and not _has_slopes(program):
         return SwitchLayout((), tuple(computed + hidden), elusive=True, reversible=False)
     return SwitchLayout(tuple(computed), tuple(hidden), elusive, reversible="while" not in names)
+
+
+def _orders(program: Program, whole: SwitchPlan) -> Callable[[Form], float]:
+    """`Group.order`, for the form of any site."""
+    joined = joined_comparisons(whole.closed) if any(form.truth for form, _ in whole.sites) else set()
+    distances = singular_orders(whole.closed) if program.probed and not program.singular else {}
+
+    def order(form: Form) -> float:
+        if form.singular:
+            return 1 if program.singular else distances.get(form.result, math.inf)
+        jumps = form.jumps and not (form.values and form.result in joined)
+        return 1 if jumps or whole.equality else 2
+
+    return order
 
 
 def _has_slopes(program: Program) -> bool:

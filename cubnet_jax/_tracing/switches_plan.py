@@ -129,7 +129,7 @@ def _step(eqn: Any, operands: list[int], probed: bool) -> tuple[Step, list[int]]
         moving = operands[1] if name == "div" else operands[0]
     sites = []
     if moving & VARIES and own is not None and (name == "sign" or not in_smooth_function(eqn)):
-        sites = [Site(own._replace(values=None) if moving & FOREIGN else own, moving)]
+        sites = [Site(own._replace(values=None if moving & FOREIGN else own.values, result=eqn.outvars[0]), moving)]
     elif joined & VARIES:  # No switch is computed inside any other primitive.
         forms = [one for inner in inside[1:] if (one := form(inner)) and not in_smooth_function(inner)]
         sites = [_hidden(joined, any(one.jumps for one in forms))] if forms else []

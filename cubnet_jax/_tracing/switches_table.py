@@ -36,6 +36,7 @@ class Form(NamedTuple):
     truth: int = 0  # the sign of the switch where a comparison holds
     periodic: bool = False
     singular: bool = False  # whether the primitive is smooth, and only infinite or undefined there
+    result: Any = None  # the first variable that its equation defines
 
 
 def form(eqn: Any) -> Form | None:

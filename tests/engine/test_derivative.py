@@ -137,8 +137,8 @@ def test_the_checks_call_a_host_function_no_more_than_the_run_does(key, m, statu
         calls.append(len(x))
         return 1 + x[:, 0]
 
-    def f(x, a):
-        return cn.from_numpy(g, smooth=True)(x) * jnp.where(x[0] > a, (x[0] - a) ** 2, 0)
+    def f(x, a):  # With the square written out, the trace alone does not show that the branches join.
+        return cn.from_numpy(g, smooth=True)(x) * jnp.where(x[0] > a, x[0] ** 2 - 2 * a * x[0] + a**2, 0)
 
     result = cn.derivative(f, rule(1, m=m), key=key, args=(A,))
     assert result.evaluations == sum(calls) <= 2 * 32 * 2**m

@@ -4,8 +4,9 @@ That f is the same on both sides of a switch proves little: another factor may h
 counts as harmless only where overruling it changes f, and f joins all the same.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ..._base.normal import normal_quantile
 from ..._tracing import Traced, layout, overruled, switches
 from . import surfaces
 from .jumps import REACH, notable
+from .poles import Zeros, grows, growth_evaluations, zeros_at
 
 # Where not every switch has a walker, a sample stands for the rest if this share of it matters to f.
 _TYPICAL = 0.75
@@ -24,6 +26,8 @@ _TYPICAL = 0.75
 _ASIDE = np.array([-0.25, 0.25])
 # So many points show how much f responds to its inputs.
 _POINTS = 16
+# A move of them that is small enough for a difference quotient.
+_SHIFT = 1e-3
 
 
 class Findings(NamedTuple):
@@ -32,6 +36,8 @@ class Findings(NamedTuple):
     landing: surfaces.Landing
     jumps: Array
     kinks: Array
+    poles: Array  # at a singularity where the derivative has no variance
+    thin: Array  # at a singularity that is less than a surface
     idle: Array  # on the surface of an operation that was nowhere seen to matter
     lost: Array  # whether the switches of some operation change sign, and yet no walker found where
 
@@ -44,25 +50,41 @@ def aims_at(traced: Traced, chosen: list[bool]) -> np.ndarray:
     return np.concatenate([surfaces.targets(traced, proper), surfaces.targets(traced, singular)])
 
 
-def inspection_evaluations(aims: np.ndarray) -> int:
+def inspection_evaluations(traced: Traced, order: int, aims: np.ndarray) -> int:
     """Of f, in `inspect`."""
-    return len(aims) * (len(surfaces.OFFSETS) + 2 * len(_ASIDE)) + 2 * _POINTS if len(aims) else 0
+    if not len(aims):
+        return 0
+    at_poles = growth_evaluations(len(_for_poles(traced, aims)), order)
+    return len(aims) * (len(surfaces.OFFSETS) + 2 * len(_ASIDE)) + 2 * _POINTS + at_poles
 
 
-def inspect(traced: Traced, shifted: Traced, shift: float, gaussian: bool, scaled: bool, aims: np.ndarray) -> Findings:
-    """Walk to the switches ``aims``. ``shifted`` is f with the inputs nudged by ``shift``."""
+def _for_poles(traced: Traced, aims: np.ndarray) -> np.ndarray:
+    """The walkers that measure how a derivative grows: one of each team at a singularity."""
+    static = layout(traced)
+    return np.flatnonzero(static.each([group.singular for group in static.groups])[aims] & surfaces.is_direct(aims))
+
+
+def inspect(
+    traced: Traced, moved: Callable[[Any], Traced], order: int, gaussian: bool, scaled: bool, aims: np.ndarray
+) -> Findings:
+    """Walk to the switches ``aims``, for a derivative of some order. ``moved(t)`` is f with its inputs nudged by t."""
     static, key = layout(traced), jax.random.key(0)
     owners = static.each(range(len(static.groups)))
     singular = static.each([group.singular for group in static.groups])[aims]
     landing = surfaces.walk(traced, gaussian, aims, key)
     within = landing.arrived & surfaces.is_within(landing, REACH)
+    poles = thin = jnp.zeros_like(within)
     if singular.any():
-        z = jnp.where(singular[:, None], _along_surface(landing), landing.z)
-        landing = landing._replace(z=z, arrived=jnp.where(singular, within, landing.arrived))
+        zeros, chosen = zeros_at(traced, gaussian, landing.z, aims), _for_poles(traced, aims)
+        growing = grows(moved, order, gaussian, scaled, Zeros(*(part[chosen] for part in zeros)))
+        poles, thin = poles.at[chosen].set(growing) & within, singular & (zeros.codimension > 1)
+        # Only a surface has two sides, between which f could jump or kink.
+        landing = landing._replace(arrived=jnp.where(singular, within & ~thin, landing.arrived))
+        landing = landing._replace(z=jnp.where(singular[:, None], _along_surface(landing), landing.z))
     changes = surfaces.across(traced, gaussian, landing, scaled)
     # Beyond a singularity f may be undefined, which the run itself reports if any point falls there.
     changes = [one._replace(jump=jax.vmap(_finite_if)(singular, one.jump)) for one in changes]
-    jumps, kinks = notable(changes, None if scaled else _responses(traced, shifted, shift, gaussian))
+    jumps, kinks = notable(changes, None if scaled else _responses(traced, moved(_SHIFT), gaussian))
 
     members = (owners[aims][None] == np.arange(len(static.groups))[:, None]) & ~singular[None]
     complete = np.bincount(owners[np.unique(aims)], minlength=len(members)) == np.bincount(owners)
@@ -74,7 +96,7 @@ def inspect(traced: Traced, shifted: Traced, shift: float, gaussian: bool, scale
     ordinary = surfaces.is_within(landing, REACH)[:, None]
     crossed = ((values > 0) & ordinary).any(0) & ((values < 0) & ordinary).any(0)
     lost = (crossed & (members.any(1) & (arrived == 0))[owners]).any()
-    return Findings(landing, jumps, kinks, unknown[owners[aims]] & within & ~singular, lost)
+    return Findings(landing, jumps, kinks, poles, thin, unknown[owners[aims]] & within & ~singular, lost)
 
 
 def _finite_if(flag: Array, jump: Array) -> Array:
@@ -89,12 +111,12 @@ def _along_surface(landing: surfaces.Landing) -> Array:
     return landing.z + 8 * surfaces.spacing(landing.z.dtype) * steps
 
 
-def _responses(traced: Traced, shifted: Traced, shift: float, gaussian: bool) -> list[Array]:
+def _responses(traced: Traced, shifted: Traced, gaussian: bool) -> list[Array]:
     """For each output, the typical size of its derivative in the logarithms of the inputs."""
     x = random.uniform(jax.random.key(3), (_POINTS, traced.dim), traced.dtype)
     x = normal_quantile(x) if gaussian else x
     changes = (jnp.abs(a - b) for a, b in zip(jax.vmap(traced)(x), jax.vmap(shifted)(x), strict=True))
-    return [jnp.where(jnp.isfinite(change), change, 0).mean(0) / shift for change in changes]
+    return [jnp.where(jnp.isfinite(change), change, 0).mean(0) / _SHIFT for change in changes]
 
 
 def _is_effective(traced: Traced, gaussian: bool, scaled: bool, landing: surfaces.Landing, aims: np.ndarray) -> Array:

@@ -27,6 +27,7 @@ from ..._tracing import (
     any_derivative,
     calls_host,
     differentiated,
+    is_singular,
     layout,
     probed,
     search_jit,
@@ -39,8 +40,6 @@ from .jumps import gaps_to_breaks, matter
 
 # A move of the inputs that bends an edge by more than `matter` allows.
 _NUDGE = 0.03
-# One that is small enough for a difference quotient.
-_SHIFT = 1e-3
 # The points that give the size of f, beside which a jump on a chord may be rounding.
 _SIZE_POINTS = 16
 # For each derivative, the inputs in which it is taken.
@@ -55,8 +54,9 @@ _FINE = 0
 _UNKNOWN = 1
 _KINK = 2
 _CORNER = 3
-_JUMP = 4
-_INSIDE = 5
+_POLE = 4
+_JUMP = 5
+_INSIDE = 6
 _MESSAGES = {
     _UNKNOWN: "This derivative may be wrong: f may have a kink or a jump that moves with the differentiated input. "
     "That is only suspected: f branches there, and it could not be shown that f is smooth enough. If the branch only "
@@ -66,6 +66,9 @@ _MESSAGES = {
     "the rule does not follow it." + _WAYS_OUT,
     _CORNER: "This second or higher derivative may be wrong: the rule follows a moving edge of f, but not the corners "
     "where it meets other edges. Take differences of first derivatives with one key, or smooth the edge.",
+    _POLE: "This derivative may be wrong: f has a singularity that moves with the differentiated input, near which the "
+    "derivative has no finite variance, and perhaps no integral. Integrate over the offset from the singularity, "
+    "which moves the parameter into the rest of f or the weight of the measure; or smooth the singularity.",
     _JUMP: "This derivative may be wrong: f has a jump that moves with the differentiated input, and the rule does "
     "not follow it." + _WAYS_OUT,
     _INSIDE: "f returns the derivative of a function whose jump moves with an argument. If it is taken in that "
@@ -85,7 +88,8 @@ def watch(
     """The same function, which warns when a derivative in its inputs lacks the motion of an edge.
 
     ``follower`` is the map that will be applied to ``traced`` itself. ``scaled`` is as in `surfaces.across`.
-    Where the inputs have no values yet, and only if a differentiated one reaches a switch, a callback warns.
+    Where the inputs have no values yet, and only if the trace alone cannot clear a switch that they move, a callback
+    warns.
     ``taken`` are derivatives that have been judged already, on top of which any others come.
     A host function is called at most ``spare`` times; what that leaves unexamined gets a warning.
     """
@@ -95,7 +99,7 @@ def watch(
         _report(namespace(code).where(code > _FINE, np.int32(_INSIDE), np.int32(_FINE)))
     leaves, tree = jax.tree.flatten((traced.inputs, follower))
     positions = [i for i, leaf in enumerate(leaves) if checks.is_traced(leaf)]
-    if _is_smooth(traced) or not positions:
+    if not positions or _is_smooth(traced):
         return traced
     # A rule may run after the present trace has ended, so it must hold none of its tracers.
     known, template = [None if checks.is_traced(leaf) else leaf for leaf in leaves], traced._replace(inputs=None)
@@ -131,18 +135,19 @@ def lacking_motion(
     seen = np.int32(_JUMP if len(orders) == 1 else _KINK)
     if any(_moving(layout(probed(traced)).hidden, orders)):  # The step may be that of an adaptive solver.
         seen = np.int32(_UNKNOWN)
-    code = xp.where(xp.asarray(stepped) & (xp.asarray(code) <= _UNKNOWN), seen, code)
-    _report(code)
+    judged, code = code, xp.where(xp.asarray(stepped) & (xp.asarray(code) <= _UNKNOWN), seen, code)
+    # Where the trace decides, a step that has no value yet is not worth a callback. The status reports it.
+    _report(judged if checks.is_traced(stepped) and not checks.is_traced(judged) else code)
     return xp.where(code > _FINE, np.inf, slip)
 
 
 def motion_evaluations(traced: Traced, follower: EdgeMap | None, orders: Orders, spare: float) -> int:
     """Of f, in `lacking_motion`. The steps of the walk evaluate only switches."""
     static = layout(wider := probed(traced))
-    needed = inspection_evaluations(aims_at(wider, _moving(static.groups, orders)))
+    needed = inspection_evaluations(wider, len(orders), aims_at(wider, _moving(static.groups, orders)))
     if _may_bend(follower):  # the edges are inspected again at nudged inputs
         needed *= 2
-    if any(group.jumps and _reached(group, orders) for group in static.hidden):
+    if any(group.jumps and _reached(group, orders) >= group.order for group in static.hidden):
         needed += chord_evaluations(traced.dtype) + _SIZE_POINTS
     return 0 if _is_smooth(traced) or (calls_host(traced) and needed > spare) else needed
 
@@ -174,7 +179,7 @@ def _floats(traced: Traced) -> set[int]:
 
 
 def _is_smooth(traced: Traced) -> bool:
-    return traced.program.smooth and not traced.program.singular
+    return traced.program.smooth and not is_singular(traced)
 
 
 def _may_bend(follower: EdgeMap | None) -> bool:
@@ -194,7 +199,7 @@ def _reached(group: Group, orders: Orders) -> int:
 
 def _moving(groups: Sequence[Group], orders: Orders) -> list[bool]:
     """For each group, whether its motion may matter."""
-    return [_reached(group, orders) >= (1 if group.jumps else 2) for group in groups]
+    return [_reached(group, orders) >= group.order for group in groups]
 
 
 def _judge_within(
@@ -237,8 +242,8 @@ def _judge_edges(
 ) -> tuple[Array, Array]:
     """As `_judge`, for the switches ``aims``."""
     static, wider = layout(probed(traced)), probed(traced)
-    shifted = nudged(traced, frozenset().union(*orders), _SHIFT)
-    landing, jumps, kinks, unknown, lost = inspect(wider, shifted, _SHIFT, gaussian, scaled, aims)
+    moved = partial(nudged, traced, frozenset().union(*orders))
+    landing, jumps, kinks, poles, thin, unknown, lost = inspect(wider, moved, len(orders), gaussian, scaled, aims)
     reached = static.each([_reached(group, orders) for group in static.groups])[aims]
     jumps, kinks, corners = jumps & static.jumps[aims], kinks & (reached > 1), jnp.zeros_like(jumps)
     # A jump in the curvature, which a third derivative lacks, is too fine for the walk to see.
@@ -248,13 +253,14 @@ def _judge_edges(
         # Along its lines a cut smooths by one order only, wherever its edge meets another or a face.
         if follower.shifts and not (gaussian and layout(traced).count == 1):
             corners = (jumps & (len(orders) > 1)) | (kinks & (len(orders) > 2)) | (unknown & (len(orders) > 3))
-        real = jumps | kinks | unknown
+        real = jumps | kinks | unknown | poles
         gaps, density = gaps_to_breaks(traced, follower, gaussian, landing, real)
         # The density of an edge changes by about its depth for each unit that it is misplaced.
         misplaced = jnp.where(real, gaps * (1 + landing.depth), 0).sum()
         slip = 2 * misplaced / jnp.maximum(jnp.where(real, density, 0).sum(), 1)
         jumps, kinks, unknown = (found & matter(gaps) for found in (jumps, kinks, unknown))
-    grades = ((unknown | lost, _UNKNOWN), (kinks, _KINK), (corners, _CORNER), (jumps, _JUMP))
+        poles &= thin | matter(gaps)  # A break moves the points with a surface only.
+    grades = ((unknown | lost, _UNKNOWN), (kinks, _KINK), (corners, _CORNER), (poles, _POLE), (jumps, _JUMP))
     return jnp.stack([jnp.where(found.any(), np.int32(grade), _FINE) for found, grade in grades]).max(), slip
 
 

@@ -115,16 +115,25 @@ def walk_from_depths(traced: Traced, gaussian: bool, aims: np.ndarray, depths: n
     """As `walk`, but each walker starts so many deviations out along the slope of its switch, and seeks no sides."""
     static, dtype = layout(traced), traced.dtype
 
-    def start(z: Array, aim: Any, depth: Any) -> Array:
-        _, pull = _linearised(lambda z: switches(traced, to_point(z, gaussian)), z, static.reversible)
-        normal, _ = _direction(pull((jnp.arange(static.count, dtype=aim.dtype) == aim).astype(dtype)))
+    def start(z: Array, normal: Array, depth: Any) -> Array:
         # A periodic switch rises and falls in turn, and all its walkers must count their depths the same way.
         normal *= jnp.sign(normal[jnp.abs(normal).argmax()])
         return z + (depth - (z * normal).sum()) * normal
 
     z = normal_quantile(random.uniform(key, (len(aims), traced.dim), dtype))
-    starts = jax.vmap(start)(z, aims, depths.astype(dtype))
+    starts = jax.vmap(start)(z, normals(traced, gaussian, z, aims), depths.astype(dtype))
     return _walk(traced, gaussian, aims, starts, np.zeros(static.count, int), np.zeros((len(aims), 1), dtype))
+
+
+def normals(traced: Traced, gaussian: bool, z: Array, aims: np.ndarray) -> Array:
+    """At each point, the unit vector along which its switch rises; or zero."""
+    static = layout(traced)
+
+    def normal(z: Array, aim: Any) -> Array:
+        _, pull = _linearised(lambda z: switches(traced, to_point(z, gaussian)), z, static.reversible)
+        return _direction(pull((jnp.arange(static.count, dtype=aim.dtype) == aim).astype(traced.dtype)))[0]
+
+    return jax.vmap(normal)(z, aims)
 
 
 def _walk(
