@@ -40,6 +40,7 @@ class SwitchLayout:
     hidden: tuple[Group, ...]  # those that `switches` leaves out: in while loops, long sorts and callbacks
     elusive: bool  # whether following the switches' gradients may miss a jump
     reversible: bool  # whether `switches` has a reverse derivative
+    has_distances: bool = False  # whether a smooth primitive is singular where its operand touches zero
 
     @property
     def count(self) -> int:
@@ -62,12 +63,7 @@ def layout(traced: Traced) -> SwitchLayout:
 
 def is_singular(traced: Traced) -> bool:
     """Whether f, or a derivative in its inputs, may be rough where a smooth primitive is singular."""
-    return traced.program.singular or _has_distances(traced.program)
-
-
-@lru_cache(maxsize=64)
-def _has_distances(program: Program) -> bool:
-    return bool(singular_orders(program.jaxpr))
+    return traced.program.singular or layout(traced).has_distances
 
 
 def probed(traced: Traced) -> Traced:
@@ -110,7 +106,8 @@ def _layout(program: Program) -> SwitchLayout:
     positions = range(len(program.jaxpr.invars) - 1)
     computed: list[Group] = []
     hidden: list[Group] = []
-    order = _orders(program, whole)
+    distances = {} if program.singular else singular_orders(whole.closed)
+    order = _orders(program, whole, distances)
     for form, marks in whole.sites:
         inputs = frozenset(i for i in positions if marks & FIRST_INPUT << i)
         group = Group(form.size, form.jumps or whole.equality, form.truth, inputs, form.singular, order(form))
@@ -121,14 +118,13 @@ def _layout(program: Program) -> SwitchLayout:
     elusive = any(form.values is None or form.periodic or marks & STOPPED for form, marks in whole.sites)
     names = {inner.primitive.name for eqn in program.jaxpr.eqns for inner in nested_equations(eqn)}
     if computed and not names.isdisjoint(("while", "custom_vjp_call")) and not _has_slopes(program):
-        return SwitchLayout((), tuple(computed + hidden), elusive=True, reversible=False)
-    return SwitchLayout(tuple(computed), tuple(hidden), elusive, reversible="while" not in names)
+        return SwitchLayout((), tuple(computed + hidden), elusive=True, reversible=False, has_distances=bool(distances))
+    return SwitchLayout(tuple(computed), tuple(hidden), elusive, "while" not in names, bool(distances))
 
 
-def _orders(program: Program, whole: SwitchPlan) -> Callable[[Form], float]:
+def _orders(program: Program, whole: SwitchPlan, distances: dict[core.Var, int]) -> Callable[[Form], float]:
     """`Group.order`, for the form of any site."""
     joined = joined_comparisons(whole.closed) if any(form.truth for form, _ in whole.sites) else set()
-    distances = singular_orders(whole.closed) if program.probed and not program.singular else {}
 
     def order(form: Form) -> float:
         if form.singular:
