@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .graph import JOINS, MOVES, Graph, Node
+from .jaxprs import in_smooth_function
 from .signed import POWERS, Evaluation, Signed, carried, total, vector_axes
 
 # Each term is searched for peaks of its own, so their number caps that work. Further ones are summed.
@@ -221,7 +222,8 @@ class _Splitter:
         if name in MOVES and not any(index.varies for index in operands[1:]):
             parts = self.terms(operands[0], power, depth)
             return [_mapped(part, lambda e, logs: jax.vmap(partial(e.moved, node))(logs)) for part in parts]
-        if name == "select_n":
+        # The branches of a smooth function, such as ndtr, are one term. Apart, each would end at a cliff.
+        if name == "select_n" and not (power is None and in_smooth_function(node.eqn)):
             cases = [(i, self.terms(y, power, depth)) for i, y in enumerate(operands[1:]) if y.varies]
             # A masked term has no slope where it is off, so it leaves its exponentials to be listed again.
             return [

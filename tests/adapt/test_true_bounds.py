@@ -263,6 +263,15 @@ def test_a_tail_that_is_no_power_law_where_floats_end(f, exact, rtol):
     assert holds(results, exact) > 0
 
 
+@pytest.mark.slow
+def test_a_smooth_step_far_out_along_a_diagonal():
+    def f(z):
+        return jnp.exp(0.3 * z.mean()) + jax.scipy.special.ndtr(30 * (z.sum() / 6**0.5 - 6))
+
+    exact, options = np.exp(0.045 / 6) + special.ndtr(-180 / 901**0.5), {"rtol": 1e-10, "max_evaluations": 2**19}
+    assert holds([cn.quad(f, 6, key=jax.random.key(k), measure=cn.Normal(), **options) for k in (0, 3)], exact) == 2
+
+
 def test_a_cut_allows_for_jumps_that_there_was_no_budget_to_search_for():
     def f(z):
         return jnp.where(z[0] > 0.3, 1.0, 0.0) + jnp.where(z[1] > 3.5, 1.0, 0.0)
