@@ -171,6 +171,9 @@ class Candidate:
         known = self._known(m, evaluations, sample)
         if run is not None and not self.on_nodes:
             known.append(self.coordinates.beyond(run))
+        if self._entrance is not None:  # its truncation is counted by the points near a face, and a run may have none
+            lost = self._entrance.losses.sum() * sample.magnitude / evaluations
+            known.append(KnownRegions(np.array([1 / evaluations]), lost[None]))
         probabilities, masses = KnownRegions.joined(known, len(self.problem.eps)).unresolved_by(2**m)
         with np.errstate(all="ignore"):
             shares = np.fmin(masses / np.where(sample.magnitude > 0, sample.magnitude, 1), _MOST_SHARE)
@@ -189,11 +192,14 @@ class Candidate:
         if self.coordinates.unbounded:  # the tip of a pole holds about what the nearest point adds
             tip = np.broadcast_to(self.coordinates.span, gaps.shape) / evaluations
             known.append(KnownRegions(np.array([1 / evaluations]), tip[None]))
-        # What lies beyond the floats is counted by the points near a face, of which a small run may have none.
-        losses = sum(one.losses.sum() for one in self.maps if isinstance(one, Faces))
-        if losses:
-            known.append(KnownRegions(np.array([1 / evaluations]), losses * sample.magnitude[None] / evaluations))
+        if (faces := self.survey.known_faces) is not None and self._entrance is None:
+            known.append(KnownRegions.never_met(faces.tips * sample.magnitude))
         return known
+
+    @property
+    def _entrance(self) -> Faces | None:
+        """The map that takes its points near the faces of the cube, if it has one."""
+        return next((one for one in self.maps if isinstance(one, Faces)), None)
 
     def _extrapolated(self, target: Target) -> tuple[np.ndarray, np.ndarray, float]:
         """The standard error of the target's run, the step that its bound will allow for, and its evaluations."""

@@ -264,6 +264,12 @@ def test_a_tail_that_is_no_power_law_where_floats_end(f, exact, rtol):
 
 
 @pytest.mark.slow
+def test_a_faint_pole_that_is_nearly_not_integrable(key):
+    result = cn.quad(lambda x: jnp.exp(x.sum() / 2) + 1e-13 * x[0] ** -0.95, 3, key=key, rtol=1e-11)
+    assert abs(result.value - (2 * np.expm1(0.5)) ** 3 - 2e-12) <= result.error < 3e-11
+
+
+@pytest.mark.slow
 def test_a_smooth_step_far_out_along_a_diagonal():
     def f(z):
         return jnp.exp(0.3 * z.mean()) + jax.scipy.special.ndtr(30 * (z.sum() / 6**0.5 - 6))

@@ -17,12 +17,13 @@ _MARGIN = 2
 
 
 class SingularFaces(NamedTuple):
-    """Each has shape (2, dim), for the lower and the upper faces."""
+    """All but ``tips`` have shape (2, dim), for the lower and the upper faces."""
 
     gaps: np.ndarray  # how near to them f can be evaluated
     singular: np.ndarray
     losses: np.ndarray  # the mass beyond the floats over that near the face
     shallow_losses: np.ndarray  # the same for points that stay a rounding unit away
+    tips: np.ndarray  # for each entry, the share of |f| that weak poles hold nearer to their faces than any net comes
 
 
 def find_pole(
@@ -85,20 +86,28 @@ def probe_faces(problem: Problem, z: np.ndarray) -> SingularFaces | None:
         # Steps that grow like one over the distance are the rounding of a formula that cancels.
         first, second = np.diff(np.exp(np.stack([nearer, nearest, last]) - nearer), axis=0)
         weak_power = np.log(second / first) / np.log(distances[1] / distances[2])
-        singular |= (weak_power > -LEAST_POWER) & (weak_power < 1 - LEAST_POWER) & (abs(first) > 64 * problem.eps)
-        shallow_losses, deep_losses = (
-            _MARGIN * np.where(singular, _share_beyond(depths[:count], logs[..., :count]), 0).max(-1)
-            for count in (len(powers), len(distances))
-        )
-    if not singular.any():
-        return None
-    approached = resolved & singular.any(-1)
-    losses = np.where(approached, deep_losses, shallow_losses)
-    return SingularFaces(np.where(approached, gaps, 2 * eps), singular.any(-1), losses, shallow_losses)
+        weak = (weak_power > -LEAST_POWER) & (weak_power < 1 - LEAST_POWER) & (abs(first) > 64 * problem.eps)
+        weak, singular = weak & ~singular, weak | singular
+        if not singular.any():
+            return None
+        approached = resolved & singular.any(-1)
+        logs[~approached, :, len(powers) :] = last[~approached, :, None]
+        masses = _masses(depths, logs - near[..., None])
+        losses = _lost(masses, -1, singular)
+        shallow_losses = np.where(approached, _lost(masses, len(powers) - 1, singular), losses)
+        excess = np.log(abs(np.expm1(logs[..., 2:] - nearer[..., None])))
+        tips = np.where(weak, np.nan_to_num(_masses(depths[2:], excess).sum(-1), posinf=1), 0).sum((0, 1))
+    return SingularFaces(np.where(approached, gaps, 2 * eps), singular.any(-1), losses, shallow_losses, tips)
 
 
-def _share_beyond(depths: np.ndarray, logs: np.ndarray) -> np.ndarray:
-    """The mass beyond the last float over that between the ``depths``, from log|f| at them along the last axis.
+def _lost(masses: np.ndarray, end: int, singular: np.ndarray) -> np.ndarray:
+    """For each face, the `_masses` from ``end`` on over those before, in the worst of its singular entries."""
+    shares = np.nan_to_num(masses[..., end:].sum(-1) / masses[..., :end].sum(-1), nan=1)
+    return _MARGIN * np.where(singular, np.minimum(shares, 100), 0).max(-1)
+
+
+def _masses(depths: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Those between the ``depths``, and then that beyond the last float, from log|f| at them along the last axis.
 
     At the depth t = -log(distance) the mass has the density g = |f| exp(-t), which falls by e over some length l.
     Under a power law l is constant, and g l lies beyond. Under ``1 / (x log(x)**k)`` it grows with the slope
@@ -121,6 +130,5 @@ def _share_beyond(depths: np.ndarray, logs: np.ndarray) -> np.ndarray:
     # A pole that emerges from a background has a large slope for a while. At 3/4 the margin still covers k = 8/7.
     xi = np.nan_to_num((at(lengths, step) - at(lengths, before)) / (middles[step] - middles[before])).clip(0, 0.75)
     length = at(lengths, step) + xi * (end - middles[step])
-    densities = np.exp(logs - depths - (logs[..., -1] - end)[..., None])
-    between = (densities[..., :-1] * steps * exprel(-rates * steps)).sum(-1)
-    return np.minimum(np.nan_to_num(length / (1 - xi) / between, nan=1), 100)
+    between = np.exp(logs - depths)[..., :-1] * steps * exprel(-rates * steps)
+    return np.concatenate([between, (np.exp(logs[..., -1] - end) * length / (1 - xi))[..., None]], -1)
