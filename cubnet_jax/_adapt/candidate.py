@@ -15,7 +15,6 @@ from .._engine.rule import Rule
 from .._engine.run import conclude
 from .._engine.sums.moments import Moments
 from .._engine.work import count_work, used_m
-from .._maps.faces import Faces
 from .._maps.learnt import Map, reweights, total_cost
 from .coordinates import Coordinates
 from .estimates import Estimates
@@ -197,9 +196,9 @@ class Candidate:
         return known
 
     @property
-    def _entrance(self) -> Faces | None:
+    def _entrance(self) -> Map | None:
         """The map that takes its points near the faces of the cube, if it has one."""
-        return next((one for one in self.maps if isinstance(one, Faces)), None)
+        return next((one for one in self.maps if one.losses is not None), None)
 
     def _extrapolated(self, target: Target) -> tuple[np.ndarray, np.ndarray, float]:
         """The standard error of the target's run, the step that its bound will allow for, and its evaluations."""

@@ -48,6 +48,7 @@ class Map(Pytree):
     misfit: float = 0.0  # if it is fitted to leave f constant: the share of the mean of |f| by which it may fail to
     needs_its_net: bool = False  # whether it serves only the mean over the net that it was made for
     shifts: int = 0  # so many of its first coordinates only shift its points along a line
+    losses: Any = None  # if it goes close to the faces of the cube: shares of the mass near each that floats lose
 
     @property
     def gives_gaussian(self) -> bool:
