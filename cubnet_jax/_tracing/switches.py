@@ -1,7 +1,8 @@
 """The switching functions of a traced function: where one changes sign, it may kink or jump."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,9 +14,12 @@ from jax import Array, lax
 from jax.extend import core
 
 from .caches import per_jaxpr, per_program
+from .distances import singular_orders
 from .jaxprs import apply, live, nested_equations, opened, placeholders, scan_layout
+from .joins import joined_comparisons
 from .program import Program, Traced
 from .switches_plan import FIRST_INPUT, STOPPED, Step, SwitchPlan, plan
+from .switches_table import Form
 
 
 class Group(NamedTuple):
@@ -26,6 +30,7 @@ class Group(NamedTuple):
     truth: int  # their sign where a comparison holds; 0 for other operations
     inputs: frozenset[int]  # the positions in ``traced.inputs`` that move them
     singular: bool = False  # whether they are the singularities of a smooth primitive
+    order: float = 1  # the first derivative that their motion may spoil
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class SwitchLayout:
     hidden: tuple[Group, ...]  # those that `switches` leaves out: in while loops, long sorts and callbacks
     elusive: bool  # whether following the switches' gradients may miss a jump
     reversible: bool  # whether `switches` has a reverse derivative
+    has_distances: bool = False  # whether a smooth primitive is singular where its operand touches zero
 
     @property
     def count(self) -> int:
@@ -56,13 +62,18 @@ def layout(traced: Traced) -> SwitchLayout:
     return _layout(traced.program)
 
 
+def is_singular(traced: Traced) -> bool:
+    """Whether f, or a derivative in its inputs, may be rough where a smooth primitive is singular."""
+    return traced.program.singular or layout(traced).has_distances
+
+
 def probed(traced: Traced) -> Traced:
     """The same function, whose switches include poles, ends of domains and branch cuts, if it may be rough there.
 
     No map follows these, so the switches that a rule refers to by number leave them out.
     """
     program = traced.program
-    if program.probed or not program.singular:
+    if program.probed or not is_singular(traced):
         return traced
     wider = replace(program, key=(program.key, "probed"), probed=True)
     # A singularity may lie behind a function that has no derivative.
@@ -96,9 +107,11 @@ def _layout(program: Program) -> SwitchLayout:
     positions = range(len(program.jaxpr.invars) - 1)
     computed: list[Group] = []
     hidden: list[Group] = []
+    distances = {} if program.singular else singular_orders(whole.closed)
+    order = _orders(program, whole, distances)
     for form, marks in whole.sites:
         inputs = frozenset(i for i in positions if marks & FIRST_INPUT << i)
-        group = Group(form.size, form.jumps or whole.equality, form.truth, inputs, form.singular)
+        group = Group(form.size, form.jumps or whole.equality, form.truth, inputs, form.singular, order(form))
         if form.values is None:
             hidden.append(group)
         else:
@@ -106,8 +119,21 @@ def _layout(program: Program) -> SwitchLayout:
     elusive = any(form.values is None or form.periodic or marks & STOPPED for form, marks in whole.sites)
     names = {inner.primitive.name for eqn in program.jaxpr.eqns for inner in nested_equations(eqn)}
     if computed and not names.isdisjoint(("while", "custom_vjp_call")) and not _has_slopes(program):
-        return SwitchLayout((), tuple(computed + hidden), elusive=True, reversible=False)
-    return SwitchLayout(tuple(computed), tuple(hidden), elusive, reversible="while" not in names)
+        return SwitchLayout((), tuple(computed + hidden), elusive=True, reversible=False, has_distances=bool(distances))
+    return SwitchLayout(tuple(computed), tuple(hidden), elusive, "while" not in names, bool(distances))
+
+
+def _orders(program: Program, whole: SwitchPlan, distances: dict[core.Var, int]) -> Callable[[Form], float]:
+    """`Group.order`, for the form of any site."""
+    joined = joined_comparisons(whole.closed) if any(form.truth for form, _ in whole.sites) else set()
+
+    def order(form: Form) -> float:
+        if form.singular:
+            return 1 if program.singular else distances.get(form.result, math.inf)
+        jumps = form.jumps and not (form.values and form.result in joined)
+        return 1 if jumps or whole.equality else 2
+
+    return order
 
 
 def _has_slopes(program: Program) -> bool:

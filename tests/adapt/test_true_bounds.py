@@ -244,6 +244,40 @@ def test_a_weak_pole_at_a_face_beside_a_smooth_term():
     assert holds(results, (2 * np.expm1(0.5)) ** 2 + 1e-6 / 0.35) >= 10
 
 
+def slow_tail(x, k):
+    """Its integral is 1 / (k - 1), of which some 1 / log(d)**(k - 1) lies within d of 0."""
+    return 1 / (x * (1 - jnp.log(x)) ** k)
+
+
+@pytest.mark.parametrize(
+    ("f", "exact", "rtol"),
+    [
+        (lambda x: slow_tail(x[0], 3.0), 1 / 2, 1e-6),
+        (lambda x: slow_tail(1 - x[0], 4.0), 1 / 3, 1e-5),
+        pytest.param(lambda x: 1 + 1e-3 * slow_tail(x[0], 2.0), 1.001, 1e-6, marks=pytest.mark.slow),
+        pytest.param(lambda x: x[0] ** -0.5 + 1e-5 * x[0] ** -0.99, 2.001, 1e-6, marks=pytest.mark.slow),
+    ],
+)
+def test_a_tail_that_is_no_power_law_where_floats_end(f, exact, rtol):
+    results = [cn.quad(f, 1, key=key, rtol=rtol, max_evaluations=2**18) for key in keys(4)]
+    assert holds(results, exact) > 0
+
+
+@pytest.mark.slow
+def test_a_faint_pole_that_is_nearly_not_integrable(key):
+    result = cn.quad(lambda x: jnp.exp(x.sum() / 2) + 1e-13 * x[0] ** -0.95, 3, key=key, rtol=1e-11)
+    assert abs(result.value - (2 * np.expm1(0.5)) ** 3 - 2e-12) <= result.error < 3e-11
+
+
+@pytest.mark.slow
+def test_a_smooth_step_far_out_along_a_diagonal():
+    def f(z):
+        return jnp.exp(0.3 * z.mean()) + jax.scipy.special.ndtr(30 * (z.sum() / 6**0.5 - 6))
+
+    exact, options = np.exp(0.045 / 6) + special.ndtr(-180 / 901**0.5), {"rtol": 1e-10, "max_evaluations": 2**19}
+    assert holds([cn.quad(f, 6, key=jax.random.key(0), measure=cn.Normal(), **options)], exact) == 1
+
+
 def test_a_cut_allows_for_jumps_that_there_was_no_budget_to_search_for():
     def f(z):
         return jnp.where(z[0] > 0.3, 1.0, 0.0) + jnp.where(z[1] > 3.5, 1.0, 0.0)
