@@ -57,6 +57,13 @@ def first_guess(y: Array, w: Array, q: Array) -> Grid:
 _ENDS = ((jnp.min, np.inf), (jnp.max, -np.inf))
 
 
+def _columns(*arrays: Array) -> Array:
+    """As a stack along a last axis, which XLA would store before a scatter. It fuses a selection into one."""
+    shape = (*arrays[0].shape, len(arrays))
+    which = lax.broadcasted_iota(np.int32, shape, len(shape) - 1)
+    return lax.select_n(which, *(jnp.broadcast_to(one[..., None], shape) for one in arrays))
+
+
 class Filling(NamedTuple):
     """A `Histogram` of as many blocks as a `Tally` takes."""
 
@@ -77,10 +84,10 @@ class Filling(NamedTuple):
         if self.tally.kinds > len(terms):
             terms.append(w * (y - grid.guess))
             peaks = jnp.maximum(peaks, jnp.where(y >= grid.guess - grid.uncertainty, w * (y - grid.median), 0).max(1))
-        ends = self.ends.at[bins].max(jnp.where((w > 0)[..., None], jnp.stack([y, -y, w], -1), -np.inf), **IN_BOUNDS)
+        ends = self.ends.at[bins].max(jnp.where((w > 0)[..., None], _columns(y, -y, w), -np.inf), **IN_BOUNDS)
         heaviest, furthest = jnp.maximum(ends[:, 2], 0), jnp.maximum(ends[:, 0] - grid.guess, ends[:, 1] + grid.guess)
         largest = jnp.stack([heaviest, heaviest**2, heaviest * furthest][: len(terms)], -1)
-        return Filling(self.tally.added(bins, jnp.stack(terms, -1), largest), ends, peaks)
+        return Filling(self.tally.added(bins, _columns(*terms), largest), ends, peaks)
 
 
 class Histogram(NamedTuple):
