@@ -92,7 +92,7 @@ def test_no_cut_is_compiled_for_a_kink_that_plain_points_soon_resolve(key, monke
         return jnp.maximum(x.sum() - 2, 0)
 
     walks = []
-    monkeypatch.setattr(walk, "edge_maps", lambda *args: walks.append(args) or ([], [], []))
+    monkeypatch.setattr(walk, "edge_maps", lambda *args: walks.append(args) or walk.EdgeMaps([], [], []))
     result = cn.quad(f, 4, key=key, rtol=1.5e-4, method="search")
     assert abs(result.value - 7 / 30) <= result.error
     assert not walks

@@ -293,3 +293,21 @@ def test_mirrored_pairs_do_not_claim_the_mean_of_a_cauchy():
     rule = cn.Rule(cn.design_net(np.ones(1), 8, antithetic=True), scramble="shift")
     results = [cn.integrate(lambda x: jnp.tan(np.pi * (x[0] - 0.5)), rule, key=key) for key in keys(20)]
     assert count(results, cn.Status.UNRESOLVED) >= 16
+
+
+def _call(depth):
+    return stats.norm.pdf(depth) - depth * stats.norm.sf(depth)
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [jax.nn.relu, pytest.param(lambda y: jnp.where(y > 0, y, 0), marks=pytest.mark.slow)],
+    ids=["relu", "where"],
+)
+def test_a_second_edge_whose_mass_lies_far_beside_the_lines_of_a_cut(payoff, key):
+    def f(z):
+        return payoff(z[0] - 3.8) + 1300 * payoff(0.28 * z[0] + 0.96 * z[1] - 6.3)
+
+    result = cn.quad(f, 3, key=key, measure=cn.Normal(), rtol=1e-4, max_evaluations=2**18)
+    exact = _call(3.8) + 1300 * _call(6.3)
+    assert abs(result.value - exact) <= result.error < 0.02 * exact

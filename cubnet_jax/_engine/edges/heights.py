@@ -46,7 +46,8 @@ def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Vis
 
 
 def follows_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
-    """Whether the last map follows every kink and jump that has a switch."""
+    """Whether a map follows every kink and jump that has a switch, but for those far less likely than the rest."""
+    maps = maps[: _first_follower(maps) + 1]
     found = edge_points(base, maps, keys.from_data(np.zeros(2, np.uint32)))
     return not np.logical_and(*jax.device_get((found.real, _missed(base, maps, found.landing, found.real)[0]))).any()
 

@@ -18,6 +18,7 @@ from ...._maps.split import Split
 from ...._tracing import Traced, layout, search_jit, switches
 from ...sizes import MOST_FAN, MOST_SWITCHES
 from .lines import cuts_along, line_evaluations
+from .remote import Planes
 
 
 class EdgeMaps(NamedTuple):
@@ -26,6 +27,7 @@ class EdgeMaps(NamedTuple):
     cuts: list[tuple[Map, ...]]
     cascades: list[tuple[Map, ...]]
     splits: list[tuple[Map, ...]]
+    planes: Planes | None = None
 
 
 def most_evaluations(traced: Traced) -> int:
@@ -57,7 +59,8 @@ def edge_maps(integrand: Integrand, key: Array) -> EdgeMaps:
     points = landing.z[rare[np.argsort(depths[rare], kind="stable")]]
     cuts = cuts_along(traced, gaussian, scaled, direction, key, points)
     turn = () if np.allclose(direction, np.eye(1, traced.dim), 0, 1e-12) else (Rotation.onto(direction[:, None]),)
-    return EdgeMaps([(*turn, one) for one in cuts], [(one,) for one in cascades], [(one,) for one in splits])
+    planes = Planes.at(landing, real, aims, direction)
+    return EdgeMaps([(*turn, one) for one in cuts], [(one,) for one in cascades], [(one,) for one in splits], planes)
 
 
 def _cascade(traced: Traced, landing: surfaces.Landing, real: np.ndarray, aims: np.ndarray) -> list[Cascade]:

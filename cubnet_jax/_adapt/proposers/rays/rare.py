@@ -70,8 +70,8 @@ class RarePayoffs(RareEvents):
         yield from super().propose(survey, brief)
 
     def _serves(self, survey: Survey, leader: Coordinates) -> bool:
-        """Whether its lines cross every edge, and no few of them carry the integral."""
-        if not (leader.has_edge_map and leader.sound):
+        """Whether its lines cross every edge where its mass is, and no few of them carry the integral."""
+        if not (leader.has_edge_map and leader.sound) or leader.regions:
             return False
         if leader not in self.complete:
             self.complete[leader] = follows_all(survey.problem.integrand, leader.maps)
