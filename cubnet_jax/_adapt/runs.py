@@ -90,7 +90,7 @@ class Runs:
     def target(self, evaluations: int, best: Estimates | None) -> Target:
         """A run is never a tiny share of all that was spent, so that failures cannot go on for long."""
         least, goal = max(self.least, int(OVERHEAD * self.budget.spent)), 0.0 if best is None else self._goal(best)
-        return Target(evaluations, self.replicates, self.runner.confidence, goal=goal, least=least)
+        return Target(max(evaluations, 1), self.replicates, self.runner.confidence, goal=goal, least=least)
 
     def _goal(self, sample: Estimates) -> np.ndarray:
         """The bounds that would meet the tolerance, in the problem's units."""

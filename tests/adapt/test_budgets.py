@@ -37,6 +37,15 @@ def test_a_budget_that_is_left_unspent_is_explained(key, monkeypatch):
         cn.quad(problem.f, 12, key=key, args=problem.args, rtol=1e-15, max_evaluations=2**15)
 
 
+def test_a_run_may_reach_rounding_with_the_last_evaluation(key):
+    with pytest.warns(cn.IntegrationWarning, match="[Rr]ounding"):
+        result = cn.quad(
+            lambda x: jnp.prod(1 / (1 + 4 * x * x)), 5, key=key, rtol=1e-15, max_evaluations=2**10, replicates=8
+        )
+    assert result.evaluations == 2**10
+    assert abs(result.value - (np.arctan(2) / 2) ** 5) <= result.error < 1e-15
+
+
 GRID = np.linspace(0, 1, 70)
 
 
