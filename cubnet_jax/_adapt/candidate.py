@@ -180,7 +180,7 @@ class Candidate:
 
     def hidden(self, m: int) -> list[KnownRegions]:
         """The regions that the survey has found, and the points of its rule seldom reach."""
-        return self.coordinates.hidden()
+        return self.coordinates.hidden_near() + self.coordinates.hidden_far()
 
     def _known(self, m: int, evaluations: float, sample: Estimates) -> list[KnownRegions]:
         """The `hidden` regions, the gap to any sample that has seen more than this one, and the tips of poles."""

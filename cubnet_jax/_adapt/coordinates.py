@@ -100,10 +100,13 @@ class Coordinates:
     def sound(self) -> bool:
         return self.tails.score > 0 and not self.leaks
 
-    def hidden(self, far: bool = True) -> list[KnownRegions]:
-        """The regions that their points seldom reach, with or without the ``far`` ones."""
-        inherited = self.parent.hidden(far and not self.crosses_all_edges) if self.parent else []
-        return [*self.regions, *(self.far_regions if far else []), *inherited]
+    def hidden_near(self) -> list[KnownRegions]:
+        """The regions that their points seldom reach for being small."""
+        return [*self.regions, *(self.parent.hidden_near() if self.parent else [])]
+
+    def hidden_far(self) -> list[KnownRegions]:
+        """The regions that their points seldom reach for lying in the tails."""
+        return [*self.far_regions, *(self.parent.hidden_far() if self.parent and not self.crosses_all_edges else [])]
 
     def pool(self, sample: Estimates) -> None:
         self.span = np.fmax(self.span, sample.span)

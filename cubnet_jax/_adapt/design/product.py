@@ -214,7 +214,8 @@ class OnProduct(Candidate):
 
     def _hidden_from(self, grid: ProductGrid) -> list[KnownRegions]:
         """A full grid goes far into the tails, and sees the peaks that its nodes are close enough for."""
-        hidden, peaks = self.coordinates.hidden(far=not grid.is_full), self.survey.peaks
+        hidden = self.coordinates.hidden_near() + ([] if grid.is_full else self.coordinates.hidden_far())
+        peaks = self.survey.peaks
         orders = [axis for axis in grid.last_three()[0].axes if isinstance(axis, int) and axis]
         if self.maps or peaks is None or len(orders) < self.problem.dim:
             return hidden

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from ..._base import bits
 from ..._engine.bound.known import KnownRegions
@@ -88,9 +89,17 @@ class OnLattice(Candidate):
         super().try_out(max(m, self.trial_m), count)
 
     def hidden(self, m: int) -> list[KnownRegions]:
-        """Its points reach what lies far out, and are so much the thinner in the middle."""
-        density = 1 / self._widths(used_m(m, total_cost(self.before))).prod()
-        return [one._replace(probabilities=density * one.probabilities) for one in self.base.hidden(far=False)]
+        """Its widened points are thinner in the middle, and a far region is so many times less deep for them."""
+        cost = total_cost(self.before)
+        widths = self._widths(used_m(m, cost))
+        near = [
+            KnownRegions(probabilities / widths.prod(), masses) for probabilities, masses in self.base.hidden_near()
+        ]
+        far = [
+            KnownRegions(ndtr(ndtri(np.minimum(cost * probabilities, 0.5)) / widths.max()) / cost, masses)
+            for probabilities, masses in self.base.hidden_far()
+        ]
+        return near + far
 
     def _extrapolated(self, target: Target) -> tuple[np.ndarray, np.ndarray, float]:
         """It converges so late and so fast that a trial says nothing of a smaller size."""

@@ -49,7 +49,7 @@ class Nets(Proposer):
         designs = self._designs(base)
         plain = [one for one in designs.plain if designable or not one.model]
         yield from (Designed(survey, base, one) for one in plain[:1])
-        hidden = any(one.unresolved_by(LINE_POINTS).masses.any() for one in base.hidden(far=False))
+        hidden = any(one.unresolved_by(LINE_POINTS).masses.any() for one in base.hidden_near())
         safe = base.takes_nodes and not base.tails.failed and not hidden
         if safe and 2 * self._lines(base.maps).price <= survey.budget.left:
             if designs.paper:

@@ -74,6 +74,8 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
         rank = min(rank, problem.dim) if rank <= FEW_DIMENSIONS else problem.dim
         # The steps of one walker are far from independent.
         start = clusters(ends @ rows[:rank].T, np.zeros(len(ends)), np.full(len(ends), 1 / len(ends)), random, 3)
+        # Walkers gather on the edge, where a payoff is zero. Most of a normal tail lies within one over its depth.
+        start += [one._replace(widths=one.widths.clip(min=1 / np.hypot.reduce([1, *one.mean]))) for one in start]
         count = max(min(allowance // 12, problem.budget.left // (_ROUNDS + 1)) // BLOCK, 1) * BLOCK
         if (particles := _populate(problem, defended(start), rows.T, rank, count)) is not None:
             return RareEvent(level, particles, rows.T, strengths, rank, past_kinks)

@@ -69,7 +69,7 @@ def _needless(problem: Problem, brief: Brief) -> bool:
 
 def _piloted(survey: Survey, maps: Maps, planes: Planes | None) -> Candidate:
     remote = [] if planes is None else planes.remote(survey.problem, maps)
-    coordinates = Coordinates(maps, maps[-1].gaussian, parent=survey.plain, regions=remote)
+    coordinates = Coordinates(maps, maps[-1].gaussian, parent=survey.plain, far_regions=remote)
     if any(one.masses.any() for one in survey.plain.far_regions):  # else the answer is not worth a compilation
         coordinates.crosses_all_edges = follows_all(survey.problem.integrand, maps)
     candidate = Candidate(survey, coordinates).pilot(OVERHEAD * survey.budget.left)
@@ -78,7 +78,7 @@ def _piloted(survey: Survey, maps: Maps, planes: Planes | None) -> Candidate:
     others = (one.reference for one in survey.sampled if reweights(one.maps) and one.reference)
     if any(np.all((4 * (abs(own.mean - one.mean) + own.noise + one.noise) < mass) | (mass == 0)) for one in others):
         coordinates.parent = None
-        coordinates.far_regions = [] if coordinates.crosses_all_edges else list(survey.plain.far_regions)
+        coordinates.far_regions += [] if coordinates.crosses_all_edges else survey.plain.far_regions
     return candidate
 
 

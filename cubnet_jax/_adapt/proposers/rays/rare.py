@@ -71,7 +71,7 @@ class RarePayoffs(RareEvents):
 
     def _serves(self, survey: Survey, leader: Coordinates) -> bool:
         """Whether its lines cross every edge where its mass is, and no few of them carry the integral."""
-        if not (leader.has_edge_map and leader.sound) or leader.regions:
+        if not (leader.has_edge_map and leader.sound) or leader.far_regions:
             return False
         if leader not in self.complete:
             self.complete[leader] = follows_all(survey.problem.integrand, leader.maps)
