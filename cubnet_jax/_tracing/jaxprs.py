@@ -24,7 +24,7 @@ _FUNCTIONS_WITH_POLES = frozenset({"gamma", "beta", "poch"})
 _SMOOTH_FUNCTIONS = _FUNCTIONS_WITH_POLES | frozenset(
     {"ndtr", "ndtri", "log_ndtr", "erfcx", "logaddexp", "logaddexp2", "logsumexp", "logsumexp_impl", "softmax"}
     | {"softmax_deprecated", "log_softmax", "log1mexp", "sinc", "xlogy", "xlog1py", "betaln", "i0_impl", "i1_impl"}
-    | {"logit", "erfcinv", "ndtri_exp", "gammaincinv", "gammainccinv", "boxcox", "boxcox1p"}
+    | {"logit", "erfcinv", "ndtri_exp", "gammaincinv", "gammainccinv", "betaincinv", "boxcox", "boxcox1p", "cosm1"}
     | {"entr", "i0", "i1", "iv", "jn", "kn", "yn", "dawsn", "wofz", "fresnel", "owens_t"}
     | {"exp1", "expi", "expn", "sici", "spence", "squareplus", "standardize"}
 )

@@ -54,9 +54,10 @@ ROUGH = {
 NOT_MATHEMATICS = names("load save savez fromfile printoptions set_printoptions")
 # The leading arguments of those whose branches are taken to join.
 JOINED = {
-    **dict.fromkeys(names("gamma logit erfcinv ndtri_exp entr i0 i1 dawsn wofz fresnel sici spence"), ()),
+    **dict.fromkeys(names("gamma logit erfcinv ndtri_exp entr i0 i1 dawsn wofz fresnel sici spence cosm1"), ()),
     **dict.fromkeys(names("poch boxcox boxcox1p gammaincinv gammainccinv owens_t"), (1.3,)),
     **dict.fromkeys(names("iv jn kn yn"), (3,)),
+    "betaincinv": (1.3, 2.7),
 }
 
 
