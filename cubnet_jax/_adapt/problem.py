@@ -165,7 +165,7 @@ class Problem:
         """
         padded = np.pad(z, ((0, -len(z) % size), (0, 0)), mode="edge").astype(self.dtype)
         self.budget.spend(price * len(padded))
-        batches = [(points,) for points in padded.reshape(-1, size, self.dim)]
+        batches = [(points,) for points in padded.reshape(-1, size, z.shape[1])]
         parts = [own for (own,) in in_batches(function, [jax.tree.map(self._sent, shared)], batches, static)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[: len(z)], *parts)
 

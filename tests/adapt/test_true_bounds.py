@@ -311,3 +311,32 @@ def test_a_second_edge_whose_mass_lies_far_beside_the_lines_of_a_cut(payoff, key
     result = cn.quad(f, 3, key=key, measure=cn.Normal(), rtol=1e-4, max_evaluations=2**18)
     exact = _call(3.8) + 1300 * _call(6.3)
     assert abs(result.value - exact) <= result.error < 0.02 * exact
+
+
+# For each order, a payoff of y = z - depth, and its mean.
+PAYOFFS = [
+    (lambda y: jnp.where(y > 0, 1.0, 0.0), stats.norm.sf),
+    (jax.nn.relu, _call),
+    (lambda y: jax.nn.relu(y) ** 2, lambda depth: stats.norm.sf(depth) - depth * _call(depth)),
+]
+
+
+@pytest.mark.parametrize(
+    ("orders", "depths", "budget"),
+    [
+        pytest.param((1, 2), (4.0, 4.0), 2**17, id="an edge that is no kink"),
+        pytest.param((1, 0), (4.0, 6.0), 2**17, id="a kink outside the comparison", marks=pytest.mark.slow),
+        pytest.param((1, 1), (3.0, 6.5), 2**16, id="a deep region beside a likelier one", marks=pytest.mark.slow),
+    ],
+)
+def test_no_term_of_a_sum_of_rare_payoffs_is_lost(orders, depths, budget):
+    (first, first_mean), (second, second_mean) = (PAYOFFS[order] for order in orders)
+    scale = first_mean(depths[0]) / second_mean(depths[1]) / 4
+
+    def f(z):
+        return first(z[0] - depths[0]) + scale * second(0.28 * z[0] + 0.96 * z[1] - depths[1])
+
+    results = [cn.quad(f, 2, key=key, measure=cn.Normal(), rtol=1e-2, max_evaluations=budget) for key in keys(4)]
+    exact = 1.25 * first_mean(depths[0])
+    assert holds(results, exact) >= 3
+    assert np.median(relative_errors(results, exact)) < 0.02

@@ -11,7 +11,7 @@ from ..problem import Problem
 from ..sizes import FEW_DIMENSIONS, FEW_POINTS, MANY_POINTS
 from . import mixtures
 from .clusters import clusters, covering, defended
-from .level import BLOCK, STEPS, Level, has_comparisons, has_kinks, readings, switches_at, ways_off_zero
+from .level import ANY, BLOCK, STEPS, Level, has_comparisons, has_kinks, readings, switches_at, ways_off_zero
 from .particles import Particles
 
 # An event is rare if at most this share of the points meets it.
@@ -34,7 +34,8 @@ class RareEvent(NamedTuple):
     basis: np.ndarray  # (dim, dim): the principal directions of those normals, as columns
     strengths: np.ndarray  # (dim,): the squares of the normals along each
     rank: int  # so many of them matter
-    past_kinks: bool  # whether its level takes in kinks, or else only comparisons
+    past_kinks: bool  # whether it was looked for as a payoff, or else as a comparison
+    enclosed: bool  # whether f has been zero wherever the level does not hold
 
 
 def may_be_rare(problem: Problem, plain: Coordinates, past_kinks: bool) -> bool:
@@ -49,24 +50,27 @@ def hits_at(problem: Problem, z: np.ndarray) -> np.ndarray:
 
 
 def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
-    """By way of the comparisons in f, or with ``past_kinks`` of all its switches."""
+    """By way of the comparisons in f; or of all its switches, with ``past_kinks`` or if f is not zero outside those."""
     random, allowance, shape = problem.random, min(problem.budget.left, MOST_SEARCH), (MANY_POINTS // 2, problem.dim)
     if hits_at(problem, random.normal(size=shape)).mean() > _RARE:
         return None
     walkers = max(power_of_two(allowance / (4 * GRADIENT * STEPS)), BLOCK)
-    wide = _WIDTH * random.normal(size=shape)
-    wide_hits = hits_at(problem, wide)
-    z = wide[np.argsort(~wide_hits, kind="stable")[:walkers]]
-    z[::2] = random.normal(size=z[::2].shape)
+    half = walkers // 2
+    z = np.vstack([random.normal(size=(half, problem.dim)), _WIDTH * random.normal(size=shape)])
     hits, values = hits_at(problem, z), switches_at(problem, z)
-    if past_kinks:
-        levels = ways_off_zero(problem, np.vstack([values, switches_at(problem, wide)]), np.append(hits, wide_hits))
-    else:
-        levels = readings(problem, values, hits)[:2]
-    for level in levels:
-        if level.holds(values)[::2].mean() > 0.25:
+
+    def leaks(level: Level) -> bool:
+        return not level.holds(values[hits]).all()
+
+    levels = [] if past_kinks else readings(problem, values, hits)[:2]
+    if has_kinks(problem) and all(map(leaks, levels)):
+        levels += ways_off_zero(problem, values, hits)
+    for level in sorted(levels, key=leaks):
+        if level.holds(values[:half]).mean() > 0.25:
             continue
-        ends, normals = level.walk(z)
+        guides = np.where(hits, level.guides(values), ANY)
+        chosen = np.append(np.arange(half), half + _in_turn(guides[half:], hits[half:])[:half])
+        ends, normals = level.walk(z[chosen], guides[chosen])
         if len(ends) < FEW_POINTS / 2:
             continue
         _, strengths, rows = np.linalg.svd(normals.T @ normals)
@@ -78,8 +82,14 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
         start += [one._replace(widths=one.widths.clip(min=1 / np.hypot.reduce([1, *one.mean]))) for one in start]
         count = max(min(allowance // 12, problem.budget.left // (_ROUNDS + 1)) // BLOCK, 1) * BLOCK
         if (particles := _populate(problem, defended(start), rows.T, rank, count)) is not None:
-            return RareEvent(level, particles, rows.T, strengths, rank, past_kinks)
+            return RareEvent(level, particles, rows.T, strengths, rank, past_kinks, not leaks(level))
     return None
+
+
+def _in_turn(guides: np.ndarray, hits: np.ndarray) -> np.ndarray:
+    """An order of the points: the first hit of each guide, then the second, and so on. So every region gets walkers."""
+    earlier = np.tril((guides[:, None] == guides) & hits, -1).sum(1)
+    return np.lexsort([earlier, ~hits])
 
 
 def _populate(

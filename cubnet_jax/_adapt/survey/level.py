@@ -27,6 +27,8 @@ _NEAR = 0.5
 _MEMORY = 0.88
 # One that such a step has left this far from the event goes back, since the level may now lead to another region.
 _ASTRAY = 1.5
+# The guide of a walker that follows whichever switch is largest.
+ANY = -1
 
 
 class Level(NamedTuple):
@@ -36,35 +38,48 @@ class Level(NamedTuple):
     signs: np.ndarray
     positive: bool
 
-    def heights(self, values: np.ndarray) -> np.ndarray:
-        """From `switches_at`."""
+    def _signed(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            return np.where(self.signs != 0, self.signs * values, -np.inf).max(-1)
+            return np.where(self.signs != 0, self.signs * values, -np.inf)
+
+    def heights(self, values: np.ndarray, guides: np.ndarray | int = ANY) -> np.ndarray:
+        """From `switches_at`. A point with a *guide*, which is the number of a switch, heeds that one alone."""
+        guides = np.expand_dims(guides, -1)
+        return np.where((guides == ANY) | (guides == np.arange(len(self.signs))), self._signed(values), -np.inf).max(-1)
+
+    def guides(self, values: np.ndarray) -> np.ndarray:
+        """For points in an event that is a union, the switch of a region that each is in; for others, `ANY`."""
+        return np.where(self.positive & self.holds(values), self._signed(values).argmax(-1), ANY)
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         """From `switches_at`, whether each point is in the event."""
         return (self.heights(values) > 0) == self.positive
 
-    def linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linearised(self, z: np.ndarray, guides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The heights and the gradients. Differences stand in for those that are NaN, as an idle branch makes them."""
         problem, signs = self.problem, self.signs.astype(self.problem.dtype, copy=False)
         traced, gaussian = problem.integrand.traced, problem.traits.gaussian
-        heights, slopes = problem.by_rows(_slopes, (traced, signs), z, gaussian, BLOCK, GRADIENT)
+        walkers = np.column_stack([z, guides])
+        heights, slopes = problem.by_rows(_slopes, (traced, signs), walkers, gaussian, BLOCK, GRADIENT)
         spoilt, step = np.isfinite(heights) & np.isnan(slopes).any(1), np.finfo(problem.dtype).eps ** 0.4
         if 0 < spoilt.sum() * problem.dim <= problem.budget.left / STEPS:
-            slopes[spoilt] = differences(lambda x: self.heights(switches_at(problem, x)), z[spoilt], step)[1]
+            steps = np.append(np.full(problem.dim, step), 0)  # The guide stays.
+            slopes[spoilt] = differences(self._heights_of, walkers[spoilt], steps)[1][:, :-1]
         return heights, slopes
 
-    def walk(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _heights_of(self, walkers: np.ndarray) -> np.ndarray:
+        return self.heights(switches_at(self.problem, walkers[:, :-1]), walkers[:, -1])
+
+    def walk(self, z: np.ndarray, guides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points near the event and roughly of its law, and unit normals there, from walkers that start at z.
 
         Each takes steps that keep the normal law, and Newton's steps back into the event. They are never resampled, so
-        a region that one has reached is not lost, and the scale of the level does not matter.
+        the scale of the level does not matter. Without its guide, one in a deep region would drift to a likelier one.
         """
         problem, kept, normals = self.problem, [], []
         homes = np.full_like(z, np.nan)
         for _ in range(STEPS):
-            heights, slopes = self.linearised(z)
+            heights, slopes = self.linearised(z, guides)
             with np.errstate(all="ignore"):
                 sizes = np.linalg.norm(slopes, axis=1)
                 gaps = np.where((heights > 0) == self.positive, 0, np.nan_to_num(abs(heights) / sizes, nan=np.inf))
@@ -142,8 +157,11 @@ def _switches(traced: Traced, z: Array, gaussian: bool) -> Array:
 
 # Without XLA's usual passes, the two copies of a minimum in its gradient may round apart, which makes it NaN.
 @integrand_jit(3)
-def _slopes(traced: Traced, signs: Array, z: Array, gaussian: bool) -> tuple[Array, Array]:
-    def level(point: Array) -> Array:
-        return jnp.where(signs != 0, signs * switches(traced, to_point(point, gaussian)), -jnp.inf).max()
+def _slopes(traced: Traced, signs: Array, walkers: Array, gaussian: bool) -> tuple[Array, Array]:
+    """Each row of ``walkers`` is a point, and then its guide."""
 
-    return jax.vmap(jax.value_and_grad(level))(z)
+    def level(point: Array, guide: Array) -> Array:
+        heeded = (signs != 0) & ((guide == ANY) | (guide == jnp.arange(len(signs), dtype=guide.dtype)))
+        return jnp.where(heeded, signs * switches(traced, to_point(point, gaussian)), -jnp.inf).max()
+
+    return jax.vmap(jax.value_and_grad(level))(walkers[:, :-1], walkers[:, -1])

@@ -26,9 +26,9 @@ class Planes(NamedTuple):
     direction: np.ndarray  # of the lines of the cuts
 
     @classmethod
-    def at(cls, landing: Landing, real: np.ndarray, aims: np.ndarray, direction: np.ndarray) -> "Planes":
-        normals, z = np.asarray(landing.normal[real], float), np.asarray(landing.z[real], float)
-        return cls((z * normals).sum(1, keepdims=True) * normals, aims[real], direction)
+    def at(cls, landing: Landing, kept: np.ndarray, aims: np.ndarray, direction: np.ndarray) -> "Planes":
+        normals, z = np.asarray(landing.normal[kept], float), np.asarray(landing.z[kept], float)
+        return cls((z * normals).sum(1, keepdims=True) * normals, aims[kept], direction)
 
     def remote(self, problem: Problem, maps: tuple[Map, ...]) -> list[KnownRegions]:
         """What lies beyond those that the points of these maps seldom reach; nothing if there are none."""

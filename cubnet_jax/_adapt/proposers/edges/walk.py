@@ -59,7 +59,8 @@ def edge_maps(integrand: Integrand, key: Array) -> EdgeMaps:
     points = landing.z[rare[np.argsort(depths[rare], kind="stable")]]
     cuts = cuts_along(traced, gaussian, scaled, direction, key, points)
     turn = () if np.allclose(direction, np.eye(1, traced.dim), 0, 1e-12) else (Rotation.onto(direction[:, None]),)
-    planes = Planes.at(landing, real, aims, direction)
+    # Where f neither jumps nor kinks it may still leave its course, as the square of a kink does.
+    planes = Planes.at(landing, real | (landing.arrived & ~np.isin(aims, aims[real])), aims, direction)
     return EdgeMaps([(*turn, one) for one in cuts], [(one,) for one in cascades], [(one,) for one in splits], planes)
 
 

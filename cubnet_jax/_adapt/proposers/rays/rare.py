@@ -81,7 +81,7 @@ class RarePayoffs(RareEvents):
 def _rays(survey: Survey, event: RareEvent, lines: Pencil) -> Candidate | None:
     """Parallel or from the origin, where the mass along them is known; or else from within the event."""
     problem, level, particles = survey.problem, event.level, event.particles
-    if problem.dim == 1:
+    if problem.dim == 1 or not event.enclosed:  # They have no nodes outside the event.
         return None
     drawn = particles.z[problem.random.choice(len(particles.z), CHECKS, p=particles.weights)]
     for centre in None, np.zeros(problem.dim), particles.weights @ particles.z:
