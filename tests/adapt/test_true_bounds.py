@@ -340,3 +340,18 @@ def test_no_term_of_a_sum_of_rare_payoffs_is_lost(orders, depths, budget):
     exact = 1.25 * first_mean(depths[0])
     assert holds(results, exact) >= 3
     assert np.median(relative_errors(results, exact)) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [0, 1], ids=["comparisons", "kinks"])
+def test_a_rare_payoff_beside_one_that_needs_two_conditions(order):
+    payoff, mean = PAYOFFS[order]
+    scale = mean(3.0) ** 2 / _call(5.5) / 2
+
+    def f(z):
+        return payoff(z[0] - 3) * payoff(z[1] - 3) + scale * jax.nn.relu(z[2] - 5.5)
+
+    results = [cn.quad(f, 4, key=key, measure=cn.Normal(), rtol=1e-2, max_evaluations=2**18) for key in keys(4)]
+    exact = 1.5 * mean(3.0) ** 2
+    assert holds(results, exact) >= 3
+    assert np.median(relative_errors(results, exact)) < 0.02

@@ -29,13 +29,19 @@ _ROUNDS = 3
 class RareEvent(NamedTuple):
     """The law of the event differs from the measure mostly along the normals of its edge."""
 
-    level: Level
+    levels: tuple[Level, ...]  # it is the union of their events
+    complete: bool  # whether f has been zero at all points outside those
     particles: Particles  # all in the event
     basis: np.ndarray  # (dim, dim): the principal directions of those normals, as columns
     strengths: np.ndarray  # (dim,): the squares of the normals along each
     rank: int  # so many of them matter
-    past_kinks: bool  # whether it was looked for as a payoff, or else as a comparison
-    enclosed: bool  # whether f has been zero wherever the level does not hold
+    past_kinks: bool  # whether its first level takes in kinks, or else only comparisons
+
+
+class _Walk(NamedTuple):
+    level: Level
+    ends: np.ndarray
+    normals: np.ndarray
 
 
 def may_be_rare(problem: Problem, plain: Coordinates, past_kinks: bool) -> bool:
@@ -50,40 +56,57 @@ def hits_at(problem: Problem, z: np.ndarray) -> np.ndarray:
 
 
 def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
-    """By way of the comparisons in f; or of all its switches, with ``past_kinks`` or if f is not zero outside those."""
+    """By way of the comparisons in f, or with ``past_kinks`` of all its switches."""
     random, allowance, shape = problem.random, min(problem.budget.left, MOST_SEARCH), (MANY_POINTS // 2, problem.dim)
     if hits_at(problem, random.normal(size=shape)).mean() > _RARE:
         return None
     walkers = max(power_of_two(allowance / (4 * GRADIENT * STEPS)), BLOCK)
-    half = walkers // 2
-    z = np.vstack([random.normal(size=(half, problem.dim)), _WIDTH * random.normal(size=shape)])
-    hits, values = hits_at(problem, z), switches_at(problem, z)
+    z = np.vstack([random.normal(size=(walkers // 2, problem.dim)), _WIDTH * random.normal(size=shape)])
+    walks, complete = _walks(problem, z, walkers, past_kinks)
+    if not walks:
+        return None
+    levels, ends, normals = zip(*walks, strict=True)
+    points, normal = np.concatenate(ends), np.concatenate(normals)
+    _, strengths, rows = np.linalg.svd(normal.T @ normal)
+    rank = max(int(np.sum(strengths > _IDLE * strengths[0])), 2)
+    rank = min(rank, problem.dim) if rank <= FEW_DIMENSIONS else problem.dim
+    # The steps of one walker are far from independent.
+    start = clusters(points @ rows[:rank].T, np.zeros(len(points)), np.full(len(points), 1 / len(points)), random, 3)
+    # Walkers gather on the edge, where a payoff is zero. Most of a normal tail lies within one over its depth.
+    start += [one._replace(widths=one.widths.clip(min=1 / np.hypot.reduce([1, *one.mean]))) for one in start]
+    count = max(min(allowance // 12, problem.budget.left // (_ROUNDS + 1)) // BLOCK, 1) * BLOCK
+    if (particles := _populate(problem, defended(start), rows.T, rank, count)) is None:
+        return None
+    return RareEvent(levels, complete, particles, rows.T, strengths, rank, past_kinks)
 
-    def leaks(level: Level) -> bool:
-        return not level.holds(values[hits]).all()
 
-    levels = [] if past_kinks else readings(problem, values, hits)[:2]
-    if has_kinks(problem) and all(map(leaks, levels)):
-        levels += ways_off_zero(problem, values, hits)
-    for level in sorted(levels, key=leaks):
-        if level.holds(values[:half]).mean() > 0.25:
-            continue
-        guides = np.where(hits, level.guides(values), ANY)
-        chosen = np.append(np.arange(half), half + _in_turn(guides[half:], hits[half:])[:half])
-        ends, normals = level.walk(z[chosen], guides[chosen])
-        if len(ends) < FEW_POINTS / 2:
-            continue
-        _, strengths, rows = np.linalg.svd(normals.T @ normals)
-        rank = max(int(np.sum(strengths > _IDLE * strengths[0])), 2)
-        rank = min(rank, problem.dim) if rank <= FEW_DIMENSIONS else problem.dim
-        # The steps of one walker are far from independent.
-        start = clusters(ends @ rows[:rank].T, np.zeros(len(ends)), np.full(len(ends), 1 / len(ends)), random, 3)
-        # Walkers gather on the edge, where a payoff is zero. Most of a normal tail lies within one over its depth.
-        start += [one._replace(widths=one.widths.clip(min=1 / np.hypot.reduce([1, *one.mean]))) for one in start]
-        count = max(min(allowance // 12, problem.budget.left // (_ROUNDS + 1)) // BLOCK, 1) * BLOCK
-        if (particles := _populate(problem, defended(start), rows.T, rank, count)) is not None:
-            return RareEvent(level, particles, rows.T, strengths, rank, past_kinks, not leaks(level))
-    return None
+def _walks(problem: Problem, z: np.ndarray, walkers: int, past_kinks: bool) -> tuple[list[_Walk], bool]:
+    """To one level after another, until each hit among z is in the event of one; and whether that came about.
+
+    The first of z are from the measure, and start half of the walkers. The others are wide.
+    """
+    hits, values, half = hits_at(problem, z), switches_at(problem, z), walkers // 2
+
+    def walk_to_first(levels: list[Level], left: np.ndarray) -> _Walk | None:
+        """Those that hold at all hits which are ``left`` go before the others."""
+        for level in sorted(levels, key=lambda one: not one.holds(values[left]).all()):
+            if level.holds(values[:half]).mean() > 0.25 or problem.budget.left < walkers * GRADIENT * STEPS:
+                continue
+            guides = np.where(left, level.guides(values), ANY)
+            chosen = np.append(np.arange(half), half + _in_turn(guides[half:], left[half:])[:half])
+            ends, normals = level.walk(z[chosen], guides[chosen])
+            if len(ends) >= FEW_POINTS / 2:
+                return _Walk(level, ends, normals)
+        return None
+
+    levels = ways_off_zero(problem, values, hits) if past_kinks else readings(problem, values, hits)[:2]
+    walks, left = [], hits
+    while (walk := walk_to_first(levels, left)) is not None:
+        walks.append(walk)
+        left = left & ~walk.level.holds(values)
+        kept = left | ~hits
+        levels = [one for one in ways_off_zero(problem, values[kept], left[kept]) if one.holds(values[left]).any()]
+    return walks, not left.any()
 
 
 def _in_turn(guides: np.ndarray, hits: np.ndarray) -> np.ndarray:

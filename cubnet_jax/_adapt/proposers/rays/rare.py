@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import log_ndtr
 
+from ...._engine.bound.known import KnownRegions
 from ...._engine.edges.heights import follows_all
 from ...._maps.blend import SLOTS, Blend
 from ...._maps.learnt import Map
@@ -80,8 +81,8 @@ class RarePayoffs(RareEvents):
 
 def _rays(survey: Survey, event: RareEvent, lines: Pencil) -> Candidate | None:
     """Parallel or from the origin, where the mass along them is known; or else from within the event."""
-    problem, level, particles = survey.problem, event.level, event.particles
-    if problem.dim == 1 or not event.enclosed:  # They have no nodes outside the event.
+    problem, (level, *others), particles = survey.problem, event.levels, event.particles
+    if problem.dim == 1 or others or not event.complete:  # Each has only one point outside the event of its level.
         return None
     drawn = particles.z[problem.random.choice(len(particles.z), CHECKS, p=particles.weights)]
     for centre in None, np.zeros(problem.dim), particles.weights @ particles.z:
@@ -107,8 +108,11 @@ def _points(survey: Survey, event: RareEvent, lines: Pencil) -> Candidate:
 
 def _aimed(survey: Survey, event: RareEvent, maps: tuple[Map, ...], log_densities: np.ndarray) -> Candidate:
     """``log_densities`` are those of the maps' points, at the particles."""
-    left_out = event.particles.left_out(survey.problem, log_densities, event.particles.whole(survey.problem).masses[0])
-    coordinates = Coordinates(maps, False, rare_event=True, regions=[left_out])
+    mass = event.particles.whole(survey.problem).masses[0]
+    regions = [event.particles.left_out(survey.problem, log_densities, mass)]
+    if not event.complete:  # A part that no walk has led to may hold as much as the rest.
+        regions.append(KnownRegions.never_met(mass))
+    coordinates = Coordinates(maps, False, rare_event=True, regions=regions)
     candidate = Candidate(survey, coordinates).pilot(min(survey.budget.left / 2, LEAST_SEARCH))
     candidate.rate = _RAY_RATE if coordinates.has_edge_map else SLOW_RATE
     return candidate
