@@ -11,7 +11,7 @@ from ..problem import Problem
 from ..sizes import FEW_DIMENSIONS, FEW_POINTS, MANY_POINTS
 from . import mixtures
 from .clusters import clusters, covering, defended
-from .level import ANY, BLOCK, STEPS, Level, has_comparisons, has_kinks, readings, switches_at, ways_off_zero
+from .level import BLOCK, STEPS, Level, has_comparisons, has_kinks, readings, switches_at, ways_off_zero
 from .particles import Particles
 
 # An event is rare if at most this share of the points meets it.
@@ -92,7 +92,7 @@ def _walks(problem: Problem, z: np.ndarray, walkers: int, past_kinks: bool) -> t
         for level in sorted(levels, key=lambda one: not one.holds(values[left]).all()):
             if level.holds(values[:half]).mean() > 0.25 or problem.budget.left < walkers * GRADIENT * STEPS:
                 continue
-            guides = np.where(left, level.guides(values), ANY)
+            guides = level.guides(values, left)
             chosen = np.append(np.arange(half), half + _in_turn(guides[half:], left[half:])[:half])
             ends, normals = level.walk(z[chosen], guides[chosen])
             if len(ends) >= FEW_POINTS / 2:

@@ -27,8 +27,6 @@ _NEAR = 0.5
 _MEMORY = 0.88
 # One that such a step has left this far from the event goes back, since the level may now lead to another region.
 _ASTRAY = 1.5
-# The guide of a walker that follows whichever switch is largest.
-ANY = -1
 
 
 class Level(NamedTuple):
@@ -42,14 +40,14 @@ class Level(NamedTuple):
         with np.errstate(invalid="ignore"):
             return np.where(self.signs != 0, self.signs * values, -np.inf)
 
-    def heights(self, values: np.ndarray, guides: np.ndarray | int = ANY) -> np.ndarray:
-        """From `switches_at`. A point with a *guide*, which is the number of a switch, heeds that one alone."""
+    def heights(self, values: np.ndarray, guides: np.ndarray | int = -1) -> np.ndarray:
+        """From `switches_at`. A point's *guide* is the number of the one switch that it heeds, or -1 for all."""
         guides = np.expand_dims(guides, -1)
-        return np.where((guides == ANY) | (guides == np.arange(len(self.signs))), self._signed(values), -np.inf).max(-1)
+        return np.where((guides < 0) | (guides == np.arange(len(self.signs))), self._signed(values), -np.inf).max(-1)
 
-    def guides(self, values: np.ndarray) -> np.ndarray:
-        """For points in an event that is a union, the switch of a region that each is in; for others, `ANY`."""
-        return np.where(self.positive & self.holds(values), self._signed(values).argmax(-1), ANY)
+    def guides(self, values: np.ndarray, hits: np.ndarray) -> np.ndarray:
+        """For ``hits`` in an event that is a union, the switch of a region that each is in; for other points, -1."""
+        return np.where(hits & self.positive & self.holds(values), self._signed(values).argmax(-1), -1)
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         """From `switches_at`, whether each point is in the event."""
@@ -161,7 +159,7 @@ def _slopes(traced: Traced, signs: Array, walkers: Array, gaussian: bool) -> tup
     """Each row of ``walkers`` is a point, and then its guide."""
 
     def level(point: Array, guide: Array) -> Array:
-        heeded = (signs != 0) & ((guide == ANY) | (guide == jnp.arange(len(signs), dtype=guide.dtype)))
+        heeded = (signs != 0) & ((guide < 0) | (guide == jnp.arange(len(signs), dtype=guide.dtype)))
         return jnp.where(heeded, signs * switches(traced, to_point(point, gaussian)), -jnp.inf).max()
 
     return jax.vmap(jax.value_and_grad(level))(walkers[:, :-1], walkers[:, -1])
