@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -17,6 +18,14 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them, and lowering is quicker without.
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each full collection would walk through all that is imported."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture

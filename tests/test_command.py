@@ -12,6 +12,7 @@ from cubnet_jax import _devices, _paper
 from cubnet_jax.__main__ import main
 
 
+@pytest.mark.slow
 def test_the_papers_errors(tmp_path):
     table, figure = tmp_path / "errors.csv", tmp_path / "errors.png"
     done = python("-W", "error", "-m", "cubnet_jax", "-m", 11, 12, 14, 17, "--csv", table, "--figure", figure)

@@ -18,6 +18,7 @@ import cubnet_jax as cn
 MODULES = [importlib.import_module(found.name) for found in pkgutil.walk_packages(cn.__path__, "cubnet_jax.")]
 DOCTESTS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"README", "inside-jax", "recipes"}
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +38,7 @@ def test_docstring(test):
 
 @pytest.mark.compiles_much
 @pytest.mark.parametrize(
-    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "recipes")) for page in PAGES]
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES)) for page in PAGES]
 )
 def test_page(page):
     text, namespace = page.read_text(), {"__name__": "__main__"}

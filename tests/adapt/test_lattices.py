@@ -93,6 +93,7 @@ def test_an_unsound_lattice_is_refused(fields, tmp_path):
         cn.load_rule(tmp_path / "rule.npz")
 
 
+@pytest.mark.slow
 def test_poles_along_the_edges_of_a_simplex(key):
     simplex = cn.Iterated((0, 1), *[(0, lambda x: 1 - x.sum())] * 2)
     res = cn.quad(lambda x: 1 / (x[0] * x[2] + 2 * x[1] * (1 - x.sum())), 3, key=key, rtol=1e-7, measure=simplex)

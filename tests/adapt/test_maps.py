@@ -55,6 +55,7 @@ def test_a_rotation_in_many_dimensions_has_low_rank(key):
 @pytest.mark.parametrize(
     "name", ["two peaks", "constant and a peak", "product of Cauchy peaks", "product of `x**-0.7`", "curved ridge"]
 )
+@pytest.mark.slow
 def test_quad_finds_where_the_integral_lives(name, key):
     result = cn.quad(PEAKS[name].f, PEAKS[name].dim, key=key, rtol=3e-4, max_evaluations=2**22, confidence=0.99)
     assert abs(result.value - 1) <= result.error

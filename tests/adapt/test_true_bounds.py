@@ -211,6 +211,7 @@ def test_a_stretch_that_leaves_f_constant_allows_for_a_kink_that_no_point_meets(
     assert holds([cn.integrate(f, rule, key=key, args=(1.0,)) for key in keys(10)], exact) > 5
 
 
+@pytest.mark.slow
 def test_the_hole_that_a_peak_leaves_in_its_background():
     def f(x):
         return 1 + x[1] + bump(x, 0.4, 0.01)
@@ -228,6 +229,7 @@ def test_a_tuned_rule_keeps_what_it_is_known_to_miss(key, tmp_path):
     assert cn.integrate(f, rule, key=key).error > cn.integrate(f, rule._replace(unseen=None), key=key).error
 
 
+@pytest.mark.slow
 def test_a_bump_in_a_corner_beside_a_product():
     def f(x):
         return jnp.exp(x.sum() / 2) + 1e-4 * jnp.exp(-x.sum() / 0.007) / 0.007**3
@@ -304,6 +306,7 @@ def _call(depth):
     [jax.nn.relu, pytest.param(lambda y: jnp.where(y > 0, y, 0), marks=pytest.mark.slow)],
     ids=["relu", "where"],
 )
+@pytest.mark.slow
 def test_a_second_edge_whose_mass_lies_far_beside_the_lines_of_a_cut(payoff, key):
     def f(z):
         return payoff(z[0] - 3.8) + 1300 * payoff(0.28 * z[0] + 0.96 * z[1] - 6.3)

@@ -27,6 +27,7 @@ def gain(f, rule, **options):
     ("name", "target"),
     [("h_3", 3.89e-7 / 8), ("f_1", 3.86e-6 / 30), ("f_2", 4.86e-10 / 500), ("f_3", 7.01e-13 / 1000)],
 )
+@pytest.mark.slow
 def test_the_papers_integrands(name, target, key):
     f = _paper.INTEGRANDS[name]
     rule = cn.tune(f, 50, 17, key=key)

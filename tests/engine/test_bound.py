@@ -74,6 +74,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("case", HARD)
+@pytest.mark.slow
 def test_hard_cases(case):
     problem, m, nodes = HARD[case]
     covered, looseness = coverage(problem, cn.Rule(cn.sobol(problem.dim, m), nodes), runs=100)

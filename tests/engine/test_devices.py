@@ -85,6 +85,7 @@ def test_a_mesh_differentiates_in_an_argument_that_is_committed_elsewhere(key):
     np.testing.assert_allclose(slope(jax.device_put(A, jax.devices()[1])), 0.5, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -261,12 +262,14 @@ def test_export(platform, accelerator, x32, key):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize(("case", "gigabytes"), [("gradient", 1), ("widest", 2)])
+@pytest.mark.slow
 def test_peak_memory(case, gigabytes, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "scripts"), prepend=os.pathsep)
     assert float(python("-m", "benchmarks.scaling", case).stdout.split()[-1]) < 1000 * gigabytes
 
 
 @pytest.mark.parametrize("devices", [None, 4])
+@pytest.mark.slow
 def test_derivatives_take_smaller_blocks_and_agree(devices, key):
     rule, a = cn.Rule(cn.sobol(40, 11), cn.kuperberg_nodes(3)), 1 / np.arange(1.0, 41.0) ** 2
     mesh = devices and jax.make_mesh((devices,), ("replicates",))

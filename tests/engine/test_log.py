@@ -42,6 +42,7 @@ def test_minus_infinity_everywhere_and_a_negative_integral_are_flagged(key):
         cn.integrate(jnp.sum, rule, key=key, log=True, measure=cn.Box(1, 0))
 
 
+@pytest.mark.slow
 def test_the_bounds_of_a_posterior_cover_and_it_is_differentiable():
     def call(key, y):
         posterior = cn.Posterior(lambda t: -2 * jnp.sum((t - y) ** 2), cn.Normal())

@@ -30,6 +30,7 @@ def many(problem, rule, precision, runs):
 
 
 @pytest.mark.parametrize("index", range(len(TRAPS)), ids=[problem.name for problem in TRAPS])
+@pytest.mark.slow
 def test_wrong_and_ok_is_rare(index, precision):
     problem = peaked_integrands.traps()[index]
     status, missed = many(problem, cn.Rule(cn.sobol(problem.dim, 10)), precision, 60)

@@ -137,6 +137,7 @@ def test_a_feature_far_out_on_an_axis_that_seems_idle(key):
     meets(result, 2 + stats.norm.sf(levels / np.sqrt(1 + 1 / 49)), 1e-7)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_told_is_said(key):
     def status(f, **options):
         return jax.jit(lambda: cn.quad(f, 1, key=key, rtol=1e-2, max_evaluations=2**15, **options))()

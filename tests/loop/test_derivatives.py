@@ -25,6 +25,7 @@ def test_a_sweep_of_gradients_meets_the_tolerance_and_exports(key):
     np.testing.assert_allclose(exported.call(many), jax.vmap(jax.grad(wave_integral))(many), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_where_f_is_constant_its_derivative_is_not(key):
     def value(a):
         return cn.quad(lambda x: jnp.exp(a * jnp.cos(20 * x[0] * x[1])), 2, key=key, rtol=1e-9).value
@@ -32,9 +33,8 @@ def test_where_f_is_constant_its_derivative_is_not(key):
     np.testing.assert_allclose(jax.jvp(value, (0.0,), (1.0,))[1], special.sici(20)[0] / 20, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "second", [jax.hessian, pytest.param(lambda f: jax.jacrev(jax.jacrev(f)), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("second", [jax.hessian, lambda f: jax.jacrev(jax.jacrev(f))])
+@pytest.mark.slow
 def test_second_derivatives_of_a_logarithm_in_the_measure(key, second):
     def cumulant(p):
         measure = cn.Normal(p[0], p[1] ** 2)
