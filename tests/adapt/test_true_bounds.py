@@ -301,12 +301,8 @@ def _call(depth):
     return stats.norm.pdf(depth) - depth * stats.norm.sf(depth)
 
 
-@pytest.mark.parametrize(
-    "payoff",
-    [jax.nn.relu, pytest.param(lambda y: jnp.where(y > 0, y, 0), marks=pytest.mark.slow)],
-    ids=["relu", "where"],
-)
 @pytest.mark.slow
+@pytest.mark.parametrize("payoff", [jax.nn.relu, lambda y: jnp.where(y > 0, y, 0)], ids=["relu", "where"])
 def test_a_second_edge_whose_mass_lies_far_beside_the_lines_of_a_cut(payoff, key):
     def f(z):
         return payoff(z[0] - 3.8) + 1300 * payoff(0.28 * z[0] + 0.96 * z[1] - 6.3)

@@ -46,7 +46,7 @@ def test_second_derivatives_of_a_logarithm_in_the_measure(key, second):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("log", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("log", [False, True])
 def test_a_posterior_mean_and_its_evidence(key, log):
     def both(y):
         posterior = cn.Posterior(lambda z: -((z[0] - y) ** 2) / 2, cn.Normal())

@@ -170,11 +170,8 @@ EQUAL_TERMS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "block_size"),
-    [("atom", 2**21), ("weights", None), pytest.param("atom", 2**4, marks=pytest.mark.slow)],
-)
 @pytest.mark.slow
+@pytest.mark.parametrize(("name", "block_size"), [("atom", 2**21), ("weights", None), ("atom", 2**4)])
 def test_many_equal_terms_in_one_bin(x32, key, name, block_size):
     ask, f, q, measure, exact = EQUAL_TERMS[name]
     result = ask(f, cn.Rule(cn.sobol(1, 21)), q, key=key, measure=measure, replicates=4, block_size=block_size)
