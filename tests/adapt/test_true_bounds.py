@@ -354,3 +354,54 @@ def test_a_rare_payoff_beside_one_that_needs_two_conditions(order):
     exact = 1.5 * mean(3.0) ** 2
     assert holds(results, exact) >= 3
     assert np.median(relative_errors(results, exact)) < 0.02
+
+
+def _outside_a_sphere(z):
+    return jnp.sum(z[1:] ** 2) - 70
+
+
+def _in_a_ball(z):
+    return 12 - jnp.sum((z[1:21] + 1) ** 2)
+
+
+# Each is a switch of z[1:], and the mean of its positive part.
+CURVED = {
+    "sphere": (_outside_a_sphere, stats.chi2(29).expect(lambda s: s - 70, lb=70)),
+    "ball": (_in_a_ball, stats.ncx2(20, 20).expect(lambda s: 12 - s, ub=12)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "order"), [("sphere", 1), ("ball", 0)])
+def test_a_curved_rare_region_beside_a_plane_one(shape, order):
+    (switch, curved_mean), (payoff, mean) = CURVED[shape], PAYOFFS[order]
+
+    def f(z):
+        return jax.nn.relu(switch(z)) / curved_mean + payoff(z[0] - 5) / mean(5.0)
+
+    results = [cn.quad(f, 30, key=key, measure=cn.Normal(), rtol=0.1, max_evaluations=2**18) for key in keys(4)]
+    assert sum(bool(abs(one.value - 2) <= one.error) for one in results) >= 3  # The ball may end UNRESOLVED.
+    assert np.median(relative_errors(results, 2.0)) < 0.1
+
+
+@pytest.mark.slow
+def test_a_deep_payoff_within_a_likelier_event():
+    def f(z):
+        return (z[0] > 3).astype(z.dtype) / stats.norm.sf(3) + jax.nn.relu(0.96 * z[0] + 0.28 * z[1] - 6) / _call(6.0)
+
+    results = [cn.quad(f, 2, key=key, measure=cn.Normal(), rtol=0.1, max_evaluations=2**17) for key in keys(4)]
+    assert holds(results, 2.0) >= 3
+    assert np.median(relative_errors(results, 2.0)) < 0.1
+
+
+@pytest.mark.slow
+def test_a_sum_of_rare_payoffs_in_a_wide_cube():
+    def f(x):
+        z = jax.scipy.special.ndtri(x)
+        u, v, w = (z[k:39:3].sum() / 13**0.5 for k in range(3))
+        both = jnp.where(w > 3.3, jax.nn.relu(v - 3.3), 0)
+        return jax.nn.relu(u - 5) / _call(5.0) + both / (_call(3.3) * stats.norm.sf(3.3))
+
+    results = [cn.quad(f, 40, key=key, rtol=0.1, max_evaluations=2**18) for key in keys(4)]
+    assert holds(results, 2.0) >= 3
+    assert np.median(relative_errors(results, 2.0)) < 0.1

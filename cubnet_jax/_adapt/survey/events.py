@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..._engine.budget import GRADIENT, power_of_two
 from ..coordinates import Coordinates
@@ -11,7 +12,17 @@ from ..problem import Problem
 from ..sizes import FEW_DIMENSIONS, FEW_POINTS, MANY_POINTS
 from . import mixtures
 from .clusters import clusters, covering, defended
-from .level import BLOCK, STEPS, Level, has_comparisons, has_kinks, readings, switches_at, ways_off_zero
+from .level import (
+    BLOCK,
+    STEPS,
+    Level,
+    beyond_each_switch,
+    has_comparisons,
+    has_kinks,
+    readings,
+    switches_at,
+    ways_off_zero,
+)
 from .particles import Particles
 
 # An event is rare if at most this share of the points meets it.
@@ -61,12 +72,19 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
     if hits_at(problem, random.normal(size=shape)).mean() > _RARE:
         return None
     walkers = max(power_of_two(allowance / (4 * GRADIENT * STEPS)), BLOCK)
-    z = np.vstack([random.normal(size=(walkers // 2, problem.dim)), _WIDTH * random.normal(size=shape)])
-    walks, complete = _walks(problem, z, walkers, past_kinks)
+    typical = random.normal(size=(walkers // 2, problem.dim))
+    wide, scouts = _WIDTH * random.normal(size=shape), beyond_each_switch(problem, typical)
+    z = np.vstack([typical, wide, scouts])
+    if not problem.traits.gaussian:  # f is evaluated no nearer to a face, and its switches must see the same points.
+        reach = -ndtri(np.finfo(problem.dtype).epsneg)
+        z = z.clip(-reach, reach)
+    hits = hits_at(problem, z)
+    walks, complete = _walks(problem, z, hits, walkers, past_kinks)
     if not walks:
         return None
     levels, ends, normals = zip(*walks, strict=True)
-    points, normal = np.concatenate(ends), np.concatenate(normals)
+    # No walk heeds an edge that lies within the event, but f may be far larger beyond it.
+    points, normal = np.concatenate([*ends, scouts[hits[len(z) - len(scouts) :]]]), np.concatenate(normals)
     _, strengths, rows = np.linalg.svd(normal.T @ normal)
     rank = max(int(np.sum(strengths > _IDLE * strengths[0])), 2)
     rank = min(rank, problem.dim) if rank <= FEW_DIMENSIONS else problem.dim
@@ -80,12 +98,14 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
     return RareEvent(levels, complete, particles, rows.T, strengths, rank, past_kinks)
 
 
-def _walks(problem: Problem, z: np.ndarray, walkers: int, past_kinks: bool) -> tuple[list[_Walk], bool]:
+def _walks(
+    problem: Problem, z: np.ndarray, hits: np.ndarray, walkers: int, past_kinks: bool
+) -> tuple[list[_Walk], bool]:
     """To one level after another, until each hit among z is in the event of one; and whether that came about.
 
-    The first of z are from the measure, and start half of the walkers. The others are wide.
+    The first of z are from the measure, and start half of the walkers. The others are far out.
     """
-    hits, values, half = hits_at(problem, z), switches_at(problem, z), walkers // 2
+    values, half = switches_at(problem, z), walkers // 2
 
     def walk_to_first(levels: list[Level], left: np.ndarray) -> _Walk | None:
         """Those that hold at all hits which are ``left`` go before the others."""
@@ -99,7 +119,9 @@ def _walks(problem: Problem, z: np.ndarray, walkers: int, past_kinks: bool) -> t
                 return _Walk(level, ends, normals)
         return None
 
-    levels = ways_off_zero(problem, values, hits) if past_kinks else readings(problem, values, hits)[:2]
+    levels = [] if past_kinks else readings(problem, values, hits)[:2]
+    if not any(one.holds(values[hits]).all() for one in levels):  # The comparisons alone do not make the event.
+        levels = ways_off_zero(problem, values, hits) or levels
     walks, left = [], hits
     while (walk := walk_to_first(levels, left)) is not None:
         walks.append(walk)

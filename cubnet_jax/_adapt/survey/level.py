@@ -46,8 +46,9 @@ class Level(NamedTuple):
         return np.where((guides < 0) | (guides == np.arange(len(self.signs))), self._signed(values), -np.inf).max(-1)
 
     def guides(self, values: np.ndarray, hits: np.ndarray) -> np.ndarray:
-        """For ``hits`` in an event that is a union, the switch of a region that each is in; for other points, -1."""
-        return np.where(hits & self.positive & self.holds(values), self._signed(values).argmax(-1), -1)
+        """For ``hits`` in an event that is a union, the switch that each is least far past; for other points, -1."""
+        signed = self._signed(values)
+        return np.where(hits & self.positive & self.holds(values), np.where(signed > 0, signed, np.inf).argmin(-1), -1)
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         """From `switches_at`, whether each point is in the event."""
@@ -139,6 +140,27 @@ def ways_off_zero(problem: Problem, values: np.ndarray, hits: np.ndarray) -> lis
     sufficient, necessary = leads & ~crossed[~hits].any(0), leads & crossed[hits].all(0)
     levels = [Level(problem, signs * sufficient, True), Level(problem, -signs * necessary, False)]
     return sorted((one for one in levels if one.signs.any()), key=lambda one: np.sum(one.holds(values) != hits))
+
+
+def beyond_each_switch(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """*Scouts*: points just past the switches that have one sign at all of z, by Newton's steps from there.
+
+    Wide random points miss a small region, and in many dimensions they may all lie in a large one, which hides the
+    others. A lone switch needs no scouts, since a walk goes to it.
+    """
+    values = switches_at(problem, z)
+    signs = ((values <= 0).all(0) * 1.0 - (values > 0).all(0)) * (values != values[:1]).any(0)
+    if np.count_nonzero(signs) < 2:
+        return z[:0]
+    level, guides = Level(problem, signs, True), np.resize(problem.random.permutation(np.flatnonzero(signs)), BLOCK)
+    z = np.resize(z, (BLOCK, problem.dim))
+    for _ in range(STEPS // 3):
+        heights, slopes = level.linearised(z, guides)
+        with np.errstate(all="ignore"):
+            sizes = np.linalg.norm(slopes, axis=1)
+            steps = (np.minimum(_NEAR / 4 - heights / sizes, _STRIDE) / sizes)[:, None] * slopes
+        z = np.where(((heights <= 0) & np.isfinite(steps).all(1))[:, None], z + steps, z)
+    return z
 
 
 def switches_at(problem: Problem, z: np.ndarray) -> np.ndarray:

@@ -79,7 +79,7 @@ class Particles:
         """The one region that they fill."""
         return KnownRegions(np.exp(self.log_volumes).sum()[None], problem.from_logs(self.log_masses).sum(0)[None])
 
-    def left_out(self, problem: Problem, log_densities: np.ndarray, magnitude: np.ndarray) -> KnownRegions:
+    def left_out(self, problem: Problem, log_densities: np.ndarray | float, magnitude: np.ndarray) -> KnownRegions:
         """Those that a rule with these densities seldom meets, since its weighted |f| there is far above its mean."""
         masses, probabilities = problem.from_logs(self.log_masses), np.exp(self.log_volumes + log_densities)
         bare = np.any(masses > CONTRAST * probabilities[:, None] * magnitude, axis=1)

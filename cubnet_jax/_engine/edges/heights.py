@@ -1,6 +1,6 @@
 """The edges of an integrand under a rule: the jumps that it leaves, and the derivatives that it gets wrong."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,14 @@ from ..pullback import in_coordinates, mapped, unscaled
 from . import jumps
 from .motion import watch
 from .surfaces import Landing
+
+
+class _Misses(NamedTuple):
+    """Which walkers' points the breaks of a follower miss. Without a follower, all."""
+
+    likely: Any = True  # by enough to matter, for the density there
+    at_all: Any = True  # whatever the density
+    beside_breaks: Any = 0.0  # the probability between the breaks and the points that are not ``likely`` misses
 
 
 def _first_follower(maps: tuple[Map, ...]) -> int:
@@ -34,10 +42,10 @@ def jump_heights(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], ke
     maps = maps[: _first_follower(maps) + 1]
     found = _visited(base, maps, shifts, key, False)
     followed = found.heights and has_edge_map(maps)
-    missed = _missed(base, maps, found.landing, found.jumps) if followed else (True, 0.0)
+    missed = _missed(base, maps, found.landing, found.jumps) if followed else _Misses()
     if not checks.is_traced((found, missed)):
         found, missed = jax.device_get((found, missed))
-    return found.summary(*missed)
+    return found.summary(missed.likely, missed.beside_breaks)
 
 
 def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Visit:
@@ -47,9 +55,20 @@ def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Vis
 
 def follows_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
     """Whether a map follows every kink and jump that has a switch, but for those far less likely than the rest."""
+    return not _edges_missed(base, maps).likely.any()
+
+
+def crosses_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
+    """Whether it follows those too. An edge is judged by its tangent plane, and may curve round far more mass."""
+    return not _edges_missed(base, maps).at_all.any()
+
+
+def _edges_missed(base: Integrand, maps: tuple[Map, ...]) -> _Misses:
+    """For the walkers that have found a kink or a jump."""
     maps = maps[: _first_follower(maps) + 1]
     found = edge_points(base, maps, keys.from_data(np.zeros(2, np.uint32)))
-    return not np.logical_and(*jax.device_get((found.real, _missed(base, maps, found.landing, found.real)[0]))).any()
+    real, misses = jax.device_get((found.real, _missed(base, maps, found.landing, found.real)))
+    return misses._replace(likely=misses.likely[real], at_all=misses.at_all[real])
 
 
 def _visited(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array, kinks: bool) -> jumps.Visit:
@@ -69,12 +88,12 @@ def _visit(
 
 
 @search_jit()
-def _missed(base: Integrand, maps: tuple[Map, ...], landing: Landing, real: Array) -> tuple[Array, Array]:
-    """Whether the follower's breaks miss each point by enough to matter; and the probability beside the others."""
+def _missed(base: Integrand, maps: tuple[Map, ...], landing: Landing, real: Array) -> _Misses:
     inner, (follower,) = before_follower(base, maps)
-    gaps = jumps.gaps_to_breaks(inner.traced, follower, inner.traits.gaussian, landing, real)[0]
+    gaps, weights = jumps.gaps_to_breaks(inner.traced, follower, inner.traits.gaussian, landing, real)
     missed, density = jumps.matter(gaps), jnp.where(real, jnp.exp(-(landing.depth**2) / 2), 0).max()
-    return missed, density * jnp.where(real & ~missed, gaps, 0).sum() / jnp.maximum(real.sum(), 1).astype(gaps.dtype)
+    beside = density * jnp.where(real & ~missed, gaps, 0).sum() / jnp.maximum(real.sum(), 1).astype(gaps.dtype)
+    return _Misses(missed, jumps.matter(gaps / weights), beside)
 
 
 def jump_cost(base: Integrand, maps: tuple[Map, ...]) -> int:

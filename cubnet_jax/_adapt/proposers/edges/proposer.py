@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...._base import keys
-from ...._engine.edges.heights import follows_all
+from ...._engine.edges.heights import crosses_all, follows_all
 from ...._maps.learnt import Map, reweights
 from ...candidate import Candidate, reducible
 from ...coordinates import Coordinates
@@ -71,7 +71,7 @@ def _piloted(survey: Survey, maps: Maps, planes: Planes | None) -> Candidate:
     remote = [] if planes is None else planes.remote(survey.problem, maps)
     coordinates = Coordinates(maps, maps[-1].gaussian, parent=survey.plain, far_regions=remote)
     if any(one.masses.any() for one in survey.plain.far_regions):  # else the answer is not worth a compilation
-        coordinates.crosses_all_edges = follows_all(survey.problem.integrand, maps)
+        coordinates.crosses_all_edges = crosses_all(survey.problem.integrand, maps)
     candidate = Candidate(survey, coordinates).pilot(OVERHEAD * survey.budget.left)
     # If it agrees with a map onto the peaks to a small part of their mass, they lie behind its edge.
     own, mass = candidate.sample, sum(one.masses.sum(0) for one in survey.plain.regions)

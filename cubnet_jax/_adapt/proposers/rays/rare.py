@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import log_ndtr
 
 from ...._engine.bound.known import KnownRegions
-from ...._engine.edges.heights import follows_all
+from ...._engine.edges.heights import crosses_all
 from ...._maps.blend import SLOTS, Blend
 from ...._maps.learnt import Map
 from ...._maps.rotation import Rotation
@@ -75,7 +75,7 @@ class RarePayoffs(RareEvents):
         if not (leader.has_edge_map and leader.sound) or leader.far_regions:
             return False
         if leader not in self.complete:
-            self.complete[leader] = follows_all(survey.problem.integrand, leader.maps)
+            self.complete[leader] = crosses_all(survey.problem.integrand, leader.maps)
         return self.complete[leader]
 
 
