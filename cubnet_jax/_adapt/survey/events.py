@@ -120,7 +120,8 @@ def _walks(
         return None
 
     levels = [] if past_kinks else readings(problem, values, hits)[:2]
-    if not any(one.holds(values[hits]).all() for one in levels):  # The comparisons alone do not make the event.
+    # A reading may be necessary for the event, or sufficient. If none is either, the kinks have a part in it.
+    if not any(one.holds(values[hits]).all() or not one.holds(values[~hits]).any() for one in levels):
         levels = ways_off_zero(problem, values, hits) or levels
     walks, left = [], hits
     while (walk := walk_to_first(levels, left)) is not None:
