@@ -1,5 +1,6 @@
 """An f that is zero but for a rare event: walking to the event, and weighing its regions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,8 +15,10 @@ from . import mixtures
 from .clusters import clusters, covering, defended
 from .level import (
     BLOCK,
+    IDLE,
     STEPS,
     Level,
+    Walk,
     beyond_each_switch,
     has_comparisons,
     has_kinks,
@@ -31,8 +34,6 @@ _RARE = 1 / 64
 MOST_SEARCH = 2**16
 # Half of the walkers start from hits this many times as far out, in regions that the level may not lead to.
 _WIDTH = 3.5
-# Directions that hold less than this share of the normals of the edge are left alone, where a fit would add only noise.
-_IDLE = 1e-4
 # Rounds of importance sampling, each from a fit to all before.
 _ROUNDS = 3
 
@@ -47,12 +48,6 @@ class RareEvent(NamedTuple):
     strengths: np.ndarray  # (dim,): the squares of the normals along each
     rank: int  # so many of them matter
     past_kinks: bool  # whether its first level takes in kinks, or else only comparisons
-
-
-class _Walk(NamedTuple):
-    level: Level
-    ends: np.ndarray
-    normals: np.ndarray
 
 
 def may_be_rare(problem: Problem, plain: Coordinates, past_kinks: bool) -> bool:
@@ -82,41 +77,43 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
     walks, complete = _walks(problem, z, hits, walkers, past_kinks)
     if not walks:
         return None
-    levels, ends, normals = zip(*walks, strict=True)
+    levels, ends, normals, design_points = zip(*walks, strict=True)
     # No walk heeds an edge that lies within the event, but f may be far larger beyond it.
     points, normal = np.concatenate([*ends, scouts[hits[len(z) - len(scouts) :]]]), np.concatenate(normals)
     _, strengths, rows = np.linalg.svd(normal.T @ normal)
-    rank = max(int(np.sum(strengths > _IDLE * strengths[0])), 2)
+    rank = max(int(np.sum(strengths > IDLE * strengths[0])), 2)
     rank = min(rank, problem.dim) if rank <= FEW_DIMENSIONS else problem.dim
     # The steps of one walker are far from independent.
     start = clusters(points @ rows[:rank].T, np.zeros(len(points)), np.full(len(points), 1 / len(points)), random, 3)
     # Walkers gather on the edge, where a payoff is zero. Most of a normal tail lies within one over its depth.
     start += [one._replace(widths=one.widths.clip(min=1 / np.hypot.reduce([1, *one.mean]))) for one in start]
     count = max(min(allowance // 12, problem.budget.left // (_ROUNDS + 1)) // BLOCK, 1) * BLOCK
-    if (particles := _populate(problem, defended(start), rows.T, rank, count)) is None:
+    # A fit has few directions, and may leave out a region that lies along another.
+    first: list[mixtures.Part] = [*defended(start), mixtures.Shifts(np.concatenate(design_points) @ rows.T, 1.0)]
+    first = [one._replace(share=one.share / 2) for one in first]
+    if (particles := _populate(problem, first, rows.T, rank, count)) is None:
         return None
     return RareEvent(levels, complete, particles, rows.T, strengths, rank, past_kinks)
 
 
 def _walks(
     problem: Problem, z: np.ndarray, hits: np.ndarray, walkers: int, past_kinks: bool
-) -> tuple[list[_Walk], bool]:
+) -> tuple[list[Walk], bool]:
     """To one level after another, until each hit among z is in the event of one; and whether that came about.
 
     The first of z are from the measure, and start half of the walkers. The others are far out.
     """
     values, half = switches_at(problem, z), walkers // 2
 
-    def walk_to_first(levels: list[Level], left: np.ndarray) -> _Walk | None:
+    def walk_to_first(levels: list[Level], left: np.ndarray) -> Walk | None:
         """Those that hold at all hits which are ``left`` go before the others."""
         for level in sorted(levels, key=lambda one: not one.holds(values[left]).all()):
             if level.holds(values[:half]).mean() > 0.25 or problem.budget.left < walkers * GRADIENT * STEPS:
                 continue
-            guides = level.guides(values, left)
+            guides = level.guides(values, hits) & left[:, None]
             chosen = np.append(np.arange(half), half + _in_turn(guides[half:], left[half:])[:half])
-            ends, normals = level.walk(z[chosen], guides[chosen])
-            if len(ends) >= FEW_POINTS / 2:
-                return _Walk(level, ends, normals)
+            if len((walk := level.walk(z[chosen], guides[chosen])).ends) >= FEW_POINTS / 2:
+                return walk
         return None
 
     levels = [] if past_kinks else readings(problem, values, hits)[:2]
@@ -134,18 +131,20 @@ def _walks(
 
 def _in_turn(guides: np.ndarray, hits: np.ndarray) -> np.ndarray:
     """An order of the points: the first hit of each guide, then the second, and so on. So every region gets walkers."""
-    earlier = np.tril((guides[:, None] == guides) & hits, -1).sum(1)
-    return np.lexsort([earlier, ~hits])
+    kinds = np.unique(guides, axis=0, return_inverse=True)[1].ravel()
+    earlier = np.tril((kinds[:, None] == kinds) & hits, -1).sum(1)
+    return np.lexsort([guides.sum(1), earlier, ~hits])
 
 
 def _populate(
-    problem: Problem, start: list[mixtures.Component], basis: np.ndarray, rank: int, count: int
+    problem: Problem, start: list[mixtures.Part], basis: np.ndarray, rank: int, count: int
 ) -> Particles | None:
     """Rounds of so many points, which are weighted as draws from the mean of all their densities.
 
     The fits are in the coordinates of the first ``rank`` columns of ``basis``.
     """
-    proposals, rounds = [start], []
+    proposals: list[Sequence[mixtures.Part]] = [start]
+    rounds = []
     while True:
         y = mixtures.draw(proposals[-1], problem.random.normal(size=(count, problem.dim)))
         signs, logs = problem.signs_and_logs(y @ basis.T)

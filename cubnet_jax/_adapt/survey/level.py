@@ -27,6 +27,17 @@ _NEAR = 0.5
 _MEMORY = 0.88
 # One that such a step has left this far from the event goes back, since the level may now lead to another region.
 _ASTRAY = 1.5
+# Directions that hold less than this share of the normals of an edge are left alone, where a fit would add only noise.
+IDLE = 1e-4
+
+
+class Walk(NamedTuple):
+    """What the walkers of a level have found."""
+
+    level: "Level"
+    ends: np.ndarray  # (n, dim): points near the event and roughly of its law
+    normals: np.ndarray  # (m, dim): unit normals of its edge
+    design_points: np.ndarray  # (walkers, dim): the last end of each, less its part along the edges that it has met
 
 
 class Level(NamedTuple):
@@ -40,19 +51,26 @@ class Level(NamedTuple):
         with np.errstate(invalid="ignore"):
             return np.where(self.signs != 0, self.signs * values, -np.inf)
 
-    def heights(self, values: np.ndarray, guides: np.ndarray | int = -1) -> np.ndarray:
-        """From `switches_at`. A point's *guide* is the number of the one switch that it heeds, or -1 for all."""
-        guides = np.expand_dims(guides, -1)
-        return np.where((guides < 0) | (guides == np.arange(len(self.signs))), self._signed(values), -np.inf).max(-1)
+    def heights(self, values: np.ndarray, guides: np.ndarray) -> np.ndarray:
+        """From `switches_at`. A point's *guide* marks the switches that it must all keep crossed, if any."""
+        signed = self._signed(values)
+        return np.where(guides.any(-1), np.where(guides, signed, np.inf).min(-1), signed.max(-1))
 
     def guides(self, values: np.ndarray, hits: np.ndarray) -> np.ndarray:
-        """For ``hits`` in an event that is a union, the switch that each is least far past; for other points, -1."""
+        """In an event that is a union, they keep each of the ``hits`` in its own part of it. Other points have none.
+
+        A switch that is crossed only at hits will do alone, and the one that a hit is least far past is taken. If it
+        has crossed no such switch, it may need all that it has.
+        """
         signed = self._signed(values)
-        return np.where(hits & self.positive & self.holds(values), np.where(signed > 0, signed, np.inf).argmin(-1), -1)
+        crossed = (signed > 0) & self.positive
+        enough = crossed & ~crossed[~hits].any(0)
+        nearest = np.where(enough, signed, np.inf).argmin(-1)[:, None] == np.arange(len(self.signs))
+        return np.where(enough.any(-1)[:, None], nearest, crossed) & hits[:, None]
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         """From `switches_at`, whether each point is in the event."""
-        return (self.heights(values) > 0) == self.positive
+        return (self._signed(values).max(-1) > 0) == self.positive
 
     def linearised(self, z: np.ndarray, guides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The heights and the gradients. Differences stand in for those that are NaN, as an idle branch makes them."""
@@ -62,15 +80,16 @@ class Level(NamedTuple):
         heights, slopes = problem.by_rows(_slopes, (traced, signs), walkers, gaussian, BLOCK, GRADIENT)
         spoilt, step = np.isfinite(heights) & np.isnan(slopes).any(1), np.finfo(problem.dtype).eps ** 0.4
         if 0 < spoilt.sum() * problem.dim <= problem.budget.left / STEPS:
-            steps = np.append(np.full(problem.dim, step), 0)  # The guide stays.
-            slopes[spoilt] = differences(self._heights_of, walkers[spoilt], steps)[1][:, :-1]
+
+            def numbered_heights(points: np.ndarray) -> np.ndarray:
+                return self.heights(switches_at(problem, points[:, :-1]), guides[points[:, -1].astype(int)])
+
+            numbered, steps = np.column_stack([z, np.arange(len(z))]), np.append(np.full(problem.dim, step), 0)
+            slopes[spoilt] = differences(numbered_heights, numbered[spoilt], steps)[1][:, :-1]
         return heights, slopes
 
-    def _heights_of(self, walkers: np.ndarray) -> np.ndarray:
-        return self.heights(switches_at(self.problem, walkers[:, :-1]), walkers[:, -1])
-
-    def walk(self, z: np.ndarray, guides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points near the event and roughly of its law, and unit normals there, from walkers that start at z.
+    def walk(self, z: np.ndarray, guides: np.ndarray) -> Walk:
+        """To the event, with walkers that start at z.
 
         Each takes steps that keep the normal law, and Newton's steps back into the event. They are never resampled, so
         the scale of the level does not matter. Without its guide, one in a deep region would drift to a likelier one.
@@ -90,10 +109,13 @@ class Level(NamedTuple):
             back = (lost | (gaps > _ASTRAY)) & np.isfinite(homes[:, 0])
             z[back] = homes[back]
             kept.append(z[near | back])
-            normals.append(slopes[near] / sizes[near, None])
+            normals.append(np.divide(slopes, sizes[:, None], out=np.zeros_like(z), where=near[:, None]))
             shaken = _MEMORY * z + np.sqrt(1 - _MEMORY**2) * problem.random.normal(size=z.shape)
             z = np.where((lost | near | back)[:, None], shaken, z)
-        return np.concatenate(kept[-STEPS // 3 :]), np.concatenate(normals[STEPS // 3 :])
+        met = np.stack(normals[STEPS // 3 :], 1)
+        arrived = met.any((1, 2))
+        across = np.linalg.pinv(met[arrived], np.sqrt(IDLE)) @ (met[arrived] @ homes[arrived, :, None])
+        return Walk(self, np.concatenate(kept[-STEPS // 3 :]), met[met.any(2)], across[..., 0])
 
 
 def _has_level(problem: Problem) -> bool:
@@ -152,7 +174,8 @@ def beyond_each_switch(problem: Problem, z: np.ndarray) -> np.ndarray:
     signs = ((values <= 0).all(0) * 1.0 - (values > 0).all(0)) * (values != values[:1]).any(0)
     if np.count_nonzero(signs) < 2:
         return z[:0]
-    level, guides = Level(problem, signs, True), np.resize(problem.random.permutation(np.flatnonzero(signs)), BLOCK)
+    aims = np.resize(problem.random.permutation(np.flatnonzero(signs)), BLOCK)
+    level, guides = Level(problem, signs, True), aims[:, None] == np.arange(len(signs))
     z = np.resize(z, (BLOCK, problem.dim))
     for _ in range(STEPS // 3):
         heights, slopes = level.linearised(z, guides)
@@ -181,7 +204,7 @@ def _slopes(traced: Traced, signs: Array, walkers: Array, gaussian: bool) -> tup
     """Each row of ``walkers`` is a point, and then its guide."""
 
     def level(point: Array, guide: Array) -> Array:
-        heeded = (signs != 0) & ((guide < 0) | (guide == jnp.arange(len(signs), dtype=guide.dtype)))
-        return jnp.where(heeded, signs * switches(traced, to_point(point, gaussian)), -jnp.inf).max()
+        signed = jnp.where(signs != 0, signs * switches(traced, to_point(point, gaussian)), -jnp.inf)
+        return jnp.where(guide.any(), jnp.where(guide, signed, jnp.inf).min(), signed.max())
 
-    return jax.vmap(jax.value_and_grad(level))(walkers[:, :-1], walkers[:, -1])
+    return jax.vmap(jax.value_and_grad(level))(walkers[:, : -len(signs)], walkers[:, -len(signs) :] != 0)

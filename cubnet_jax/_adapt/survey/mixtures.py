@@ -3,6 +3,7 @@
 Densities are in normal coordinates, and over that of the measure.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -57,14 +58,31 @@ class Component(NamedTuple):
         return np.hstack([self.mean + lead @ self.factor.T, self.scale * rest])
 
 
-def log_density(components: list[Component], z: np.ndarray) -> np.ndarray:
+class Shifts(NamedTuple):
+    """Equal parts of the measure itself, each moved to one of the ``means``, (n, dim)."""
+
+    means: np.ndarray
+    share: float
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """Times its share."""
+        return np.log(self.share / len(self.means)) + logsumexp(z @ self.means.T - _squares(self.means) / 2, 1)
+
+    def placed(self, normals: np.ndarray) -> np.ndarray:
+        return np.resize(self.means, normals.shape) + normals
+
+
+Part = Component | Shifts
+
+
+def log_density(components: Sequence[Part], z: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce([one.log_density(z) for one in components])
 
 
-def draw(components: list[Component], normals: np.ndarray) -> np.ndarray:
+def draw(components: Sequence[Part], normals: np.ndarray) -> np.ndarray:
     """Each takes its share of the standard normal points."""
     ends = np.round(np.cumsum([one.share for one in components[:-1]]) * len(normals)).astype(int)
-    return np.concatenate(list(map(Component.placed, components, np.split(normals, ends))))
+    return np.concatenate([one.placed(own) for one, own in zip(components, np.split(normals, ends), strict=True)])
 
 
 def reweighed(components: list[Component], z: np.ndarray, weights: np.ndarray) -> list[Component]:
