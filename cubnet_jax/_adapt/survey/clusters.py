@@ -6,6 +6,8 @@ from ..sizes import CONTRAST, FEW_DIMENSIONS, MANY_POINTS
 from .mixtures import DEFENSIVE, MOST_FITTED, Component, additions, fitted, grown, log_density
 from .particles import Particles
 
+# A fit is in `FEW_DIMENSIONS` directions, or in so many if the others pay for their parameters.
+MOST_DIRECTIONS = 2 * FEW_DIMENSIONS
 # A component must gain this much in the mean logarithm of the density, since each takes points from the others.
 _PRICE = 0.04
 # This share of each goes to a wider copy, for its exponential tails.
@@ -21,22 +23,26 @@ _FLATTENING = 0.8
 def clusters(
     z: np.ndarray, log_sizes: np.ndarray, weights: np.ndarray, random: np.random.Generator, repeats: float = 1
 ) -> list[Component]:
-    """As many components as pay for their parameters. The arguments are as in `mixtures.grown`."""
-    rank = min(z.shape[1], FEW_DIMENSIONS)
-    price = _PRICE + rank * (rank + 3) / 2 * (weights @ weights) * repeats
-    # Their number is chosen on fewer points, with the same law.
+    """As many components and directions as pay for their parameters. The arguments are as in `mixtures.grown`."""
+    # Their numbers are chosen on fewer points, with the same law.
     chances = np.minimum(MANY_POINTS * weights, 1)
     kept = random.random(len(z)) < chances
     few, theirs = z[kept], weights[kept] / chances[kept] / np.sum(weights[kept] / chances[kept])
 
     def score(components: list[Component]) -> float:
+        rank = len(components[0].mean)
+        price = _PRICE + rank * (rank + 3) / 2 * (weights @ weights) * repeats
         return float(theirs @ log_density(components, few) - price * len(components))
 
-    best = trial = fitted([Component.standard(rank)._replace(mean=weights @ z[:, :rank])], few, theirs, 0, repeats)
-    while len(trial) < min(len(best) + 3, MOST_FITTED // 2 + 1):
-        trial = grown(trial, few, log_sizes[kept], theirs, 0, repeats)
-        best = max(best, trial, key=score)
-    return fitted(best, z, weights, 0, repeats)
+    def best_in(rank: int) -> list[Component]:
+        best = trial = fitted([Component.standard(rank)._replace(mean=weights @ z[:, :rank])], few, theirs, 0, repeats)
+        while len(trial) < min(len(best) + 3, MOST_FITTED // 2 + 1):
+            trial = grown(trial, few, log_sizes[kept], theirs, 0, repeats)
+            best = max(best, trial, key=score)
+        return best
+
+    ranks = np.unique(np.minimum([FEW_DIMENSIONS, MOST_DIRECTIONS], z.shape[1]))
+    return fitted(max(map(best_in, ranks), key=score), z, weights, 0, repeats)
 
 
 def covering(

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 from ..._engine.budget import GRADIENT, power_of_two
 from ..coordinates import Coordinates
 from ..problem import Problem
-from ..sizes import FEW_DIMENSIONS, FEW_POINTS, MANY_POINTS
+from ..sizes import FEW_POINTS, MANY_POINTS
 from . import mixtures
-from .clusters import clusters, covering, defended
+from .clusters import MOST_DIRECTIONS, clusters, covering, defended
 from .level import (
     BLOCK,
     IDLE,
@@ -82,7 +82,7 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
     points, normal = np.concatenate([*ends, scouts[hits[len(z) - len(scouts) :]]]), np.concatenate(normals)
     _, strengths, rows = np.linalg.svd(normal.T @ normal)
     rank = max(int(np.sum(strengths > IDLE * strengths[0])), 2)
-    rank = min(rank, problem.dim) if rank <= FEW_DIMENSIONS else problem.dim
+    rank = min(rank, problem.dim) if rank <= MOST_DIRECTIONS else problem.dim
     # The steps of one walker are far from independent.
     start = clusters(points @ rows[:rank].T, np.zeros(len(points)), np.full(len(points), 1 / len(points)), random, 3)
     # Walkers gather on the edge, where a payoff is zero. Most of a normal tail lies within one over its depth.

@@ -14,7 +14,7 @@ from ...._maps.rotation import Rotation
 from ...candidate import Candidate
 from ...coordinates import Coordinates
 from ...sizes import CHECKS, FEW_DIMENSIONS, LEAST_SEARCH, SLOW_RATE
-from ...survey.clusters import covering
+from ...survey.clusters import MOST_DIRECTIONS, covering
 from ...survey.events import MOST_SEARCH, RareEvent, may_be_rare
 from ...survey.mixtures import Component, log_density
 from ...survey.survey import Survey
@@ -132,7 +132,7 @@ def blend(components: list[Component], fixed: int) -> Blend:
 
 def _towards(event: RareEvent) -> Rotation:
     """Axes towards the event, and then along those directions of its edge that stand out."""
-    basis, weights, rank = event.basis, event.particles.weights, min(event.rank, FEW_DIMENSIONS)
+    basis, weights, rank = event.basis, event.particles.weights, min(event.rank, MOST_DIRECTIONS)
     mean = weights @ event.particles.z @ basis * (np.arange(len(basis)) < event.rank)
     if (rest := mean[rank:]).any():  # as James and Stein would, since most of it is noise
         rest *= max(1 - len(rest) * (weights @ weights) / (rest @ rest), 0)
