@@ -356,6 +356,32 @@ def test_a_rare_payoff_beside_one_that_needs_two_conditions(order):
     assert np.median(relative_errors(results, exact)) < 0.02
 
 
+@pytest.mark.slow
+def test_a_deep_corner_in_a_union():
+    share = stats.norm.sf(4.3) ** 2
+    axes, depth = stats.ortho_group.rvs(12, random_state=0)[:3], stats.norm.isf(share)
+
+    def f(z):
+        a, b, c = axes @ z
+        return (((a > 4.3) & (b > 4.3)) | (c > depth)).astype(z.dtype)
+
+    results = [cn.quad(f, 12, key=key, measure=cn.Normal(), rtol=0.05, max_evaluations=2**18) for key in keys(6)]
+    assert holds(results, 2 * share) >= 5
+    assert relative_errors(results, 2 * share).max() < 0.1
+
+
+@pytest.mark.slow
+def test_rare_payoffs_in_many_directions():
+    axes, depths = stats.ortho_group.rvs(24, random_state=0)[:10], np.linspace(4, 6, 10)
+
+    def f(z):
+        return jnp.mean(jax.nn.relu(axes @ z - depths) / _call(depths))
+
+    results = [cn.quad(f, 24, key=key, measure=cn.Normal(), rtol=0.05, max_evaluations=2**19) for key in keys(4)]
+    assert holds(results, 1.0) >= 3
+    assert relative_errors(results, 1.0).max() < 0.1
+
+
 def _outside_a_sphere(z):
     return jnp.sum(z[1:] ** 2) - 70
 

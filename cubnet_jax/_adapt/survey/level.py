@@ -113,7 +113,7 @@ class Level(NamedTuple):
             shaken = _MEMORY * z + np.sqrt(1 - _MEMORY**2) * problem.random.normal(size=z.shape)
             z = np.where((lost | near | back)[:, None], shaken, z)
         met = np.stack(normals[STEPS // 3 :], 1)
-        arrived = met.any((1, 2))
+        arrived = np.isfinite(homes[:, 0])
         across = np.linalg.pinv(met[arrived], np.sqrt(IDLE)) @ (met[arrived] @ homes[arrived, :, None])
         return Walk(self, np.concatenate(kept[-STEPS // 3 :]), met[met.any(2)], across[..., 0])
 

@@ -69,7 +69,7 @@ class Shifts(NamedTuple):
         return np.log(self.share / len(self.means)) + logsumexp(z @ self.means.T - _squares(self.means) / 2, 1)
 
     def placed(self, normals: np.ndarray) -> np.ndarray:
-        return np.resize(self.means, normals.shape) + normals
+        return self.means[np.arange(len(normals)) * len(self.means) // len(normals)] + normals
 
 
 Part = Component | Shifts
