@@ -66,7 +66,8 @@ class Split(EdgeMap):
         return Spread(jnp.clip(x, info.tiny, 1 - info.epsneg)[None], slopes.prod()[None])
 
     def miss(self, point: Array, normal: Array, switches: Switches) -> Array:
-        gaps = jnp.abs(point - self.breaks) / jnp.minimum(point, 1 - point)
+        # Near 1 the floats are far apart beside what lies beyond, and no break is nearer than they allow.
+        gaps = (jnp.abs(point - self.breaks) + jnp.spacing(point)) / jnp.minimum(point, 1 - point)
         return jnp.where((jnp.abs(normal) > 1 - 1e-6) & (self.owners >= 0), gaps, jnp.inf).min()
 
     def is_valid(self, dim: int) -> bool:

@@ -12,6 +12,7 @@ from cubnet_jax._engine.integrand import trace
 from cubnet_jax._engine.run import run
 from cubnet_jax._engine.work import count_work
 from cubnet_jax._maps.cut import Cut
+from cubnet_jax._maps.split import Split
 from cubnet_jax._nets.net import grid_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::cubnet_jax.IntegrationWarning")
@@ -380,6 +381,50 @@ def test_rare_payoffs_in_many_directions():
     results = [cn.quad(f, 24, key=key, measure=cn.Normal(), rtol=0.05, max_evaluations=2**19) for key in keys(4)]
     assert holds(results, 1.0) >= 3
     assert relative_errors(results, 1.0).max() < 0.1
+
+
+# Each is a region of z[1:], and its probability.
+SEVERAL_CONDITIONS = {
+    "box": (lambda z: jnp.all(abs(z[1:] - 2) < 0.1), (stats.norm.sf(1.9) - stats.norm.sf(2.1)) ** 3),
+    "corner": (lambda z: (z[1] > 2.3) & (z[2] > 2.3) & (z[3] > 2.3), stats.norm.sf(2.3) ** 3),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "budget"), [("box", 2**18), ("corner", 2**15)])
+def test_a_map_of_one_edge_does_not_hide_a_region_of_several_conditions(shape, budget):
+    inside, share = SEVERAL_CONDITIONS[shape]
+
+    def f(z):
+        return ((z[0] > 4.8) | inside(z)).astype(z.dtype)
+
+    exact = share + (1 - share) * stats.norm.sf(4.8)
+    for key in keys(3):
+        result = cn.quad(f, 4, key=key, measure=cn.Normal(), rtol=0.03, max_evaluations=budget)
+        assert abs(result.value - exact) <= 2 * result.error
+
+
+@pytest.mark.slow
+def test_a_rare_knock_in_beside_a_far_call():
+    knocked_in = stats.norm.expect(lambda s: _call(1 + s), lb=3, epsabs=0)
+
+    def f(z):
+        end = z[0] + z[1]
+        return jnp.where(z[0] < -3, jax.nn.relu(end - 1), 0) / knocked_in + jax.nn.relu(end / 2**0.5 - 4.4) / _call(4.4)
+
+    results = [cn.quad(f, 2, key=key, measure=cn.Normal(), rtol=0.03, max_evaluations=2**16) for key in keys(4)]
+    assert holds(results, 2.0) >= 3
+    assert relative_errors(results, 2.0).max() < 0.1
+
+
+@pytest.mark.slow
+def test_a_split_allows_for_the_spacing_of_floats_near_one():
+    def f(z):
+        return jnp.sum((z[:2] > 3.2) & (z[2:] > 3.2), dtype=z.dtype)
+
+    rule = cn.Rule(cn.sobol(4, 8))._replace(maps=(Split(np.arange(4), 4),))
+    result = cn.integrate(f, rule, key=keys(1)[0], measure=cn.Normal())
+    assert abs(result.value - 2 * stats.norm.sf(3.2) ** 2) <= result.error < 1e-7 * result.value
 
 
 def _outside_a_sphere(z):

@@ -19,6 +19,7 @@ from .level import (
     STEPS,
     Level,
     Walk,
+    beyond_all_conditions,
     beyond_each_switch,
     has_comparisons,
     has_kinks,
@@ -68,18 +69,17 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
         return None
     walkers = max(power_of_two(allowance / (4 * GRADIENT * STEPS)), BLOCK)
     typical = random.normal(size=(walkers // 2, problem.dim))
-    wide, scouts = _WIDTH * random.normal(size=shape), beyond_each_switch(problem, typical)
-    z = np.vstack([typical, wide, scouts])
-    if not problem.traits.gaussian:  # f is evaluated no nearer to a face, and its switches must see the same points.
-        reach = -ndtri(np.finfo(problem.dtype).epsneg)
-        z = z.clip(-reach, reach)
-    hits = hits_at(problem, z)
-    walks, complete = _walks(problem, z, hits, walkers, past_kinks)
+    wide = _WIDTH * random.normal(size=shape)
+    z, values, hits = _looked_at(problem, np.vstack([typical, wide, beyond_each_switch(problem, typical)]))
+    if len(further := beyond_all_conditions(problem, typical, values, hits)):
+        z, values, hits = map(np.concatenate, zip((z, values, hits), _looked_at(problem, further), strict=True))
+    walks, complete = _walks(problem, z, values, hits, walkers, past_kinks)
     if not walks:
         return None
     levels, ends, normals, design_points = zip(*walks, strict=True)
     # No walk heeds an edge that lies within the event, but f may be far larger beyond it.
-    points, normal = np.concatenate([*ends, scouts[hits[len(z) - len(scouts) :]]]), np.concatenate(normals)
+    scouts = slice(len(typical) + len(wide), None)
+    points, normal = np.concatenate([*ends, z[scouts][hits[scouts]]]), np.concatenate(normals)
     _, strengths, rows = np.linalg.svd(normal.T @ normal)
     rank = max(int(np.sum(strengths > IDLE * strengths[0])), 2)
     rank = min(rank, problem.dim) if rank <= MOST_DIRECTIONS else problem.dim
@@ -96,18 +96,28 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
     return RareEvent(levels, complete, particles, rows.T, strengths, rank, past_kinks)
 
 
+def _looked_at(problem: Problem, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points, their switches, and the hits among them."""
+    if not problem.traits.gaussian:  # f is evaluated no nearer to a face, and its switches must see the same points.
+        reach = -ndtri(np.finfo(problem.dtype).epsneg)
+        z = z.clip(-reach, reach)
+    return z, switches_at(problem, z), hits_at(problem, z)
+
+
 def _walks(
-    problem: Problem, z: np.ndarray, hits: np.ndarray, walkers: int, past_kinks: bool
+    problem: Problem, z: np.ndarray, values: np.ndarray, hits: np.ndarray, walkers: int, past_kinks: bool
 ) -> tuple[list[Walk], bool]:
     """To one level after another, until each hit among z is in the event of one; and whether that came about.
 
     The first of z are from the measure, and start half of the walkers. The others are far out.
     """
-    values, half = switches_at(problem, z), walkers // 2
+    half = walkers // 2
 
     def walk_to_first(levels: list[Level], left: np.ndarray) -> Walk | None:
-        """Those that hold at all hits which are ``left`` go before the others."""
-        for level in sorted(levels, key=lambda one: not one.holds(values[left]).all()):
+        """Those go first that hold at all hits which are ``left``, and are rare themselves."""
+        for level in sorted(
+            levels, key=lambda one: one.holds(values[:half]).any() or not one.holds(values[left]).all()
+        ):
             if level.holds(values[:half]).mean() > 0.25 or problem.budget.left < walkers * GRADIENT * STEPS:
                 continue
             guides = level.guides(values, hits) & left[:, None]
@@ -116,11 +126,12 @@ def _walks(
                 return walk
         return None
 
-    levels = [] if past_kinks else readings(problem, values, hits)[:2]
+    ways = [] if past_kinks else readings(problem, values, hits)
+    levels, others = ways[:2], ways[2:]
     # A reading may be necessary for the event, or sufficient. If none is either, the kinks have a part in it.
     if not any(one.holds(values[hits]).all() or not one.holds(values[~hits]).any() for one in levels):
         levels = ways_off_zero(problem, values, hits) or levels
-    walks, left = [], hits
+    walks, left, levels = [], hits, levels + others
     while (walk := walk_to_first(levels, left)) is not None:
         walks.append(walk)
         left = left & ~walk.level.holds(values)

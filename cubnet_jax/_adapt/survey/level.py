@@ -135,15 +135,19 @@ def has_kinks(problem: Problem) -> bool:
     return _has_level(problem) and not layout(problem.integrand.traced).jumps.all()
 
 
+def _truths(problem: Problem) -> np.ndarray:
+    """For each switch, the sign at which its comparison holds; 0 for a kink."""
+    static = layout(problem.integrand.traced)
+    return static.each([(group.truth or 1) * group.jumps for group in static.groups]).astype(float)
+
+
 def readings(problem: Problem, values: np.ndarray, hits: np.ndarray) -> list[Level]:
     """That any comparison holds, that all do, that any fails, and that all do.
 
     First come those that best match the ``hits``, where f is not zero, at points whose switches have these ``values``.
     """
-    static = layout(problem.integrand.traced)
-    truths = static.each([(group.truth or 1) * group.jumps for group in static.groups]).astype(float)
-    ways = ((1, True), (-1, False), (-1, True), (1, False))
-    levels = [Level(problem, sign * truths, side) for sign, side in ways[:: 1 if static.jumps.sum() > 1 else 2]]
+    truths, ways = _truths(problem), ((1, True), (-1, False), (-1, True), (1, False))
+    levels = [Level(problem, sign * truths, side) for sign, side in ways[:: 1 if np.count_nonzero(truths) > 1 else 2]]
     return sorted(levels, key=lambda one: np.sum(one.holds(values) != hits))
 
 
@@ -174,8 +178,23 @@ def beyond_each_switch(problem: Problem, z: np.ndarray) -> np.ndarray:
     if np.count_nonzero(signs) < 2:
         return z[:0]
     aims = np.resize(problem.random.permutation(np.flatnonzero(signs)), BLOCK)
-    level, guides = Level(problem, signs, True), aims[:, None] == np.arange(len(signs))
-    z = np.resize(z, (BLOCK, problem.dim))
+    return _scouts(Level(problem, signs, True), z, aims[:, None] == np.arange(len(signs)))
+
+
+def beyond_all_conditions(problem: Problem, z: np.ndarray, values: np.ndarray, hits: np.ndarray) -> np.ndarray:
+    """Scouts from z at which all comparisons hold but those that suffice alone. The others are as in `readings`.
+
+    A region that needs several conditions may be too rare for wide points, and no single switch leads to it.
+    """
+    truths = _truths(problem)
+    signs = truths * (truths * values[~hits] > 0).any(0)
+    if np.count_nonzero(signs) < 2 or ((signs * values > 0) | (signs == 0)).all(1).any():
+        return z[:0]
+    return _scouts(Level(problem, signs, True), z, np.tile(signs != 0, (BLOCK, 1)))
+
+
+def _scouts(level: Level, z: np.ndarray, guides: np.ndarray) -> np.ndarray:
+    z = np.resize(z, (BLOCK, z.shape[1]))
     for _ in range(STEPS // 3):
         heights, slopes = level.linearised(z, guides)
         with np.errstate(all="ignore"):

@@ -9,12 +9,12 @@ from jax import Array
 
 from ..._base import checks, keys
 from ..._maps.learnt import EdgeMap, Map, has_edge_map, total_cost
-from ..._tracing import search_jit, with_finite_slopes
+from ..._tracing import layout, search_jit, with_finite_slopes
 from ..integrand import Integrand
 from ..pullback import in_coordinates, mapped, unscaled
 from . import jumps
 from .motion import watch
-from .surfaces import Landing
+from .surfaces import Landing, targets
 
 
 class _Misses(NamedTuple):
@@ -55,20 +55,28 @@ def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Vis
 
 def follows_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
     """Whether a map follows every kink and jump that has a switch, but for those far less likely than the rest."""
-    return not _edges_missed(base, maps).likely.any()
+    return not _edges_missed(base, maps, False).likely.any()
 
 
 def crosses_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
-    """Whether it follows those too. An edge is judged by its tangent plane, and may curve round far more mass."""
-    return not _edges_missed(base, maps).at_all.any()
+    """Whether it follows those too. An edge is judged by its tangent plane, and may curve round far more mass.
+
+    A switch counts even if f was not seen to change there, since it may do so where other rare conditions hold.
+    """
+    return not _edges_missed(base, maps, True).at_all.any()
 
 
-def _edges_missed(base: Integrand, maps: tuple[Map, ...]) -> _Misses:
-    """For the walkers that have found a kink or a jump."""
+def _edges_missed(base: Integrand, maps: tuple[Map, ...], idle: bool) -> _Misses:
+    """For the walkers that have found a kink or a jump, and perhaps those at switches where none has."""
     maps = maps[: _first_follower(maps) + 1]
     found = edge_points(base, maps, keys.from_data(np.zeros(2, np.uint32)))
-    real, misses = jax.device_get((found.real, _missed(base, maps, found.landing, found.real)))
-    return misses._replace(likely=misses.likely[real], at_all=misses.at_all[real])
+    counted, landing = jax.device_get((found.real, found.landing))
+    if idle:
+        aims = targets(base.traced, [True] * len(layout(base.traced).groups))
+        reached = landing.arrived & (landing.depth < jumps.REACH)
+        counted = counted | (reached & ~np.isin(aims, aims[counted]))
+    misses = jax.device_get(_missed(base, maps, found.landing, counted))
+    return misses._replace(likely=misses.likely[counted], at_all=misses.at_all[counted])
 
 
 def _visited(base: Integrand, maps: tuple[Map, ...], shifts: list[Array], key: Array, kinks: bool) -> jumps.Visit:

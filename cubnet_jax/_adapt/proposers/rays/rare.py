@@ -6,7 +6,6 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import log_ndtr
 
-from ...._engine.bound.known import KnownRegions
 from ...._engine.edges.heights import crosses_all
 from ...._maps.blend import SLOTS, Blend
 from ...._maps.learnt import Map
@@ -110,8 +109,6 @@ def _aimed(survey: Survey, event: RareEvent, maps: tuple[Map, ...], log_densitie
     """``log_densities`` are those of the maps' points, at the particles."""
     mass = event.particles.whole(survey.problem).masses[0]
     regions = [event.particles.left_out(survey.problem, log_densities, mass)]
-    if not event.complete:  # A part that no walk has led to may hold as much as the rest.
-        regions.append(KnownRegions.never_met(mass))
     coordinates = Coordinates(maps, False, rare_event=True, regions=regions)
     candidate = Candidate(survey, coordinates).pilot(min(survey.budget.left / 2, LEAST_SEARCH))
     candidate.rate = _RAY_RATE if coordinates.has_edge_map else SLOW_RATE
