@@ -88,7 +88,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     given: dict[str, Any] = {"key": jax.random.key(0), "args": (WEIGHTS,)}
     key, normal = given["key"], cn.Normal()
-    calls = {  # each with a budget for both together, with room for the race to go another way
+    calls = {  # each with a budget for both together, on this key
         "`quad`, rtol=1e-9": (lambda: cn.quad(exponential, DIM, rtol=1e-9, **given), 80),
         "`tune`, m=14": (lambda: cn.tune(exponential, DIM, 14, **given), 200),
         "`quad`, a kink": (lambda: cn.quad(kink, FEW, key=key, measure=normal, rtol=1e-6), 220),

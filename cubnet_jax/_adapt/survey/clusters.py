@@ -14,8 +14,8 @@ _PRICE = 0.04
 _WIDE_SHARE = 0.1
 # The copy is up to so many times as wide.
 _WIDENING = 2.5
-# A share of the event that may be left uncovered.
-_NEGLIGIBLE = 1e-7
+# A share of the event that may be left uncovered, or beyond the second crossing of a ray.
+NEGLIGIBLE = 1e-7
 # Weights are raised to this power, lest a few points or one region take the whole fit.
 _FLATTENING = 0.8
 
@@ -56,7 +56,7 @@ def covering(
     while len(found) < MOST_FITTED:
         excess = log_sizes - log_density(defended(found), z)
         bare = np.where(excess > np.log(CONTRAST) + weights @ excess, weights, 0)
-        if bare.sum() < _NEGLIGIBLE:
+        if bare.sum() < NEGLIGIBLE:
             break
         moved = additions(found, z, log_sizes, bare)[0]
         patch = Component.standard(len(moved.mean), DEFENSIVE)._replace(mean=moved.mean)

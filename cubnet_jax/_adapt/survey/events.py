@@ -88,9 +88,11 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
     # Walkers gather on the edge, where a payoff is zero. Most of a normal tail lies within one over its depth.
     start += [one._replace(widths=one.widths.clip(min=1 / np.hypot.reduce([1, *one.mean]))) for one in start]
     count = max(min(allowance // 12, problem.budget.left // (_ROUNDS + 1)) // BLOCK, 1) * BLOCK
-    # A fit has few directions, and may leave out a region that lies along another.
-    first: list[mixtures.Part] = [*defended(start), mixtures.Shifts(np.concatenate(design_points) @ rows.T, 1.0)]
-    first = [one._replace(share=one.share / 2) for one in first]
+    first: list[mixtures.Part] = [*defended(start)]
+    if len(levels) > 1 or np.count_nonzero(levels[0].signs) > 1 or rank > len(start[0].mean):
+        # A fit has few components and directions, and may leave out a region of an event that has many.
+        shifts = mixtures.Shifts(np.concatenate(design_points) @ rows.T, 1.0)
+        first = [one._replace(share=one.share / 2) for one in (*first, shifts)]
     if (particles := _populate(problem, first, rows.T, rank, count)) is None:
         return None
     return RareEvent(levels, complete, particles, rows.T, strengths, rank, past_kinks)

@@ -25,6 +25,8 @@ _STRIDE = 2.0
 _NEAR = 0.5
 # That step keeps this share of its position.
 _MEMORY = 0.88
+# One that such a step has left this far from the event goes back, since the level may now lead to another region.
+_ASTRAY = 1.5
 # Directions that hold less than this share of the normals of an edge are left alone, where a fit would add only noise.
 IDLE = 1e-4
 
@@ -104,8 +106,7 @@ class Level(NamedTuple):
             z = np.where(lost[:, None], z, z + steps)
             near = (gaps < _NEAR) & ~lost
             homes[near] = z[near]
-            # From further than one step away, the level may lead to another region.
-            back = (lost | (gaps > _STRIDE)) & np.isfinite(homes[:, 0])
+            back = (lost | (gaps > _ASTRAY)) & np.isfinite(homes[:, 0])
             z[back] = homes[back]
             kept.append(z[near | back])
             normals.append(np.divide(slopes, sizes[:, None], out=np.zeros_like(z), where=near[:, None]))

@@ -10,14 +10,13 @@ from ...._maps.learnt import Map
 from ...._maps.polar import END, Polar
 from ...._maps.rotation import Rotation
 from ...sizes import LINES
+from ...survey.clusters import NEGLIGIBLE
 from ...survey.level import Level, switches_at
 
 # Each ray is looked at in so many places.
 _RADII = 24
 # The scan goes on until the logarithm of the density has fallen by half of this.
 _DEPTH = 40
-# A ray that crosses again counts if that changes its mass by this share.
-_SECOND = 1e-6
 
 
 class Pencil(NamedTuple):
@@ -64,7 +63,7 @@ def crossing(level: Level, pencil: Pencil, z: np.ndarray, closed: bool = False) 
     cells = np.where(t[1:] > 0, -np.diff(ndtr(-t)), np.diff(ndtr(t)))
     # As the map will see them: from the inner side to the other, once.
     seen = np.maximum.accumulate(inside != starts_inside, 1) != starts_inside
-    wrong = (seen != inside)[:, 1:] @ cells > _SECOND * ((inside[:, 1:] | inside[:, :-1]) @ cells)
+    wrong = (seen != inside)[:, 1:] @ cells > NEGLIGIBLE * ((inside[:, 1:] | inside[:, :-1]) @ cells)
     if wrong.any() or not (changes.any(1).all() if closed else changes.any()):
         return None
     first, last = np.clip(
