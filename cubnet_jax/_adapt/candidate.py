@@ -172,7 +172,7 @@ class Candidate:
             known.append(self.coordinates.beyond(run))
         if (event := self.survey.event) is not None and not (event.complete or self.coordinates.crosses_all_edges):
             # A part that no walk has led to may hold as much as the rest. Rules are still ranked by what is known.
-            known.append(KnownRegions.never_met(event.particles.whole(self.problem).masses[0]))
+            known.append(KnownRegions.never_met(event.whole.masses[0]))
         if self._entrance is not None:  # its truncation is counted by the points near a face, and a run may have none
             lost = self._entrance.losses.sum() * sample.magnitude / evaluations
             known.append(KnownRegions(np.array([1 / evaluations]), lost[None]))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from ..._engine.bound.known import KnownRegions
 from ..._engine.budget import GRADIENT, power_of_two
 from ..coordinates import Coordinates
 from ..problem import Problem
@@ -45,6 +46,7 @@ class RareEvent(NamedTuple):
     levels: tuple[Level, ...]  # it is the union of their events
     complete: bool  # whether f has been zero at all points outside those
     particles: Particles  # all in the event
+    whole: KnownRegions  # the one region that they fill
     basis: np.ndarray  # (dim, dim): the principal directions of those normals, as columns
     strengths: np.ndarray  # (dim,): the squares of the normals along each
     rank: int  # so many of them matter
@@ -95,7 +97,7 @@ def find_event(problem: Problem, past_kinks: bool = False) -> RareEvent | None:
         first = [one._replace(share=one.share / 2) for one in (*first, shifts)]
     if (particles := _populate(problem, first, rows.T, rank, count)) is None:
         return None
-    return RareEvent(levels, complete, particles, rows.T, strengths, rank, past_kinks)
+    return RareEvent(levels, complete, particles, particles.whole(problem), rows.T, strengths, rank, past_kinks)
 
 
 def _looked_at(problem: Problem, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -116,10 +118,10 @@ def _walks(
     half = walkers // 2
 
     def walk_to_first(levels: list[Level], left: np.ndarray) -> Walk | None:
-        """Those go first that hold at all hits which are ``left``, and are rare themselves."""
-        for level in sorted(
-            levels, key=lambda one: one.holds(values[:half]).any() or not one.holds(values[left]).all()
-        ):
+        def is_rare_and_covers(level: Level) -> bool:
+            return bool(level.holds(values[left]).all() and not level.holds(values[:half]).any())
+
+        for level in sorted(levels, key=is_rare_and_covers, reverse=True):
             if level.holds(values[:half]).mean() > 0.25 or problem.budget.left < walkers * GRADIENT * STEPS:
                 continue
             guides = level.guides(values, hits) & left[:, None]

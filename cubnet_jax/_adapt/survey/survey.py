@@ -114,7 +114,7 @@ class Survey:
         self.event = events.find_event(self.problem, past_kinks)
         self._granted[search] = np.inf
         if self.event is not None:
-            whole = self.event.particles.whole(self.problem)
+            whole = self.event.whole
             plain.far_regions = [self.event.particles.left_out(self.problem, 0.0, whole.masses[0])]
             self.findings.append(f"f is zero but for an event of probability about {whole.probabilities[0]:.1g}")
 

@@ -55,7 +55,8 @@ def edge_points(base: Integrand, maps: tuple[Map, ...], key: Array) -> jumps.Vis
 
 def follows_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
     """Whether a map follows every kink and jump that has a switch, but for those far less likely than the rest."""
-    return not _edges_missed(base, maps, False).likely.any()
+    found = _all_edges(base, maps)
+    return not _edges_missed(base, maps, found.landing, found.real).likely.any()
 
 
 def crosses_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
@@ -63,19 +64,26 @@ def crosses_all(base: Integrand, maps: tuple[Map, ...]) -> bool:
 
     A switch counts even if f was not seen to change there, since it may do so where other rare conditions hold.
     """
-    return not _edges_missed(base, maps, True).at_all.any()
+    found = _all_edges(base, maps)
+    landing, real = jax.device_get((found.landing, found.real))
+    aims = targets(base.traced, [True] * len(layout(base.traced).groups))
+    counted = real | (at_idle_switches(landing, real, aims) & (landing.depth < jumps.REACH))
+    return not _edges_missed(base, maps, found.landing, counted).at_all.any()
 
 
-def _edges_missed(base: Integrand, maps: tuple[Map, ...], idle: bool) -> _Misses:
-    """For the walkers that have found a kink or a jump, and perhaps those at switches where none has."""
+def at_idle_switches(landing: Landing, real: np.ndarray, aims: np.ndarray) -> np.ndarray:
+    """The walkers that have arrived at a switch where none has found a ``real`` kink or jump."""
+    return np.asarray(landing.arrived) & ~np.isin(aims, aims[real])
+
+
+def _all_edges(base: Integrand, maps: tuple[Map, ...]) -> jumps.Visit:
+    return edge_points(base, maps, keys.from_data(np.zeros(2, np.uint32)))
+
+
+def _edges_missed(base: Integrand, maps: tuple[Map, ...], landing: Landing, counted: Any) -> _Misses:
+    """For the walkers that are ``counted``."""
     maps = maps[: _first_follower(maps) + 1]
-    found = edge_points(base, maps, keys.from_data(np.zeros(2, np.uint32)))
-    counted, landing = jax.device_get((found.real, found.landing))
-    if idle:
-        aims = targets(base.traced, [True] * len(layout(base.traced).groups))
-        reached = landing.arrived & (landing.depth < jumps.REACH)
-        counted = counted | (reached & ~np.isin(aims, aims[counted]))
-    misses = jax.device_get(_missed(base, maps, found.landing, counted))
+    counted, misses = jax.device_get((counted, _missed(base, maps, landing, counted)))
     return misses._replace(likely=misses.likely[counted], at_all=misses.at_all[counted])
 
 

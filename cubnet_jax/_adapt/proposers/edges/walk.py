@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...._engine.edges import surfaces
-from ...._engine.edges.heights import edge_points
+from ...._engine.edges.heights import at_idle_switches, edge_points
 from ...._engine.integrand import Integrand
 from ...._maps.cascade import Cascade
 from ...._maps.learnt import Map
@@ -60,7 +60,7 @@ def edge_maps(integrand: Integrand, key: Array) -> EdgeMaps:
     cuts = cuts_along(traced, gaussian, scaled, direction, key, points)
     turn = () if np.allclose(direction, np.eye(1, traced.dim), 0, 1e-12) else (Rotation.onto(direction[:, None]),)
     # Where f neither jumps nor kinks it may still leave its course, as the square of a kink does.
-    planes = Planes.at(landing, real | (landing.arrived & ~np.isin(aims, aims[real])), aims, direction)
+    planes = Planes.at(landing, real | at_idle_switches(landing, real, aims), aims, direction)
     return EdgeMaps([(*turn, one) for one in cuts], [(one,) for one in cascades], [(one,) for one in splits], planes)
 
 

@@ -107,8 +107,7 @@ def _points(survey: Survey, event: RareEvent, lines: Pencil) -> Candidate:
 
 def _aimed(survey: Survey, event: RareEvent, maps: tuple[Map, ...], log_densities: np.ndarray) -> Candidate:
     """``log_densities`` are those of the maps' points, at the particles."""
-    mass = event.particles.whole(survey.problem).masses[0]
-    regions = [event.particles.left_out(survey.problem, log_densities, mass)]
+    regions = [event.particles.left_out(survey.problem, log_densities, event.whole.masses[0])]
     coordinates = Coordinates(maps, False, rare_event=True, regions=regions)
     candidate = Candidate(survey, coordinates).pilot(min(survey.budget.left / 2, LEAST_SEARCH))
     candidate.rate = _RAY_RATE if coordinates.has_edge_map else SLOW_RATE
